@@ -1,0 +1,1 @@
+"""Fit continuous-time linear stochastic systems to noisy samples."""

@@ -1,0 +1,1 @@
+"""Estimators, which join the core and the optimisers."""

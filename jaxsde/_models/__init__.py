@@ -1,0 +1,1 @@
+"""What is estimated, and from what. Knows nothing of filters."""

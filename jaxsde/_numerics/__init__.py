@@ -1,0 +1,1 @@
+"""Tiny matrices and native loops. Knows nothing of models."""

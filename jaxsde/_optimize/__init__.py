@@ -1,0 +1,1 @@
+"""Maximise a function in a box. Knows nothing of SDEs."""

@@ -1,0 +1,1 @@
+"""Many fits: Monte Carlo and the paper's scenarios."""
