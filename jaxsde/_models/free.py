@@ -1,0 +1,127 @@
+"""A parameter that is to be estimated."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsde._errors import InputError
+from jaxsde._numerics.host import as_floats, is_concrete
+
+
+class Free(eqx.Module):
+    """In a parameter's place: estimate it, on these terms. What is left out comes from the data.
+
+    Args:
+        lower, upper: bounds on the estimate.
+        start: where a local search begins.
+        prior: a scalar numpyro distribution. `fit` then finds the posterior's mode, and the
+            prior's support bounds the estimate.
+    """
+
+    lower: Float[Array, ""] | None
+    upper: Float[Array, ""] | None
+    start: Float[Array, ""] | None
+    prior: Any
+
+    def __init__(self, lower: Any = None, upper: Any = None, start: Any = None, prior: Any = None) -> None:
+        if prior is not None:
+            if not hasattr(prior, "log_prob") or prior.shape() != ():
+                raise InputError("prior must be a scalar numpyro distribution, such as LogNormal(0, 1).")
+            lower = _tighter(lower, getattr(prior.support, "lower_bound", None), np.maximum)
+            upper = _tighter(upper, getattr(prior.support, "upper_bound", None), np.minimum)
+        self.lower = _term(lower, "lower", absent=-np.inf)
+        self.upper = _term(upper, "upper", absent=np.inf)
+        self.start = _term(start, "start")
+        self.prior = prior
+
+    def __check_init__(self) -> None:
+        if not is_concrete((self.lower, self.upper, self.start)):
+            return
+        lower = -np.inf if self.lower is None else self.lower
+        upper = np.inf if self.upper is None else self.upper
+        if lower >= upper:
+            raise InputError(
+                f"The bounds are crossed: lower ({lower}) must be below upper ({upper}); to fix "
+                "a parameter, give its value in place of Free."
+            )
+        if self.start is not None and not lower <= self.start <= upper:
+            raise InputError(f"start ({self.start}) must lie within the bounds [{lower}, {upper}].")
+
+
+# A value, a `Free`, or nested lists of both.
+Parameter = Any
+
+
+def is_free(node: Any) -> bool:
+    return isinstance(node, Free)
+
+
+def has_free(tree: Any) -> bool:
+    return any(map(is_free, jax.tree.leaves(tree, is_leaf=is_free)))
+
+
+def is_plain(node: Any) -> bool:
+    """Whether this is a `Free` on which the user has set no terms."""
+    return is_free(node) and all(x is None for x in (node.lower, node.upper, node.start, node.prior))
+
+
+def as_parameter(value: Parameter, name: str) -> Parameter:
+    """An array if wholly fixed, else a `Free` or nested tuples of scalars and `Free`s."""
+    if is_free(value):
+        return value
+    if has_free(value):
+        return tuple(_entrywise(as_parameter(item, name)) for item in value)
+    value = as_floats(value, name)
+    if is_concrete(value) and not np.isfinite(value).all():
+        raise InputError(f"{name} must be finite, not {value}; leave it out to estimate it.")
+    return value
+
+
+def shape_of(parameter: Parameter) -> tuple[int, ...]:
+    if isinstance(parameter, tuple):
+        return (len(parameter), *shape_of(parameter[0]))
+    return () if is_free(parameter) else np.shape(parameter)
+
+
+def entries_of(parameter: Parameter) -> list[Any]:
+    """The scalars and `Free`s of a parameter, in row-major order."""
+    return jax.tree.leaves(_entrywise(parameter), is_leaf=is_free)
+
+
+def require_positive(parameter: Parameter, name: str, *, or_zero: bool = False) -> None:
+    """Refuse fixed values, starts and bounds that the parameter cannot take."""
+    for entry in entries_of(parameter):
+        terms = [entry.lower, entry.start, entry.upper] if is_free(entry) else [entry]
+        for position, value in enumerate(terms):
+            zero_allowed = position == 0 if is_free(entry) else or_zero
+            if value is None or not is_concrete(value) or value > 0:
+                continue
+            if value < 0 or not (zero_allowed or (or_zero and position == 1)):
+                wanted = "must not be negative" if or_zero and value < 0 else "must be positive"
+                raise InputError(f"{name} {wanted}, but was given {value}: correct it or leave it out.")
+
+
+def _entrywise(parameter: Parameter) -> Parameter:
+    if is_free(parameter) or isinstance(parameter, tuple) or np.ndim(parameter) == 0:
+        return parameter
+    return tuple(_entrywise(parameter[i, ...]) for i in range(len(parameter)))
+
+
+def _tighter(given: Any, implied: Any, choose: Any) -> Any:
+    if given is None or implied is None:
+        return implied if given is None else given
+    return choose(given, implied) if is_concrete((given, implied)) else given
+
+
+def _term(value: Any, name: str, absent: float | None = None) -> Any:
+    if value is None:
+        return None
+    value = as_floats(value, name)
+    if is_concrete(value) and value.ndim == 0 and value == absent:
+        return None
+    if value.ndim != 0 or (is_concrete(value) and not np.isfinite(value)):
+        raise InputError(f"{name} must be one finite number; for a vector, give a list of Free.")
+    return value

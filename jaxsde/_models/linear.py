@@ -1,0 +1,213 @@
+"""The general linear SDE that every model reduces to."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsde._errors import InputError
+from jaxsde._models.free import Parameter, as_parameter, has_free, require_positive, shape_of
+from jaxsde._models.model import Model
+from jaxsde._models.scales import Range, Scales
+from jaxsde._numerics.host import is_concrete, require_count
+from jaxsde._numerics.small import sandwich
+
+MAX_STATES = 64
+_STARTS = ("stationary", "given", "diffuse")
+
+
+class LinearSDE(Model):
+    """Any linear time-invariant system.
+
+        dx = (F·x + B·u) dt + L dW,    y = mean + H·x + D·u + noise
+
+    Unlike in other models, only what is marked `Free` is estimated, entry by entry.
+
+    Args:
+        F: the drift, (states, states).
+        L: how the noise enters, (states, noises); the identity by default.
+        H: what is observed, (outputs, states); the first state by default.
+        psd: the power spectral density of W: one number, one for each noise, or a matrix.
+        obs_var, mean: per-sample noise variance and offset: one number, or one for each output.
+        B, D: how the series' inputs `u` enter, (states, inputs) and (outputs, inputs).
+        initial_mean, initial_cov: the state's law at the first sample, before that sample is
+            seen. The covariance is one variance, one for each state, or a matrix.
+        start: "stationary", "given" or "diffuse" (exactly flat), or one of them for each state.
+            It is "given" with an `initial_cov`, else "stationary". Without an `initial_mean`,
+            stationary states start in equilibrium with the first input.
+        hold: whether inputs are "constant" or "linear" between samples.
+    """
+
+    F: Parameter
+    L: Parameter
+    H: Parameter
+    psd: Parameter
+    obs_var: Parameter
+    mean: Parameter
+    B: Parameter
+    D: Parameter
+    initial_mean: Parameter
+    initial_cov: Parameter
+    start: tuple[str, ...] = eqx.field(static=True)
+    hold: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        F: Parameter,
+        L: Parameter = None,
+        H: Parameter = None,
+        psd: Parameter = 1.0,
+        obs_var: Parameter = 0.0,
+        mean: Parameter = 0.0,
+        *,
+        B: Parameter = None,
+        D: Parameter = None,
+        initial_mean: Parameter = None,
+        initial_cov: Parameter = None,
+        start: str | Sequence[str] | None = None,
+        hold: str = "constant",
+    ) -> None:
+        self.F = as_parameter(F, "F")
+        d = require_count((*shape_of(self.F), 1)[0], "The number of states", 1, MAX_STATES)
+        self.L = np.eye(d) if L is None else L
+        self.H = np.eye(1, d) if H is None else H
+        self.psd, self.obs_var, self.mean, self.B, self.D = psd, obs_var, mean, B, D
+        self.initial_mean, self.initial_cov = initial_mean, initial_cov
+        start = start or ("stationary" if initial_cov is None else "given")
+        self.start = (start,) * d if isinstance(start, str) else tuple(start)
+        self.hold = hold
+
+    def __check_init__(self) -> None:
+        for name in ("F", "L", "H", "psd", "obs_var", "mean", "B", "D", "initial_mean", "initial_cov"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, as_parameter(getattr(self, name), name))
+        _check_shapes(self)
+        _check_start(self)
+        if self.hold not in ("constant", "linear"):
+            raise InputError(f'hold must be "constant" or "linear", not {self.hold!r}.')
+        for name in ("psd", "initial_cov"):
+            _check_covariance(getattr(self, name), name)
+
+    def sde(self) -> "LinearSDE":
+        return self
+
+    def _ranges(self, scales: Scales) -> dict[str, Range]:
+        typical = scales.variance.mean() / scales.step
+        density = Range(1e-16 * typical, 1e-6 * typical, 10 * typical, 1e16 * typical)
+        return super()._ranges(scales) | ({"psd": density} if len(shape_of(self.psd)) < 2 else {})
+
+
+
+class System(eqx.Module):
+    """A `LinearSDE` with every default and shorthand written out: what the core computes with."""
+
+    F: Float[Array, "d d"]
+    W: Float[Array, "d d"]  # L·psd·Lᵀ
+    H: Float[Array, "outputs d"]
+    obs_var: Float[Array, " outputs"]
+    mean: Float[Array, " outputs"]
+    B: Float[Array, "d inputs"]
+    D: Float[Array, "outputs inputs"]
+    initial_mean: Float[Array, " d"]
+    initial_cov: Float[Array, "d d"]
+    start: tuple[str, ...] = eqx.field(static=True)
+    hold: str = eqx.field(static=True)
+    at_equilibrium: bool = eqx.field(static=True)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.H)
+
+    @property
+    def n_inputs(self) -> int:
+        return self.B.shape[1]
+
+    def selector(self, start: str) -> np.ndarray:
+        """The rows of the identity that pick the states with this start."""
+        return np.eye(len(self.start))[[own == start for own in self.start]]
+
+
+def system_of(model: Model) -> System:
+    sde = model.sde()
+    if not isinstance(sde, LinearSDE) or has_free(sde):
+        raise InputError(f"{type(model).__name__}.sde() must return a LinearSDE with no Free in it.")
+    d, m, k = len(sde.F), len(sde.H), _n_inputs(sde)
+
+    def full(value: Array | None, *shape: int) -> Array:
+        return jnp.broadcast_to(jnp.asarray(0.0 if value is None else value, float), shape)
+
+    def matrix(value: Array | None, n: int) -> Array:
+        return full(value, n, n) if np.ndim(value) == 2 else jnp.diag(full(value, n))  # type: ignore[arg-type]
+
+    return System(
+        F=full(sde.F, d, d),
+        W=sandwich(jnp.asarray(sde.L, float), matrix(sde.psd, sde.L.shape[1])),
+        H=full(sde.H, m, d),
+        obs_var=full(sde.obs_var, m),
+        mean=full(sde.mean, m),
+        B=full(sde.B, d, k),
+        D=full(sde.D, m, k),
+        initial_mean=full(sde.initial_mean, d),
+        initial_cov=matrix(sde.initial_cov, d),
+        start=sde.start,
+        hold=sde.hold,
+        at_equilibrium=sde.initial_mean is None,
+    )
+
+
+def _n_inputs(sde: LinearSDE) -> int:
+    return next(((0, *shape_of(matrix))[-1] for matrix in (sde.B, sde.D) if matrix is not None), 0)
+
+
+def _check_shapes(sde: LinearSDE) -> None:
+    d, m = (*shape_of(sde.F), 1)[0], (*shape_of(sde.H), 1)[0]
+    r, k = (1, *shape_of(sde.L))[-1], _n_inputs(sde)
+    allowed: dict[str, tuple[str, list[tuple[int, ...]]]] = {
+        "F": ("(states, states)", [(d, d)]),
+        "L": ("(states, noises)", [(d, r)]),
+        "H": ("(outputs, states)", [(m, d)]),
+        "psd": ("(), (noises,) or (noises, noises)", [(), (r,), (r, r)]),
+        "obs_var": ("() or (outputs,)", [(), (m,)]),
+        "mean": ("() or (outputs,)", [(), (m,)]),
+        "B": ("(states, inputs)", [(d, k)]),
+        "D": ("(outputs, inputs)", [(m, k)]),
+        "initial_mean": ("() or (states,)", [(), (d,)]),
+        "initial_cov": ("(), (states,) or (states, states)", [(), (d,), (d, d)]),
+    }
+    for name, (wanted, shapes) in allowed.items():
+        value = getattr(sde, name)
+        if value is not None and shape_of(value) not in shapes:
+            raise InputError(
+                f"{name} has shape {shape_of(value)}, but with {d} states it must have {wanted}."
+            )
+
+
+def _check_start(sde: LinearSDE) -> None:
+    if len(sde.start) != shape_of(sde.F)[0] or not set(sde.start) <= set(_STARTS):
+        raise InputError(f"start must be one of {', '.join(_STARTS)}, or one for each state.")
+    if "given" in sde.start and sde.initial_cov is None:
+        raise InputError('A "given" start needs an initial_cov, which may be 0.')
+    stationary = np.array(sde.start) == "stationary"
+    if has_free(sde.F) or not is_concrete(sde.F) or not stationary.any():
+        return
+    if sde.F[np.ix_(stationary, ~stationary)].any():
+        raise InputError("A stationary state is driven by one that is not: give it another start.")
+    if np.linalg.eigvals(sde.F[np.ix_(stationary, stationary)]).real.max() >= 0:
+        raise InputError(
+            "The model is not stable, so it has no stationary law to start from: change F, or "
+            'give an initial_cov or start="diffuse".'
+        )
+
+
+def _check_covariance(value: Parameter, name: str) -> None:
+    if value is None:
+        return
+    if len(shape_of(value)) < 2:
+        require_positive(value, name, or_zero=True)
+    elif not has_free(value) and is_concrete(value):
+        sd = np.sqrt(np.abs(np.diag(value)))
+        scaled = value / np.outer(*[np.where(sd > 0, sd, 1)] * 2)
+        if np.abs(scaled - scaled.T).max() > 1e-9 or np.linalg.eigvalsh(scaled)[0] < -1e-9:
+            raise InputError(f"{name} must be symmetric and positive semi-definite.")

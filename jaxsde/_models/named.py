@@ -1,0 +1,239 @@
+"""The ready-made models. A parameter given a value is fixed; one left out is estimated."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsde._errors import InputError
+from jaxsde._models.free import (
+    Free,
+    Parameter,
+    as_parameter,
+    has_free,
+    is_free,
+    require_positive,
+    shape_of,
+)
+from jaxsde._models.linear import LinearSDE
+from jaxsde._models.model import Keep, Model
+from jaxsde._models.polynomials import from_factors, unit_variance
+from jaxsde._models.scales import Range, Scales, rate_range, signal_variance_range
+from jaxsde._numerics.host import is_concrete, require_count
+
+MAX_ORDER = 24
+_LEFT_OUT = Free()
+
+
+class _Scalar(Model):
+    """A model with one output, whose `psd`, `obs_var` and `mean` are single numbers."""
+
+    def __check_init__(self) -> None:
+        for name in {"rate", "psd", "obs_var", "mean"} & vars(self).keys():
+            value = getattr(self, name)
+            value = _LEFT_OUT if value is None else as_parameter(value, name)
+            if shape_of(value) != ():
+                raise InputError(f"{name} must be one number; use jax.vmap for many models at once.")
+            if name == "rate":
+                require_positive(value, "The rate of a stable model (see RandomWalk for 0)")
+            elif name == "psd":
+                require_positive(value, name, or_zero=True)
+            object.__setattr__(self, name, value)
+
+
+class OU(_Scalar):
+    """The Ornstein–Uhlenbeck (first-order Gauss–Markov, damped random walk) process.
+
+        dx = -rate·x dt + dW,    y = mean + x + noise
+
+    W has power spectral density `psd`, and the noise has variance `obs_var` in each sample.
+    """
+
+    rate: Parameter = _LEFT_OUT
+    psd: Parameter = _LEFT_OUT
+    obs_var: Parameter = _LEFT_OUT
+    mean: Parameter = _LEFT_OUT
+    _recoded: ClassVar = ("psd",)
+
+    def sde(self) -> LinearSDE:
+        return LinearSDE([[-self.rate]], psd=self.psd, obs_var=self.obs_var, mean=self.mean)
+
+    def _ranges(self, scales: Scales) -> dict[str, Range]:
+        own = {"rate": rate_range(scales), "psd": signal_variance_range(scales)}
+        return super()._ranges(scales) | own
+
+    def _from_coordinates(self, coordinates: dict[str, Array], keep: Keep) -> dict[str, Array]:
+        return {"psd": 2 * keep("rate", coordinates["rate"]) * coordinates["psd"]}
+
+
+class _Rational(_Scalar):
+    """What CAR and CARMA share. They are searched by stable factors and by output variance."""
+
+    _recoded: ClassVar = ("a", "b", "psd")
+
+    def _moving_average(self) -> Parameter:
+        return vars(self).get("b", np.zeros(0))
+
+    def sde(self) -> LinearSDE:
+        p, b = len(self.a), self._moving_average()
+        F = jnp.vstack([np.eye(p - 1, p, 1), -self.a[None]])
+        H = jnp.concatenate([np.ones(1), b, np.zeros(p - 1 - len(b))])[None]
+        return LinearSDE(F, np.eye(p)[:, -1:], H, self.psd, self.obs_var, self.mean)
+
+    def _ranges(self, scales: Scales) -> dict[str, Range]:
+        return super()._ranges(scales) | {
+            "a": _factor_ranges(len(self.a), scales, poles=True),
+            "b": _factor_ranges(len(self._moving_average()), scales, poles=False),
+            "psd": signal_variance_range(scales),
+        }
+
+    def _from_coordinates(self, coordinates: dict[str, Array], keep: Keep) -> dict[str, Array]:
+        values = {"a": keep("a", from_factors(coordinates["a"]))}
+        if len(self._moving_average()):
+            zeros = jnp.append(from_factors(coordinates["b"]), 1.0)
+            values["b"] = keep("b", zeros[1:] / zeros[0])
+        gain = unit_variance(values["a"], values.get("b", jnp.zeros(0)))
+        return values | {"psd": coordinates["psd"] / jnp.abs(gain)}
+
+    def _entry_name(self, name: str, index: tuple[int, ...]) -> str:
+        return f"{name}{index[0] + (name == 'b')}" if index else name
+
+
+class CAR(_Rational):
+    """The continuous autoregression of order n, with `a = [a0, ..., a(n-1)]`.
+
+        x⁽ⁿ⁾ + a(n-1)·x⁽ⁿ⁻¹⁾ + … + a0·x = white noise of density psd,    y = mean + x + noise
+
+    Its state is x and its first n - 1 derivatives. `CAR(order=n)` estimates all of `a`.
+    """
+
+    a: Parameter
+    psd: Parameter
+    obs_var: Parameter
+    mean: Parameter
+
+    def __init__(
+        self,
+        a: Parameter = _LEFT_OUT,
+        psd: Parameter = _LEFT_OUT,
+        obs_var: Parameter = _LEFT_OUT,
+        mean: Parameter = _LEFT_OUT,
+        *,
+        order: int | None = None,
+    ) -> None:
+        self.a = _stable(_coefficients(a, "a", order, least=1))
+        self.psd, self.obs_var, self.mean = psd, obs_var, mean
+
+
+class CARMA(_Rational):
+    """A CAR(p) process x seen through its derivatives, with `b = [b1, ..., bq]` and q < p.
+
+        y = mean + x + b1·x' + … + bq·x⁽q⁾ + noise
+
+    `CARMA(order=(p, q))` estimates all of `a` and `b`. Mirroring a zero in the imaginary axis
+    changes no likelihood, so the estimate has all its zeros on the left.
+    """
+
+    a: Parameter
+    b: Parameter
+    psd: Parameter
+    obs_var: Parameter
+    mean: Parameter
+
+    def __init__(
+        self,
+        a: Parameter = _LEFT_OUT,
+        b: Parameter = _LEFT_OUT,
+        psd: Parameter = _LEFT_OUT,
+        obs_var: Parameter = _LEFT_OUT,
+        mean: Parameter = _LEFT_OUT,
+        *,
+        order: tuple[int, int] | None = None,
+    ) -> None:
+        if order is not None and np.shape(order) != (2,):
+            raise InputError(f"order must be a pair (p, q), not {order!r}.")
+        p, q = (None, None) if order is None else order
+        self.a = _stable(_coefficients(a, "a", p, least=1))
+        self.b = _coefficients(b, "b", q, least=0)
+        if len(self.b) >= len(self.a):
+            raise InputError(f"CARMA(p, q) needs q below p, not ({len(self.a)}, {len(self.b)}).")
+        self.psd, self.obs_var, self.mean = psd, obs_var, mean
+
+
+class _Integrator(_Scalar):
+    """White noise integrated `_order` times, from a start about which nothing is assumed."""
+
+    psd: Parameter = _LEFT_OUT
+    obs_var: Parameter = _LEFT_OUT
+    _order: ClassVar[int]
+    _absorbs_mean: ClassVar = True
+
+    def sde(self) -> LinearSDE:
+        n = self._order
+        F, L = np.eye(n, k=1), np.eye(n)[:, -1:]
+        return LinearSDE(F, L, psd=self.psd, obs_var=self.obs_var, start="diffuse")
+
+    def _ranges(self, scales: Scales) -> dict[str, Range]:
+        power = 2 * self._order - 1
+        low = jnp.minimum(scales.roughness[0], scales.variance[0]) / scales.span**power
+        high = 4 * scales.roughness[0] / scales.step**power
+        return super()._ranges(scales) | {"psd": Range(1e-8 * low, low, high, 1e8 * high)}
+
+
+class RandomWalk(_Integrator):
+    """dx = dW, y = x + noise, with an exact diffuse start. W has density `psd`."""
+
+    _order: ClassVar = 1
+
+
+class IntegratedRandomWalk(_Integrator):
+    """dx = v dt, dv = dW, y = x + noise, with an exact diffuse start. W has density `psd`."""
+
+    _order: ClassVar = 2
+
+
+class WhiteNoise(_Scalar):
+    """y = mean + noise: independent samples of variance `obs_var`."""
+
+    obs_var: Parameter = _LEFT_OUT
+    mean: Parameter = _LEFT_OUT
+
+    def sde(self) -> LinearSDE:
+        # The core needs a state, so this one stays at 0.
+        return LinearSDE([[0.0]], psd=0.0, obs_var=self.obs_var, mean=self.mean, initial_cov=0.0)
+
+
+def _coefficients(value: Parameter, name: str, length: int | None, least: int) -> Parameter:
+    value = _LEFT_OUT if value is None else as_parameter(value, name)
+    if is_free(value) and length is None:
+        raise InputError(f"Give the coefficients as {name}=[...], or their number through order=.")
+    if length is not None:
+        length = require_count(length, "The order", least, MAX_ORDER)
+        if is_free(value):
+            return (value,) * length if length else np.zeros(0)
+    if len(shape_of(value)) != 1 or length not in (None, len(value)):
+        raise InputError(f"{name} must be a list with one number or Free for each coefficient.")
+    require_count(len(value), "The order", least, MAX_ORDER)
+    return value
+
+
+def _stable(a: Parameter) -> Parameter:
+    require_positive(a, "Each coefficient in a of a stable model")
+    if not has_free(a) and is_concrete(a) and np.roots([1, *a[::-1]]).real.max() >= 0:
+        raise InputError(
+            f"a = {a.tolist()} is not stable, so it has no stationary law to start from: change "
+            "it, or use LinearSDE with an initial_cov."
+        )
+    return a
+
+
+def _factor_ranges(n: int, scales: Scales, *, poles: bool) -> Range:
+    """Ranges of the coordinates that `from_factors` takes."""
+    rate = rate_range(scales)._replace(upper=1e3 / scales.shortest_step)
+    # On a grid, oscillations past the Nyquist frequency only repeat slower ones.
+    frequency = Range(rate.lower, 1 / scales.span, 3 / scales.step, np.pi / scales.shortest_step)
+    damping = Range(1e-6, 0.02, 10.0, 1e5)
+    ranges = [frequency if poles else rate, damping] * (n // 2) + [rate] * (n % 2)
+    limits: list[Float[Array, " n"]] = [jnp.array([r[i] for r in ranges]) for i in range(4)]
+    return Range(*limits)

@@ -1,0 +1,84 @@
+"""Models that add."""
+
+import re
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxsde._errors import InputError
+from jaxsde._models.free import has_free, is_plain
+from jaxsde._models.linear import LinearSDE, system_of
+from jaxsde._models.model import Model, parameters, replace
+
+
+class Sum(Model):
+    """Independent models whose outputs add: the result of `first + second`.
+
+    The data show only the total of the parts' `obs_var`, and of their `mean`, so just one of each
+    is left to estimate and the others become 0. Beside a diffuse part, no mean is estimated.
+    """
+
+    parts: tuple[Model, ...]
+
+    def __init__(self, parts: Sequence[Model]) -> None:
+        flat = [piece for part in parts for piece in part._components().values()]
+        flat = _leave_one_to_estimate(flat, "obs_var", absorbed=False)
+        diffuse = any(part._absorbs_mean for part in flat)
+        self.parts = tuple(_leave_one_to_estimate(flat, "mean", absorbed=diffuse))
+
+    def sde(self) -> LinearSDE:
+        systems = [system_of(part) for part in self.parts]
+        driven = [system for system in systems if system.n_inputs]
+        if len({s.n_outputs for s in systems}) > 1 or len({(s.n_inputs, s.hold) for s in driven}) > 1:
+            raise InputError("Models that are added must have the same outputs, inputs and hold.")
+        k = driven[0].n_inputs if driven else 0
+
+        def widen(matrix: Array) -> Array:
+            return jnp.pad(matrix, [(0, 0), (0, k - matrix.shape[1])])
+
+        balanced = any(s.at_equilibrium for s in driven)
+        if balanced and not all(s.at_equilibrium for s in systems if "stationary" in s.start):
+            raise InputError("Give an initial_mean to all stationary parts of this sum, or to none.")
+        return LinearSDE(
+            F=block_diag(*(s.F for s in systems)),
+            H=jnp.hstack([s.H for s in systems]),
+            psd=block_diag(*(s.W for s in systems)),
+            obs_var=sum(s.obs_var for s in systems),
+            mean=sum(s.mean for s in systems),
+            B=jnp.vstack([widen(s.B) for s in systems]) if k else None,
+            D=sum(widen(s.D) for s in systems) if k else None,
+            initial_mean=None if balanced else jnp.concatenate([s.initial_mean for s in systems]),
+            initial_cov=block_diag(*(s.initial_cov for s in systems)),
+            start=[start for s in systems for start in s.start],
+            hold=driven[0].hold if driven else "constant",
+        )
+
+    def derived(self) -> dict[str, Float[Array, ""]]:
+        return {
+            prefix + name: value
+            for prefix, part in self._components().items()
+            for name, value in part.derived().items()
+        }
+
+    def _components(self) -> dict[str, Model]:
+        kinds = [re.sub("(?<=[a-z])(?=[A-Z])", "_", type(p).__name__).lower() for p in self.parts]
+        return {
+            f"{kind}{kinds[: i + 1].count(kind) if kinds.count(kind) > 1 else ''}.": self.parts[i]
+            for i, kind in enumerate(kinds)
+        }
+
+    def _with_components(self, components: Sequence[Model]) -> Model:
+        return replace(self, {"parts": tuple(components)})
+
+
+def _leave_one_to_estimate(parts: list[Model], name: str, *, absorbed: bool) -> list[Model]:
+    values = [parameters(part).get(name) for part in parts]
+    plain = [i for i, value in enumerate(values) if is_plain(value)]
+    asked_for = any(has_free(value) and not is_plain(value) for value in values)
+    if plain and not (absorbed or asked_for):
+        # The part with the fewest parameters keeps it, so that white noise keeps its variance.
+        plain.remove(min(plain, key=lambda i: len(parameters(parts[i]))))
+    return [replace(p, {name: np.zeros(())}) if i in plain else p for i, p in enumerate(parts)]

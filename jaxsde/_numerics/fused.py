@@ -1,0 +1,186 @@
+"""Compile a function of tiny arrays, loops included, to one native routine on the CPU.
+
+Left alone, XLA's CPU runtime dispatches each operation of each step, at about 80 ns apiece. An
+undocumented hint on a call prevents that, but the call fails to compile if it holds anything that
+XLA hands to a library, such as a product or a sum of thousands of terms. `vmap` and `grad` can
+create those, so the call is a primitive: it maps its lanes in a loop, and it is inspected after
+all transformations, when it is lowered. No result depends on the hint.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+T = TypeVar("T")
+Flat = Callable[..., Sequence[Array]]
+Mask = tuple[bool, ...]
+
+LARGEST_SUM = 4095  # XLA sends sums over more elements than this to a library
+_NEED_THE_RUNTIME = ("dot", "conv_", "scatter", "sort", "lu", "custom_linear", "eig", "cholesky")
+
+_call = Primitive("jaxsde_fused")
+_call.multiple_results = True
+
+
+def fused(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` maps pytrees of arrays to pytrees of float arrays, and closes over no tracer."""
+    traced = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        if not is_enabled():
+            return traced(*args)
+        leaves, structure = jax.tree.flatten(args)
+        leaves = [jnp.asarray(leaf) for leaf in leaves]
+        results = jax.tree.structure(jax.eval_shape(traced, *structure.unflatten(leaves)))
+        return results.unflatten(_call.bind(*leaves, function=_flat(traced, structure)))
+
+    return call
+
+
+def is_enabled() -> bool:
+    return jax.default_backend() == "cpu" and os.environ.get("JAXSDE_FUSE") != "0"
+
+
+def _derived(make: Callable[..., Flat]) -> Callable[..., Flat]:
+    """Keep each transformed function, so that it is traced once for each set of shapes."""
+    return functools.cache(lambda *key: jax.jit(make(*key)))
+
+
+def _select(values: Sequence[Any], mask: Mask) -> list[Any]:
+    return [value for value, chosen in zip(values, mask, strict=True) if chosen]
+
+
+def _partial(function: Flat, args: Sequence[Any], mask: Mask) -> Flat:
+    """`function` of the masked arguments alone."""
+
+    def of_chosen(*chosen: Array) -> Sequence[Array]:
+        remaining = iter(chosen)
+        return function(*(next(remaining) if m else a for a, m in zip(args, mask, strict=True)))
+
+    return of_chosen
+
+
+@_derived
+def _flat(function: Callable, structure: Any) -> Flat:
+    return lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves)))
+
+
+@_derived
+def _value_and_gradient(function: Flat, varied: Mask) -> Flat:
+    def both(*args: Array) -> Sequence[Array]:
+        [value], pull_back = jax.vjp(_partial(function, args, varied), *_select(args, varied))
+        return [value, *pull_back([jnp.ones_like(value)])]
+
+    return both
+
+
+@_derived
+def _tangents(function: Flat, varied: Mask) -> Flat:
+    def push_forward(*args: Array) -> Sequence[Array]:
+        args, tangents = args[: len(varied)], args[len(varied) :]
+        return jax.jvp(_partial(function, args, varied), _select(args, varied), list(tangents))[1]
+
+    return push_forward
+
+
+@_derived
+def _transposed(function: Flat, linear: Mask) -> Flat:
+    def pull_back(*args: Array) -> Sequence[Array]:
+        args, cotangents = args[: len(linear)], args[len(linear) :]
+        return list(jax.vjp(_partial(function, args, linear), *_select(args, linear))[1](list(cotangents)))
+
+    return pull_back
+
+
+@_derived
+def _mapped(function: Flat, batched: Mask) -> Flat:
+    def over_lanes(*args: Array) -> Sequence[Array]:
+        one = _partial(function, args, batched)
+        return lax.map(lambda lane: one(*lane), _select(args, batched), batch_size=int(os.environ.get("L",0)) or None)
+
+    return over_lanes
+
+
+@_derived
+def _eager(function: Flat) -> Flat:
+    return functools.partial(_call.bind, function=function)
+
+
+def _trace(function: Flat, avals: Sequence[Any]) -> Any:
+    return function.trace(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)).jaxpr  # type: ignore[attr-defined]
+
+
+def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, function: Flat) -> tuple[Any, Any]:
+    varied = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    tangents = _select(tangents, varied)
+    if [aval.shape for aval in _trace(function, [*map(jax.typeof, args)]).out_avals] == [()]:
+        # One pass gives a scalar and its gradient, which serves both modes.
+        value, *gradient = _call.bind(*args, function=_value_and_gradient(function, varied))
+        return [value], [sum((g * t).sum() for g, t in zip(gradient, tangents, strict=True))]
+    values = _call.bind(*args, function=function)
+    return values, _call.bind(*args, *tangents, function=_tangents(function, varied))
+
+
+def _transpose(cotangents: Sequence[Any], *args: Any, function: Flat) -> list[Any]:
+    linear = tuple(map(ad.is_undefined_primal, args))
+    args = tuple(jnp.zeros(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a for a in args)
+    cotangents = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
+    results = iter(_call.bind(*args, *cotangents, function=_transposed(function, linear)))
+    return [next(results) if is_linear else None for is_linear in linear]
+
+
+def _batch(args: Sequence[Array], axes: Sequence[int | None], *, function: Flat) -> tuple[Any, Any]:
+    args = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)]
+    results = _call.bind(*args, function=_mapped(function, tuple(axis is not None for axis in axes)))
+    return results, [0] * len(results)
+
+
+def _fits(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        is_large_sum = name.startswith("reduce") and equation.invars[0].aval.size > LARGEST_SUM
+        if is_large_sum or name.startswith(_NEED_THE_RUNTIME):
+            return False
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                if hasattr(inner, "eqns") and not _fits(inner):
+                    return False
+    return True
+
+
+def _with_hint(*args: Array, function: Flat) -> Sequence[Array]:
+    jaxpr = _trace(function, [*map(jax.typeof, args)])
+    run = jax.extend.core.jaxpr_as_fun(jaxpr)
+    if not _fits(jaxpr):
+        return run(*args)
+
+    def native(*args: Array) -> Sequence[Array]:
+        # Nested calls would inherit the hint, which stops them from being inlined.
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+            return run(*args)
+
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(native)(*args)
+
+
+_call.def_impl(lambda *args, function: _eager(function)(*args))
+_call.def_abstract_eval(
+    lambda *avals, function: [
+        jax.core.ShapedArray(aval.shape, aval.dtype) for aval in _trace(function, avals).out_avals
+    ]
+)
+ad.primitive_jvps[_call] = _jvp
+ad.primitive_transposes[_call] = _transpose
+batching.primitive_batchers[_call] = _batch
+mlir.register_lowering(_call, mlir.lower_fun(lambda *args, function: function(*args)))
+mlir.register_lowering(_call, mlir.lower_fun(_with_hint), platform="cpu")

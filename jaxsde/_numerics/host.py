@@ -1,0 +1,50 @@
+"""Tell values that the host can check from values that are being traced."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsde._errors import InputError
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> ModuleType:
+    """NumPy where it will do: it keeps float64 whatever JAX's setting, and compiles nothing."""
+    return np if is_concrete(tree) else jnp
+
+
+def as_floats(value: Any, name: str) -> Any:
+    """Numbers of any kind as an array of floats, with NaN for masked and missing entries."""
+    try:
+        if not is_concrete(value):
+            return jnp.asarray(value, dtype=float)
+        if np.ma.isMaskedArray(value):
+            return np.ma.filled(value.astype(np.float64), np.nan)
+        if np.asarray(value).dtype.kind in "cmM":
+            raise TypeError(f"it holds {np.asarray(value).dtype}")
+        if hasattr(value, "to_numpy"):
+            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be real numbers in a regular array ({error}).") from None
+
+
+def require_count(value: Any, name: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= value <= most:
+        raise InputError(f"{name} must be from {least} to {most:,}, not {value:,}.")
+    return int(value)
+
+
+def require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise InputError(
+            'This needs float64: first run jax.config.update("jax_enable_x64", True).'
+        )

@@ -1,0 +1,48 @@
+"""Branches that stay branches, and while loops that have gradients, also under `vmap`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int
+
+T = TypeVar("T")
+
+_OUTER_ROUNDS, _INNER_ROUNDS = 6, 8
+MAX_ROUNDS = _OUTER_ROUNDS * _INNER_ROUNDS
+
+
+@custom_vmap
+def max_over_lanes(value: Int[Array, ""]) -> Int[Array, ""]:
+    """The identity, except under `vmap`, where every lane gets the batch's largest value.
+
+    A `cond` on a batched predicate runs both branches. On this one it runs only one.
+    """
+    return value
+
+
+@max_over_lanes.def_vmap
+def _max_over_lanes_batched(
+    size: int, batched: list[bool], value: Int[Array, " lanes"]
+) -> tuple[Int[Array, ""], bool]:
+    return max_over_lanes(jnp.max(value, initial=0)), False
+
+
+def bounded_while(unfinished: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T) -> T:
+    """A while loop of at most `MAX_ROUNDS` rounds that reverse mode can differentiate.
+
+    Under `vmap` all lanes step until the last is finished, so extra steps must be harmless.
+    """
+
+    def repeat(body: Callable[[T], T], length: int) -> Callable[[T], T]:
+        def maybe(state: T, _: None) -> tuple[T, None]:
+            needed = max_over_lanes(unfinished(state).astype(jnp.int32)) > 0
+            return lax.cond(needed, jax.checkpoint(body), lambda same: same, state), None
+
+        return lambda state: lax.scan(maybe, state, length=length)[0]
+
+    # Two levels skip the unused rounds in a few jumps.
+    return repeat(repeat(step, _INNER_ROUNDS), _OUTER_ROUNDS)(state)
