@@ -26,10 +26,14 @@ class Free(eqx.Module):
     start: Float[Array, ""] | None
     prior: Any
 
-    def __init__(self, lower: Any = None, upper: Any = None, start: Any = None, prior: Any = None) -> None:
+    def __init__(
+        self, lower: Any = None, upper: Any = None, start: Any = None, prior: Any = None
+    ) -> None:
         if prior is not None:
             if not hasattr(prior, "log_prob") or prior.shape() != ():
-                raise InputError("prior must be a scalar numpyro distribution, such as LogNormal(0, 1).")
+                raise InputError(
+                    "prior must be a scalar numpyro distribution, such as LogNormal(0, 1)."
+                )
             lower = _tighter(lower, getattr(prior.support, "lower_bound", None), np.maximum)
             upper = _tighter(upper, getattr(prior.support, "upper_bound", None), np.minimum)
         self.lower = _term(lower, "lower", absent=-np.inf)
@@ -65,7 +69,9 @@ def has_free(tree: Any) -> bool:
 
 def is_plain(node: Any) -> bool:
     """Whether this is a `Free` on which the user has set no terms."""
-    return is_free(node) and all(x is None for x in (node.lower, node.upper, node.start, node.prior))
+    return is_free(node) and all(
+        x is None for x in (node.lower, node.upper, node.start, node.prior)
+    )
 
 
 def as_parameter(value: Parameter, name: str) -> Parameter:
@@ -101,7 +107,9 @@ def require_positive(parameter: Parameter, name: str, *, or_zero: bool = False) 
                 continue
             if value < 0 or not (zero_allowed or (or_zero and position == 1)):
                 wanted = "must not be negative" if or_zero and value < 0 else "must be positive"
-                raise InputError(f"{name} {wanted}, but was given {value}: correct it or leave it out.")
+                raise InputError(
+                    f"{name} {wanted}, but was given {value}: correct it or leave it out."
+                )
 
 
 def _entrywise(parameter: Parameter) -> Parameter:

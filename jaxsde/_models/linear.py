@@ -80,7 +80,18 @@ class LinearSDE(Model):
         self.hold = hold
 
     def __check_init__(self) -> None:
-        for name in ("F", "L", "H", "psd", "obs_var", "mean", "B", "D", "initial_mean", "initial_cov"):
+        for name in (
+            "F",
+            "L",
+            "H",
+            "psd",
+            "obs_var",
+            "mean",
+            "B",
+            "D",
+            "initial_mean",
+            "initial_cov",
+        ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_parameter(getattr(self, name), name))
         _check_shapes(self)
@@ -97,7 +108,6 @@ class LinearSDE(Model):
         typical = scales.variance.mean() / scales.step
         density = Range(1e-16 * typical, 1e-6 * typical, 10 * typical, 1e16 * typical)
         return super()._ranges(scales) | ({"psd": density} if len(shape_of(self.psd)) < 2 else {})
-
 
 
 class System(eqx.Module):
@@ -132,7 +142,9 @@ class System(eqx.Module):
 def system_of(model: Model) -> System:
     sde = model.sde()
     if not isinstance(sde, LinearSDE) or has_free(sde):
-        raise InputError(f"{type(model).__name__}.sde() must return a LinearSDE with no Free in it.")
+        raise InputError(
+            f"{type(model).__name__}.sde() must return a LinearSDE with no Free in it."
+        )
     d, m, k = len(sde.F), len(sde.H), _n_inputs(sde)
 
     def full(value: Array | None, *shape: int) -> Array:

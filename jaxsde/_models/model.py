@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxsde._errors import InputError
@@ -26,7 +25,6 @@ from jaxsde._models.free import (
     shape_of,
 )
 from jaxsde._models.scales import Range, Scales, mean_range, noise_variance_range
-from jaxsde._numerics.host import is_concrete, require_count
 
 if TYPE_CHECKING:
     from jaxsde._models.linear import LinearSDE
@@ -57,10 +55,14 @@ class Model(eqx.Module):
     _recoded: ClassVar[tuple[str, ...]] = ()
     # Whether a diffuse level makes any mean that is added to this model meaningless.
     _absorbs_mean: ClassVar[bool] = False
+    # False where the system's one state is only a placeholder.
+    _has_state: ClassVar[bool] = True
 
     def sde(self) -> "LinearSDE":
         """The system's matrices, from its parameters."""
-        raise InputError(f"{type(self).__name__} needs a method sde(self) that returns a LinearSDE.")
+        raise InputError(
+            f"{type(self).__name__} needs a method sde(self) that returns a LinearSDE."
+        )
 
     def derived(self) -> dict[str, Float[Array, ""]]:
         """Further functions of the parameters, which summaries report with their intervals."""
@@ -82,7 +84,9 @@ class Model(eqx.Module):
         known = _argument_names(cls)
         for name in kwargs:
             if known is not None and name not in known:
-                raise InputError(f"{cls.__name__} has no parameter {name!r}: use {', '.join(known)}.")
+                raise InputError(
+                    f"{cls.__name__} has no parameter {name!r}: use {', '.join(known)}."
+                )
         return super().__new__(cls)
 
     def __check_init__(self) -> None:
@@ -92,7 +96,9 @@ class Model(eqx.Module):
             if value is None and is_free(field.default):
                 value = field.default
             if _is_parameter(field, value):
-                value = _on_declared_terms(as_parameter(value, field.name), field.default, field.name)
+                value = _on_declared_terms(
+                    as_parameter(value, field.name), field.default, field.name
+                )
                 object.__setattr__(self, field.name, value)
         if "obs_var" in parameters(self):
             require_positive(parameters(self)["obs_var"], "obs_var", or_zero=True)
@@ -106,7 +112,9 @@ class Model(eqx.Module):
 
         return {
             "obs_var": noise_variance_range(per_output("obs_var", scales.roughness)),
-            "mean": mean_range(per_output("mean", scales.mean), per_output("mean", scales.variance)),
+            "mean": mean_range(
+                per_output("mean", scales.mean), per_output("mean", scales.variance)
+            ),
         }
 
     def _from_coordinates(self, coordinates: dict[str, Array], keep: Keep) -> dict[str, Array]:
@@ -122,7 +130,6 @@ class Model(eqx.Module):
 
     def _entry_name(self, name: str, index: tuple[int, ...]) -> str:
         return name + (f"[{','.join(map(str, index))}]" if index else "")
-
 
 
 def parameters(component: Model) -> dict[str, Parameter]:

@@ -34,7 +34,9 @@ class _Scalar(Model):
             value = getattr(self, name)
             value = _LEFT_OUT if value is None else as_parameter(value, name)
             if shape_of(value) != ():
-                raise InputError(f"{name} must be one number; use jax.vmap for many models at once.")
+                raise InputError(
+                    f"{name} must be one number; use jax.vmap for many models at once."
+                )
             if name == "rate":
                 require_positive(value, "The rate of a stable model (see RandomWalk for 0)")
             elif name == "psd":
@@ -198,6 +200,7 @@ class WhiteNoise(_Scalar):
 
     obs_var: Parameter = _LEFT_OUT
     mean: Parameter = _LEFT_OUT
+    _has_state: ClassVar = False
 
     def sde(self) -> LinearSDE:
         # The core needs a state, so this one stays at 0.

@@ -27,7 +27,9 @@ def unit_variance(a: Float[Array, " p"], b: Float[Array, " q"]) -> Float[Array, 
     while above:
         alpha, beta = below[0] / below[1], above[0] / below[1]
         variance = variance + beta**2 / (2 * alpha)
-        odd = [below[i + 1] if i % 2 == 0 and i + 1 < len(below) else 0.0 for i in range(len(below))]
+        odd = [
+            below[i + 1] if i % 2 == 0 and i + 1 < len(below) else 0.0 for i in range(len(below))
+        ]
         below = [c - alpha * o for c, o in zip(below[1:], odd[1:], strict=True)]
         above = [c - beta * o for c, o in zip(above[1:], odd[1:], strict=False)]
     return variance

@@ -39,11 +39,15 @@ class Series(eqx.Module):
     _steps: Float[Array, " *n"]
     _even: bool = eqx.field(static=True)
 
-    def __init__(self, y: Any, t: Any = None, dt: Any = None, yerr: Any = None, u: Any = None) -> None:
+    def __init__(
+        self, y: Any, t: Any = None, dt: Any = None, yerr: Any = None, u: Any = None
+    ) -> None:
         if t is None and dt is None and _holds_dates(getattr(y, "index", None)):
             t = y.index
         if (t is None) == (dt is None):
-            raise InputError("Give the sample times as t=, or their even step as dt=, but not both.")
+            raise InputError(
+                "Give the sample times as t=, or their even step as dt=, but not both."
+            )
         y = _checked_values(as_floats(y, "y"))
         yerr = None if yerr is None else _checked_errors(as_floats(yerr, "yerr"), y)
         u = None if u is None else _checked_inputs(as_floats(u, "u"), len(y))
@@ -89,6 +93,14 @@ def as_list(data: Data) -> list[Series]:
     if not many or not all(isinstance(series, Series) for series in many):
         raise InputError("The data must be a jaxsde.Series(y, t=... or dt=...), or a list of them.")
     return many  # type: ignore[return-value]
+
+
+def require_one(series: Series) -> Series:
+    if not isinstance(series, Series):
+        raise InputError(
+            "The data must be one jaxsde.Series(y, t=... or dt=...); loop over a list."
+        )
+    return series
 
 
 def pad(series: Series, length: int) -> Series:
@@ -146,7 +158,9 @@ def _holds_dates(t: Any) -> bool:
 def _days_since_first(t: Any) -> np.ndarray:
     import pandas as pd
 
-    stamps = pd.Index(t) if np.asarray(t).dtype.kind == "m" else pd.to_datetime(pd.Index(t), utc=True)
+    stamps = (
+        pd.Index(t) if np.asarray(t).dtype.kind == "m" else pd.to_datetime(pd.Index(t), utc=True)
+    )
     return np.asarray((stamps - stamps.min()) / pd.Timedelta(days=1), dtype=np.float64)
 
 

@@ -30,9 +30,14 @@ class Sum(Model):
         self.parts = tuple(_leave_one_to_estimate(flat, "mean", absorbed=diffuse))
 
     def sde(self) -> LinearSDE:
-        systems = [system_of(part) for part in self.parts]
+        everything = [system_of(part) for part in self.parts]
+        systems = [s for s, part in zip(everything, self.parts, strict=True) if part._has_state]
+        systems = systems or everything[:1]
         driven = [system for system in systems if system.n_inputs]
-        if len({s.n_outputs for s in systems}) > 1 or len({(s.n_inputs, s.hold) for s in driven}) > 1:
+        if (
+            len({s.n_outputs for s in everything}) > 1
+            or len({(s.n_inputs, s.hold) for s in driven}) > 1
+        ):
             raise InputError("Models that are added must have the same outputs, inputs and hold.")
         k = driven[0].n_inputs if driven else 0
 
@@ -41,13 +46,15 @@ class Sum(Model):
 
         balanced = any(s.at_equilibrium for s in driven)
         if balanced and not all(s.at_equilibrium for s in systems if "stationary" in s.start):
-            raise InputError("Give an initial_mean to all stationary parts of this sum, or to none.")
+            raise InputError(
+                "Give an initial_mean to all stationary parts of this sum, or to none."
+            )
         return LinearSDE(
             F=block_diag(*(s.F for s in systems)),
             H=jnp.hstack([s.H for s in systems]),
             psd=block_diag(*(s.W for s in systems)),
-            obs_var=sum(s.obs_var for s in systems),
-            mean=sum(s.mean for s in systems),
+            obs_var=sum(s.obs_var for s in everything),
+            mean=sum(s.mean for s in everything),
             B=jnp.vstack([widen(s.B) for s in systems]) if k else None,
             D=sum(widen(s.D) for s in systems) if k else None,
             initial_mean=None if balanced else jnp.concatenate([s.initial_mean for s in systems]),

@@ -97,7 +97,9 @@ def _tangents(function: Flat, varied: Mask) -> Flat:
 def _transposed(function: Flat, linear: Mask) -> Flat:
     def pull_back(*args: Array) -> Sequence[Array]:
         args, cotangents = args[: len(linear)], args[len(linear) :]
-        return list(jax.vjp(_partial(function, args, linear), *_select(args, linear))[1](list(cotangents)))
+        return list(
+            jax.vjp(_partial(function, args, linear), *_select(args, linear))[1](list(cotangents))
+        )
 
     return pull_back
 
@@ -106,7 +108,11 @@ def _transposed(function: Flat, linear: Mask) -> Flat:
 def _mapped(function: Flat, batched: Mask) -> Flat:
     def over_lanes(*args: Array) -> Sequence[Array]:
         one = _partial(function, args, batched)
-        return lax.map(lambda lane: one(*lane), _select(args, batched), batch_size=int(os.environ.get("L",0)) or None)
+        return lax.map(
+            lambda lane: one(*lane),
+            _select(args, batched),
+            batch_size=int(os.environ.get("L", 0)) or None,
+        )
 
     return over_lanes
 
@@ -133,15 +139,21 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, function: Flat) -> t
 
 def _transpose(cotangents: Sequence[Any], *args: Any, function: Flat) -> list[Any]:
     linear = tuple(map(ad.is_undefined_primal, args))
-    args = tuple(jnp.zeros(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a for a in args)
+    args = tuple(
+        jnp.zeros(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a for a in args
+    )
     cotangents = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
     results = iter(_call.bind(*args, *cotangents, function=_transposed(function, linear)))
     return [next(results) if is_linear else None for is_linear in linear]
 
 
 def _batch(args: Sequence[Array], axes: Sequence[int | None], *, function: Flat) -> tuple[Any, Any]:
-    args = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)]
-    results = _call.bind(*args, function=_mapped(function, tuple(axis is not None for axis in axes)))
+    args = [
+        a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)
+    ]
+    results = _call.bind(
+        *args, function=_mapped(function, tuple(axis is not None for axis in axes))
+    )
     return results, [0] * len(results)
 
 
@@ -164,13 +176,24 @@ def _with_hint(*args: Array, function: Flat) -> Sequence[Array]:
     if not _fits(jaxpr):
         return run(*args)
 
-    def native(*args: Array) -> Sequence[Array]:
+    filled = tuple(arg.size > 0 for arg in args)
+
+    def native(*passed: Array) -> tuple[Sequence[Array], Array]:
         # Nested calls would inherit the hint, which stops them from being inlined.
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            return run(*args)
+            empty = [
+                None if f else jnp.zeros(a.shape, a.dtype)
+                for a, f in zip(args, filled, strict=True)
+            ]
+            # XLA aborts on a parameter that nothing reads, so read one element of each.
+            witness = sum(arg.reshape(-1)[0].astype(float) for arg in passed)
+            return _partial(run, empty, filled)(*passed), witness
 
+    # The barriers keep it so: no constant moves into the call, and the witness stays alive.
+    passed = lax.optimization_barrier(_select(args, filled))
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(native)(*args)
+        results = jax.jit(native)(*passed)
+    return lax.optimization_barrier(results)[0]
 
 
 _call.def_impl(lambda *args, function: _eager(function)(*args))

@@ -45,6 +45,4 @@ def require_count(value: Any, name: str, least: int, most: int) -> int:
 
 def require_float64() -> None:
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
-        raise InputError(
-            'This needs float64: first run jax.config.update("jax_enable_x64", True).'
-        )
+        raise InputError('This needs float64: first run jax.config.update("jax_enable_x64", True).')

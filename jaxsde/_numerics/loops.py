@@ -31,7 +31,9 @@ def _max_over_lanes_batched(
     return max_over_lanes(jnp.max(value, initial=0)), False
 
 
-def bounded_while(unfinished: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T) -> T:
+def bounded_while(
+    unfinished: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T
+) -> T:
     """A while loop of at most `MAX_ROUNDS` rounds that reverse mode can differentiate.
 
     Under `vmap` all lanes step until the last is finished, so extra steps must be harmless.

@@ -12,7 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 
-def matmul(A: Float[Array, "i j *batch"], B: Float[Array, "j k *batch"]) -> Float[Array, "i k *batch"]:
+def matmul(
+    A: Float[Array, "i j *batch"], B: Float[Array, "j k *batch"]
+) -> Float[Array, "i k *batch"]:
     if A.ndim == 2 or len(B) > 8:
         return (A[:, :, None] * B[None]).sum(axis=1)
     # Written out, the sum runs along the batch on the vector lanes.
@@ -31,7 +33,9 @@ def transpose(A: Float[Array, "i j *batch"]) -> Float[Array, "j i *batch"]:
     return jnp.swapaxes(A, 0, 1)
 
 
-def sandwich(A: Float[Array, "i j *batch"], P: Float[Array, "j j *batch"]) -> Float[Array, "i i *batch"]:
+def sandwich(
+    A: Float[Array, "i j *batch"], P: Float[Array, "j j *batch"]
+) -> Float[Array, "i i *batch"]:
     """A·P·Aᵀ."""
     return matmul(matmul(A, P), transpose(A))
 

@@ -1,0 +1,103 @@
+"""The exact discrete-time model over one step, from Van Loan's block exponential."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
+
+from jaxsde._core import kalman
+from jaxsde._core.transitions import SHORT_STEP, double, halvings
+from jaxsde._errors import InputError
+from jaxsde._models.linear import system_of
+from jaxsde._models.model import Model, require_values
+from jaxsde._numerics.host import as_floats, is_concrete
+from jaxsde._numerics.loops import MAX_ROUNDS
+from jaxsde._numerics.small import balanced_norm
+
+# A decays to nothing within this many doublings of its first visible decay.
+_PLAIN_SQUARINGS = 10
+
+
+class StateSpace(eqx.Module):
+    """x[k+1] = A·x[k] + B·u[k] + B_next·u[k+1] + N(0, Q),  y[k] = mean + H·x[k] + D·u[k] + N(0, R).
+
+    `B_next` is 0 unless the inputs are linear between samples.
+    """
+
+    A: Float[Array, "d d"]
+    Q: Float[Array, "d d"]
+    H: Float[Array, "outputs d"]
+    R: Float[Array, "outputs outputs"]
+    mean: Float[Array, " outputs"]
+    B: Float[Array, "d inputs"]
+    B_next: Float[Array, "d inputs"]
+    D: Float[Array, "outputs inputs"]
+
+
+def discretize(model: Model, dt: Any) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+    """The exact transition matrix A and process noise covariance Q over a step `dt`."""
+    discrete = state_space(model, dt)
+    return discrete.A, discrete.Q
+
+
+def state_space(model: Model, dt: Any) -> StateSpace:
+    """All matrices of the exact discrete-time model at step `dt`, for a filter of your own."""
+    require_values(model)
+    dt = as_floats(dt, "dt")
+    if dt.ndim != 0 or (is_concrete(dt) and not 0 <= dt < np.inf):
+        raise InputError(f"dt must be one number, 0 or more, not {dt}; use jax.vmap for many.")
+    return _state_space(model, dt)
+
+
+@eqx.filter_jit
+def _state_space(model: Model, dt: Float[Array, ""]) -> StateSpace:
+    system = system_of(model)
+    d, k = system.B.shape
+    A, Q = van_loan(*kalman.driven_dynamics(system), dt)
+    B, B_next = A[:d, d : d + k], jnp.zeros((d, k))
+    if system.hold == "linear":
+        B_next = A[:d, d + k :] / jnp.where(dt > 0, dt, 1)
+    R = jnp.diag(system.obs_var)
+    return StateSpace(A[:d, :d], Q[:d, :d], system.H, R, system.mean, B - B_next, B_next, system.D)
+
+
+def van_loan(
+    F: Float[Array, "d d"], W: Float[Array, "d d"], dt: Float[Array, ""]
+) -> tuple[Array, Array]:
+    """The block holds exp(-F·dt), which grows, so take it on a short step and then double."""
+    d = len(F)
+    count, factor = halvings(dt * balanced_norm(F) / SHORT_STEP)
+    step = dt * factor
+    scale = _natural_units(F, W, step)
+    drift, units = F * step * scale[None] / scale[:, None], jnp.outer(scale, scale)
+    identity, zero = jnp.eye(d), jnp.zeros((d, d))
+    # The third block column gives A - I without the subtraction.
+    block = expm(
+        jnp.block([[drift, W * step / units, drift], [zero, -drift.T, zero], [zero, zero, zero]])
+    )
+    A, Q, change = block[:d, :d], block[:d, d : 2 * d] @ block[:d, :d].T, block[:d, 2 * d :]
+
+    def lengthen(state: tuple[Array, ...], left: Array) -> tuple[tuple[Array, ...], None]:
+        def doubled(A: Array, change: Array, Q: Array) -> tuple[Array, ...]:
+            change, Q = double(change, Q)
+            # A - I keeps the digits of slow modes, and A itself those of modes that have died.
+            return jnp.where(left <= _PLAIN_SQUARINGS, A @ A, identity + change), change, Q
+
+        return lax.cond(left > 0, doubled, lambda *same: same, *state), None
+
+    (A, _, Q), _ = lax.scan(lengthen, (A, change, Q), count - jnp.arange(MAX_ROUNDS))
+    return A * scale[:, None] / scale[None], (Q + Q.T) / 2 * units
+
+
+def _natural_units(F: Array, W: Array, step: Array) -> Float[Array, " d"]:
+    """Units of the state in which the block's entries are of order 1, so that each is accurate."""
+    noisy = kalman.reach(F, jnp.diag(W), step)
+    quiet = kalman.reach(F, jnp.where(noisy > 0, 0.0, 1.0), step)
+    # States that no noise reaches get units too small to weigh on the others.
+    ratio = jnp.where((noisy > 0) & (quiet > 0), noisy / quiet, jnp.inf).min()
+    scale = noisy + quiet * jnp.where(jnp.isfinite(ratio), ratio, 1)
+    return jnp.where(scale > 0, scale, 1)

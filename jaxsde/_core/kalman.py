@@ -1,0 +1,300 @@
+"""The two halves of a Kalman step, and what they consume. Every filter is built from these.
+
+The mean is a matrix. Column 0 is the usual mean; each further column is its sensitivity to one
+diffuse initial state. The flat prior on those states is then integrated out exactly (de Jong).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core.transitions import Expansion, expand, stationary_cov, transitions
+from jaxsde._errors import InputError
+from jaxsde._models.linear import System
+from jaxsde._models.series import Series, steps_of
+from jaxsde._numerics.fused import LARGEST_SUM, fused
+from jaxsde._numerics.small import diagonal, factor, matmul, matvec, outer, sandwich
+
+
+class State(NamedTuple):
+    mean: Float[Array, "*n d columns"]
+    cov: Float[Array, "*n d d"]
+
+
+class Samples(NamedTuple):
+    """Observations with all that is known taken off. Missing ones are 0 with variance 1."""
+
+    y: Float[Array, "*n outputs"]
+    variance: Float[Array, "*n outputs"]
+    seen: Bool[Array, "*n outputs"]
+
+
+class Motion(NamedTuple):
+    """From each sample to the next. With even steps, A and Q have no time axis."""
+
+    A: Float[Array, "*n d d"]
+    Q: Float[Array, "*n d d"]
+    drive: Float[Array, "*n d"] | None
+
+    def at(self, rows: "Motion") -> "Motion":
+        """One step's motion, from one row of `varying()`."""
+        return Motion(
+            *(whole if row is None else row for whole, row in zip(self, rows, strict=True))
+        )
+
+    def varying(self) -> "Motion":
+        return self if self.A.ndim == 3 else Motion(None, None, self.drive)  # type: ignore[arg-type]
+
+    def for_each_of(self, n: int) -> "Motion":
+        A, Q = (jnp.broadcast_to(x, (n, *x.shape[-2:])) for x in self[:2])
+        return Motion(A, Q, self.drive)
+
+
+class Innovations(NamedTuple):
+    """Outputs are absorbed one by one, so each is conditional on those before it."""
+
+    value: Float[Array, "*n outputs columns"]
+    variance: Float[Array, "*n outputs"]
+    gain: Float[Array, "*n outputs d"]
+
+
+def update(
+    state: State, H: Float[Array, "outputs d"], sample: Samples
+) -> tuple[State, Innovations]:
+    mean, P = state
+    found = []
+    for j in range(len(H)):
+        h, R = jnp.where(sample.seen[j], H[j], 0), sample.variance[j]
+        hP = matvec(P.T, h)
+        S = (hP * h).sum() + R
+        gain = hP / S
+        mean, v = correct(mean, h, gain, sample.y[j])
+        # Joseph's form, in O(d²): it stays right when the noise is far below the prior variance.
+        P = P - outer(gain, hP)
+        P = P - outer(matvec(P, h) - R * gain, gain)
+        found.append(Innovations(v, S, gain))
+    return State(mean, P), jax.tree.map(lambda *rows: jnp.stack(rows), *found)
+
+
+def correct(
+    mean: Float[Array, "d columns"],
+    h: Float[Array, " d"],
+    gain: Float[Array, " d"],
+    y: Float[Array, ""],
+) -> tuple[Float[Array, "d columns"], Float[Array, " columns"]]:
+    v = in_first_column(y, mean.shape[1]) - matvec(mean.T, h)
+    return mean + outer(gain, v), v
+
+
+def advance(state: State, motion: Motion) -> State:
+    return State(advance_mean(state.mean, motion), sandwich(motion.A, state.cov) + motion.Q)
+
+
+def advance_mean(mean: Float[Array, "d columns"], motion: Motion) -> Float[Array, "d columns"]:
+    mean = matmul(motion.A, mean)
+    return mean if motion.drive is None else mean + in_first_column(motion.drive, mean.shape[1])
+
+
+def in_first_column(x: Float[Array, "*shape"], columns: int) -> Float[Array, "*shape columns"]:
+    return jnp.pad(x[..., None], [(0, 0)] * x.ndim + [(0, columns - 1)])
+
+
+def gram(
+    value: Float[Array, "*n columns"], variance: Float[Array, "*n"]
+) -> Float[Array, "columns columns"]:
+    """Σ v·vᵀ/S."""
+    v = value.reshape(-1, value.shape[-1])
+    return matmul(v.T, v / variance.reshape(-1, 1))
+
+
+def log_density(
+    gram: Float[Array, "columns columns"], log_det: Float[Array, ""], count: Array
+) -> Float[Array, ""]:
+    """The log-likelihood from Σ v·vᵀ/S, Σ log S and the number of observations."""
+    squares, n_diffuse = gram[0, 0], len(gram) - 1
+    if n_diffuse:
+        information = factor(gram[1:, 1:])
+        squares = squares - (gram[1:, :1] * information.solve(gram[1:, :1])).sum()
+        log_det = log_det + information.log_det()
+        count = count - (information.pivots > 0).sum()
+    return -(squares + log_det + count * np.log(2 * np.pi).item()) / 2
+
+
+def collapse(state: State, gram: Float[Array, "columns columns"]) -> tuple[Array, Array]:
+    """Mean and covariance with the diffuse states integrated out, given Σ v·vᵀ/S of the samples."""
+    mean, sensitivity = state.mean[:, 0], state.mean[:, 1:]
+    if len(gram) == 1:
+        return mean, state.cov
+    information = factor(gram[1:, 1:])
+    weights = information.solve(sensitivity.T)
+    # A direction of which the samples say nothing leaves infinite variance wherever it shows.
+    shown = matmul(information.L_inverse, sensitivity.T)
+    rounding = 1e-7 * matmul(jnp.abs(information.L_inverse), jnp.abs(sensitivity.T))
+    is_open = ((information.pivots == 0)[:, None] & (jnp.abs(shown) > rounding)).any(axis=0)
+    cov = jnp.where(outer(is_open, is_open), jnp.inf, state.cov + matmul(sensitivity, weights))
+    return mean - matvec(weights.T, gram[1:, 0]), cov
+
+
+def complete_sample(system: System) -> Samples:
+    """A sample with no output missing and no error of its own."""
+    return Samples(jnp.zeros_like(system.obs_var), system.obs_var, jnp.ones(system.n_outputs, bool))
+
+
+def check_match(system: System, series: Series) -> None:
+    outputs = 1 if series.y.ndim == 1 else series.y.shape[1]
+    if outputs != system.n_outputs:
+        raise InputError(
+            f"y has {outputs} columns but the model has {system.n_outputs} outputs: put time on "
+            "the first axis, and use a list of Series for separate records."
+        )
+    inputs = 0 if series.u is None else series.u.shape[1]
+    if inputs != system.n_inputs:
+        raise InputError(
+            f"The model takes {system.n_inputs} inputs but the series has {inputs}: give the "
+            "series one column of u for each column of the model's B."
+        )
+
+
+def samples_of(
+    system: System, y: Float[Array, "n *outputs"], yerr: Array | None, u: Array | None
+) -> Samples:
+    y = y.reshape(len(y), -1)
+    seen = ~jnp.isnan(y)
+    variance = jnp.broadcast_to(system.obs_var[None], y.shape)
+    if yerr is not None:
+        variance = variance + jnp.where(seen, yerr.reshape(y.shape), 0) ** 2
+    y = jnp.where(seen, y, 0) - offset(system, u)
+    return Samples(jnp.where(seen, y, 0), jnp.where(seen, variance, 1), seen)
+
+
+def offset(system: System, u: Float[Array, "n inputs"] | None) -> Float[Array, "#n outputs"]:
+    """The part of each output that does not pass through the state."""
+    return system.mean[None] if u is None else system.mean[None] + matmul(u, system.D.T)
+
+
+def forcing_of(system: System, series: Series) -> Float[Array, "n forcing"] | None:
+    """The inputs at the start of each step and, if they are linear, their slopes."""
+    if series.u is None or system.hold == "constant":
+        return series.u
+    steps = jnp.broadcast_to(steps_of(series), len(series.u))[:, None]
+    change = jnp.diff(series.u, axis=0, append=series.u[-1:])
+    return jnp.hstack([series.u, change / jnp.where(steps > 0, steps, 1)])
+
+
+def driven_dynamics(system: System) -> tuple[Float[Array, "D D"], Float[Array, "D D"]]:
+    """F and W with the forcing carried as further, noiseless states."""
+    d, k = system.B.shape
+    extra = 2 * k if system.hold == "linear" else k
+    if not extra:
+        return system.F, system.W
+    F = jnp.pad(jnp.hstack([system.F, system.B]), [(0, extra), (0, extra - k)])
+    return F + np.diag(np.arange(d + extra - k) >= d, k), jnp.pad(system.W, (0, extra))
+
+
+def step_matrices(expansion: Expansion, steps: Float[Array, " *n"]) -> tuple[Array, Array]:
+    """A and Q of the driven dynamics, for one step or many."""
+    A, Q = transitions(expansion, steps.reshape(-1))
+    return (A, Q) if steps.ndim else (A[0], Q[0])
+
+
+def motion_from(A: Array, Q: Array, forcing: Float[Array, "n forcing"] | None) -> Motion:
+    if forcing is None:
+        return Motion(A, Q, None)
+    d = A.shape[-1] - forcing.shape[1]
+    response = A[..., :d, d:].reshape(-1, d, forcing.shape[1])
+    return Motion(A[..., :d, :d], Q[..., :d, :d], (response * forcing[:, None]).sum(axis=2))
+
+
+def uneven_block(d: int) -> int:
+    """How many steps to discretise at once: enough to fill the vector lanes, few enough to fuse."""
+    return min(64, 1 << max(0, (LARGEST_SUM // d ** (2 if d <= 8 else 3)).bit_length() - 1))
+
+
+def motion_of(system: System, series: Series) -> Motion:
+    return motion_from(*all_step_matrices(system, series), forcing_of(system, series))
+
+
+def all_step_matrices(system: System, series: Series) -> tuple[Array, Array]:
+    steps = steps_of(series)
+    return _all_step_matrices(*driven_dynamics(system), steps, steps.max())
+
+
+@fused
+def _all_step_matrices(F: Array, W: Array, steps: Array, longest: Array) -> tuple[Array, Array]:
+    expansion = expand(F, W, longest)
+    if steps.ndim == 0:
+        return step_matrices(expansion, steps)
+    size = uneven_block(len(F))
+    blocks = jnp.pad(steps, (0, -len(steps) % size)).reshape(-1, size)
+    A, Q = lax.map(lambda block: step_matrices(expansion, block), blocks)
+    return A.reshape(-1, *F.shape)[: len(steps)], Q.reshape(-1, *F.shape)[: len(steps)]
+
+
+def initial_state(system: System, series: Series) -> State:
+    state = chosen_start(system, series)
+    return state._replace(cov=state.cov + fused_stationary_part(system))
+
+
+def stationary_part(system: System) -> Float[Array, "d d"]:
+    """The covariance of the states that start from their stationary law, and 0 for the others."""
+    pick = jnp.asarray(system.selector("stationary"), float)
+    if len(pick) == len(system.F):
+        return stationary_cov(system.F, system.W)
+    if not len(pick):
+        return jnp.zeros_like(system.F)
+    own = sandwich(pick.T, stationary_cov(sandwich(pick, system.F), sandwich(pick, system.W)))
+    autonomous = (matmul(pick, system.F) * (1 - pick.sum(axis=0))[None] == 0).all()
+    return jnp.where(autonomous, own, jnp.nan)
+
+
+fused_stationary_part = fused(stationary_part)
+
+
+def given_law(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The initial mean, and the covariance of the states whose start is given."""
+    mean, given = system.initial_mean, system.selector("given").sum(axis=0)
+    pick = system.selector("stationary")
+    if len(pick) and system.at_equilibrium and series.u is not None:
+        mean = mean - pick.T @ jnp.linalg.solve(
+            pick @ system.F @ pick.T, pick @ system.B @ series.u[0]
+        )
+    return mean, system.initial_cov * np.outer(given, given)
+
+
+def chosen_start(system: System, series: Series) -> State:
+    """The initial state, but for `stationary_part`."""
+    mean, cov = given_law(system, series)
+    pick = jnp.asarray(system.selector("diffuse"), float)
+    if len(pick):
+        # Neither of these changes a flat prior. The spread keeps the first innovation variance
+        # above 0, and centring on the first sample stops a large level from cancelling later.
+        step = _typical_step(series)
+        spread = reach(sandwich(pick, system.F), diagonal(sandwich(pick, system.W)), step)
+        cov = cov + lax.stop_gradient(sandwich(pick.T, jnp.diag(spread**2)))
+        y = series.y.reshape(len(series.y), -1)
+        first = jnp.nan_to_num(y[jnp.argmax(~jnp.isnan(y), axis=0), np.arange(y.shape[1])])
+        for h, level in zip(system.H, first - system.mean, strict=True):
+            visible = h * pick.sum(axis=0)
+            size = (visible**2).sum()
+            mean = mean + lax.stop_gradient(
+                visible * (level - h @ mean) / jnp.where(size > 0, size, 1)
+            )
+    return State(jnp.hstack([mean[:, None], pick.T]), cov)
+
+
+def reach(F: Float[Array, "d d"], density: Float[Array, " d"], step: Array) -> Float[Array, " d"]:
+    """Roughly how far noise of this density moves each state in one short step."""
+    direct = total = jnp.sqrt(lax.stop_gradient(density * step))
+    for _ in range(len(F) - 1):
+        total = direct + matvec(jnp.abs(F) * step, total)
+    return lax.stop_gradient(total)
+
+
+def _typical_step(series: Series) -> Float[Array, ""]:
+    steps = steps_of(series)
+    logs = jnp.log(jnp.where(steps > 0, steps, 1))
+    return jnp.exp(logs.sum() / jnp.maximum((steps > 0).sum(), 1))

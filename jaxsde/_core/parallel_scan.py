@@ -1,0 +1,66 @@
+"""The filter as an associative scan (Särkkä and García-Fernández), in O(log n) depth."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsde._core import kalman
+from jaxsde._core.kalman import Innovations, Motion, Samples, State
+
+
+class Stretch(NamedTuple):
+    """A run of samples, as a function of the state x before it.
+
+    The state after it is N(A·x + b, C), and its samples have the log density ηᵀx - xᵀJx/2.
+    """
+
+    A: Float[Array, "d d"]
+    b: Float[Array, "d columns"]
+    C: Float[Array, "d d"]
+    eta: Float[Array, "d columns"]
+    J: Float[Array, "d d"]
+
+
+def one_sample(
+    A: Float[Array, "d d"], arrival: State, H: Float[Array, "outputs d"], sample: Samples
+) -> Stretch:
+    """The ordinary update, with the dependence on x carried as further columns of the mean."""
+    c = arrival.mean.shape[1]
+    state, found = kalman.update(State(jnp.hstack([arrival.mean, A]), arrival.cov), H, sample)
+    gram = kalman.gram(found.value, found.variance)
+    return Stretch(state.mean[:, c:], state.mean[:, :c], state.cov, -gram[c:, :c], gram[c:, c:])
+
+
+def join(first: Stretch, second: Stretch) -> Stretch:
+    identity = jnp.eye(len(first.A))
+    shrink = jnp.linalg.solve(identity + first.C @ second.J, identity)
+    ahead, back = second.A @ shrink, (shrink @ first.A).T
+    C = ahead @ first.C @ second.A.T + second.C
+    J = back @ second.J @ first.A + first.J
+    return Stretch(
+        A=ahead @ first.A,
+        b=ahead @ (first.b + first.C @ second.eta) + second.b,
+        C=(C + C.T) / 2,
+        eta=back @ (second.eta - second.J @ first.b) + first.eta,
+        J=(J + J.T) / 2,
+    )
+
+
+def filter_scan(
+    start: State, H: Float[Array, "outputs d"], samples: Samples, motion: Motion
+) -> tuple[State, Innovations]:
+    n = len(samples.y)
+    motion = motion.for_each_of(n)
+
+    def arriving(first: State | Array, leaving: State | Array) -> State:
+        return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, leaving)
+
+    from_nothing = jax.vmap(kalman.advance, (None, 0))(jax.tree.map(jnp.zeros_like, start), motion)
+    A = arriving(jnp.zeros_like(start.cov), motion.A)
+    stretches = jax.vmap(one_sample, (0, 0, None, 0))(A, arriving(start, from_nothing), H, samples)
+    so_far = lax.associative_scan(jax.vmap(join), stretches)
+    predicted = arriving(start, jax.vmap(kalman.advance)(State(so_far.b, so_far.C), motion))
+    return jax.vmap(kalman.update, (0, None, 0))(predicted, H, samples)

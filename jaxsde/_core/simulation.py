@@ -1,0 +1,87 @@
+"""Exact draws from a model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsde._core import kalman
+from jaxsde._core.kalman import Motion
+from jaxsde._core.validity import explained
+from jaxsde._errors import InputError
+from jaxsde._models.linear import System, system_of
+from jaxsde._models.model import Model, require_values
+from jaxsde._models.series import Series, with_values
+from jaxsde._numerics.fused import fused
+from jaxsde._numerics.host import require_count
+from jaxsde._numerics.small import factor, matvec
+
+MAX_SAMPLES = 10**9
+
+
+class Simulation(eqx.Module):
+    series: Series
+    states: Float[Array, "n d"]
+
+
+def simulate(
+    model: Model,
+    key: PRNGKeyArray,
+    n: int | None = None,
+    dt: Any = None,
+    t: Any = None,
+    yerr: Any = None,
+    u: Any = None,
+) -> Simulation:
+    """Draw `n` samples every `dt`, or samples at times `t`, with no discretisation error.
+
+    `yerr` and `u` are as in `Series`. Diffuse states start at their initial mean, by default 0.
+    """
+    result = _simulate(model, sampling_plan(model, n, dt, t, yerr, u), key)
+    explained(result.states)
+    return result
+
+
+def sampling_plan(model: Model, n: int | None, dt: Any, t: Any, yerr: Any, u: Any) -> Series:
+    """A series of zeros at the times at which this model is to be sampled."""
+    require_values(model)
+    if (n is None and t is None) or (t is not None and np.ndim(t) != 1):
+        raise InputError("Give the sampling as n= and dt=, or as a list of times t=.")
+    n = require_count(len(t) if n is None else n, "The number of samples", 1, MAX_SAMPLES)
+    outputs = eqx.filter_eval_shape(system_of, model).H.shape[0]
+    return Series(np.zeros((n, outputs) if outputs > 1 else n), t=t, dt=dt, yerr=yerr, u=u)
+
+
+@eqx.filter_jit
+def _simulate(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
+    return simulate_system(system_of(model), plan, key)
+
+
+def simulate_system(system: System, plan: Series, key: PRNGKeyArray) -> Simulation:
+    """A draw with the times, gaps, errors and inputs of `plan`."""
+    kalman.check_match(system, plan)
+    n, d = len(plan.y), len(system.F)
+    noise = jax.random.normal(key, (n, d + system.n_outputs))
+    mean, cov = kalman.given_law(system, plan)
+    cov = cov + kalman.fused_stationary_part(system)
+    states = _run(mean, cov, kalman.motion_of(system, plan), noise[:, :d])
+    sd = jnp.sqrt(kalman.samples_of(system, plan.y, plan.yerr, None).variance)
+    y = kalman.offset(system, plan.u) + states @ system.H.T + sd * noise[:, d:]
+    return Simulation(with_values(plan, y.reshape(plan.y.shape)), states)
+
+
+@fused
+def _run(
+    mean: Array, cov: Array, motion: Motion, noise: Float[Array, "n d"]
+) -> Float[Array, "n d"]:
+    def step(x: Array, row: tuple[Motion, Array]) -> tuple[Array, Array]:
+        own = motion.at(row[0])
+        moved = kalman.advance_mean(x[:, None], own)[:, 0]
+        return moved + matvec(factor(own.Q).root(), row[1]), x
+
+    first = mean + matvec(factor(cov).root(), noise[0])
+    return lax.scan(step, first, (motion.varying(), jnp.roll(noise, -1, axis=0)))[1]

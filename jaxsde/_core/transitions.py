@@ -1,0 +1,122 @@
+"""Exact transitions over many different steps at once, and the stationary covariance.
+
+A Taylor series, summed to rounding, covers a short step, and doubling extends it. Every term of
+the doubling of Q is positive, so nothing cancels, and no root of F is ever needed. The tests hold
+the result to Van Loan's (`discretize`), which costs too much to run for each step.
+"""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsde._numerics.loops import MAX_ROUNDS, bounded_while
+from jaxsde._numerics.small import balanced_norm, matmul, sandwich, squared_size, transpose
+
+SHORT_STEP = 0.5  # as a multiple of 1/‖F‖
+
+
+class Expansion(NamedTuple):
+    """Coefficients of (dt/step)¹, (dt/step)², … in A - I and in Q. With one state, just F and W."""
+
+    step: Float[Array, ""]
+    change: Float[Array, "terms d d"]
+    noise: Float[Array, "terms d d"]
+
+
+def expand(F: Float[Array, "d d"], W: Float[Array, "d d"], longest: Array | float) -> Expansion:
+    """Prepare for steps up to `longest`."""
+    if len(F) == 1:
+        return Expansion(jnp.ones(()), F[None], W[None])
+    step = lax.stop_gradient(jnp.minimum(SHORT_STEP / balanced_norm(F), longest))
+    step = jnp.where(step > 0, step, 1)
+
+    def next_term(term: Float[Array, "d d 2"], power: Array) -> tuple[Array, Array]:
+        product = matmul((F * step)[:, :, None], term)
+        return (product + transpose(product) * np.array([[[0.0, 1.0]]])) / power, term
+
+    # The smallest entry of Q starts at the power 2d - 1, and needs its own digits.
+    powers = np.arange(2.0, max(20, 2 * len(F) + 12), dtype=F.dtype)
+    terms = lax.scan(next_term, jnp.stack([F, W], axis=-1) * step, powers)[1]
+    return Expansion(step, terms[..., 0], terms[..., 1])
+
+
+def transitions(
+    expansion: Expansion, steps: Float[Array, " n"]
+) -> tuple[Float[Array, "n d d"], Float[Array, "n d d"]]:
+    """A and Q for each step."""
+    if expansion.change.shape[1] == 1:
+        return _scalar_transitions(expansion.change[0, 0, 0], expansion.noise[0, 0, 0], steps)
+    count, factor = halvings(steps / expansion.step)
+    x = (steps / expansion.step * factor)[None, None]
+
+    def horner(total: tuple[Array, Array], terms: tuple[Array, Array]) -> tuple[Any, None]:
+        return jax.tree.map(
+            lambda so_far, term: (so_far + term[:, :, None]) * x, total, terms
+        ), None
+
+    def double_where_due(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, change, Q = state
+        due = (left > 0)[None, None]
+        longer_change, longer_Q = double(change, Q)
+        return left - 1, jnp.where(due, longer_change, change), jnp.where(due, longer_Q, Q)
+
+    zero = jnp.zeros(expansion.change.shape[1:] + steps.shape)
+    short, _ = lax.scan(
+        horner, (zero, zero), expansion[1:], reverse=True, unroll=int(os.environ.get("U", 1))
+    )
+    _, change, Q = bounded_while(
+        lambda state: state[0].max() > 0, double_where_due, (count, *short)
+    )
+    A, Q = change + _identity_like(change), (Q + transpose(Q)) / 2
+    return jnp.moveaxis(A, -1, 0), jnp.moveaxis(Q, -1, 0)
+
+
+def stationary_cov(F: Float[Array, "d d"], W: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The limit of Q over a long step. NaN if F is not stable."""
+    if len(F) == 1:
+        return jnp.where(F < 0, -W / (2 * F), jnp.nan)
+    expansion = expand(F, W, jnp.inf)
+
+    def lengthen(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, change, Q = state
+        decayed = squared_size(change + _identity_like(change)) < jnp.finfo(F.dtype).eps
+        return ~decayed, *double(change, Q)
+
+    start = jnp.array(True), expansion.change.sum(axis=0), expansion.noise.sum(axis=0)
+    unstable, _, Q = bounded_while(lambda state: state[0], lengthen, start)
+    return jnp.where(unstable, jnp.nan, (Q + Q.T) / 2)
+
+
+def double(
+    change: Float[Array, "d d *n"], Q: Float[Array, "d d *n"]
+) -> tuple[Float[Array, "d d *n"], Float[Array, "d d *n"]]:
+    """A - I and Q over twice the step. Carrying A - I keeps the digits of slow modes."""
+    A = change + _identity_like(change)
+    return 2 * change + matmul(change, change), Q + sandwich(A, Q)
+
+
+def halvings(ratio: Float[Array, "*n"]) -> tuple[Int[Array, "*n"], Float[Array, "*n"]]:
+    """How often to halve `ratio` to bring it to 1 or less, and the factor (NaN if too often)."""
+    count = jnp.clip(jnp.frexp(lax.stop_gradient(ratio))[1], 0, MAX_ROUNDS + 1)
+    factors = np.append(0.5 ** np.arange(MAX_ROUNDS + 1), np.nan)
+    return count, jnp.asarray(factors, ratio.dtype)[count]
+
+
+def _scalar_transitions(f: Array, w: Array, steps: Float[Array, " n"]) -> tuple[Array, Array]:
+    x = f * steps
+    # expm1(x)/x, by its series where the quotient's derivatives would cancel.
+    near_zero = jnp.abs(x) < 1e-3
+    series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x / 120)))
+    safe = jnp.where(near_zero, 1, x)
+    A = jnp.exp(x)
+    Q = w * steps * jnp.where(near_zero, series, jnp.expm1(safe) / safe) * (A + 1) / 2
+    return A[:, None, None], Q[:, None, None]
+
+
+def _identity_like(A: Float[Array, "d d *n"]) -> np.ndarray:
+    return np.eye(len(A), dtype=A.dtype).reshape(A.shape[:2] + (1,) * (A.ndim - 2))

@@ -1,0 +1,129 @@
+"""The paper's EM: over free matrices A, Q and R, which are then mapped to continuous time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core import kalman
+from jaxsde._core.filtering import ForwardPass, filter_scan
+from jaxsde._core.kalman import Motion, State
+from jaxsde._core.smoothing import smoother_scan
+from jaxsde._errors import InputError
+from jaxsde._estimate.em import EM, EMTrace, transition_moments
+from jaxsde._estimate.problem import Found, Task, best_of_each
+from jaxsde._models.free import entries_of, is_free
+from jaxsde._models.linear import system_of
+from jaxsde._models.model import Model, free_entries, free_values, parameters, replace
+from jaxsde._models.named import CAR, OU
+from jaxsde._models.polynomials import unit_variance
+from jaxsde._models.series import Series
+from jaxsde._numerics.small import factor, outer
+
+
+class Matrices(NamedTuple):
+    A: Float[Array, "d d"]
+    Q: Float[Array, "d d"]
+    R: Float[Array, ""]
+
+
+def run(method: EM, task: Task) -> Found:
+    series = _checked_series(task)
+    problem, candidates = task.problem(recode=False)
+    start = problem.space.model(best_of_each(problem.value, candidates)[0])
+    system = system_of(start)
+    # As in the paper, the first state keeps the law that it starts with. So does the mean.
+    initial, motion = kalman.initial_state(system, series), kalman.motion_of(system, series)
+    estimates_noise = is_free(parameters(task.free)["obs_var"])
+
+    def iterate(state: tuple) -> tuple:
+        old, values, count, _ = state
+        value, best = em_step(old, initial, series, system.mean)
+        best = best if estimates_noise else best._replace(R=old.R)
+        new = jax.tree.map(lambda a, b: a + method.learning_rate * (b - a), old, best)
+        moving = (_relative_change(old, new) >= method.tolerance) & (
+            count + 1 < method.n_iterations
+        )
+        return new, values.at[count].set(value), count + 1, moving
+
+    first = Matrices(motion.A, motion.Q, system.obs_var[0]), jnp.zeros(method.n_iterations), 0, True
+    matrices, values, count, _ = lax.while_loop(lambda state: state[3], iterate, first)
+    model, exists = to_continuous(start, matrices, series.dt)
+    peak = problem.finish(problem.space.axes.encode(free_values(model, task.free)), method.polish)
+    n_evals = candidates.shape[1] + count + peak.n_evals
+    return Found(problem, peak, n_evals, EMTrace.of_first(count, values), unmapped=~exists)
+
+
+def em_step(
+    old: Matrices, initial: State, series: Series, mean: Array
+) -> tuple[Float[Array, ""], Matrices]:
+    """The log-likelihood at `old`, and the matrices that maximise its expected complete form."""
+    d, seen = len(old.A), ~jnp.isnan(series.y).reshape(-1, 1)
+    y = jnp.where(seen, series.y.reshape(-1, 1) - mean[None], 0)
+    samples, motion = kalman.Samples(y, jnp.where(seen, old.R, 1), seen), Motion(old.A, old.Q, None)
+    done = ForwardPass(*filter_scan(initial, jnp.eye(1, d), samples, motion), samples, motion)
+    (x, P), lag_one = smoother_scan(done.filtered, motion)
+    pair_mean, pair_cov, inside = transition_moments(x[..., 0], P, lag_one, series)
+    joint = jnp.where(
+        inside[:, None, None], pair_cov + jax.vmap(outer)(pair_mean, pair_mean), 0
+    ).sum(axis=0)
+    A = factor(joint[d:, d:]).solve(joint[d:, :d]).T
+    Q = (joint[:d, :d] - A @ joint[d:, :d]) / inside.sum()
+    R = jnp.where(seen, (y - x[:, 0]) ** 2 + P[:, 0, :1], 0).sum() / seen.sum()
+    return done.log_likelihood(), Matrices(A, (Q + Q.T) / 2, R)
+
+
+def to_continuous(like: Model, matrices: Matrices, dt: Array) -> tuple[Model, Bool[Array, ""]]:
+    """The model with A's poles and the same output variance, and whether there is one.
+
+    Past order 1 a free A is not the exponential of a companion matrix, and the rest of it is lost.
+    """
+    A, d = matrices.A, len(matrices.A)
+    roots = A[0].astype(complex) if d == 1 else jnp.linalg.eigvals(A)
+    exists = ((jnp.abs(roots) < 1) & ((roots.imag != 0) | (roots.real > 0))).all()
+    a = jnp.poly(jnp.log(roots) / dt).real[:0:-1]
+    variance = _long_run_cov(A, matrices.Q)[0, 0]
+    dynamics = {"rate": a[0]} if isinstance(like, OU) else {"a": a}
+    psd = variance / unit_variance(a, jnp.zeros(0))
+    return replace(like, dynamics | {"psd": psd, "obs_var": matrices.R}), exists
+
+
+def _long_run_cov(A: Array, Q: Array) -> Array:
+    def double(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        A, Q = state
+        return A @ A, Q + A @ Q @ A.T
+
+    return lax.fori_loop(0, 50, double, (A, Q))[1]
+
+
+def _relative_change(old: Matrices, new: Matrices) -> Float[Array, ""]:
+    """The paper's norm of the change, but free of the units of the state."""
+    sd = jnp.sqrt(jnp.diag(old.Q))
+    parts = (
+        (new.A - old.A) * outer(1 / sd, sd),
+        (new.Q - old.Q) / outer(sd, sd),
+        (new.R - old.R) / (old.R + old.Q[0, 0]),
+    )
+    return jnp.sqrt(sum((part**2).sum() for part in parts))
+
+
+def _checked_series(task: Task) -> Series:
+    own = parameters(task.free)
+    dynamics = [entry for name in ("rate", "a", "psd") for entry in entries_of(own.get(name, ()))]
+    has_prior = any(entry.prior is not None for entry in free_entries(task.free).values())
+    if type(task.free) not in (OU, CAR) or not all(map(is_free, dynamics)) or has_prior:
+        raise InputError(
+            "The discrete EM needs an OU or CAR model with its dynamics and psd all free, and no "
+            "prior: use EM()."
+        )
+    series = jax.tree.map(lambda rows: rows[0], task.groups[0])
+    if (
+        len(task.groups) > 1
+        or len(task.groups[0].y) > 1
+        or series.dt is None
+        or series.yerr is not None
+    ):
+        raise InputError("The discrete EM needs one series with even steps and no yerr: use EM().")
+    return series

@@ -1,0 +1,126 @@
+"""What a fit returns."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsde._errors import InputError
+from jaxsde._estimate.problem import UserObjective
+from jaxsde._estimate.space import Space
+from jaxsde._models.model import Model, free_entries
+from jaxsde._models.series import Data
+from jaxsde._optimize.quasi_newton import Vector
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Where several apply, the highest is reported."""
+
+    CONVERGED = 0
+    AT_BOUND = 1
+    UNRESOLVED = 2
+    WHITE_NOISE = 3
+    NOT_CONVERGED = 4
+    NO_CONTINUOUS_MODEL = 5
+    FAILED = 6
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The fit converged.",
+    Status.AT_BOUND: (
+        "The fit converged with {at_bound} at a bound: use a one-sided interval, or widen the "
+        "bound if it is yours."
+    ),
+    Status.UNRESOLVED: (
+        "The data leave {unresolved} unresolved: use a simpler model, fix a parameter, or record "
+        "for longer or faster."
+    ),
+    Status.WHITE_NOISE: (
+        "The dynamics are unresolved, as white noise explains the data as well: use WhiteNoise, "
+        "or record faster, for longer or with less noise."
+    ),
+    Status.NOT_CONVERGED: (
+        "The search stopped short of a maximum: allow it more steps or a polish, or give starts "
+        "or bounds."
+    ),
+    Status.NO_CONTINUOUS_MODEL: (
+        "The discrete EM ended at an A that no stable continuous-time model has: use EM()."
+    ),
+    Status.FAILED: (
+        "No point that was tried had a finite objective: check that the data vary, that the model "
+        "is stable and its noise not 0, and give starts."
+    ),
+}
+
+
+class FitResult(eqx.Module):
+    """An estimate, and how far to trust it. Under `vmap` every array gains the batch axis.
+
+    Attributes:
+        model: the fitted model; its free parameters are NaN if there is no estimate.
+        log_likelihood: the exact one at `model`, whatever was maximised.
+        status: a `Status` code, which `message` explains.
+        n_evals: how often the search evaluated its objective or ran an E-step.
+        standard_errors: a tree shaped like `model`, from the curvature at the estimate; 0 where
+            a parameter is fixed, and NaN with an `objective` of your own.
+        covariance, at_bound, unresolved: for the free parameters, in the order of `names`.
+        trace: BO's points, values and kernel weights, or EM's values; None for `MLE`.
+        free, series, method, objective: the arguments of `fit`.
+    """
+
+    model: Model
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+    n_evals: Int[Array, ""]
+    n_observations: Int[Array, ""]
+    standard_errors: Model
+    covariance: Float[Array, "p p"]
+    at_bound: Bool[Array, " p"]
+    unresolved: Bool[Array, " p"]
+    trace: Any
+    series: Data
+    objective: UserObjective | None = eqx.field(static=True)
+    # The method's arrays, and the rest of it, which a transformed function cannot return as leaves.
+    _method_arrays: Any
+    _method_rest: Any = eqx.field(static=True)
+    _space: Space
+    _z: Vector
+    _z_covariance: Float[Array, "p p"]
+
+    @property
+    def free(self) -> Model:
+        return self._space.free
+
+    @property
+    def method(self) -> Any:
+        return eqx.combine(self._method_arrays, self._method_rest)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters, such as ("a0", "a1", "psd")."""
+        return tuple(free_entries(self.free))
+
+    @property
+    def message(self) -> str:
+        """One sentence on the status, with its remedy."""
+        require_single(self)
+        names = np.array(self.names)
+        return _MESSAGES[Status(int(self.status))].format(
+            at_bound=", ".join(names[np.asarray(self.at_bound)]),
+            unresolved=", ".join(names[np.asarray(self.unresolved)]),
+        )
+
+
+def require_single(result: Any) -> None:
+    if not isinstance(result, FitResult):
+        raise InputError(f"This takes the result of fit, not a {type(result).__name__}.")
+    if np.ndim(result.status):
+        raise InputError("This takes one fit: pick it with jax.tree.map(lambda x: x[i], results).")
+
+
+def require_estimate(result: Any) -> None:
+    require_single(result)
+    if int(result.status) >= Status.NO_CONTINUOUS_MODEL:
+        raise InputError(f"This fit has no estimate. {result.message}")
