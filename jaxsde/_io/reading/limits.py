@@ -1,0 +1,13 @@
+"""How much a file may hold."""
+
+from jaxsde._errors import InputError
+
+MAXIMUM = {"bytes": 2**31, "rows": 20_000_000, "columns": 16_384, "cells": 200_000_000}
+
+
+def check_limit(count: int, what: str, holder: str = "The file") -> None:
+    if count > MAXIMUM[what]:
+        raise InputError(
+            f"{holder} has more than {MAXIMUM[what]:,} {what}, which is the limit; "
+            "save only the rows and columns that you need."
+        )

@@ -1,0 +1,98 @@
+"""How numbers, dates and missing values are spelled in one cell."""
+
+import re
+from enum import Enum, auto
+
+MISSING_WORDS = frozenset(
+    {"", "-", "--", "---", "–", "—", ".", "..", "...", "?", "*", "\\n"}
+    | {"na", "n/a", "n.a.", "<na>", "nan", "-nan", "+nan", "nat", "nd", "n/d", "n.d."}
+    | {"null", "none", "nil", "missing"}
+    | {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+UNIT_SIGNS = "$€£¥%"
+
+# Longer cells are neither numbers nor dates, which also bounds the work of the patterns below.
+_LONGEST = 100
+_TYPOGRAPHY = str.maketrans("−–－＋．，’\xa0\u202f\u2009", "---+.,'   ", UNIT_SIGNS)
+
+
+def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
+    in_threes = rf"[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+"
+    in_lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if other == "," else ""
+    grouped = in_threes + in_lakhs
+    return re.compile(
+        rf"[+-]?(?:(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[ed][+-]?\d+)?|inf|infinity)"
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_SCIENTIFIC = re.compile(r"[+-]?\d+\.\d+e[+-]?\d+")
+
+_MONTH_NAMES = "january february march april may june july august september october november"
+MONTHS = {
+    spelling: number
+    for number, name in enumerate([*_MONTH_NAMES.split(), "december"], start=1)
+    for spelling in (name, name[:3], name[:4])
+}
+_MONTH = f"(?:{'|'.join(sorted(MONTHS, key=len, reverse=True))})"
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+CLOCK = re.compile(
+    r"(\d{1,6}):([0-5]\d)(?::([0-5]\d|60)(?:[.,](\d+))?)?(?: ?([ap])\.?m\.?)?", re.IGNORECASE
+)
+DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?P<day>\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{8}"
+    r"|\d{4}[-/m]\d\d?|\d\d?/\d{4}|\d{4}[- ]?q[1-4]|\d{4}年\d\d?月\d\d?日"
+    rf"|{_DAY}[-/. ]*{_MONTH}[-/., ]*(?:\d{{4}}|\d\d)|{_MONTH}[-/. ]+{_DAY}[-/, ]+\d{{4}}"
+    rf"|\d{{4}}[-/ ]{_MONTH}(?:[-/ ]\d\d?)?|{_MONTH}[-/. ]+\d{{4}})"
+    r"(?:(?:[t_]|,? +)(?P<clock>\d\d?:\d\d(?::\d\d)?|(?<=t)\d\d(?:\d\d){0,2})"
+    r"(?:(?<=\d\d:\d\d:\d\d)[.,](?P<fraction>\d+))?(?: ?(?P<half>[ap])\.?m\.?)?"
+    r" ?(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,5})?)?",
+    re.IGNORECASE,
+)
+
+
+class Kind(Enum):
+    MISSING = auto()
+    NUMBER = auto()
+    DATE = auto()
+    CLOCK = auto()
+    TEXT = auto()
+
+
+def kind_of(cell: str) -> Kind:
+    if len(cell) > _LONGEST:
+        return Kind.TEXT
+    if cell.lower() in MISSING_WORDS:
+        return Kind.MISSING
+    if plain_number(cell, ".") or plain_number(cell, ","):
+        return Kind.NUMBER
+    if CLOCK.fullmatch(cell):
+        return Kind.CLOCK
+    return Kind.DATE if DATE.fullmatch(cell) else Kind.TEXT
+
+
+def is_data(cell: str) -> bool:
+    return kind_of(cell) not in (Kind.MISSING, Kind.TEXT)
+
+
+def is_text(cell: str) -> bool:
+    return kind_of(cell) is Kind.TEXT
+
+
+def plain_number(cell: str, decimal: str) -> str | None:
+    """The cell as `float` takes it, or None if it is no number with this decimal mark."""
+    if len(cell) > _LONGEST:
+        return None
+    text = cell.translate(_TYPOGRAPHY).strip().lower()
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    # A point before an exponent never groups thousands.
+    if _SCIENTIFIC.fullmatch(text):
+        return text
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    ungrouped = text.replace("," if decimal == "." else ".", "").replace(" ", "").replace("'", "")
+    return ungrouped.replace(",", ".").replace("d", "e")
