@@ -1,0 +1,97 @@
+"""The `jaxsde` command: choose a subcommand, and turn whatever stops it into one sentence."""
+
+import argparse
+import importlib
+import importlib.metadata
+import os
+import sys
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NoReturn
+
+import jax
+
+from jaxsde._cli.terminal import tell
+from jaxsde._errors import InputError
+
+# Each is a module of this package with add_arguments(parser) and run(arguments) -> int.
+_COMMANDS = {
+    "fit": "Fit a model to the series in a file.",
+    "predict": "Forecast or fill gaps in a series with a saved model.",
+    "simulate": "Draw a series from a saved model.",
+    "study": "Compare estimators on simulated records.",
+}
+FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(MISUSED, f"jaxsde: {message.rstrip('.')}; see '{self.prog} --help'.\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    try:
+        status = _run(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+        return status
+    except InputError as error:
+        return _stop(str(error), FAILED)
+    except KeyboardInterrupt:
+        return _stop("Interrupted.", INTERRUPTED)
+    except BrokenPipeError:
+        _discard_output()
+        return PIPE_CLOSED
+    except OSError as error:
+        _discard_output()
+        return _stop(f"Cannot finish the output: {error.strerror or error}.", FAILED)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+            raise
+        return _stop("Memory ran out: use fewer samples or a smaller model.", FAILED)
+
+
+def _run(argv: list[str]) -> int:
+    try:
+        arguments = _parser(argv[0] if argv else None).parse_args(argv)
+    except SystemExit as stop:  # after --help, --version or a misused flag
+        return int(stop.code or 0)
+    jax.config.update("jax_enable_x64", True)
+    if arguments.command != "study":
+        _command("cache").enable()
+    return _command(arguments.command).run(arguments)
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    """Only the chosen command is imported, so that none slows the start of another."""
+    parser = _Parser(
+        prog="jaxsde",
+        description="Fit continuous-time linear stochastic systems to noisy samples.",
+        epilog="Try: jaxsde fit --example sunspots --model car2",
+    )
+    if chosen not in _COMMANDS:
+        parser.add_argument(
+            "--version", action="version", version=importlib.metadata.version("jaxsde")
+        )
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose in _COMMANDS.items():
+        # An abbreviation that works today would be broken by tomorrow's flag.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name == chosen:
+            _command(name).add_arguments(command)
+    return parser
+
+
+def _command(name: str) -> ModuleType:
+    return importlib.import_module(f"jaxsde._cli.{name}")
+
+
+def _stop(message: str, status: int) -> int:
+    tell(f"jaxsde: {message}")
+    return status
+
+
+def _discard_output() -> None:
+    """Python flushes standard output as it exits, which would fail again, and loudly."""
+    if sys.stdout is sys.__stdout__:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
