@@ -9,20 +9,36 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsde._errors import InputError
-from jaxsde._optimize import acquisition, gp, warp
+from jaxsde._optimize import acquisition, candidates, gp, warp
 
 MAX_EVALUATIONS = 2000
 ESTIMATES = ("best_seen", "posterior_mean")
 
+# No point is evaluated twice, as a clipped candidate on a corner otherwise could be.
+MIN_SPACING = 1e-9
+
+# The constants below act only with `local_search`.
+# The GPs see the best points, and the latest ones so as not to repeat a mistake.
 MODELLED_BASE = 16
 MODELLED_PER_DIM = 6
 N_RECENT = 8
-WEIGHT_MEMORY = 0.8
-PESSIMISM = 0.0
-DOUBT_POWER = 2
+# The prior mean lies this far from the mean of the modelled values towards their worst.
+PESSIMISM = 0.55
+# Poor points set a GP's amplitude, which overstates its uncertainty among the good ones.
+VARIANCE_FACTOR = 0.2
+# The warp and the modelled points keep changing, so old evidence on the kernels has to fade.
+WEIGHT_MEMORY = 0.6
+# Once this many points lie within this depth of the best, its peak is climbed. The search then
+# roams: it keeps its distance from all earlier points and aims a little below the best, which is
+# where the slopes of another peak would be. The end of the budget always goes to climbing.
+SETTLED_COUNT = 5
+SETTLED_DEPTH = 0.02
+ROAMING_SPACING = 0.08
+ROAMING_DEPTH = 0.35
+ROAMING_END = 0.85
 
 
 class EnsembleBO(eqx.Module):
@@ -37,7 +53,8 @@ class EnsembleBO(eqx.Module):
         log_box: Search positive parameters on a logarithmic scale.
         warp: Model the logarithm of the gap to the best value, so that very poor values do not
             drown the differences among good ones.
-        local_search: Concentrate the GPs and the candidates on the best points.
+        local_search: Concentrate the GPs and the candidates on the best points, with a length
+            scale for each direction, and look for other peaks once the best is climbed.
         estimate: Return the "best_seen" point, or the maximiser of the "posterior_mean".
     """
 
@@ -66,7 +83,7 @@ class EnsembleBO(eqx.Module):
         if (total := self.n_initial + self.n_iterations) > MAX_EVALUATIONS:
             raise InputError(
                 f"n_initial + n_iterations is {total:,}, above the limit of {MAX_EVALUATIONS:,}: "
-                "a Gaussian process costs the cube of its number of points. Use fewer "
+                "each step costs more as the points gather. Use fewer "
                 "evaluations, and polish=True for the last digits."
             )
         self.kernels = _checked_kernels(kernels)
@@ -135,15 +152,6 @@ class SearchTrace(eqx.Module):
     best_mean: Float[Array, " dim"]
 
 
-class _State(NamedTuple):
-    # One row longer than the budget: the proposal after the last evaluation is `best_mean`.
-    points: Float[Array, "n+1 dim"]
-    values: Float[Array, " n"]  # NaN until evaluated
-    log_weights: Float[Array, " n_kernels"]
-    fits: tuple[tuple[gp.Hyperparameters, Any], ...]  # for each kernel, with its Adam state
-    forecast: "_Forecast"
-
-
 class _Forecast(NamedTuple):
     """What each GP expects at the point about to be evaluated, as a depth under `scaling`."""
 
@@ -152,14 +160,24 @@ class _Forecast(NamedTuple):
     variances: Float[Array, " n_kernels"]
 
 
+class _State(NamedTuple):
+    # One row longer than the budget: the proposal after the last evaluation is `best_mean`.
+    points: Float[Array, "n+1 dim"]
+    values: Float[Array, " n"]  # NaN until evaluated
+    novelty: Float[Array, " n"]  # 1 for a point far from all earlier ones, 0 for a repeat
+    log_weights: Float[Array, " n_kernels"]
+    training: gp.Training
+    forecast: _Forecast
+
+
 def latin_hypercube(key: PRNGKeyArray, n: int, dim: int) -> Float[Array, "n dim"]:
     """`n` points of the unit cube, one in each of the `n` slices of every axis."""
     order, jitter = jax.random.uniform(key, (2, n, dim))
     return (jnp.argsort(order, axis=0) + jitter) / n
 
 
-def _finite_or_lowest(values: Float[Array, " n"]) -> Float[Array, " n"]:
-    return jnp.where(jnp.isfinite(values), values, -jnp.inf)
+def _best_seen(state: _State) -> Float[Array, " dim"]:
+    return state.points[jnp.argmax(jnp.where(jnp.isfinite(state.values), state.values, -jnp.inf))]
 
 
 def _init(method: EnsembleBO, dim: int, key: PRNGKeyArray) -> _State:
@@ -169,68 +187,103 @@ def _init(method: EnsembleBO, dim: int, key: PRNGKeyArray) -> _State:
     return _State(
         points=jnp.zeros((n + 1, dim)).at[: method.n_initial].set(start),
         values=jnp.full(n, jnp.nan, start.dtype),
+        novelty=jnp.ones(n),
         log_weights=-math.log(n_kernels) * ones,
-        fits=(gp.init_hyperparameters(dim),) * n_kernels,
+        training=gp.init_training(n_kernels, dim),
         forecast=_Forecast(warp.Scaling(*jnp.ones(3)), ones, ones),
     )
+
+
+def _scaling_and_roaming(
+    method: EnsembleBO, state: _State, count: Int[Array, ""]
+) -> tuple[warp.Scaling, Bool[Array, ""]]:
+    """The scaling of the values for this iteration, and whether it is to look for another peak."""
+    seen = jnp.arange(len(state.values)) < count
+    fine = warp.fit_scaling(state.values, seen, jnp.ones_like(state.novelty))
+    if not method.local_search:
+        return fine, jnp.array(False)
+    # Counting a cluster as one point measures the landscape, and not the top of one peak.
+    coarse = warp.fit_scaling(state.values, seen, state.novelty)
+    at_the_top = seen & (warp.depth(state.values, coarse, warp=True) < SETTLED_DEPTH)
+    roaming = (jnp.sum(at_the_top) >= SETTLED_COUNT) & (count < ROAMING_END * len(seen))
+    return fine._replace(knee=jnp.where(roaming, coarse.knee, fine.knee)), roaming
+
+
+def _modelled_rows(depths: Float[Array, " n"], count: Int[Array, ""], dim: int) -> Int[Array, " m"]:
+    rows = jnp.arange(len(depths))
+    priority = jnp.where(rows >= count, jnp.inf, jnp.where(rows >= count - N_RECENT, 0.0, depths))
+    return jnp.argsort(priority)[: MODELLED_BASE + MODELLED_PER_DIM * dim]
 
 
 def _propose(method: EnsembleBO, state: _State, count: Int[Array, ""], key: PRNGKeyArray) -> _State:
     """Refit the ensemble to the first `count` evaluations and choose the next point."""
     n, dim = len(state.values), state.points.shape[1]
-    local = method.local_search
-    seen = jnp.arange(n) < count
-    scaling = warp.fit_scaling(state.values, seen, method.warp)
+    local, finished = method.local_search, count == n
+    scaling, roaming = _scaling_and_roaming(method, state, count)
     depths = warp.depth(state.values, scaling, method.warp)
-    incumbent = state.points[jnp.argmax(_finite_or_lowest(state.values))]
+    rows = _modelled_rows(depths, count, dim) if local else jnp.arange(n)
+    present, depths = rows < count, depths[rows]
 
-    rows = jnp.arange(n)
+    # Targets are heights above the prior mean, so the best value seen has height `prior_depth`.
+    prior_depth = jnp.mean(depths, where=present)
     if local:
-        priority = jnp.where(rows >= count - N_RECENT, -1.0, depths)
-        rows = jnp.argsort(jnp.where(seen, priority, jnp.inf))[
-            : MODELLED_BASE + MODELLED_PER_DIM * dim
-        ]
-    present, depths = seen[rows], depths[rows]
-    deepest = jnp.max(depths, where=present, initial=0.0)
-    level = jnp.mean(depths, where=present)
-    doubt = jnp.zeros_like(depths)
-    if local:
-        level = level + PESSIMISM * (deepest - level)
-        doubt = (depths / jnp.where(deepest > 0, deepest, 1.0)) ** DOUBT_POWER
-    data = gp.Observations(state.points[rows], level - depths, doubt, present)
-
+        prior_depth += PESSIMISM * (jnp.max(depths, where=present, initial=0.0) - prior_depth)
+    data = gp.Observations(state.points[rows], prior_depth - depths, present)
     kernels = [gp.build_kernel(kernel) for kernel in method.kernels]
-    fits = tuple(
-        gp.fit_hyperparameters(kernel, *fit, data, isotropic=not local)
-        for kernel, fit in zip(kernels, state.fits, strict=True)
-    )
-    posteriors = [gp.condition(k, fit[0], data) for k, fit in zip(kernels, fits, strict=True)]
+    posterior, training = gp.fit(kernels, state.training, data, isotropic=not local)
+
     weights = jnp.exp(state.log_weights)
+    knee_depth = 1.0 if method.warp else scaling.knee / scaling.largest_gap
+    goal = prior_depth - jnp.where(roaming, ROAMING_DEPTH * knee_depth, 0.0)
+    spacing = jnp.where(roaming, ROAMING_SPACING, MIN_SPACING)
 
-    def predict(points):
-        each = [gp.predict(k, p, data, points) for k, p in zip(kernels, posteriors, strict=True)]
-        means, variances = map(jnp.stack, zip(*each, strict=True))
-        return means, variances
+    def clearance(points: Float[Array, "m dim"]) -> Float[Array, " m"]:
+        squared = gp.squared_distances(state.points[:n].T, points.T)
+        return jnp.sqrt(jnp.min(squared, axis=0, where=jnp.arange(n)[:, None] < count, initial=dim))
 
-    def score(points):
-        mean, variance = acquisition.mixture_moments(weights, *predict(points))
-        return jnp.where(
-            count == n, mean, acquisition.log_expected_improvement(mean, variance, level)
-        )
+    def score(points: Float[Array, "m dim"]) -> tuple[Float[Array, " m"], Float[Array, "m 2 k"]]:
+        means, variances = gp.predict(kernels, posterior, data, points)
+        mean, variance = acquisition.mixture_moments(weights, means, variances)
+        variance *= VARIANCE_FACTOR if local else 1.0
+        log_ei = acquisition.log_expected_improvement(mean, variance, goal)
+        # Crowded candidates rank below all others, and among themselves by their clearance.
+        crowding = 1 - clearance(points) / spacing
+        log_ei = jnp.where(crowding > 0, crowding * jnp.finfo(log_ei.dtype).min, log_ei)
+        return jnp.where(finished, mean, log_ei), jnp.stack([means.T, variances.T], axis=1)
 
-    metric = jnp.stack([fit[0].metric for fit in fits])[jnp.argmax(weights)]
-    point = acquisition.maximize_score(score, incumbent, jnp.linalg.inv(metric), key, local)
-    means, variances = predict(point[None])
-    noises = jnp.stack([p.amplitude * jnp.exp(p.hyperparameters.log_noise[0]) for p in posteriors])
-    forecast = _Forecast(scaling, level - means[:, 0], variances[:, 0] + noises)
-    return state._replace(points=state.points.at[count].set(point), fits=fits, forecast=forecast)
+    metric, log_noise = posterior.hyperparameters
+    draws = candidates.draw(key, metric[jnp.argmax(weights)], local)
+    if local:
+        appeal = jnp.where(present, state.novelty[rows] * jnp.exp(-depths / knee_depth), 0.0)
+        opening = candidates.local_opening(draws, _best_seen(state), data.points, appeal, roaming)
+    else:
+        opening = candidates.global_opening(draws, _best_seen(state))
+    point, (means, variances) = candidates.maximize_score(score, opening, draws)
+
+    noises = jnp.nan_to_num(posterior.amplitude) * jnp.exp(log_noise)
+    novelty = jnp.minimum(clearance(point[None])[0] / ROAMING_SPACING, 1.0)
+    return state._replace(
+        points=state.points.at[count].set(point),
+        novelty=state.novelty.at[count].set(novelty, mode="drop"),
+        training=training,
+        forecast=_Forecast(scaling, prior_depth - means, variances + noises),
+    )
 
 
-def _step(f, method: EnsembleBO, state: _State, index: Int[Array, ""], key: PRNGKeyArray) -> _State:
+def _step(
+    f: Callable[[Float[Array, " dim"]], Float[Array, ""]],
+    method: EnsembleBO,
+    state: _State,
+    index: Int[Array, ""],
+    key: PRNGKeyArray,
+) -> _State:
+    """Evaluate point `index`, weigh the kernels by how well they foresaw it, and choose the next."""
     value = jnp.asarray(f(state.points[index]), state.values.dtype)
+    if value.shape != ():
+        raise InputError(f"The objective returned shape {value.shape}. Make it return a scalar.")
     scaling, depths, variances = state.forecast
     log_weights = acquisition.update_log_weights(
-        state.log_weights * (WEIGHT_MEMORY if method.local_search else 1.0),
+        jax.nn.log_softmax(state.log_weights * (WEIGHT_MEMORY if method.local_search else 1.0)),
         depths,
         variances,
         warp.depth(value, scaling, method.warp),
@@ -239,6 +292,7 @@ def _step(f, method: EnsembleBO, state: _State, index: Int[Array, ""], key: PRNG
         values=state.values.at[index].set(value),
         log_weights=jnp.where(index >= method.n_initial, log_weights, state.log_weights),
     )
+    # The index is the same in every lane of a batch, so this stays a true branch under vmap.
     count = index + 1
     return jax.lax.cond(
         count >= method.n_initial, lambda: _propose(method, state, count, key), lambda: state
@@ -269,6 +323,6 @@ def search_unit_cube(
         points=state.points[:n],
         values=state.values,
         weights=weights[method.n_initial :],
-        best_seen=state.points[jnp.argmax(_finite_or_lowest(state.values))],
+        best_seen=_best_seen(state),
         best_mean=state.points[n],
     )

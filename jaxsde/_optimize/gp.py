@@ -1,10 +1,12 @@
-"""One Gaussian process of the ensemble: its kernel, its hyperparameters and its posterior.
+"""The Gaussian processes of the ensemble: their kernels, hyperparameters and posteriors.
 
-The covariance is `amplitude * (k(M x, M x') + noise)`, with `k` a tinygp kernel and `M` a learned
+Each has covariance `amplitude * (k(M x, M x') + noise)`, with `k` a tinygp kernel and `M` a learned
 metric. The amplitude has a closed-form maximiser, so only the metric and the noise are searched.
+Arrays carry a leading axis over the kernels, which compiles the linear algebra once for them all.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,38 +18,45 @@ Kernel = Any  # a tinygp kernel; naming its class here would import tinygp with 
 
 KERNEL_CLASSES = {"rbf": "ExpSquared", "matern32": "Matern32", "matern52": "Matern52"}
 
-ADAM_STEPS = 3
-LEARNING_RATE = 0.08
+ADAM_STEPS = 5
+LEARNING_RATE = 0.12
 # Far above Adam's usual value, so that steps fade near the maximum and do not rattle around it.
 ADAM_EPSILON = 1.0
-TYPICAL_LENGTH = 0.4
-LENGTH_PRIOR_SD = 1.0
+
+TYPICAL_LENGTH = 0.35
+LOG_LENGTH_PRIOR_SD = 1.5
 LENGTH_RANGE = (1e-4, 1e2)
-AXIS_PREFERENCE = 1.0
-INITIAL_NOISE = (1e-6, 1e-2)
-NOISE_RATE = 3.0
+# A full metric overfits a few dozen points, so it may slant only on strong evidence.
+AXIS_PREFERENCE = 10.0
+INITIAL_NOISE = 1e-7
 MAX_NOISE = 1.0
 
 
 class Observations(NamedTuple):
-    """What a GP is fitted to. Rows that are not `present` are padding and have no effect."""
+    """What the GPs are fitted to. Rows that are not `present` are padding and have no effect."""
 
     points: Float[Array, "n dim"]
     targets: Float[Array, " n"]
-    doubt: Float[Array, " n"]  # how much of the second noise variance each row carries
     present: Bool[Array, " n"]
 
 
 class Hyperparameters(NamedTuple):
-    metric: Float[Array, "dim dim"]
-    log_noise: Float[Array, " 2"]  # on every row, and per unit of doubt; relative to the amplitude
+    metric: Float[Array, "*kernels dim dim"]
+    log_noise: Float[Array, "*kernels"]  # a variance, relative to the amplitude
 
 
 class Posterior(NamedTuple):
     hyperparameters: Hyperparameters
-    inverse_cholesky: Float[Array, "n n"]
-    coefficients: Float[Array, " n"]
-    amplitude: Float[Array, ""]
+    inverse_cholesky: Float[Array, "*kernels n n"]
+    coefficients: Float[Array, "*kernels n"]
+    amplitude: Float[Array, "*kernels"]
+
+
+class Training(NamedTuple):
+    """Where the ascent of the marginal likelihood stands, carried from one iteration to the next."""
+
+    hyperparameters: Hyperparameters
+    adam_state: Any
 
 
 def build_kernel(kernel: str | Kernel) -> Kernel:
@@ -66,27 +75,43 @@ def build_kernel(kernel: str | Kernel) -> Kernel:
     return jax.tree.map(lambda x: kernels.L2Distance() if is_l1(x) else x, kernel, is_leaf=is_l1)
 
 
-def _kernel_matrix(
-    kernel: Kernel, left: Float[Array, "n dim"], right: Float[Array, "m dim"]
+def squared_distances(
+    left: Float[Array, "dim n"], right: Float[Array, "dim m"]
 ) -> Float[Array, "n m"]:
-    from tinygp import kernels
-
-    if not isinstance(getattr(kernel, "distance", None), kernels.L2Distance):
-        return kernel(left, right).astype(left.dtype)
-    # An isotropic kernel sees only the distance. Summing it one axis at a time vectorises over
-    # the pairs, which is several times faster than tinygp's short sum for each pair.
-    squared = sum((a[:, None] - b[None, :]) ** 2 for a, b in zip(left.T, right.T, strict=True))
-    distance = jnp.sqrt(squared + jnp.finfo(left.dtype).eps ** 2)
-    at_distance = jnp.vectorize(lambda r: kernel.evaluate(r, jnp.zeros_like(r)))
-    return at_distance(distance).astype(left.dtype)
+    """Between columns. A sum over one axis at a time vectorises across the pairs."""
+    squares = [(a[:, None] - b[None, :]) ** 2 for a, b in zip(left, right, strict=True)]
+    return sum(squares[1:], start=squares[0])
 
 
-def _covariance(kernel: Kernel, hyper: Hyperparameters, data: Observations) -> Float[Array, "n n"]:
-    scaled = data.points @ hyper.metric.T
-    noise = jnp.exp(hyper.log_noise[0]) + jnp.exp(hyper.log_noise[1]) * data.doubt
-    both_present = data.present[:, None] & data.present[None, :]
-    signal = jnp.where(both_present, _kernel_matrix(kernel, scaled, scaled), 0.0)
-    return signal + jnp.diag(jnp.where(data.present, noise, 1.0))
+def _kernel_matrices(
+    kernels: Sequence[Kernel],
+    left: Float[Array, "kernels dim n"],
+    right: Float[Array, "kernels dim m"],
+) -> Float[Array, "kernels n m"]:
+    import tinygp
+
+    # The floor keeps the derivative of the root finite on the diagonal.
+    distances = jnp.sqrt(jax.vmap(squared_distances)(left, right) + jnp.finfo(left.dtype).eps ** 2)
+
+    def matrix(index: int, kernel: Kernel) -> Float[Array, "n m"]:
+        if isinstance(kernel, tinygp.kernels.Stationary) and (
+            type(kernel.distance) is tinygp.kernels.L2Distance
+        ):
+            # Such a kernel sees only the distance, so it need not work each one out again.
+            return jnp.vectorize(lambda r: kernel.evaluate(r, jnp.zeros_like(r)))(distances[index])
+        return kernel(left[index].T, right[index].T)
+
+    return jnp.stack([matrix(*each) for each in enumerate(kernels)]).astype(left.dtype)
+
+
+def _covariances(
+    kernels: Sequence[Kernel], hyper: Hyperparameters, data: Observations
+) -> Float[Array, "kernels n n"]:
+    scaled = hyper.metric @ data.points.T[None]
+    identity = jnp.eye(len(data.points), dtype=scaled.dtype)[None]
+    noise = jnp.exp(hyper.log_noise)[:, None, None] * identity
+    both_present = data.present[None, :, None] & data.present[None, None, :]
+    return jnp.where(both_present, _kernel_matrices(kernels, scaled, scaled) + noise, identity)
 
 
 def _solve(
@@ -102,46 +127,50 @@ def _solve(
     return Posterior(hyper, inverse_cholesky, whitened @ inverse_cholesky, amplitude)
 
 
-def condition(kernel: Kernel, hyper: Hyperparameters, data: Observations) -> Posterior:
-    """Condition a zero-mean GP on the data, with the most likely amplitude."""
-    return _solve(_covariance(kernel, hyper, data), hyper, data)
+def condition(
+    kernels: Sequence[Kernel], hyper: Hyperparameters, data: Observations
+) -> tuple[Posterior, Hyperparameters]:
+    """Zero-mean GPs given the data, and the gradients of their log marginal likelihoods.
+
+    The gradient is `tr((α αᵀ / amplitude - K⁻¹) dK) / 2`, which needs no derivative of the
+    factorisation.
+    """
+    covariances, pull_back = jax.vjp(lambda h: _covariances(kernels, h, data), hyper)
+    posterior = jax.vmap(_solve, in_axes=(0, 0, None))(covariances, hyper, data)
+    _, inverse_cholesky, alpha, amplitude = posterior
+    misfit = alpha[:, :, None] * (alpha / amplitude[:, None])[:, None, :]
+    return posterior, pull_back((misfit - inverse_cholesky.mT @ inverse_cholesky) / 2)[0]
 
 
 def predict(
-    kernel: Kernel, posterior: Posterior, data: Observations, points: Float[Array, "m dim"]
-) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-    """Posterior mean and variance of the function, without the noise."""
+    kernels: Sequence[Kernel],
+    posterior: Posterior,
+    data: Observations,
+    points: Float[Array, "m dim"],
+) -> tuple[Float[Array, "kernels m"], Float[Array, "kernels m"]]:
+    """Posterior means and variances of the function, without the noise."""
     metric = posterior.hyperparameters.metric
-    scaled = points @ metric.T
-    cross = _kernel_matrix(kernel, data.points @ metric.T, scaled)
-    cross = jnp.where(data.present[:, None], cross, 0.0)
-    explained = jnp.sum((posterior.inverse_cholesky @ cross) ** 2, axis=0)
-    remaining = kernel(scaled).astype(points.dtype) - explained
-    variance = posterior.amplitude * jnp.maximum(remaining, jnp.finfo(points.dtype).eps)
-    return posterior.coefficients @ cross, variance
-
-
-def marginal_likelihood_gradient(
-    kernel: Kernel, hyper: Hyperparameters, data: Observations
-) -> Hyperparameters:
-    """Gradient of the log marginal likelihood at the most likely amplitude.
-
-    It is `tr((α αᵀ / amplitude - K⁻¹) dK) / 2`, which needs no derivative of the factorisation.
-    """
-    covariance, pull_back = jax.vjp(lambda h: _covariance(kernel, h, data), hyper)
-    _, inverse_cholesky, alpha, amplitude = _solve(covariance, hyper, data)
-    precision = inverse_cholesky.T @ inverse_cholesky
-    return pull_back(0.5 * (jnp.outer(alpha, alpha) / amplitude - precision))[0]
+    scaled = metric @ points.T[None]
+    cross = _kernel_matrices(kernels, metric @ data.points.T[None], scaled)
+    cross = jnp.where(data.present[None, :, None], cross, 0.0)
+    prior = jnp.stack([kernel(x.T) for kernel, x in zip(kernels, scaled, strict=True)])
+    explained = jnp.sum((posterior.inverse_cholesky @ cross) ** 2, axis=1)
+    remaining = jnp.maximum(prior.astype(points.dtype) - explained, jnp.finfo(points.dtype).eps)
+    means = jnp.einsum("kn,knm->km", posterior.coefficients, cross)
+    # A GP that could not be factorised claims no knowledge, and leaves the others usable.
+    solved = jnp.isfinite(posterior.amplitude)[:, None]
+    variances = posterior.amplitude[:, None] * remaining
+    return jnp.where(solved, means, 0.0), jnp.where(solved, variances, 1.0)
 
 
 def _prior_gradient(metric: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
-    """Gradient, for a relative step, of a weak prior that keeps the metric sane on few points.
+    """Gradient, for a relative step, of the prior on the metric.
 
     The length along each axis is log-normal, and the correlations of `MᵀM` have an LKJ law.
     """
     inverse_lengths = jnp.linalg.norm(metric, axis=0)
     directions = metric / inverse_lengths[None, :]
-    pull = jnp.log(inverse_lengths * TYPICAL_LENGTH) / LENGTH_PRIOR_SD**2 + AXIS_PREFERENCE
+    pull = jnp.log(inverse_lengths * TYPICAL_LENGTH) / LOG_LENGTH_PRIOR_SD**2 + AXIS_PREFERENCE
     identity = jnp.eye(len(metric), dtype=metric.dtype)
     return AXIS_PREFERENCE * identity - (directions * pull[None, :]) @ directions.T
 
@@ -152,45 +181,61 @@ def _optimizer() -> Any:
     return optax.adam(LEARNING_RATE, b1=0.5, b2=0.9, eps=ADAM_EPSILON)
 
 
-def init_hyperparameters(dim: int) -> tuple[Hyperparameters, Any]:
-    """Starting hyperparameters, and the state of their optimiser."""
-    hyper = Hyperparameters(jnp.eye(dim) / TYPICAL_LENGTH, jnp.log(jnp.array(INITIAL_NOISE)))
-    return hyper, _optimizer().init(hyper)
+def init_training(n_kernels: int, dim: int) -> Training:
+    """The same starting hyperparameters for every kernel."""
+    hyper = Hyperparameters(jnp.eye(dim) / TYPICAL_LENGTH, math.log(INITIAL_NOISE) * jnp.ones(()))
+    return jax.vmap(lambda: Training(hyper, _optimizer().init(hyper)), axis_size=n_kernels)()
 
 
-def fit_hyperparameters(
-    kernel: Kernel, hyper: Hyperparameters, adam_state: Any, data: Observations, isotropic: bool
-) -> tuple[Hyperparameters, Any]:
-    """A few Adam steps up the marginal likelihood, going on from the previous iteration's.
+def _ascend(training: Training, gradient: Hyperparameters, isotropic: bool) -> Training:
+    """One Adam step of one GP.
 
-    The metric takes relative steps, `M ← exp(S) M` with `S` symmetric, so that one learning rate
-    serves a broad bowl and a narrow slanted ridge alike.
+    The metric takes relative steps, `M ← (I + S/2)² M` with `S` symmetric, so that one learning
+    rate serves a broad bowl and a narrow slanted ridge alike.
     """
-    dtype = data.points.dtype
-    dim = data.points.shape[1]
-    identity = jnp.eye(dim, dtype=dtype)
-    min_noise = float(jnp.finfo(dtype).eps) ** 0.6
+    (metric, log_noise), adam_state = training
+    identity = jnp.eye(len(metric), dtype=metric.dtype)
+    relative = gradient.metric @ metric.T
+    if isotropic:
+        relative = jnp.trace(relative) * identity
+    else:
+        relative = (relative + relative.T) / 2 + _prior_gradient(metric)
+    failed = ~jnp.isfinite(jnp.sum(relative) + gradient.log_noise)
+    descent = Hyperparameters(
+        jnp.where(failed, 0.0, -relative), jnp.where(failed, 0.0, -gradient.log_noise)
+    )
+    step, adam_state = _optimizer().update(descent, adam_state)
 
-    def ascend(carry: tuple[Hyperparameters, Any], _: None) -> tuple[Any, None]:
-        hyper, adam_state = carry
-        gradient = marginal_likelihood_gradient(kernel, hyper, data)
-        relative = gradient.metric @ hyper.metric.T
-        if isotropic:
-            relative = jnp.trace(relative) * identity
-        else:
-            relative = (relative + relative.T) / 2 + _prior_gradient(hyper.metric)
-        # Where the factorisation failed, more noise is what repairs it.
-        failed = ~jnp.isfinite(jnp.sum(relative) + jnp.sum(gradient.log_noise))
-        ascent = Hyperparameters(
-            jnp.where(failed, 0.0, relative), jnp.where(failed, ADAM_EPSILON, gradient.log_noise)
-        )
-        step, adam_state = _optimizer().update(jax.tree.map(jnp.negative, ascent), adam_state)
-        half_step = identity + step.metric / 2
-        metric = half_step @ half_step @ hyper.metric
-        lengths = 1 / jnp.linalg.norm(metric, axis=0)
-        metric = metric * (lengths / jnp.clip(lengths, *LENGTH_RANGE))[None, :]
-        log_noise = hyper.log_noise + NOISE_RATE * step.log_noise
-        log_noise = jnp.clip(log_noise, math.log(min_noise), math.log(MAX_NOISE))
-        return (Hyperparameters(metric, log_noise), adam_state), None
+    half_step = identity + step.metric / 2
+    metric = half_step @ half_step @ metric
+    lengths = 1 / jnp.linalg.norm(metric, axis=0)
+    metric = metric * (lengths / jnp.clip(lengths, *LENGTH_RANGE))[None, :]
+    # Where the factorisation failed, more noise is what repairs it.
+    log_noise = log_noise + jnp.where(failed, 1.0, step.log_noise)
+    log_noise = jnp.clip(
+        log_noise, 0.6 * math.log(jnp.finfo(metric.dtype).eps), math.log(MAX_NOISE)
+    )
+    return Training(Hyperparameters(metric, log_noise), adam_state)
 
-    return jax.lax.scan(ascend, (hyper, adam_state), length=ADAM_STEPS)[0]
+
+def fit(
+    kernels: Sequence[Kernel], training: Training, data: Observations, isotropic: bool
+) -> tuple[Posterior, Training]:
+    """Take a few steps up the marginal likelihood. The posterior is that of the last gradient.
+
+    An `isotropic` GP has one length scale and no prior; any other has a full metric.
+    """
+
+    def step(carry: tuple[Posterior, Training], _: None) -> tuple[tuple[Posterior, Training], None]:
+        training = carry[1]
+        posterior, gradient = condition(kernels, training.hyperparameters, data)
+        return (
+            posterior,
+            jax.vmap(lambda t, g: _ascend(t, g, isotropic))(training, gradient),
+        ), None
+
+    k, n = len(kernels), len(data.points)
+    blank = Posterior(
+        training.hyperparameters, jnp.zeros((k, n, n)), jnp.zeros((k, n)), jnp.zeros(k)
+    )
+    return jax.lax.scan(step, (blank, training), length=ADAM_STEPS)[0]

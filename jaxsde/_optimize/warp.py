@@ -1,11 +1,11 @@
-"""Turn raw objective values into targets for a GP, free of their offset and their scale."""
+"""Turn raw objective values into depths below the best, free of their offset and their scale."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-KNEE_QUANTILE = 0.3
+KNEE_QUANTILE = 0.18
 
 
 class Scaling(NamedTuple):
@@ -14,24 +14,34 @@ class Scaling(NamedTuple):
     largest_gap: Float[Array, ""]
 
 
-def fit_scaling(values: Float[Array, " n"], seen: Bool[Array, " n"], warp: bool) -> Scaling:
-    """Measure the values seen so far. Those that are not finite are left out."""
+def fit_scaling(
+    values: Float[Array, " n"], seen: Bool[Array, " n"], mass: Float[Array, " n"]
+) -> Scaling:
+    """Measure the finite values seen so far.
+
+    The knee is a low quantile of their gaps to the best, each counted with its `mass`, so it
+    shrinks as good values gather.
+    """
     usable = seen & jnp.isfinite(values)
     best = jnp.where(jnp.any(usable), jnp.max(values, where=usable, initial=-jnp.inf), 0.0)
     gaps = jnp.minimum(best - values, jnp.finfo(values.dtype).max)
     below_best = usable & (gaps > 0)
-    count = jnp.sum(below_best)
-    ordered = jnp.where(count > 0, jnp.sort(jnp.where(below_best, gaps, jnp.inf)), 1.0)
-    largest_gap = ordered[count - 1]
-    knee = ordered[(KNEE_QUANTILE * count).astype(int)] if warp else largest_gap
-    return Scaling(best, knee, largest_gap)
+    gaps, mass = jnp.where(below_best, gaps, 0.0), jnp.where(below_best, mass, 0.0)
+    largest_gap = jnp.where(jnp.any(below_best), jnp.max(gaps), 1.0)
+    mass_up_to = jnp.sum(jnp.where(gaps[None, :] <= gaps[:, None], mass[None, :], 0.0), axis=1)
+    past_quantile = below_best & (mass_up_to >= KNEE_QUANTILE * jnp.sum(mass))
+    return Scaling(best, jnp.min(jnp.where(past_quantile, gaps, largest_gap)), largest_gap)
 
 
 def depth(values: Float[Array, "*n"], scaling: Scaling, warp: bool) -> Float[Array, "*n"]:
-    """How far values lie below the best: `log(1 + gap / knee)`, or `gap / knee` without the warp.
+    """How far values lie below the best: `log(1 + gap / knee)`, or linear without the warp.
 
     A value that is not finite counts as the worst seen. One above the best has a negative depth.
     """
     gaps = jnp.where(jnp.isfinite(values), scaling.best - values, scaling.largest_gap)
-    ratio = jnp.nan_to_num(gaps / scaling.knee)
-    return jnp.sign(ratio) * jnp.log1p(jnp.abs(ratio)) if warp else ratio
+    gaps = jnp.minimum(gaps, jnp.finfo(gaps.dtype).max)
+    if not warp:
+        return gaps / scaling.largest_gap
+    return jnp.sign(gaps) * jnp.log1p(
+        jnp.minimum(abs(gaps) / scaling.knee, jnp.finfo(gaps.dtype).max)
+    )
