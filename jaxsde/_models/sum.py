@@ -86,6 +86,6 @@ def _leave_one_to_estimate(parts: list[Model], name: str, *, absorbed: bool) -> 
     plain = [i for i, value in enumerate(values) if is_plain(value)]
     asked_for = any(has_free(value) and not is_plain(value) for value in values)
     if plain and not (absorbed or asked_for):
-        # The part with the fewest parameters keeps it, so that white noise keeps its variance.
-        plain.remove(min(plain, key=lambda i: len(parameters(parts[i]))))
+        # White noise keeps it if there is any, and otherwise the part with the fewest parameters.
+        plain.remove(min(plain, key=lambda i: (parts[i]._has_state, len(parameters(parts[i])))))
     return [replace(p, {name: np.zeros(())}) if i in plain else p for i, p in enumerate(parts)]
