@@ -230,7 +230,7 @@ def test_doubts_become_warnings(text, warning):
         ("t a b\n0 1 2\n1 2\n2 3 4\n", {"value": "a"}, "Line 3 splits"),
         ('t,y,s\n0,1,a\n1,2,"b\n2,3,c\n', {}, "Line 3 has a quotation mark"),
         ("t,y,e\n0,1,1\n1,2,-1\n", {"error": "e"}, "Line 3.*negative"),
-        ("t,y,u\n0,1,1\n1,2,\n", {"inputs": ["u"]}, "Line 3.*--input"),
+        ("t,y,u\n0,1,1\n1,2,\n", {"inputs": ["u"]}, "Line 3.*an input"),
     ],
 )
 def test_refusals_name_the_cause(content, options, message):

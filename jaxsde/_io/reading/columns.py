@@ -34,7 +34,7 @@ def choose_columns(
     time_column = None if time is None else _find(columns, time, "--time")
     value_column = None if value is None else _find(columns, value, "--value")
     error_column = None if error is None else _find(columns, error, "--error")
-    input_columns = [_find(columns, name, "--input") for name in inputs]
+    input_columns = [_find(columns, name, "inputs") for name in inputs]
     taken = [c for c in (time_column, value_column, error_column, *input_columns) if c]
     if twice := [column for column in taken if taken.count(column) > 1]:
         raise InputError(f"The {twice[0].title} is chosen twice; give each flag its own column.")

@@ -49,7 +49,7 @@ def read_input(
     u, remarks = read_numbers(column, table, decimal, remedy="mend that cell")
     if (gaps := np.isnan(u)).any():
         raise InputError(
-            f"{column.locate(int(gaps.argmax()))}, but an --input must be known at every time; "
+            f"{column.locate(int(gaps.argmax()))}, but an input must be known at every time; "
             "fill it in or remove the line."
         )
     return u, remarks + _sentinel_warnings(column, u, "replace {:.12g} with the true input")
