@@ -1,8 +1,8 @@
 """The `jaxsde` command: choose a subcommand, and turn whatever stops it into one sentence."""
 
 import argparse
+import contextvars
 import importlib
-import importlib.metadata
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from typing import NoReturn
 
 import jax
 
+from jaxsde._cli import cache
 from jaxsde._cli.terminal import tell
 from jaxsde._errors import InputError
 
@@ -32,7 +33,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     try:
-        status = _run(list(sys.argv[1:] if argv is None else argv))
+        # In a context of its own, so that the cache does not outlive the command.
+        status = contextvars.copy_context().run(_run, list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
         return status
     except InputError as error:
@@ -41,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _stop("Interrupted.", INTERRUPTED)
     except BrokenPipeError:
         _discard_output()
-        return PIPE_CLOSED
+        return _stop("The output was closed before all of it was written.", PIPE_CLOSED)
     except OSError as error:
         _discard_output()
         return _stop(f"Cannot finish the output: {error.strerror or error}.", FAILED)
@@ -58,7 +60,7 @@ def _run(argv: list[str]) -> int:
         return int(stop.code or 0)
     jax.config.update("jax_enable_x64", True)
     if arguments.command != "study":
-        _command("cache").enable()
+        cache.enable()
     return _command(arguments.command).run(arguments)
 
 
@@ -70,9 +72,9 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         epilog="Try: jaxsde fit --example sunspots --model car2",
     )
     if chosen not in _COMMANDS:
-        parser.add_argument(
-            "--version", action="version", version=importlib.metadata.version("jaxsde")
-        )
+        from importlib.metadata import version
+
+        parser.add_argument("--version", action="version", version=version("jaxsde"))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, purpose in _COMMANDS.items():
         # An abbreviation that works today would be broken by tomorrow's flag.

@@ -101,8 +101,12 @@ def model_to_json(model: Model) -> dict[str, Any]:
 
 def _settings(model: Model) -> dict[str, Any]:
     """The fields that are not parameters, where JSON holds them exactly."""
-    names = {field.name for field in dataclasses.fields(model)} - parameters(model).keys()
+    names = _public_fields(model) - parameters(model).keys()
     return {name: getattr(model, name) for name in sorted(names) if _is_plain(getattr(model, name))}
+
+
+def _public_fields(template: _Template) -> set[str]:
+    return {field.name for field in dataclasses.fields(template) if not field.name.startswith("_")}
 
 
 def _is_plain(value: Any) -> bool:
@@ -194,7 +198,7 @@ def _own_model(template: _Template, fields: dict[str, Any]) -> Model:
 def _instance_of(cls: type[Model], fields: dict[str, Any]) -> Model:
     remedy = f"{cls.__name__} cannot be built from the saved fields alone; pass an instance of it."
     # A default might silently differ from the function or object that the saved model had.
-    if {field.name for field in dataclasses.fields(cls)} != fields.keys():
+    if _public_fields(cls) - fields.keys():
         raise InputError(remedy)
     try:
         return cls(**fields)

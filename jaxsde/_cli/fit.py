@@ -1,0 +1,197 @@
+"""`jaxsde fit`: from a file to a summary, and on request to JSON, a plot and a saved model."""
+
+import argparse
+import dataclasses
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
+from jaxsde._cli.options import MAX_SEED, MODEL_NAMES, parse_model, whole_number
+from jaxsde._cli.terminal import show, tell, warn
+from jaxsde._errors import InputError
+from jaxsde._estimate.em import EM
+from jaxsde._estimate.fit import fit
+from jaxsde._estimate.mle import MLE
+from jaxsde._estimate.result import FitResult, Status, require_estimate
+from jaxsde._io.atomic import check_outputs
+from jaxsde._io.findings import Findings, Uncertainty, examine, findings_to_json, strict_json
+from jaxsde._io.plots import image_format, plot, save_figure
+from jaxsde._io.reading import Reading
+from jaxsde._io.report import describe, describe_selection
+from jaxsde._io.saving import save_model
+from jaxsde._models.model import Model, free_entries, named_entries
+from jaxsde._models.series import Series
+from jaxsde._optimize.bo import EnsembleBO
+from jaxsde._trust.bootstrap import bootstrap
+from jaxsde._trust.intervals import intervals
+from jaxsde._trust.selection import Selection, select
+
+FORMAT_VERSION = 1
+LEVEL = 0.95
+AUTO_MODELS = ("white-noise", "random-walk", "ou", "car2", "carma2,1")
+_METHODS = {"mle": MLE, "bo": EnsembleBO, "em": EM}
+
+
+class _Announced(dict[str, Model]):
+    """Candidates that report progress as `select`, which prints nothing, takes up each."""
+
+    def items(self) -> Iterator[tuple[str, Model]]:  # type: ignore[override]
+        for count, (name, model) in enumerate(super().items(), 1):
+            tell(f"Fitting {name} ({count} of {len(self)}).")
+            yield name, model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    group = parser.add_argument_group("fitting")
+    group.add_argument(
+        "--model",
+        default="ou",
+        help=f"{MODEL_NAMES}, a sum like ou+random-walk, or auto to choose by BIC (default: ou)",
+    )
+    group.add_argument(
+        "--fix",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="hold a parameter at a value; may be repeated",
+    )
+    group.add_argument(
+        "--free",
+        metavar="NAME[=LOW:HIGH]",
+        action="append",
+        default=[],
+        help="estimate a parameter, within bounds; with --error, obs_var is 0 unless freed",
+    )
+    group.add_argument(
+        "--method",
+        type=str.lower,
+        choices=_METHODS,
+        default="mle",
+        help="quasi-Newton, ensemble Bayesian optimisation or EM (default: mle)",
+    )
+    group.add_argument(
+        "--seed",
+        metavar="N",
+        type=whole_number(0, MAX_SEED),
+        default=0,
+        help="for bo and the bootstrap (default: 0)",
+    )
+    group.add_argument(
+        "--intervals",
+        type=str.lower,
+        choices=("profile", "wald", "bootstrap"),
+        default="profile",
+        help="how the 95%% intervals are found (default: profile)",
+    )
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print one JSON object, not the summary")
+    group.add_argument("--plot", metavar="FILE", help="write a sheet of plots: png, pdf or svg")
+    group.add_argument("--save", metavar="FILE", help="write the model, for predict and simulate")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    candidates = _candidates(arguments)
+    check_outputs([arguments.plot, arguments.save], input_files(arguments))
+    if arguments.plot:
+        image_format(arguments.plot)
+    reading = read_input(arguments)
+    tell_how_read(reading)
+
+    result, selection = _estimate(candidates, reading.series, arguments)
+    require_estimate(result)
+    if int(result.status) != Status.CONVERGED:
+        warn(result.message)
+    findings = examine(result, _uncertainty(result, arguments))
+
+    # Files first, so that a reader that leaves early does not cost them.
+    _write_files(findings, reading, arguments)
+    if arguments.json:
+        document = _document(findings, reading, selection, arguments)
+        show(json.dumps(strict_json(document), indent=2, allow_nan=False) + "\n")
+    else:
+        comparison = f"{describe_selection(selection)}\n\n" if selection else ""
+        show(f"{comparison}{describe(findings, reading.time_unit)}\n")
+    return 0
+
+
+def _candidates(arguments: argparse.Namespace) -> dict[str, Model]:
+    fixes, frees, has_errors = arguments.fix, arguments.free, arguments.error is not None
+    if arguments.model.lower() != "auto":
+        return {arguments.model: parse_model(arguments.model, fixes, frees, has_errors=has_errors)}
+    named = {text.partition("=")[0].strip().lower() for text in fixes + frees}
+    if named - {"obs_var", "mean"}:
+        raise InputError("With --model auto only obs_var and mean can be set: name one --model.")
+    names = [name for name in AUTO_MODELS if named <= named_entries(parse_model(name)).keys()]
+    models = {name: parse_model(name, fixes, frees, has_errors=has_errors) for name in names}
+    return {name: model for name, model in models.items() if free_entries(model)}
+
+
+def _estimate(
+    candidates: dict[str, Model], series: Series, arguments: argparse.Namespace
+) -> tuple[FitResult, Selection | None]:
+    method = _METHODS[arguments.method]()
+    key = jax.random.key(arguments.seed) if isinstance(method, EnsembleBO) else None
+    if len(candidates) == 1:
+        return fit(*candidates.values(), series, method, key), None
+    selection = select(_Announced(candidates), series, method=method, key=key)
+    return selection.best, selection
+
+
+def _uncertainty(result: FitResult, arguments: argparse.Namespace) -> Uncertainty:
+    if arguments.intervals != "bootstrap":
+        found = intervals(result, LEVEL, arguments.intervals)
+        return Uncertainty(found, arguments.intervals, LEVEL)
+    tell("Refitting simulated records for the bootstrap.")
+    resampled = bootstrap(result, jax.random.key(arguments.seed), level=LEVEL)
+    return Uncertainty(resampled.intervals, "bootstrap", LEVEL, resampled.model)
+
+
+def _write_files(findings: Findings, reading: Reading, arguments: argparse.Namespace) -> None:
+    if arguments.save:
+        save_model(
+            findings.result.model,
+            arguments.save,
+            time_unit=reading.time_unit,
+            time_origin=reading.time_origin,
+            dt=findings.dt,
+        )
+    if arguments.plot:
+        labels = {"time_label": _time_label(reading), "value_label": reading.value_column}
+        save_figure(plot(findings.result, **labels), arguments.plot)
+
+
+def _time_label(reading: Reading) -> str:
+    if reading.time_origin:
+        return f"{reading.time_unit} since {reading.time_origin.removesuffix('T00:00:00')}"
+    return reading.time_column or reading.time_unit or "time"
+
+
+def _document(
+    findings: Findings, reading: Reading, selection: Selection | None, arguments: argparse.Namespace
+) -> dict[str, Any]:
+    read = {field.name: getattr(reading, field.name) for field in dataclasses.fields(reading)}
+    y = read.pop("series").y
+    document = {
+        "format_version": FORMAT_VERSION,
+        "model": selection.name if selection else arguments.model,
+        "method": arguments.method,
+        "seed": arguments.seed,
+        **findings_to_json(findings),
+        "input": {"n_rows": len(y), "n_missing": np.isnan(y).sum(), **read},
+    }
+    if selection:
+        document["selection"] = {
+            name: {
+                "status": Status(int(result.status)).name.lower(),
+                "log_likelihood": result.log_likelihood,
+                "bic": selection.bic[name],
+                "aicc": selection.aicc[name],
+            }
+            for name, result in selection.results.items()
+        }
+    return document

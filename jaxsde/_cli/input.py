@@ -1,0 +1,74 @@
+"""The flags that say which file to read and how."""
+
+import argparse
+import contextlib
+import sys
+from typing import Any
+
+from jaxsde._cli.terminal import tell, warn
+from jaxsde._errors import InputError
+from jaxsde._io.atomic import FilePath
+from jaxsde._io.datasets import dataset_path
+from jaxsde._io.reading import Reading, read_series
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "time": {"metavar": "COL", "help": "the column of times, by name or by number from 1"},
+    "value": {"metavar": "COL", "help": "the column of values"},
+    "error": {"metavar": "COL", "help": "the column of each value's standard deviation"},
+    "dt": {"metavar": "STEP", "type": float, "help": "the step, in place of a time column"},
+    "missing": {
+        "metavar": "VALUE",
+        "action": "append",
+        "default": [],
+        "help": "a number or word that marks a missing value; may be repeated",
+    },
+    "time_unit": {
+        "metavar": "UNIT",
+        "help": "what dates become, or numeric times are in: ns, us, ms, s, min, h, days, weeks, "
+        "years, or plain for numbers that only look like dates",
+    },
+    "date_order": {"metavar": "ORDER", "help": "dmy, mdy or ymd"},
+    "decimal": {"metavar": "MARK", "help": "'.' or ','"},
+    "encoding": {"metavar": "NAME", "help": "such as cp1251"},
+    "timezone": {"metavar": "ZONE", "help": "of dates that name none, such as Europe/Berlin"},
+    "sheet": {"metavar": "SHEET", "help": "of a workbook, by name or by number from 1"},
+}
+
+
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", nargs="?", help="a text table, xlsx or npy; - for standard input"
+    )
+    group = parser.add_argument_group("reading the file")
+    group.add_argument(
+        "--example", choices=("sunspots", "nile"), help="a record that comes with jaxsde, as FILE"
+    )
+    for name, terms in _FLAGS.items():
+        group.add_argument("--" + name.replace("_", "-"), **terms)
+
+
+def read_input(arguments: argparse.Namespace, time_unit: str | None = None) -> Reading:
+    """Read the file, by default in `time_unit`."""
+    options = {name: getattr(arguments, name) for name in _FLAGS}
+    options["time_unit"] = arguments.time_unit or time_unit
+    return read_series(_source(arguments), **options)
+
+
+def tell_how_read(reading: Reading) -> None:
+    tell(*reading.notes)
+    warn(*reading.warnings)
+
+
+def input_files(arguments: argparse.Namespace) -> list[FilePath | int]:
+    """What no output may overwrite. Standard input may be redirected from a file."""
+    if (source := _source(arguments)) != "-":
+        return [source]
+    with contextlib.suppress(OSError, AttributeError):
+        return [sys.stdin.fileno()]
+    return []
+
+
+def _source(arguments: argparse.Namespace) -> FilePath:
+    if (arguments.file is None) == (arguments.example is None):
+        raise InputError("Give either a FILE (- for standard input) or --example sunspots.")
+    return dataset_path(arguments.example) if arguments.example else arguments.file

@@ -1,0 +1,98 @@
+"""`jaxsde predict`: the signal at any times, from a saved model and the series in a file."""
+
+import argparse
+
+import jax
+import numpy as np
+
+from jaxsde._cli import tables
+from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
+from jaxsde._cli.terminal import warn
+from jaxsde._core.discretization import state_space
+from jaxsde._core.prediction import predict
+from jaxsde._errors import InputError
+from jaxsde._io.atomic import check_outputs
+from jaxsde._io.findings import median_step
+from jaxsde._io.reading import Reading, parse_times
+from jaxsde._io.saving import Saved
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    tables.add_table_arguments(parser, "--steps", "forecast this many steps past the last row")
+    parser.add_argument(
+        "--every",
+        metavar="STEP",
+        type=tables.positive_number,
+        help="the step of --steps (default: the file's median step)",
+    )
+    add_input_arguments(parser)
+    parser.epilog = "With neither --steps nor --at, it smooths the file's own rows and fills gaps."
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.every and not arguments.steps:
+        raise InputError("--every is the step of a forecast: give --steps too.")
+    check_outputs([arguments.output], [arguments.model, *input_files(arguments)])
+    saved = tables.load(arguments.model)
+    reading = read_input(arguments, saved.time_unit)
+    _check_units(saved, reading, arguments)
+    tell_how_read(reading)
+    if saved.time_unit and not reading.time_unit:
+        warn(f"The model is in {saved.time_unit}, so the file's times are taken to be too.")
+    if reading.time_unit and not saved.time_unit:
+        warn(f"The model names no unit of time, so it is taken to be in {reading.time_unit}.")
+
+    noise = np.asarray(state_space(saved.model, 0.0).R)
+    if len(noise) > 1:
+        raise InputError("This model has several outputs: use jaxsde.predict in Python.")
+    t = _times(reading, arguments)
+    time_columns = _time_columns(t, reading)
+    signal = jax.device_get(predict(saved.model, reading.series, t))
+    columns = [
+        (reading.value_column, signal.mean),
+        ("sd", np.sqrt(signal.cov)),
+        ("measurement_sd", np.sqrt(signal.cov + noise[0, 0])),
+    ]
+    tables.write_table(time_columns + columns, arguments.output)
+    return 0
+
+
+def _check_units(saved: Saved, reading: Reading, arguments: argparse.Namespace) -> None:
+    """Rates in one unit with times in another would give a wrong answer that looks right."""
+    if saved.time_unit and reading.time_unit and saved.time_unit != reading.time_unit:
+        raise InputError(
+            f"The model is in {saved.time_unit} but the file's times are in {reading.time_unit}: "
+            "convert the times, or fit the model again in their unit."
+        )
+    if reading.time_origin and not (saved.time_unit or arguments.time_unit):
+        raise InputError(
+            "The file has dates, but the model names no unit of time: give it as --time-unit."
+        )
+    if reading.time_column is None and arguments.dt is None and saved.dt not in (None, 1):
+        raise InputError(
+            f"The file has no times: give its step as --dt (the model was fitted at {saved.dt:g})."
+        )
+
+
+def _times(reading: Reading, arguments: argparse.Namespace) -> np.ndarray:
+    known = np.asarray(reading.series.t)
+    if arguments.at:
+        return parse_times(
+            arguments.at,
+            time_unit=reading.time_unit,
+            time_origin=reading.time_origin,
+            timezone=arguments.timezone,
+        )
+    if not arguments.steps:
+        return known
+    if not arguments.every and reading.series.dt is None and known[0] == known[-1]:
+        raise InputError("The file has only one time, and so no step: give --every.")
+    step = arguments.every or median_step(reading.series)
+    return known[-1] + step * np.arange(1, arguments.steps + 1)
+
+
+def _time_columns(t: np.ndarray, reading: Reading) -> list[tables.Column]:
+    name = reading.time_column or "time"
+    if reading.time_origin is None or reading.time_unit is None:
+        return [(name, t)]
+    return [(name, tables.dates_at(t, reading.time_unit, reading.time_origin))]

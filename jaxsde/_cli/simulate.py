@@ -1,0 +1,59 @@
+"""`jaxsde simulate`: an exact draw from a saved model, as a file that `jaxsde fit` reads."""
+
+import argparse
+
+import jax
+import numpy as np
+
+from jaxsde._cli import tables
+from jaxsde._cli.options import MAX_SEED, whole_number
+from jaxsde._cli.terminal import tell
+from jaxsde._core.simulation import simulate
+from jaxsde._errors import InputError
+from jaxsde._io.atomic import check_outputs
+from jaxsde._io.reading import parse_times
+from jaxsde._io.saving import Saved
+
+DEFAULT_SAMPLES = 1000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    tables.add_table_arguments(parser, "--n", f"how many samples (default: {DEFAULT_SAMPLES})")
+    parser.add_argument(
+        "--dt",
+        metavar="STEP",
+        type=tables.positive_number,
+        help="the step, in the model's unit of time (default: that of the fitted record)",
+    )
+    parser.add_argument(
+        "--seed", metavar="N", type=whole_number(0, MAX_SEED), default=0, help="(default: 0)"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    check_outputs([arguments.output], [arguments.model])
+    saved = tables.load(arguments.model)
+    plan = _plan(saved, arguments)
+    if saved.time_origin:
+        tell(f"Times are in {saved.time_unit} since {saved.time_origin}.")
+    series = jax.device_get(simulate(saved.model, jax.random.key(arguments.seed), **plan).series)
+    y = series.y.reshape(len(series.y), -1).T
+    names = ["value"] if len(y) == 1 else [f"value_{i + 1}" for i in range(len(y))]
+    # The unit in the name lets the reader find it again.
+    time = (f"elapsed_{saved.time_unit}" if saved.time_unit else "elapsed", series.t)
+    tables.write_table([time, *zip(names, y, strict=True)], arguments.output)
+    return 0
+
+
+def _plan(saved: Saved, arguments: argparse.Namespace) -> dict:
+    if arguments.at and arguments.dt:
+        raise InputError("Give either --at or --dt, not both.")
+    if arguments.at:
+        axis = {"time_unit": saved.time_unit, "time_origin": saved.time_origin}
+        return {"t": parse_times(arguments.at, **axis)}
+    if not (dt := arguments.dt or saved.dt):
+        raise InputError("The model was saved without a step: give --dt.")
+    n = arguments.n or DEFAULT_SAMPLES
+    if not np.isfinite(n * dt):
+        raise InputError(f"{n:,} steps of {dt:g} overflow: give a smaller --dt.")
+    return {"n": n, "dt": dt}

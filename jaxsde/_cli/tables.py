@@ -1,0 +1,81 @@
+"""What `predict` and `simulate` share: the saved model, the times asked for, the CSV written."""
+
+import argparse
+import math
+from collections.abc import Iterator, Sequence
+
+import equinox as eqx
+import numpy as np
+
+from jaxsde._cli.options import whole_number
+from jaxsde._cli.terminal import show
+from jaxsde._errors import InputError
+from jaxsde._io.atomic import csv_text, write_atomically
+from jaxsde._io.reading.names import NANOSECONDS_IN
+from jaxsde._io.saving import Saved, read_saved
+from jaxsde._models.linear import system_of
+
+MAX_ROWS = 10**7
+_BLOCK_ROWS = 2**16
+_FIRST_DATE, _LAST_DATE = np.datetime64("0001-01-01", "us"), np.datetime64("9999-12-31", "us")
+
+Column = tuple[str, np.ndarray]
+
+
+def add_table_arguments(parser: argparse.ArgumentParser, count: str, count_help: str) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file written by jaxsde fit --save")
+    times = parser.add_mutually_exclusive_group()
+    times.add_argument(count, metavar="N", type=whole_number(1, MAX_ROWS), help=count_help)
+    times.add_argument(
+        "--at",
+        metavar="TIMES",
+        type=lambda text: text.split(","),
+        action="extend",
+        help="numbers or dates like 2024-01-31T12:00, separated by commas; may be repeated",
+    )
+    parser.add_argument("--output", metavar="FILE", help="write the CSV here, not to the screen")
+
+
+def positive_number(text: str) -> float:
+    """An argparse type."""
+    if not 0 < float(text) < math.inf:
+        raise ValueError(text)
+    return float(text)
+
+
+def load(path: str) -> Saved:
+    saved = read_saved(path)
+    if eqx.filter_eval_shape(system_of, saved.model).n_inputs:
+        raise InputError("This model takes inputs: use jaxsde.load_model and pass u= in Python.")
+    return saved
+
+
+def dates_at(t: np.ndarray, unit: str, origin: str) -> np.ndarray:
+    """ISO dates, no finer than they need to be."""
+    start = np.datetime64(origin.removesuffix("+00:00"), "us")
+    microseconds = np.rint(t * (NANOSECONDS_IN[unit] / 1000))
+    earliest, latest = ((limit - start).astype(float) for limit in (_FIRST_DATE, _LAST_DATE))
+    if microseconds.min() < earliest or microseconds.max() > latest:
+        raise InputError("The times leave the years 1 to 9999: ask for fewer or nearer ones.")
+    dates = start + microseconds.astype("timedelta64[us]")
+    is_utc = origin.endswith("+00:00")
+    rounded = (dates + np.timedelta64(500, "us")).astype("datetime64[ms]")
+    if np.abs(dates - rounded).astype(float).max() <= 1e-15 * np.abs(microseconds).max():
+        dates = rounded  # the microseconds were only the rounding of a long time
+    units = ("s", "ms", "us") if is_utc else ("D", "s", "ms", "us")
+    coarsest = next(u for u in units if (dates.astype(f"datetime64[{u}]") == dates).all())
+    return np.datetime_as_string(dates, coarsest, "UTC" if is_utc else "naive")  # type: ignore[call-overload]
+
+
+def write_table(columns: Sequence[Column], path: str | None) -> None:
+    if path is not None:
+        return write_atomically(path, "".join(_csv_blocks(columns)))
+    for block in _csv_blocks(columns):
+        show(block)
+
+
+def _csv_blocks(columns: Sequence[Column]) -> Iterator[str]:
+    yield ",".join(csv_text(name) for name, _ in columns) + "\n"
+    for start in range(0, len(columns[0][1]), _BLOCK_ROWS):
+        cells = (map(str, values[start : start + _BLOCK_ROWS].tolist()) for _, values in columns)
+        yield "".join(",".join(row) + "\n" for row in zip(*cells, strict=True))
