@@ -12,7 +12,10 @@ from jaxsde._estimate.fit import fit
 from jaxsde._estimate.mle import MLE, SteadyStateMLE
 from jaxsde._estimate.result import FitResult, Status
 from jaxsde._io.datasets import load_dataset
+from jaxsde._io.plots import plot
 from jaxsde._io.reading import Reading, read_series
+from jaxsde._io.report import summary
+from jaxsde._io.saving import load_model, save_model
 from jaxsde._models.free import Free
 from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Model
@@ -20,3 +23,13 @@ from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWal
 from jaxsde._models.series import Series
 from jaxsde._optimize.bo import EnsembleBO
 from jaxsde._optimize.maximize import Maximum, maximize
+from jaxsde._study.monte_carlo import monte_carlo
+from jaxsde._study.result import MonteCarlo
+from jaxsde._trust.bootstrap import Bootstrap, bootstrap
+from jaxsde._trust.bounds import crlb, van_trees
+from jaxsde._trust.derived import derived_values
+from jaxsde._trust.diagnostics import Check, diagnose, nis_consistency
+from jaxsde._trust.intervals import Interval, intervals
+from jaxsde._trust.posterior import Posterior, observe, sample_posterior
+from jaxsde._trust.profiles import Profile, profile
+from jaxsde._trust.selection import Selection, select

@@ -14,6 +14,7 @@ from jaxsde._core.transitions import SHORT_STEP, double, halvings
 from jaxsde._errors import InputError
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, require_values
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import as_floats, is_concrete
 from jaxsde._numerics.loops import MAX_ROUNDS
 from jaxsde._numerics.small import balanced_norm
@@ -53,7 +54,7 @@ def state_space(model: Model, dt: Any) -> StateSpace:
     return _state_space(model, dt)
 
 
-@eqx.filter_jit
+@compiled
 def _state_space(model: Model, dt: Float[Array, ""]) -> StateSpace:
     system = system_of(model)
     d, k = system.B.shape

@@ -14,6 +14,7 @@ from jaxsde._core.validity import checked, explained
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Series, require_one
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 
 
@@ -55,7 +56,7 @@ def kalman_filter(model: Model, series: Series, *, parallel: bool = False) -> Fi
     return result
 
 
-@eqx.filter_jit
+@compiled
 def _kalman_filter(model: Model, series: Series, parallel: bool) -> Filtered:
     return filter_system(system_of(model), series, parallel)
 

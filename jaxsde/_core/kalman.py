@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsde._core.transitions import Expansion, expand, stationary_cov, transitions
 from jaxsde._errors import InputError
 from jaxsde._models.linear import System
+from jaxsde._models.polynomials import unit_covariance
 from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics.fused import LARGEST_SUM, fused
 from jaxsde._numerics.small import diagonal, factor, matmul, matvec, outer, sandwich
@@ -243,6 +244,8 @@ def stationary_part(system: System) -> Float[Array, "d d"]:
     """The covariance of the states that start from their stationary law, and 0 for the others."""
     pick = jnp.asarray(system.selector("stationary"), float)
     if len(pick) == len(system.F):
+        if system.is_companion:
+            return system.W[-1, -1] * unit_covariance(-system.F[-1])
         return stationary_cov(system.F, system.W)
     if not len(pick):
         return jnp.zeros_like(system.F)

@@ -7,7 +7,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,12 +20,14 @@ from jaxsde._core.validity import checked, explained
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Data, Groups, Series, as_list, group, pad, steps_of, sum_groups
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.loops import max_over_lanes
 from jaxsde._numerics.small import diagonal, matmul, outer, squared_size
 
 _SQUARINGS = 6
 _BLOCK = 2**_SQUARINGS
+_TOO_FEW_BLOCKS = 8  # to pay for compiling the steady loop
 
 
 class _Sums(NamedTuple):
@@ -59,7 +60,7 @@ def log_likelihood(model: Model, series: Data, *, parallel: bool = False) -> Flo
     return explained(value)
 
 
-@eqx.filter_jit
+@compiled
 def _log_likelihood(model: Model, data: Series | Groups, parallel: bool) -> Float[Array, ""]:
     one = functools.partial(system_log_likelihood, system_of(model), parallel=parallel)
     return one(data) if isinstance(data, Series) else sum_groups(one, data)
@@ -119,6 +120,7 @@ def _even(system: System, start: State, blocks: _Rows, dt: Array) -> Array:
     """Once the covariance has converged to rounding, only the mean is run, until the next gap."""
     A, Q = kalman.step_matrices(expand(*kalman.driven_dynamics(system), dt), dt)
     d = len(system.F)
+    may_settle = blocks.yerr is None and len(blocks.y) > _TOO_FEW_BLOCKS
 
     def unpack(rows: _Rows) -> tuple[Samples, Motion]:
         return kalman.samples_of(system, *rows[:3]), kalman.motion_from(A, Q, rows.forcing)
@@ -128,7 +130,7 @@ def _even(system: System, start: State, blocks: _Rows, dt: Array) -> Array:
 
     def full(carry: Any, rows: _Rows) -> Any:
         sums, memory, settled = _absorb(carry[0], system.H, *unpack(rows)), *carry[1:]
-        if blocks.yerr is None:
+        if may_settle:
             fixed = system, Motion(A[:d, :d], Q[:d, :d], None), sums.state.cov, memory
             memory, settled = _convergence(*lax.stop_gradient(fixed))
         has_gap = jnp.isnan(rows.y).any()
@@ -137,7 +139,7 @@ def _even(system: System, start: State, blocks: _Rows, dt: Array) -> Array:
     def step(carry: Any, row: Any) -> tuple[Any, None]:
         rows, remaining = row
         wanted = (remaining > 0).astype(jnp.int32)
-        if blocks.yerr is not None:
+        if not may_settle:
             return _branch(wanted, [full], carry, rows), None
         # Samples that are missing after the last one seen disturb nothing.
         missing = jnp.isnan(rows.y).reshape(-1)

@@ -16,6 +16,7 @@ from jaxsde._errors import InputError
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Series, require_one
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import as_floats, is_concrete, namespace
 
 
@@ -53,7 +54,7 @@ def sample_states(
     return explained(_sample_states(model, *plan, key))
 
 
-@eqx.filter_jit
+@compiled
 def _predict(model: Model, merged: Series, rows: Int[Array, " n"]) -> Prediction:
     system = system_of(model)
     smoothed = smooth_system(system, merged)
@@ -66,7 +67,7 @@ def _predict(model: Model, merged: Series, rows: Int[Array, " n"]) -> Prediction
     return Prediction(mean, cov)
 
 
-@eqx.filter_jit
+@compiled
 def _sample_states(model: Model, series: Series, rows: Array | None, key: PRNGKeyArray) -> Array:
     # A simulated path's smoothing error has the law of the real one's (Durbin and Koopman).
     system = system_of(model)

@@ -16,6 +16,7 @@ from jaxsde._errors import InputError
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Series, with_values
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.host import require_count
 from jaxsde._numerics.small import factor, matvec
@@ -56,7 +57,7 @@ def sampling_plan(model: Model, n: int | None, dt: Any, t: Any, yerr: Any, u: An
     return Series(np.zeros((n, outputs) if outputs > 1 else n), t=t, dt=dt, yerr=yerr, u=u)
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
     return simulate_system(system_of(model), plan, key)
 

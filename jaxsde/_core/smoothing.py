@@ -15,6 +15,7 @@ from jaxsde._core.validity import checked, explained
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Series, require_one
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.small import factor, matmul, sandwich
 
@@ -43,7 +44,7 @@ def smooth(model: Model, series: Series, *, parallel: bool = False) -> Smoothed:
     return result
 
 
-@eqx.filter_jit
+@compiled
 def _smooth(model: Model, series: Series, parallel: bool) -> Smoothed:
     return smooth_system(system_of(model), series, parallel)
 

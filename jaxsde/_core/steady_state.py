@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxsde._core import kalman
 from jaxsde._core.kalman import State
 from jaxsde._core.parallel_scan import join, one_sample
+from jaxsde._errors import InputError
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series
 
@@ -26,6 +27,10 @@ def steady_cov(
 
 def started_in_steady_state(system: System, series: Series) -> System:
     """The system whose exact filter has the steady gain from the first sample on."""
+    if series.dt is None or series.yerr is not None or "diffuse" in system.start:
+        raise InputError(
+            "SteadyStateMLE needs even steps, no yerr and no diffuse state: use MLE()."
+        )
     A, Q, _ = kalman.motion_of(system, series)
     return dataclasses.replace(
         system,

@@ -5,7 +5,6 @@ the doubling of Q is positive, so nothing cancels, and no root of F is ever need
 the result to Van Loan's (`discretize`), which costs too much to run for each step.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -66,9 +65,7 @@ def transitions(
         return left - 1, jnp.where(due, longer_change, change), jnp.where(due, longer_Q, Q)
 
     zero = jnp.zeros(expansion.change.shape[1:] + steps.shape)
-    short, _ = lax.scan(
-        horner, (zero, zero), expansion[1:], reverse=True, unroll=int(os.environ.get("U", 1))
-    )
+    short, _ = lax.scan(horner, (zero, zero), expansion[1:], reverse=True)
     _, change, Q = bounded_while(
         lambda state: state[0].max() > 0, double_where_due, (count, *short)
     )

@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._core import kalman
-from jaxsde._estimate.problem import Found, Problem
+from jaxsde._estimate.problem import Problem
 from jaxsde._estimate.result import FitResult, Status
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, fill, free_entries
 from jaxsde._models.series import Series, sum_groups
+from jaxsde._numerics.compiled import compiled
 from jaxsde._optimize.quasi_newton import Peak
 
 _SHORT_OF_PEAK = 0.05  # nats
@@ -18,11 +19,13 @@ _FLAT = 1e-6  # the curvature that a flat direction is given, so that errors are
 _ADRIFT = 30.0  # a standard error that means nothing, in units of a linear axis
 
 
-def assess(found: Found) -> FitResult:
-    problem, peak, space = found.problem, found.peak, found.problem.space
+@compiled
+def assess(problem: Problem, peak: Peak, unmapped: Bool[Array, ""]) -> FitResult:
+    """The result, but for what `fit` knows without computing."""
+    space = problem.space
     model, values = space.model(peak.x), space.values(peak.x)
     is_likelihood = problem.objective is None
-    if is_likelihood and found.value_is_objective:
+    if is_likelihood and not problem.steady:
         log_likelihood = peak.value - problem.log_prior(model)
     else:
         log_likelihood = problem.log_likelihood(model)
@@ -42,8 +45,8 @@ def assess(found: Found) -> FitResult:
         Status.UNRESOLVED: unresolved.any(),
         Status.WHITE_NOISE: is_likelihood and _is_white(problem, model, log_likelihood, count),
         Status.NOT_CONVERGED: peak.shortfall > _SHORT_OF_PEAK,
-        Status.FAILED: ~jnp.isfinite(peak.value) & jnp.logical_not(found.unmapped),
-        Status.NO_CONTINUOUS_MODEL: found.unmapped,
+        Status.FAILED: ~jnp.isfinite(peak.value) & ~unmapped,
+        Status.NO_CONTINUOUS_MODEL: unmapped,
     }
     status = jnp.array([code.value * jnp.asarray(seen) for code, seen in symptoms.items()]).max()
     void = jnp.where(status >= Status.NO_CONTINUOUS_MODEL.value, jnp.nan, 0)
@@ -51,18 +54,19 @@ def assess(found: Found) -> FitResult:
         model=fill(space.free, values + void),
         log_likelihood=log_likelihood + void,
         status=status,
-        n_evals=found.n_evals,
+        n_evals=peak.n_evals,
         n_observations=count,
         standard_errors=fill(space.free, errors + void, fixed=0.0),
         covariance=covariance + void,
         at_bound=at_bound,
         unresolved=unresolved,
-        trace=found.trace,
+        trace=None,
         series=(),
         _method_arrays=None,
         _method_rest=None,
         objective=problem.objective,
         _space=space,
+        _candidates=problem.candidates,
         _z=peak.x,
         _z_covariance=z_covariance,
     )

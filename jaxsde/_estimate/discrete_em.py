@@ -13,13 +13,14 @@ from jaxsde._core.kalman import Motion, State
 from jaxsde._core.smoothing import smoother_scan
 from jaxsde._errors import InputError
 from jaxsde._estimate.em import EM, EMTrace, transition_moments
-from jaxsde._estimate.problem import Found, Task, best_of_each
+from jaxsde._estimate.problem import Found, Problem, finish
 from jaxsde._models.free import entries_of, is_free
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, free_entries, free_values, parameters, replace
 from jaxsde._models.named import CAR, OU
 from jaxsde._models.polynomials import unit_variance
 from jaxsde._models.series import Series
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.small import factor, outer
 
 
@@ -29,14 +30,20 @@ class Matrices(NamedTuple):
     R: Float[Array, ""]
 
 
-def run(method: EM, task: Task) -> Found:
-    series = _checked_series(task)
-    problem, candidates = task.problem(recode=False)
-    start = problem.space.model(best_of_each(problem.value, candidates)[0])
+def run(method: EM, problem: Problem) -> Found:
+    z, n_evals, trace, unmapped = _iterate(method, problem)
+    return finish(problem, z, n_evals, method.polish, trace=trace, unmapped=unmapped)
+
+
+@compiled
+def _iterate(method: EM, problem: Problem) -> tuple[Array, Array, EMTrace, Bool[Array, ""]]:
+    free, series = problem.space.free, _checked_series(problem)
+    z, n_tried = problem.best_candidate()
+    start = problem.space.model(z)
     system = system_of(start)
     # As in the paper, the first state keeps the law that it starts with. So does the mean.
     initial, motion = kalman.initial_state(system, series), kalman.motion_of(system, series)
-    estimates_noise = is_free(parameters(task.free)["obs_var"])
+    estimates_noise = is_free(parameters(free)["obs_var"])
 
     def iterate(state: tuple) -> tuple:
         old, values, count, _ = state
@@ -51,9 +58,8 @@ def run(method: EM, task: Task) -> Found:
     first = Matrices(motion.A, motion.Q, system.obs_var[0]), jnp.zeros(method.n_iterations), 0, True
     matrices, values, count, _ = lax.while_loop(lambda state: state[3], iterate, first)
     model, exists = to_continuous(start, matrices, series.dt)
-    peak = problem.finish(problem.space.axes.encode(free_values(model, task.free)), method.polish)
-    n_evals = candidates.shape[1] + count + peak.n_evals
-    return Found(problem, peak, n_evals, EMTrace.of_first(count, values), unmapped=~exists)
+    z = problem.space.axes.encode(free_values(model, free))
+    return z, n_tried + count, EMTrace.of_first(count, values), ~exists
 
 
 def em_step(
@@ -109,21 +115,17 @@ def _relative_change(old: Matrices, new: Matrices) -> Float[Array, ""]:
     return jnp.sqrt(sum((part**2).sum() for part in parts))
 
 
-def _checked_series(task: Task) -> Series:
-    own = parameters(task.free)
+def _checked_series(problem: Problem) -> Series:
+    free, groups = problem.space.free, problem.groups
+    own = parameters(free)
     dynamics = [entry for name in ("rate", "a", "psd") for entry in entries_of(own.get(name, ()))]
-    has_prior = any(entry.prior is not None for entry in free_entries(task.free).values())
-    if type(task.free) not in (OU, CAR) or not all(map(is_free, dynamics)) or has_prior:
+    has_prior = any(entry.prior is not None for entry in free_entries(free).values())
+    if type(free) not in (OU, CAR) or not all(map(is_free, dynamics)) or has_prior:
         raise InputError(
             "The discrete EM needs an OU or CAR model with its dynamics and psd all free, and no "
             "prior: use EM()."
         )
-    series = jax.tree.map(lambda rows: rows[0], task.groups[0])
-    if (
-        len(task.groups) > 1
-        or len(task.groups[0].y) > 1
-        or series.dt is None
-        or series.yerr is not None
-    ):
+    series = jax.tree.map(lambda rows: rows[0], groups[0])
+    if len(groups) > 1 or len(groups[0].y) > 1 or series.dt is None or series.yerr is not None:
         raise InputError("The discrete EM needs one series with even steps and no yerr: use EM().")
     return series

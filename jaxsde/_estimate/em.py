@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsde._core import kalman
 from jaxsde._core.smoothing import smooth_system
 from jaxsde._errors import InputError
-from jaxsde._estimate.problem import Found, Problem, Task, best_of_each
+from jaxsde._estimate.problem import Found, Problem, finish
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.series import Series, map_groups, sum_groups
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count
 from jaxsde._numerics.small import diagonal, factor, outer, sandwich
 from jaxsde._optimize.quasi_newton import Vector, climb
@@ -102,9 +103,14 @@ class _Cycle(NamedTuple):
     done: Bool[Array, ""]
 
 
-def run(method: EM, task: Task) -> Found:
-    problem, candidates = task.problem()
-    start, box = best_of_each(problem.value, candidates)[0], problem.space.box
+def run(method: EM, problem: Problem) -> Found:
+    z, n_evals, trace = _iterate(method, problem)
+    return finish(problem, z, n_evals, method.polish, trace=trace)
+
+
+@compiled
+def _iterate(method: EM, problem: Problem) -> tuple[Vector, Int[Array, ""], EMTrace]:
+    (start, n_tried), box = problem.best_candidate(), problem.space.box
 
     def iterate(c: _Cycle) -> _Cycle:
         value, stepped = em_step(problem, c.z)
@@ -150,9 +156,7 @@ def run(method: EM, task: Task) -> Found:
         jnp.array(False),
     )
     last = lax.while_loop(lambda c: ~c.done, iterate, first)
-    peak = problem.finish(last.best, method.polish)
-    n_evals = candidates.shape[1] + last.count + peak.n_evals
-    return Found(problem, peak, n_evals, EMTrace.of_first(last.count, last.values))
+    return last.best, n_tried + last.count, EMTrace.of_first(last.count, last.values)
 
 
 def em_step(problem: Problem, z: Vector) -> tuple[Float[Array, ""], Vector]:
@@ -169,7 +173,7 @@ def em_step(problem: Problem, z: Vector) -> tuple[Float[Array, ""], Vector]:
         )
         return total + problem.log_prior(model)
 
-    stepped = climb(expected, z, problem.space.box, _M_STEPS, 1e-12, verify=False).x
+    stepped = climb(expected, z[None], problem.space.box, _M_STEPS, 1e-12, verify=False).x
     return sum(value.sum() for value in values) + problem.log_prior(current), stepped
 
 

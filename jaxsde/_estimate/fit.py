@@ -11,12 +11,12 @@ from jaxsde._errors import InputError
 from jaxsde._estimate import discrete_em, em, global_search, mle
 from jaxsde._estimate.assessment import assess
 from jaxsde._estimate.em import EM
-from jaxsde._estimate.mle import MLE
-from jaxsde._estimate.problem import Task, UserObjective
+from jaxsde._estimate.mle import MLE, SteadyStateMLE
+from jaxsde._estimate.problem import UserObjective, pose
 from jaxsde._estimate.result import FitResult
 from jaxsde._models.free import is_free
 from jaxsde._models.model import Model, free_entries, named_entries, require_model
-from jaxsde._models.series import Data, Series, as_list, group, steps_of
+from jaxsde._models.series import Data, Series, as_list, steps_of
 from jaxsde._numerics.host import is_concrete, require_float64
 from jaxsde._optimize.bo import EnsembleBO
 
@@ -44,24 +44,30 @@ def fit(
             as `nis_consistency`. The log of any prior is added to either.
     """
     method = checked_method(method)
-    if objective is not None and (isinstance(method, EM) or not callable(objective)):
+    is_steady = isinstance(method, SteadyStateMLE)
+    if objective is not None and (isinstance(method, EM) or is_steady or not callable(objective)):
         raise InputError("objective must be a function of (model, series), for MLE or EnsembleBO.")
     check_problem(model, series)
+    is_discrete = isinstance(method, EM) and method.form == "discrete"
+    problem = pose(
+        model, series, objective, getattr(method, "n_starts", None), recode=not is_discrete
+    )
+    problem = dataclasses.replace(problem, steady=is_steady)
     if isinstance(method, EnsembleBO):
-        key = jax.random.key(0) if key is None else key
-    task = Task(model, group(series), series if objective else None, objective)
-    result = run(method, task, key if isinstance(method, EnsembleBO) else None)
+        found = global_search.run(method, problem, jax.random.key(0) if key is None else key)
+    elif isinstance(method, EM):
+        found = (discrete_em if is_discrete else em).run(method, problem)
+    else:
+        found = mle.run(method, problem)
     arrays, rest = eqx.partition(method, eqx.is_array)
-    return dataclasses.replace(result, series=series, _method_arrays=arrays, _method_rest=rest)
-
-
-@eqx.filter_jit
-def run(method: Method, task: Task, key: PRNGKeyArray) -> FitResult:
-    if isinstance(method, EnsembleBO):
-        return assess(global_search.run(method, task, key))
-    if isinstance(method, EM):
-        return assess((em if method.form == "continuous" else discrete_em).run(method, task))
-    return assess(mle.run(method, task))
+    return dataclasses.replace(
+        assess(problem, found.peak, found.unmapped),
+        n_evals=found.n_evals,
+        trace=found.trace,
+        series=series,
+        _method_arrays=arrays,
+        _method_rest=rest,
+    )
 
 
 def checked_method(method: Method | None) -> Method:

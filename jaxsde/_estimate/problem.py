@@ -1,75 +1,135 @@
 """What an estimator maximises, and where it starts."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsde._core.likelihood import system_log_likelihood
+from jaxsde._core.steady_state import started_in_steady_state
 from jaxsde._estimate.space import Space, search_space
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, free_entries, free_values
 from jaxsde._models.scales import measure
-from jaxsde._models.series import Data, Groups, sum_groups
-from jaxsde._optimize.quasi_newton import Objective, Peak, Vector, climb
+from jaxsde._models.series import Data, Groups, Series, group, sum_groups
+from jaxsde._numerics.compiled import compiled
+from jaxsde._optimize.quasi_newton import Peak, Vector, climb_from_each
 
 TOLERANCE = 1e-9  # nats
 MAX_STEPS = 500
+# By the number of free parameters, not counting the mean. Peaks multiply with them.
+_STARTS = (1, 1, 2, 2, 8, 16, 24)
 UserObjective = Callable[[Model, Any], Float[Array, ""]]
+
+
+class Pin(NamedTuple):
+    """A spring that holds direction·z near `target`, to profile the objective."""
+
+    direction: Vector
+    target: Float[Array, ""]
+
+    def energy(self, z: Vector) -> Float[Array, ""]:
+        return (self.direction @ z - self.target) ** 2 / 2
 
 
 class Problem(eqx.Module):
     space: Space
+    candidates: Float[Array, "groups tries p"]
     groups: Groups
     series: Data | None  # as the user gave it, for an objective of their own
     objective: UserObjective | None = eqx.field(static=True)
+    steady: bool = eqx.field(static=True, default=False)  # use the steady-state filter
 
-    def log_likelihood(self, model: Model) -> Float[Array, ""]:
-        return sum_groups(functools.partial(system_log_likelihood, system_of(model)), self.groups)
+    def log_likelihood(self, model: Model, steady: bool = False) -> Float[Array, ""]:
+        system = system_of(model)
+
+        def one(series: Series) -> Float[Array, ""]:
+            return system_log_likelihood(
+                started_in_steady_state(system, series) if steady else system, series
+            )
+
+        return sum_groups(one, self.groups)
 
     def log_prior(self, model: Model) -> Float[Array, ""]:
         return log_prior(self.space.free, free_values(model, self.space.free))
 
     def value(self, z: Vector) -> Float[Array, ""]:
         model = self.space.model(z)
-        score = self.objective(model, self.series) if self.objective else self.log_likelihood(model)
-        return score + self.log_prior(model)
+        if self.objective is not None:
+            return self.objective(model, self.series) + self.log_prior(model)
+        return self.log_likelihood(model, self.steady) + self.log_prior(model)
 
-    def finish(self, z: Vector, polish: bool) -> Peak:
-        """Climb from `z` to the peak, or only measure the curvature there."""
-        peak = climb(self.value, z, self.space.box, MAX_STEPS if polish else 0, TOLERANCE)
-        return peak if polish else peak._replace(n_evals=0 * peak.n_evals)
+    def best_candidate(self) -> tuple[Vector, int]:
+        """The start of a method that has only one, and the evaluations that it took."""
+        candidates = self.candidates.reshape(-1, self.candidates.shape[-1])
+        values = lax.map(self.value, candidates)
+        return candidates[jnp.where(jnp.isfinite(values), values, -jnp.inf).argmax()], len(values)
 
 
 class Found(NamedTuple):
     """What a method returns."""
 
-    problem: Problem
     peak: Peak
     n_evals: Int[Array, ""]
     trace: Any = None
-    value_is_objective: bool = True  # whether peak.value is problem.value(peak.x)
-    unmapped: Any = False
+    unmapped: Any = np.False_  # whether the discrete EM found no continuous model
 
 
-class Task(NamedTuple):
-    """The arguments of `fit`, before a method has chosen how to lay out its search."""
+def pose(
+    free: Model,
+    series: Data,
+    objective: UserObjective | None = None,
+    n_starts: int | None = None,
+    recode: bool = True,
+) -> Problem:
+    size = sum(not name.endswith("mean") for name in free_entries(free))
+    n_starts = n_starts or _STARTS[min(size, len(_STARTS) - 1)]
+    groups = group(series)
+    space, candidates = _lay_out(free, groups, n_starts, 4 if size <= 3 else 16, recode)
+    return Problem(space, candidates, groups, series if objective else None, objective)
 
-    free: Model
-    groups: Groups
-    series: Data | None
-    objective: UserObjective | None
 
-    def problem(
-        self, n_starts: int = 1, tries: int = 64, recode: bool = True
-    ) -> tuple[Problem, Float[Array, "starts tries p"]]:
-        space, candidates = search_space(self.free, measure(self.groups), n_starts, tries, recode)
-        return Problem(space, self.groups, self.series, self.objective), candidates
+def ascend(
+    problem: Problem,
+    start: Vector | None = None,
+    max_steps: int = MAX_STEPS,
+    pin: Pin | None = None,
+    tolerance: float = TOLERANCE,
+) -> Peak:
+    """Climb from `start`, or from every group of candidates. All uses share one compiled program."""
+    n_groups, _, p = problem.candidates.shape
+    pin = Pin(np.zeros(p), np.zeros(())) if pin is None else pin  # type: ignore[arg-type]
+    n_groups, start = (n_groups, np.zeros(p)) if start is None else (0, start)  # type: ignore[assignment]
+    return _ascend(problem, start, pin, *map(np.asarray, (n_groups, max_steps, tolerance)))
+
+
+def finish(problem: Problem, z: Vector, n_evals: Any, polish: bool, **rest: Any) -> Found:
+    """Climb on from where a method ended, or only measure the curvature there."""
+    peak = ascend(problem, z, MAX_STEPS if polish else 0)
+    return Found(peak, n_evals + peak.n_evals if polish else n_evals, **rest)
+
+
+@compiled
+def _lay_out(
+    free: Model, groups: Groups, n_starts: int, tries: int, recode: bool
+) -> tuple[Space, Array]:
+    return search_space(free, measure(groups), n_starts, tries, recode)
+
+
+@compiled
+def _ascend(
+    problem: Problem, start: Vector, pin: Pin, n_groups: Array, max_steps: Array, tolerance: Array
+) -> Peak:
+    def pinned(z: Vector) -> Float[Array, ""]:
+        return problem.value(z) - pin.energy(z)
+
+    return climb_from_each(
+        pinned, problem.candidates, n_groups, start, problem.space.box, max_steps, tolerance
+    )
 
 
 def log_prior(free: Model, values: Vector) -> Float[Array, ""]:
@@ -77,11 +137,3 @@ def log_prior(free: Model, values: Vector) -> Float[Array, ""]:
     return sum(
         (e.prior.log_prob(value) for e, value in entries if e.prior is not None), jnp.zeros(())
     )
-
-
-def best_of_each(
-    f: Objective, candidates: Float[Array, "starts tries p"]
-) -> Float[Array, "starts p"]:
-    values = lax.map(f, candidates.reshape(-1, candidates.shape[-1])).reshape(candidates.shape[:2])
-    best = jnp.where(jnp.isfinite(values), values, -jnp.inf).argmax(axis=1)
-    return jax.vmap(lambda group, index: group[index])(candidates, best)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._errors import InputError
-from jaxsde._estimate.problem import UserObjective
+from jaxsde._estimate.problem import Problem, UserObjective
 from jaxsde._estimate.space import Space
 from jaxsde._models.model import Model, free_entries
-from jaxsde._models.series import Data
+from jaxsde._models.series import Data, group
 from jaxsde._optimize.quasi_newton import Vector
 
 
@@ -86,6 +86,7 @@ class FitResult(eqx.Module):
     _method_arrays: Any
     _method_rest: Any = eqx.field(static=True)
     _space: Space
+    _candidates: Float[Array, "groups tries p"]
     _z: Vector
     _z_covariance: Float[Array, "p p"]
 
@@ -111,6 +112,11 @@ class FitResult(eqx.Module):
             at_bound=", ".join(names[np.asarray(self.at_bound)]),
             unresolved=", ".join(names[np.asarray(self.unresolved)]),
         )
+
+
+def problem_of(result: FitResult) -> Problem:
+    """The exact likelihood of a fit's data, in the coordinates of its search."""
+    return Problem(result._space, result._candidates, group(result.series), None, None)
 
 
 def require_single(result: Any) -> None:

@@ -1,5 +1,6 @@
 """A parameter that is to be estimated."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -95,6 +96,12 @@ def shape_of(parameter: Parameter) -> tuple[int, ...]:
 def entries_of(parameter: Parameter) -> list[Any]:
     """The scalars and `Free`s of a parameter, in row-major order."""
     return jax.tree.leaves(_entrywise(parameter), is_leaf=is_free)
+
+
+def map_entries(function: Callable[[Any], Any], parameter: Parameter) -> Parameter:
+    """Replace each scalar or `Free`, in the order of `entries_of`."""
+    mapped = jax.tree.map(function, _entrywise(parameter), is_leaf=is_free)
+    return mapped if has_free(mapped) else parameter
 
 
 def require_positive(parameter: Parameter, name: str, *, or_zero: bool = False) -> None:

@@ -1,6 +1,7 @@
 """The general linear SDE that every model reduces to."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -52,6 +53,8 @@ class LinearSDE(Model):
     initial_cov: Parameter
     start: tuple[str, ...] = eqx.field(static=True)
     hold: str = eqx.field(static=True)
+    _is_companion: bool = eqx.field(static=True, repr=False)
+    _can_be_all_free: ClassVar = False
 
     def __init__(
         self,
@@ -77,7 +80,7 @@ class LinearSDE(Model):
         self.initial_mean, self.initial_cov = initial_mean, initial_cov
         start = start or ("stationary" if initial_cov is None else "given")
         self.start = (start,) * d if isinstance(start, str) else tuple(start)
-        self.hold = hold
+        self.hold, self._is_companion = hold, False
 
     def __check_init__(self) -> None:
         for name in (
@@ -125,6 +128,7 @@ class System(eqx.Module):
     start: tuple[str, ...] = eqx.field(static=True)
     hold: str = eqx.field(static=True)
     at_equilibrium: bool = eqx.field(static=True)
+    is_companion: bool = eqx.field(static=True)  # CAR's form, whose stationary law is known
 
     @property
     def n_outputs(self) -> int:
@@ -166,6 +170,7 @@ def system_of(model: Model) -> System:
         start=sde.start,
         hold=sde.hold,
         at_equilibrium=sde.initial_mean is None,
+        is_companion=sde._is_companion,
     )
 
 

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
@@ -21,6 +22,7 @@ from jaxsde._models.free import (
     has_free,
     is_free,
     is_plain,
+    map_entries,
     require_positive,
     shape_of,
 )
@@ -57,6 +59,8 @@ class Model(eqx.Module):
     _absorbs_mean: ClassVar[bool] = False
     # False where the system's one state is only a placeholder.
     _has_state: ClassVar[bool] = True
+    # False where the data could never tell all the parameters apart.
+    _can_be_all_free: ClassVar[bool] = True
 
     def sde(self) -> "LinearSDE":
         """The system's matrices, from its parameters."""
@@ -180,23 +184,44 @@ def fill(model: Model, values: Float[Array, " free"], fixed: float | None = None
         entries = [next(remaining) if is_free(e) else filled(e) for e in entries_of(parameter)]
         return jnp.stack(entries).reshape(shape_of(parameter))
 
-    return model._with_components(
-        [
-            replace(component, {name: filled(p) for name, p in parameters(component).items()})
-            for component in model._components().values()
-        ]
-    )
+    return _map_parameters(filled, model)
 
 
 def free_values(model: Model, free: Model) -> Float[Array, " free"]:
     """The values that `model` has where `free` has `Free`s: the inverse of `fill`."""
-    values, wanted = named_entries(model), named_entries(free)
-    if type(model) is not type(free) or values.keys() != wanted.keys():
-        raise InputError(
-            f"The two models must be of one kind, but one has {', '.join(values)} and the other "
-            f"has {', '.join(wanted)}."
-        )
+    require_same_kind(model, free)
+    values = named_entries(model)
     return jnp.stack([jnp.asarray(values[name], float) for name in free_entries(free)])
+
+
+def all_free(model: Model) -> Model:
+    """The same kind of model, with every parameter left out."""
+    if not all(part._can_be_all_free for part in model._components().values()):
+        raise InputError("Say what is unknown: pass free=, a LinearSDE with Free in those places.")
+    freed = _map_parameters(lambda p: map_entries(lambda _: Free(), p), model)
+    parts = list(freed._components().values())
+    return functools.reduce(operator.add, parts)
+
+
+def free_like(model: Model, free: Model) -> Model:
+    """`model`, with a plain `Free` wherever `free` has one."""
+    require_same_kind(model, free)
+    if not has_free(free):
+        raise InputError("Nothing is unknown in free=: leave a parameter out, or mark it Free().")
+    unknown = iter(map(is_free, named_entries(free).values()))
+    return _map_parameters(
+        lambda p: map_entries(lambda e: Free() if next(unknown) else e, p), model
+    )
+
+
+def require_same_kind(model: Model, other: Model) -> None:
+    require_model(other)
+    ours, theirs = list(named_entries(model)), list(named_entries(other))
+    if ours != theirs:
+        raise InputError(
+            f"The two models must be of one kind, but one has {', '.join(ours)} and the other "
+            f"has {', '.join(theirs)}."
+        )
 
 
 def require_model(model: Any) -> None:
@@ -211,6 +236,15 @@ def require_values(model: Any) -> None:
             f"{', '.join(free_entries(model))} of this model must have a value here: give one, "
             "or use the model that fit returns."
         )
+
+
+def _map_parameters(function: Callable[[Parameter], Parameter], model: Model) -> Model:
+    return model._with_components(
+        [
+            replace(component, {name: function(p) for name, p in parameters(component).items()})
+            for component in model._components().values()
+        ]
+    )
 
 
 def _is_parameter(field: dataclasses.Field, value: Any) -> bool:

@@ -17,7 +17,7 @@ from jaxsde._models.free import (
     shape_of,
 )
 from jaxsde._models.linear import LinearSDE
-from jaxsde._models.model import Keep, Model
+from jaxsde._models.model import Keep, Model, replace
 from jaxsde._models.polynomials import from_factors, unit_variance
 from jaxsde._models.scales import Range, Scales, rate_range, signal_variance_range
 from jaxsde._numerics.host import is_concrete, require_count
@@ -81,7 +81,8 @@ class _Rational(_Scalar):
         p, b = len(self.a), self._moving_average()
         F = jnp.vstack([np.eye(p - 1, p, 1), -self.a[None]])
         H = jnp.concatenate([np.ones(1), b, np.zeros(p - 1 - len(b))])[None]
-        return LinearSDE(F, np.eye(p)[:, -1:], H, self.psd, self.obs_var, self.mean)
+        sde = LinearSDE(F, np.eye(p)[:, -1:], H, self.psd, self.obs_var, self.mean)
+        return replace(sde, {"_is_companion": True})
 
     def _ranges(self, scales: Scales) -> dict[str, Range]:
         return super()._ranges(scales) | {
@@ -96,7 +97,7 @@ class _Rational(_Scalar):
             zeros = jnp.append(from_factors(coordinates["b"]), 1.0)
             values["b"] = keep("b", zeros[1:] / zeros[0])
         gain = unit_variance(values["a"], values.get("b", jnp.zeros(0)))
-        return values | {"psd": coordinates["psd"] / jnp.abs(gain)}
+        return values | {"psd": coordinates["psd"] / gain}
 
     def _entry_name(self, name: str, index: tuple[int, ...]) -> str:
         return f"{name}{index[0] + (name == 'b')}" if index else name

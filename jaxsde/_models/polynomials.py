@@ -1,6 +1,7 @@
 """Stable polynomials. Coefficients run from the constant term up, without the leading 1."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -20,16 +21,25 @@ def from_factors(coordinates: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def unit_variance(a: Float[Array, " p"], b: Float[Array, " q"]) -> Float[Array, ""]:
-    """The variance of (1 + b₁s + …)/(a₀ + … + sᵖ) on noise of unit density, by Routh's table."""
-    below = [1.0, *a[::-1]]
-    above = [*[0.0] * (len(a) - 1 - len(b)), *b[::-1], 1.0]
-    variance = jnp.zeros(())
-    while above:
-        alpha, beta = below[0] / below[1], above[0] / below[1]
-        variance = variance + beta**2 / (2 * alpha)
-        odd = [
-            below[i + 1] if i % 2 == 0 and i + 1 < len(below) else 0.0 for i in range(len(below))
-        ]
-        below = [c - alpha * o for c, o in zip(below[1:], odd[1:], strict=True)]
-        above = [c - beta * o for c, o in zip(above[1:], odd[1:], strict=False)]
-    return variance
+    """The variance of (1 + b₁s + …)/(a₀ + … + sᵖ) on noise of unit density; NaN if unstable."""
+    return _variances(a, jnp.concatenate([jnp.ones(1), b, jnp.zeros(len(a) - 1 - len(b))])[None])[0]
+
+
+def unit_covariance(a: Float[Array, " p"]) -> Float[Array, "p p"]:
+    """The stationary covariance of x and its derivatives, which their variances determine."""
+    i, j, k = np.indices((len(a),) * 3)
+    signs = np.where(i + j == 2 * k, (-1.0) ** ((i - j) // 2), 0)
+    return (signs * _variances(a, jnp.eye(len(a)))[None, None]).sum(axis=2)
+
+
+def _variances(a: Float[Array, " p"], numerators: Float[Array, "k p"]) -> Float[Array, " k"]:
+    """By Routh's table, as Åström describes it: no roots are needed."""
+    below, above = jnp.append(a, 1.0)[::-1], numerators[:, ::-1]
+    variances = jnp.zeros(len(numerators))
+    for order in range(len(a), 0, -1):
+        alpha, beta = below[0] / below[1], above[:, 0] / below[1]
+        variances += jnp.where(alpha > 0, beta**2 / (2 * alpha), jnp.nan)
+        alternate = below[2:] * (np.arange(order - 1) % 2)
+        below = below[1:] - alpha * jnp.append(alternate, 0.0)
+        above = above[:, 1:] - beta[:, None] * alternate[None]
+    return variances

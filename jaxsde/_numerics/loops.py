@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 _OUTER_ROUNDS, _INNER_ROUNDS = 6, 8
 MAX_ROUNDS = _OUTER_ROUNDS * _INNER_ROUNDS
+_CHEAP_TO_COPY = 200
 
 
 @custom_vmap
@@ -42,9 +43,11 @@ def bounded_while(
     def repeat(body: Callable[[T], T], length: int) -> Callable[[T], T]:
         def maybe(state: T, _: None) -> tuple[T, None]:
             needed = max_over_lanes(unfinished(state).astype(jnp.int32)) > 0
-            return lax.cond(needed, jax.checkpoint(body), lambda same: same, state), None
+            return lax.cond(needed, body, lambda same: same, state), None
 
         return lambda state: lax.scan(maybe, state, length=length)[0]
 
-    # Two levels skip the unused rounds in a few jumps.
-    return repeat(repeat(step, _INNER_ROUNDS), _OUTER_ROUNDS)(state)
+    if sum(leaf.size for leaf in jax.tree.leaves(state)) <= _CHEAP_TO_COPY:
+        return repeat(step, MAX_ROUNDS)(state)
+    # Each unused round copies the state, so skip them in a few long jumps.
+    return repeat(jax.checkpoint(repeat(jax.checkpoint(step), _INNER_ROUNDS)), _OUTER_ROUNDS)(state)

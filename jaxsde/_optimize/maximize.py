@@ -95,7 +95,7 @@ def _maximize(
     if method.polish:
         box = Box(jnp.zeros(lower.size), jnp.full(lower.size, _SIDE))
         tolerance = 1e-12 * (jnp.nanmax(finite) - jnp.nanmedian(finite)) + 1e-300
-        peak = climb(lambda z: on_cube(z / _SIDE), best * _SIDE, box, POLISH_STEPS, tolerance)
+        peak = climb(lambda z: on_cube(z / _SIDE), best[None] * _SIDE, box, POLISH_STEPS, tolerance)
         improved = peak.value > value
         best, value = (
             jnp.where(improved, peak.x / _SIDE, best),

@@ -41,6 +41,11 @@ class Peak(NamedTuple):
     shortfall: Float[Array, ""]  # the rise that the local model still promises
     n_evals: Int[Array, ""]
 
+    @classmethod
+    def unseen(cls, x: Vector) -> "Peak":
+        far = jnp.array(jnp.inf, float)
+        return cls(x, -far, jnp.zeros_like(x), jnp.eye(len(x)), far, jnp.zeros((), int))
+
 
 class _Search(NamedTuple):
     peak: Peak
@@ -48,21 +53,28 @@ class _Search(NamedTuple):
     probes_left: Int[Array, ""]
     measured_at: Float[Array, ""]  # the objective where the curvature was last measured
     failures: Int[Array, ""]
-    n_steps: Int[Array, ""]
+    n_steps: Int[Array, ""]  # negative while starts are still being tried
     trial: Vector
     done: Bool[Array, ""]
 
 
 def climb(
-    f: Objective, start: Vector, box: Box, max_steps: Any, tolerance: Any, verify: Any = True
+    f: Objective,
+    starts: Float[Array, "tries p"],
+    box: Box,
+    max_steps: Any,
+    tolerance: Any,
+    verify: Any = True,
+    n_tries: Any = 1,
 ) -> Peak:
-    """Rise from `start` until less than `tolerance` is left to gain. It never goes down.
+    """Rise from the best of the first `n_tries` starts until less than `tolerance` is left to gain.
 
-    With `max_steps` 0 it only measures. Without `verify`, it trusts its updated curvature.
+    It never goes down. With `max_steps` 0 it only measures. Without `verify`, it trusts its
+    updated curvature at the end.
     """
-    p, zero = len(start), jnp.zeros((), int)
-    start = jnp.clip(start, box.lower, box.upper)
-    nowhere = Peak(start, jnp.array(-jnp.inf), jnp.zeros(p), jnp.eye(p), jnp.array(jnp.inf), zero)
+    p, zero = starts.shape[1], jnp.zeros((), int)
+    starts = jnp.clip(starts, box.lower[None], box.upper[None])
+    nowhere = Peak.unseen(starts[0])
 
     def iterate(search: _Search) -> _Search:
         value, gradient = jax.value_and_grad(f)(search.trial)
@@ -71,42 +83,53 @@ def climb(
         step, shortfall = _propose(search.peak, box, search.radius)
         peak = search.peak._replace(shortfall=shortfall, n_evals=search.peak.n_evals + 1)
 
-        stalled = (search.radius < _SMALLEST_RADIUS) | (search.n_steps > max_steps)
-        ended = (search.probes_left == 0) & ((shortfall < tolerance) | stalled)
+        stalled = (search.radius < _SMALLEST_RADIUS) | (search.n_steps >= max_steps)
+        stepping = (search.probes_left == 0) & (search.n_steps >= 0)
+        ended = stepping & ((shortfall < tolerance) | stalled)
         is_fresh = peak.value <= search.measured_at + tolerance
-        lost = (search.probes_left == 0) & (search.failures >= _PATIENCE)
-        done = (ended & (is_fresh | jnp.logical_not(verify))) | ~jnp.isfinite(peak.value)
-        measure = (ended | lost) & ~is_fresh
+        hopeless = (search.n_steps >= 0) & ~jnp.isfinite(peak.value)
+        done = (ended & (is_fresh | jnp.logical_not(verify))) | hopeless
+        measure = (ended | stepping & (search.failures >= _PATIENCE)) & ~is_fresh
         probes_left = jnp.where(measure, p, search.probes_left)
         trial = jnp.where(probes_left > 0, _probe_point(peak, box, probes_left - 1), step)
-        radius = jnp.where(measure & stalled, _FIRST_RADIUS / 16, search.radius)
         return search._replace(
-            peak=peak, radius=radius, probes_left=probes_left, trial=trial, done=done
+            peak=peak,
+            radius=jnp.where(measure & stalled, _FIRST_RADIUS / 16, search.radius),
+            probes_left=probes_left,
+            trial=jnp.where(search.n_steps < 0, starts[n_tries + search.n_steps], trial),
+            done=done,
         )
 
-    first = _Search(
-        nowhere, jnp.array(_FIRST_RADIUS), zero, nowhere.value, zero, zero, start, jnp.array(False)
-    )
+    radius, done = jnp.array(_FIRST_RADIUS), jnp.array(False)
+    first = _Search(nowhere, radius, zero, nowhere.value, zero, zero - n_tries, starts[0], done)
     return lax.while_loop(lambda search: ~search.done, iterate, first).peak
 
 
 def climb_from_each(
-    f: Objective, starts: Float[Array, "starts p"], box: Box, max_steps: Any, tolerance: float
+    f: Objective,
+    groups: Float[Array, "groups tries p"],
+    n_groups: Any,
+    start: Vector,
+    box: Box,
+    max_steps: Any,
+    tolerance: Any,
 ) -> Peak:
-    """Climb roughly from each start, and then all the way from the best."""
-    if len(starts) == 1:
-        return climb(f, starts[0], box, max_steps, tolerance)
+    """Climb roughly from the best of each group, then fully from the best end, or from `start`."""
 
-    def attempt(best: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[Any, Peak]:
-        (x, value), (start, is_last) = best, row
-        rough = jnp.where(is_last, tolerance, tolerance**0.5)
-        peak = climb(f, jnp.where(is_last, x, start), box, max_steps, rough, verify=is_last)
-        better = peak.value > value
-        return (jnp.where(better, peak.x, x), jnp.where(better, peak.value, value)), peak
+    def attempt(index: Array, best: Peak) -> Peak:
+        is_last = index == n_groups
+        starts = jnp.where(is_last, best.x[None], groups[index])
+        rough, n_tries = (
+            jnp.where(is_last, tolerance, tolerance**0.5),
+            jnp.where(is_last, 1, len(starts)),
+        )
+        peak = climb(f, starts, box, max_steps, rough, is_last, n_tries)
+        kept = jax.tree.map(
+            lambda a, b: jnp.where(is_last | (peak.value > best.value), a, b), peak, best
+        )
+        return kept._replace(n_evals=best.n_evals + peak.n_evals)
 
-    rows = jnp.vstack([starts, starts[:1]]), jnp.arange(len(starts) + 1) == len(starts)
-    _, peaks = lax.scan(attempt, (starts[0], jnp.array(-jnp.inf)), rows)
-    return jax.tree.map(lambda x: x[-1], peaks)._replace(n_evals=peaks.n_evals.sum())
+    return lax.fori_loop(0, n_groups + 1, attempt, Peak.unseen(start))
 
 
 def _probe_point(peak: Peak, box: Box, axis: Int[Array, ""]) -> Vector:
@@ -131,11 +154,13 @@ def _after_probe(search: _Search, gradient: Vector) -> _Search:
 
 
 def _after_step(search: _Search, value: Array, gradient: Vector) -> _Search:
-    peak, is_first = search.peak, search.n_steps == 0
+    peak, is_start = search.peak, search.n_steps < 0
     step = search.trial - peak.x
     usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
     promised = _rise(peak, step)
-    ratio = jnp.where(usable & (promised > 0), (value - peak.value) / promised, -jnp.inf)
+    ratio = jnp.where(
+        usable & (promised > 0) & ~is_start, (value - peak.value) / promised, -jnp.inf
+    )
     accepted = usable & (value > peak.value)
 
     surprise = peak.gradient - gradient - peak.curvature @ step
@@ -154,8 +179,8 @@ def _after_step(search: _Search, value: Array, gradient: Vector) -> _Search:
             gradient=jnp.where(accepted, gradient, peak.gradient),
             curvature=curvature,
         ),
-        radius=jnp.where(is_first, search.radius, radius),
-        probes_left=jnp.where(is_first, len(step), 0),
+        radius=jnp.where(is_start, search.radius, radius),
+        probes_left=jnp.where(search.n_steps == -1, len(step), 0),
         failures=jnp.where(accepted, 0, search.failures + 1),
         n_steps=search.n_steps + 1,
     )

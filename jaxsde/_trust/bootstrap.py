@@ -1,0 +1,135 @@
+"""The parametric bootstrap: refit data simulated from the fit."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsde._core.likelihood import log_likelihood
+from jaxsde._core.simulation import simulate_system
+from jaxsde._errors import InputError
+from jaxsde._estimate.fit import Method, fit
+from jaxsde._estimate.problem import UserObjective
+from jaxsde._estimate.result import FitResult, Status, require_estimate
+from jaxsde._models.linear import system_of
+from jaxsde._models.model import Model, fill
+from jaxsde._models.series import Data, Series, as_list
+from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.host import require_count
+from jaxsde._trust.intervals import Interval, assemble, doubtful, require_level
+from jaxsde._trust.quantities import Quantities, around, propagate
+
+_CHUNK, _SAMPLES_AT_ONCE = 50, 2**21
+
+
+@dataclasses.dataclass(frozen=True)
+class Bootstrap:
+    """What the refits show.
+
+    Attributes:
+        model: the fit with its bias removed. Doubtful parameters are left as they were.
+        intervals: studentised (bootstrap-t) intervals, around the uncorrected estimates.
+            Doubtful quantities keep their profile intervals.
+        estimates: the refitted parameters and derived values, by name.
+        n_failed: refits with no estimate, which are left out.
+    """
+
+    model: Model
+    intervals: dict[str, Interval]
+    estimates: dict[str, Float[np.ndarray, " resamples"]]
+    n_failed: int
+
+
+def bootstrap(
+    result: FitResult, key: PRNGKeyArray, n_resamples: int = 200, level: float = 0.95
+) -> Bootstrap:
+    """Simulate from the fit, with its times, gaps, errors and inputs, and refit by its method."""
+    require_estimate(result)
+    require_level(level)
+    n_resamples = require_count(n_resamples, "n_resamples", 20, 1_000_000)
+    quantities, p = Quantities(result), len(result.names)
+    draws, draw_errors, n_failed = _resample(result, quantities, key, n_resamples)
+    estimates = quantities.estimates
+    is_doubtful = doubtful(result, quantities)
+    with np.errstate(all="ignore"):
+        width, draw_widths = quantities.widths, draw_errors * quantities.level_slope(draws)
+        if result.objective is not None:
+            width, draw_widths = np.ones_like(width), np.ones_like(draw_widths)
+        pivots = np.nan_to_num(
+            (quantities.level(draws) - quantities.level(estimates)) / draw_widths
+        )
+        tails = np.quantile(pivots, [(1 + level) / 2, (1 - level) / 2], axis=0, method="weibull")
+        ends = quantities.value(quantities.level(estimates) - tails * width)
+        spread = np.nan_to_num(draws.std(axis=0, ddof=1), nan=np.inf)
+
+    bias = np.where(is_doubtful[:p], 0, draws[:, :p].mean(axis=0) - estimates[:p])
+    # A linear correction could take a positive parameter past 0.
+    corrected = np.where(
+        quantities.positive[:p],
+        np.maximum(estimates[:p] - bias, estimates[:p] / 4),
+        estimates[:p] - bias,
+    )
+    model = _filled(
+        result.free, np.clip(corrected, *jax.device_get(result._space.limits)), result.series
+    )
+    return Bootstrap(
+        model=model[0] if np.isfinite(model[1]) else result.model,
+        intervals=assemble(result, quantities, spread, ends, is_doubtful, level),
+        estimates=dict(zip(quantities.names, draws.T, strict=True)),
+        n_failed=n_failed,
+    )
+
+
+def _resample(
+    result: FitResult, quantities: Quantities, key: PRNGKeyArray, n: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    size = int(
+        np.clip(_SAMPLES_AT_ONCE // sum(s.y.size for s in as_list(result.series)), 1, _CHUNK)
+    )
+    arguments = result.model, result.free, result.series, result.method, result.objective
+    chunks = [_refit(*arguments, key, np.arange(i, i + size)) for i in range(0, n, size)]
+    status, z_covariance, near = jax.tree.map(lambda *x: np.concatenate(x)[:n], *chunks)
+    ok = status < Status.NO_CONTINUOUS_MODEL
+    if ok.sum() < n / 2:
+        raise InputError(
+            f"{n - ok.sum()} of {n} refits failed: use another method, or give bounds."
+        )
+    values, jacobian = quantities.read(jax.tree.map(lambda x: x[ok], near))
+    return values, propagate(jacobian, z_covariance[ok]), int(n - ok.sum())
+
+
+@compiled
+def _refit(
+    model: Model,
+    free: Model,
+    data: Data,
+    method: Method,
+    objective: UserObjective | None,
+    key: PRNGKeyArray,
+    indices: Array,
+) -> tuple:
+    system = system_of(model)
+
+    def one(index: Array) -> tuple:
+        search_key, *keys = jax.random.split(jax.random.fold_in(key, index), 1 + len(as_list(data)))
+        twins = [
+            simulate_system(system, s, k).series for s, k in zip(as_list(data), keys, strict=True)
+        ]
+        again = fit(
+            free,
+            twins[0] if isinstance(data, Series) else twins,
+            method,
+            search_key,
+            objective=objective,
+        )
+        return again.status, again._z_covariance, around(again._space, again._z)
+
+    return jax.vmap(one)(indices)
+
+
+@compiled
+def _filled(free: Model, values: Array, data: Data) -> tuple[Model, Array]:
+    """The corrected model, and its likelihood: past order 2, a correction may not be stable."""
+    model = fill(free, values)
+    return model, log_likelihood(model, data)

@@ -1,0 +1,96 @@
+"""What a model's parameters imply: time constants, periods, damping and spread."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxsde._core import kalman
+from jaxsde._models.linear import system_of
+from jaxsde._models.model import Model, require_values
+from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.small import diagonal, sandwich
+
+Values = dict[str, Float[np.ndarray, " *batch"]]
+# Of one model: each component's drift, and the derived values that need no roots.
+Ingredients = tuple[dict[str, Array], dict[str, Array], dict[str, Array]]
+
+_ROUNDING = 1e-4  # how far a repeated real root may seem to lie from the real axis
+
+
+def derived_values(model: Model) -> dict[str, float]:
+    """Values that do not depend on how a model is written, and those of its own `derived`.
+
+    Each real pole has a `time_constant`. Each complex pair has the `time_constant` of its
+    envelope, its (damped) `period` and its `damping` ratio. Several are numbered: the real poles
+    from the slowest, then the pairs from the longest period. `stationary_sd` is the standard
+    deviation of the signal without its noise.
+    """
+    require_values(model)
+    found = jax.device_get(_ingredients(model))
+    return {name: float(value) for name, value in namer(found)(found).items()}
+
+
+def ingredients(model: Model) -> Ingredients:
+    drifts, spreads = {}, {}
+    for prefix, part in model._components().items():
+        system = system_of(part)
+        if part._has_state:
+            drifts[prefix] = system.F
+        if set(system.start) == {"stationary"}:
+            sds = jnp.sqrt(diagonal(sandwich(system.H, kalman.stationary_part(system))))
+            spreads |= dict(zip(_numbered(prefix + "stationary_sd", len(sds)), sds, strict=True))
+    return drifts, spreads, {name: jnp.asarray(x, float) for name, x in model.derived().items()}
+
+
+_ingredients = compiled(ingredients)
+
+
+def namer(reference: Ingredients) -> Callable[[Ingredients], Values]:
+    """Derived values of a batch of models, whose poles are read as those of `reference`."""
+    kinds = {prefix: _kinds(_poles(F)) for prefix, F in reference[0].items()}
+
+    def name(found: Ingredients) -> Values:
+        values: Values = {}
+        for prefix, F in found[0].items():
+            values |= _modes(prefix, _poles(F), *kinds[prefix])
+        return values | found[1] | found[2]  # type: ignore[return-value]
+
+    return name
+
+
+def _poles(F: Array) -> Complex[np.ndarray, "*batch d"]:
+    return np.linalg.eigvals(np.nan_to_num(F)).astype(complex)
+
+
+def _kinds(poles: Complex[np.ndarray, " d"]) -> tuple[int, int]:
+    """The numbers of complex pairs and of poles that do not decay."""
+    is_complex = np.abs(poles.imag) > _ROUNDING * np.abs(poles)
+    is_lasting = ~is_complex & (poles.real >= -1e-14 * np.abs(poles).max())
+    return int(is_complex.sum()) // 2, int(is_lasting.sum())
+
+
+def _modes(prefix: str, poles: np.ndarray, n_pairs: int, n_lasting: int) -> Values:
+    poles = np.take_along_axis(poles, np.lexsort((-poles.real, np.abs(poles.imag))), axis=-1)
+    n_real = poles.shape[-1] - 2 * n_pairs
+    rates = np.sort(-poles[..., :n_real].real, axis=-1)[..., n_lasting:]
+    first, second = poles[..., n_real::2], poles[..., n_real + 1 :: 2]
+    decay, natural = -(first + second).real / 2, np.abs(first * second)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {
+            "time_constant": 1 / np.maximum(np.concatenate([rates, decay], axis=-1), 0),
+            "period": 2 * np.pi / np.abs(first.imag),
+            "damping": decay / np.sqrt(natural),
+        }
+    count = columns["time_constant"].shape[-1]
+    return {
+        name: table[..., i]
+        for kind, table in columns.items()
+        for i, name in enumerate(_numbered(prefix + kind, count)[count - table.shape[-1] :])
+    }
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}_{i + 1}" for i in range(count)]

@@ -1,0 +1,115 @@
+"""Confidence intervals for a fit's parameters and derived values."""
+
+import dataclasses
+import statistics
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsde._errors import InputError
+from jaxsde._estimate.result import FitResult, require_estimate
+from jaxsde._models.model import free_entries
+from jaxsde._trust.profiles import Profiler
+from jaxsde._trust.quantities import Quantities
+
+_PARABOLIC = 0.01  # below this relative error, a profile would only repeat Wald's interval
+_LOOSE = 1.0  # above it, Wald's interval means nothing
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """A side that the data do not close is 0 (for a positive quantity) or infinite.
+
+    `note` is "", "at bound" or "unresolved"; or "needs bootstrap", with a standard error of NaN,
+    after a fit to an objective of your own.
+    """
+
+    estimate: float
+    standard_error: float
+    lower: float
+    upper: float
+    note: str
+
+
+def intervals(
+    result: FitResult, level: float = 0.95, method: str = "profile"
+) -> dict[str, Interval]:
+    """Intervals by name: for the free parameters, then for the derived values.
+
+    Args:
+        method: "profile" (recommended) finds where the profile likelihood falls by the χ²
+            quantile. "wald" is quicker, and symmetric on a log scale for positive quantities;
+            doubtful ones are still profiled.
+    """
+    require_estimate(result)
+    require_level(level)
+    if method not in ("profile", "wald"):
+        raise InputError(f'method must be "profile" or "wald", not {method!r}; see also bootstrap.')
+    quantities = Quantities(result)
+    depth = statistics.NormalDist().inv_cdf((1 + level) / 2)
+    width = quantities.widths if result.objective is None else np.inf
+    ends = quantities.value(
+        quantities.level(quantities.estimates) + np.array([[-depth], [depth]]) * width
+    )
+    chosen = doubtful(result, quantities)
+    if method == "profile":
+        chosen |= ~quantities.positive | (width > _PARABOLIC)
+    return assemble(result, quantities, quantities.errors, ends, chosen, level)
+
+
+def require_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+
+
+def doubtful(result: FitResult, quantities: Quantities) -> np.ndarray:
+    """Quantities whose curvature says too little about their spread."""
+    flagged = np.asarray(result.at_bound) | np.asarray(result.unresolved)
+    leans_on_bound = (quantities.jacobian[:, np.asarray(result.at_bound)] != 0).any(axis=1)
+    loose = quantities.positive & (quantities.errors > _LOOSE * quantities.estimates)
+    return loose | leans_on_bound | np.pad(flagged, (0, len(loose) - len(flagged)))
+
+
+def assemble(
+    result: FitResult,
+    quantities: Quantities,
+    errors: np.ndarray,
+    ends: np.ndarray,
+    profiled: np.ndarray,
+    level: float,
+) -> dict[str, Interval]:
+    """Intervals with these `ends`, (2, quantities), but for those that are to be `profiled`."""
+    ends = ends.copy()
+    for i, entry in enumerate(free_entries(result.free).values()):
+        ends[:, i] = np.clip(
+            ends[:, i], entry.lower, np.inf if entry.upper is None else entry.upper
+        )
+    if result.objective is None and profiled.any():
+        ends[:, profiled] = _profile_ends(result, quantities, np.flatnonzero(profiled), level)
+    is_open = np.isinf(ends).any(axis=0) | (quantities.positive & (ends[0] == 0))
+    notes = np.where(is_open, "unresolved", "").astype(object)
+    notes[np.flatnonzero(np.asarray(result.unresolved))] = "unresolved"
+    notes[np.flatnonzero(np.asarray(result.at_bound))] = "at bound"
+    notes[np.isnan(errors)] = "needs bootstrap"
+    rows = zip(quantities.names, quantities.estimates, errors, *ends, notes, strict=True)
+    return {name: Interval(*map(float, numbers), str(note)) for name, *numbers, note in rows}  # type: ignore[call-arg]
+
+
+def _profile_ends(
+    result: FitResult, quantities: Quantities, chosen: Sequence[int], level: float
+) -> np.ndarray:
+    profiler, depth = Profiler(result, quantities), statistics.NormalDist().inv_cdf((1 + level) / 2)
+    walks = [[profiler.walk(i, side, depth) for i in chosen] for side in (-1, 1)]
+    lower, upper = np.array([[end for end, _ in side] for side in walks])
+    # A point inside the region, whichever walk found it, lies in every interval.
+    inside = [
+        point.values
+        for side in walks
+        for _, points in side
+        for point in points
+        if point.depth < depth
+    ]
+    seen = np.array([profiler.top.values, *inside])[:, chosen]
+    return np.array(
+        [np.fmin(lower, np.nanmin(seen, axis=0)), np.fmax(upper, np.nanmax(seen, axis=0))]
+    )

@@ -1,0 +1,186 @@
+"""The posterior under explicit priors, by NUTS, and the likelihood as a numpyro site."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsde._core.likelihood import log_likelihood
+from jaxsde._estimate.fit import fit
+from jaxsde._estimate.problem import log_prior
+from jaxsde._estimate.result import require_estimate
+from jaxsde._models.model import Model, fill, free_entries
+from jaxsde._models.series import Data
+from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.host import require_count
+from jaxsde._trust.bounds import require_priors
+
+_MIXED, _ENOUGH = 1.01, 100  # the usual limits on split R-hat, and on draws for each chain
+
+
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    """Draws and their diagnostics, by parameter name.
+
+    Attributes:
+        model: the model at the posterior mean.
+        r_hat: split R-hat, which is near 1 if the chains agree.
+        ess: the effective number of independent draws.
+        message: whether the draws can be trusted, and if not, what to do.
+    """
+
+    model: Model
+    samples: dict[str, Float[np.ndarray, "chains draws"]]
+    r_hat: dict[str, float]
+    ess: dict[str, float]
+    n_divergent: int
+    message: str
+
+
+def observe(name: str, model: Model, series: Data) -> None:
+    """Inside a numpyro model: add the likelihood of `series` as the site `name`.
+
+    Parameters with no likelihood, such as unstable ones, get probability 0.
+    """
+    import numpyro
+
+    numpyro.factor(name, _log_likelihood_or_lowest(model, series))
+
+
+def sample_posterior(
+    model: Model,
+    series: Data,
+    key: PRNGKeyArray,
+    n_samples: int = 1000,
+    n_warmup: int = 500,
+    n_chains: int = 4,
+) -> Posterior:
+    """Draw `n_samples` in each chain. Every free parameter needs a `Free(prior=...)`.
+
+    The chains start spread around the posterior's mode, so they may miss a distant second one.
+    """
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    require_priors(model)
+    n_samples = require_count(n_samples, "n_samples", 10, 10**7)
+    n_warmup = require_count(n_warmup, "n_warmup", 10, 10**7)
+    n_chains = require_count(n_chains, "n_chains", 1, 1000)
+    mode = fit(model, series)
+    require_estimate(mode)
+    draws, diverged = jax.device_get(
+        _run_chains(
+            model,
+            series,
+            mode._space.values(mode._z),
+            mode.covariance,
+            key,
+            n_samples,
+            n_warmup,
+            n_chains,
+        )
+    )
+    r_hat, ess, n_divergent = (
+        split_gelman_rubin(draws),
+        effective_sample_size(draws),
+        int(diverged.sum()),
+    )
+    if n_divergent:
+        message = f"{n_divergent} steps diverged, so the draws may be biased: tighten the priors or warm up for longer."
+    elif not ((r_hat < _MIXED) & (ess > _ENOUGH * n_chains)).all():
+        message = "The chains have not mixed well: draw more samples."
+    else:
+        message = "The chains have mixed."
+    return Posterior(
+        model=fill(model, jnp.asarray(draws.mean(axis=(0, 1)))),
+        samples=dict(zip(mode.names, np.moveaxis(draws, -1, 0), strict=True)),
+        r_hat=dict(zip(mode.names, r_hat.tolist(), strict=True)),
+        ess=dict(zip(mode.names, ess.tolist(), strict=True)),
+        n_divergent=n_divergent,
+        message=message,
+    )
+
+
+@compiled
+def _log_likelihood_or_lowest(model: Model, series: Data) -> Float[Array, ""]:
+    value = log_likelihood(model, series)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+@compiled
+def _run_chains(
+    free: Model,
+    series: Data,
+    mode: Array,
+    covariance: Array,
+    key: PRNGKeyArray,
+    n_samples: int,
+    n_warmup: int,
+    n_chains: int,
+) -> tuple[Float[Array, "chains draws p"], Array]:
+    from numpyro.infer import NUTS
+
+    # Sample on the real line, in standard errors from the mode, so that units do not matter.
+    transforms = [_onto_range(entry.lower, entry.upper) for entry in free_entries(free).values()]
+    centre, scale = jnp.stack(
+        list(map(_standardise, transforms, mode, jnp.sqrt(jnp.diag(covariance)))), axis=1
+    )
+
+    def constrain(x: Array) -> tuple[Array, Array]:
+        pairs = [
+            (to(u), to.log_abs_det_jacobian(u, to(u)))
+            for to, u in zip(transforms, centre + scale * x, strict=True)
+        ]
+        return jnp.stack([value for value, _ in pairs]), sum(stretch for _, stretch in pairs)
+
+    def potential(x: Array) -> Float[Array, ""]:
+        values, stretch = constrain(x)
+        return -(
+            _log_likelihood_or_lowest(fill(free, values), series)
+            + log_prior(free, values)
+            + stretch
+        )
+
+    kernel = NUTS(potential_fn=potential, dense_mass=True, target_accept_prob=0.9)
+
+    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        state = kernel.sample(state, (), {})
+        return state, (constrain(state.z)[0], state.diverging)
+
+    def chain(key: PRNGKeyArray) -> tuple[Array, Array]:
+        start_key, run_key = jax.random.split(key)
+        state = kernel.init(
+            run_key, n_warmup, jax.random.uniform(start_key, mode.shape, minval=-1), (), {}
+        )
+        draws, diverged = lax.scan(step, state, length=n_warmup + n_samples)[1]
+        return draws[n_warmup:], diverged[n_warmup:]
+
+    return lax.map(chain, jax.random.split(key, n_chains))
+
+
+def _onto_range(lower: Array | None, upper: Array | None) -> Any:
+    from numpyro.distributions import biject_to, constraints
+
+    if lower is None:
+        return biject_to(constraints.real if upper is None else constraints.less_than(upper))
+    return biject_to(
+        constraints.greater_than(lower) if upper is None else constraints.interval(lower, upper)
+    )
+
+
+def _standardise(transform: Any, mode: Array, error: Array) -> Float[Array, " 2"]:
+    """A centre and a scale on the real line. A mode at a bound has no place there, so step in."""
+    lower, upper = (
+        getattr(transform.codomain, end, None) for end in ("lower_bound", "upper_bound")
+    )
+    if lower is None and upper is None:
+        return jnp.stack([mode, error])
+    lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+    margin = jnp.minimum(error / 10, (upper - lower) / 100)
+    centre, slope = jax.value_and_grad(transform.inv)(
+        jnp.clip(mode, lower + margin, upper - margin)
+    )
+    return jnp.stack([centre, jnp.minimum(jnp.abs(slope) * error, 1)])
