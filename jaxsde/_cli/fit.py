@@ -137,7 +137,8 @@ def _estimate(
     method = _METHODS[arguments.method]()
     key = jax.random.key(arguments.seed) if isinstance(method, EnsembleBO) else None
     if len(candidates) == 1:
-        return fit(*candidates.values(), series, method, key), None
+        (model,) = candidates.values()
+        return fit(model, series, method, key), None
     selection = select(_Announced(candidates), series, method=method, key=key)
     return selection.best, selection
 
@@ -161,8 +162,10 @@ def _write_files(findings: Findings, reading: Reading, arguments: argparse.Names
             dt=findings.dt,
         )
     if arguments.plot:
-        labels = {"time_label": _time_label(reading), "value_label": reading.value_column}
-        save_figure(plot(findings.result, **labels), arguments.plot)
+        sheet = plot(
+            findings.result, time_label=_time_label(reading), value_label=reading.value_column
+        )
+        save_figure(sheet, arguments.plot)
 
 
 def _time_label(reading: Reading) -> str:

@@ -23,6 +23,7 @@ _COMMANDS = {
     "study": "Compare estimators on simulated records.",
 }
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+_STANDARD_OUTPUT = 1
 
 
 class _Parser(argparse.ArgumentParser):
@@ -96,4 +97,4 @@ def _stop(message: str, status: int) -> int:
 def _discard_output() -> None:
     """Python flushes standard output as it exits, which would fail again, and loudly."""
     if sys.stdout is sys.__stdout__:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), _STANDARD_OUTPUT)

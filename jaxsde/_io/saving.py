@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 MAX_BYTES = 2**24
 MAX_PARTS = 64
 
-_BUILT_IN = {
+_BUILT_IN: dict[str, type[Model]] = {
     cls.__name__: cls
     for cls in (OU, CAR, CARMA, RandomWalk, IntegratedRandomWalk, WhiteNoise, LinearSDE)
 }

@@ -13,7 +13,7 @@ from jaxsde._io.plots import curves
 from jaxsde._io.plots.view import View
 from jaxsde._models.model import named_entries
 from jaxsde._optimize.bo import EnsembleBO
-from jaxsde._trust.profiles import profile
+from jaxsde._trust.profiles import Profile, profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,7 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 def signal(figure: "SubFigure", view: View) -> None:
     axes = figure.subplots()
     last = float(np.asarray(view.series.t)[-1])
-    own = view.t if len(view.t) <= _CURVE_POINTS else []
+    own = view.t if len(view.t) <= _CURVE_POINTS else view.t[:0]
     t = np.union1d(np.linspace(view.t[0], last, _CURVE_POINTS), own)
     if view.series.u is None:  # future inputs are unknown
         t = np.union1d(t, last + np.linspace(0, _FORECAST_SHARE, _FORECAST_POINTS) * np.ptp(t))
@@ -53,7 +53,8 @@ def spectrum(figure: "SubFigure", view: View) -> None:
     axes = figure.subplots()
     f = _against_twins(axes, view, curves.spectrum)
     fine, system = np.geomspace(f[0], f[-1], 400), view.system
-    exact = curves.signal_spectrum(system.F, system.W, system.H[view.output], fine)
+    F, W, H = map(np.asarray, (system.F, system.W, system.H))
+    exact = curves.signal_spectrum(F, W, H[view.output], fine)
     if exact.any():
         axes.plot(fine, exact, "--", color=_ACCENT, linewidth=1, label="signal alone", scaley=False)
     _finish(axes, "Spectrum", "cycles per unit of time", "one-sided density")
@@ -95,20 +96,27 @@ def profiles(figure: "SubFigure", view: View) -> None:
     rows = math.ceil(len(result.names) / PROFILES_IN_A_ROW)
     columns = math.ceil(len(result.names) / rows)
     for place, name in enumerate(result.names):
-        axes = figure.add_subplot(rows, columns, place + 1)
-        curve = profile(result, name)
-        values, heights = curve.values, curve.log_likelihood
-        axes.plot(values, heights - heights.max(), color=_MODEL)
-        axes.plot(estimates[name], 0, "o", color=_MODEL, markersize=4)
-        axes.axhline(-(_Z95**2) / 2, color=_ACCENT, linestyle="--", linewidth=1)
-        axes.set_ylim(-5, 0.5)
-        if values.min() > 0 and values.max() > 100 * values.min():
-            axes.set_xscale("log")
-        else:
-            axes.locator_params(axis="x", nbins=3)
-        is_first = place % columns == 0
+        axes, is_first = figure.add_subplot(rows, columns, place + 1), place % columns == 0
+        label = _profile(axes, profile(result, name), name, float(estimates[name]))
         axes.tick_params(labelleft=is_first)
-        _finish(axes, "" if place else "Profiles, cut at 95%", name, "nats" if is_first else "")
+        _finish(axes, "" if place else "Profiles, cut at 95%", label, "nats" if is_first else "")
+
+
+def _profile(axes: "Axes", curve: Profile, name: str, estimate: float) -> str:
+    """Draw one, and return the label of its axis."""
+    # Ticks cannot show a small change of a large number.
+    offset = estimate if np.ptp(curve.values) < 1e-3 * abs(estimate) else 0.0
+    values = curve.values - offset
+    axes.plot(values, curve.log_likelihood - curve.log_likelihood.max(), color=_MODEL)
+    axes.plot(estimate - offset, 0, "o", color=_MODEL, markersize=4)
+    axes.axhline(-(_Z95**2) / 2, color=_ACCENT, linestyle="--", linewidth=1)
+    axes.set_ylim(-5, 0.5)
+    if values.min() > 0 and values.max() > 100 * values.min():
+        axes.set_xscale("log")
+    else:
+        axes.locator_params(axis="x", nbins=3)
+        axes.ticklabel_format(axis="x", scilimits=(-2, 5), useOffset=False)
+    return f"{name} − estimate" if offset else name
 
 
 def search(figure: "SubFigure", view: View) -> None:
@@ -147,7 +155,8 @@ def _against_twins(
     (x, own), *others = map(curve, view.grids)
     twins = np.array([y for _, y in others])
     axes.loglog(x, scale(twins.mean(axis=0)), color=_MODEL, label="model, 90% band")
-    _band(axes, x, *scale(np.quantile(twins, [0.05, 0.95], axis=0)), _MODEL)
+    low, high = scale(np.quantile(twins, [0.05, 0.95], axis=0))
+    _band(axes, x, low, high, _MODEL)
     axes.plot(x, scale(own), ".", color=_DATA, markersize=4, label="data")
     axes.tick_params(which="minor", labelbottom=x[-1] < 10 * x[0], labelsize=7)
     axes.set_ylim(axes.get_ylim())  # so that no further curve widens the range
@@ -156,9 +165,10 @@ def _against_twins(
 
 def _dots(axes: "Axes", t: np.ndarray, y: np.ndarray, **style: Any) -> None:
     kept = curves.thinned(y, _MOST_DOTS)
-    size = np.clip(60 / np.sqrt(len(kept) + 1), 1, 5)
-    style |= {"markersize": size, "markeredgewidth": 0, "rasterized": len(kept) > _CURVE_POINTS}
-    axes.plot(t[kept], y[kept], "o", color=_DATA, alpha=0.8, **style)
+    size = np.clip(60 / np.sqrt(len(kept) + 1), 1.3, 5)
+    is_dense = len(kept) > _CURVE_POINTS
+    style |= {"markersize": size, "markeredgewidth": 0, "alpha": 0.45 if is_dense else 0.8}
+    axes.plot(t[kept], y[kept], "o", color=_DATA, rasterized=is_dense, **style)
 
 
 def _band(axes: "Axes", x: np.ndarray, low: np.ndarray, high: np.ndarray, color: str) -> None:

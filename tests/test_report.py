@@ -1,0 +1,112 @@
+import dataclasses
+import json
+import re
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxsde
+from jaxsde import Interval
+from jaxsde._io.findings import Findings, Uncertainty, median_step, strict_json
+from jaxsde._io.report import describe, model_title
+
+SUNSPOTS = jaxsde.load_dataset("sunspots")
+
+
+@pytest.fixture(scope="module")
+def result():
+    return jaxsde.fit(jaxsde.CAR(order=2), SUNSPOTS)
+
+
+def cells(text, name):
+    return next(line for line in text.splitlines() if line.startswith(f"  {name} ")).split()[1:]
+
+
+def described(result, intervals, corrected=None):
+    uncertainty = Uncertainty(intervals, "bootstrap", 0.95, corrected)
+    return describe(Findings(result, uncertainty, (), 2.5, False, np.eye(2), np.eye(2)), "days")
+
+
+def test_the_table_holds_the_estimates_and_their_intervals(result):
+    text = jaxsde.summary(result, level=0.9, method="wald")
+    estimate, error, lower, _, upper = cells(text, "mean")
+    assert float(estimate) == pytest.approx(49.704, abs=0.002)
+    assert float(upper) - float(lower) == pytest.approx(2 * 1.6449 * float(error), rel=0.01)
+    assert float(cells(text, "stationary_sd")[0]) == pytest.approx(
+        (351.02 / (2 * 0.363899 * 0.303420)) ** 0.5, rel=1e-3
+    )
+    assert "90% interval" in text
+    assert max(map(len, text.splitlines())) <= 100
+
+
+def test_the_matrices_are_those_of_one_step(result):
+    block = jaxsde.summary(result).partition("Over one step of 1,")[2].split("\n\n")[0]
+    A, Q = np.array(re.findall(r"-?\d+\.\d+", block), float).reshape(2, 2, 2)
+    F = np.array([[0, 1], [-0.363899, -0.303420]])
+    P = scipy.linalg.solve_continuous_lyapunov(F, -np.diag([0, 351.02]))
+    np.testing.assert_allclose(A, scipy.linalg.expm(F), rtol=1e-3)
+    np.testing.assert_allclose(Q, P - A @ P @ A.T, rtol=1e-3)
+
+
+def test_doubts_are_named():
+    text = jaxsde.summary(jaxsde.fit(jaxsde.OU(), SUNSPOTS))
+    assert cells(text, "obs_var")[-2:] == ["at", "bound"]
+    assert cells(text, "whiteness")[0] == "FAILED"
+    assert cells(text, "nis")[0] == "passed"
+    assert "oscillates" not in text
+
+
+def test_a_fit_with_no_estimate_shows_no_numbers(result):
+    text = jaxsde.summary(dataclasses.replace(result, status=np.array(jaxsde.Status.FAILED)))
+    assert text.startswith("CAR(2) has no estimate.")
+    assert "psd" not in text
+
+
+def test_offsets_open_sides_corrections_and_uneven_steps(result):
+    intervals = dict.fromkeys(result.names, Interval(1, 5, 0, np.inf, "unresolved"))
+    intervals["mean"] = Interval(1e7 + 0.12556, 6e-5, 1e7 + 0.1254, 1e7 + 0.1257, "")
+    text = described(result, intervals, jaxsde.CAR([0.25, 0.5], 7, 1, 0))
+    assert cells(text, "mean") == [
+        "10000000.12556",
+        "6e-05",
+        "10000000.1254",
+        "to",
+        "10000000.1257",
+    ]
+    assert cells(text, "psd") == ["1", "5", "0", "to", "inf", "unresolved"]
+    assert cells(text.partition("bias")[2], "psd") == ["7"]
+    assert "The steps differ; over their median of 2.5 (days)" in text
+
+
+def test_several_series_with_several_outputs():
+    def model(psd):
+        return jaxsde.LinearSDE([[-1.0]], H=[[1.0], [2.0]], psd=psd, obs_var=[0.5, 0.25])
+
+    series = jax.device_get(jaxsde.simulate(model(2.0), jax.random.key(0), n=100, dt=0.5).series)
+    result = jaxsde.fit(model(jaxsde.Free(lower=0)), [series, jaxsde.Series(series.y[:60], dt=2)])
+    text = jaxsde.summary(result, method="wald")
+    assert "320 observations in 2 series" in text
+    assert "median of 0.5," in text
+    assert cells(text, "obs_var[1]") == ["0.25", "fixed"]
+    sds = [float(cells(text, f"stationary_sd_{i}")[0]) for i in (1, 2)]
+    assert sds == pytest.approx(np.array([1, 2]) * (float(result.model.psd) / 2) ** 0.5, rel=1e-3)
+
+    dots = jaxsde.plot(result, "signal", index=1, output=1).axes[0].lines[0].get_xydata()
+    np.testing.assert_array_equal(dots.T, [2 * np.arange(60), series.y[:60, 1]])
+
+
+def test_the_median_step_leaves_out_ties():
+    assert median_step(jaxsde.Series(np.zeros(7), t=[0, 0, 0, 0, 1, 3, 10])) == 2
+
+
+def test_titles():
+    assert (
+        model_title(jaxsde.CARMA(order=(3, 1)) + jaxsde.RandomWalk()) == "CARMA(3,1) + RandomWalk"
+    )
+
+
+def test_json_has_no_infinity():
+    value = {"a": np.array([1.5, np.inf]), "b": (np.nan, np.int64(2), np.True_)}
+    assert json.dumps(strict_json(value)) == '{"a": [1.5, null], "b": [null, 2, true]}'
