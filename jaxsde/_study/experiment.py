@@ -1,0 +1,128 @@
+"""What a Monte Carlo study simulates, and what it asks of the estimators."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray, UInt32
+
+from jaxsde._core.simulation import simulate
+from jaxsde._errors import InputError
+from jaxsde._estimate.em import EM
+from jaxsde._estimate.mle import MLE
+from jaxsde._models.free import has_free, is_free, map_entries
+from jaxsde._models.model import (
+    Model,
+    all_free,
+    free_entries,
+    parameters,
+    replace,
+    require_same_kind,
+    require_values,
+)
+from jaxsde._models.series import Series
+from jaxsde._numerics.host import require_count, require_float64, require_key
+from jaxsde._optimize.bo import EnsembleBO
+
+Method = MLE | EnsembleBO | EM
+Methods = Mapping[str, Method] | Sequence[Method] | Method
+
+CHUNK_SIZE = 25
+MAX_RUNS = 10**8
+TRUTH = "truth"  # the row of the filter that knows the parameters
+
+
+class Experiment(NamedTuple):
+    """All that decides the runs. Its arrays are on the host, so every process can share them."""
+
+    truth: Model
+    free: Model
+    plan: Series  # times, errors and inputs; its values mean nothing
+    methods: dict[str, Method]
+    key_data: UInt32[np.ndarray, " words"]
+    key_kind: str
+    n_runs: int
+    chunk_size: int
+
+    @property
+    def n_chunks(self) -> int:
+        return -(-self.n_runs // self.chunk_size)
+
+    @property
+    def rows(self) -> tuple[str, ...]:
+        return (TRUTH, *self.methods)
+
+
+def experiment(
+    truth: Model,
+    methods: Methods,
+    key: PRNGKeyArray,
+    *,
+    n_runs: int,
+    free: Model | None = None,
+    chunk_size: int = CHUNK_SIZE,
+    **sampling: Any,
+) -> Experiment:
+    """Check the arguments of `monte_carlo`. `sampling` is as in `simulate`."""
+    require_float64()
+    require_values(truth)
+    free = unknown(truth) if free is None else free
+    require_same_kind(truth, free)
+    if not free_entries(free):
+        raise InputError("free has nothing to estimate: leave a parameter out, or mark it Free().")
+    named = _named(methods)
+    n_runs = require_count(n_runs, "n_runs", 2, MAX_RUNS)
+    chunk_size = require_count(chunk_size, "chunk_size", 1, MAX_RUNS)
+    require_key(key)
+    key = jax.random.wrap_key_data(key) if key.ndim else key
+    plan = jax.device_get(simulate(truth, key, **sampling).series)
+    if plan.y.size <= len(free_entries(free)):
+        raise InputError(
+            f"{plan.y.size} samples are too few for {len(free_entries(free))} free parameters: "
+            "simulate more, or fix some through free=."
+        )
+    truth, free = jax.device_get((truth, free))
+    key_data, key_kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
+    return Experiment(truth, free, plan, named, key_data, key_kind, n_runs, chunk_size)
+
+
+def unknown(truth: Model) -> Model:
+    """The truth's kind of model with every parameter left out, on the terms that it declares."""
+
+    def on_declared_terms(part: Model) -> Model:
+        declared = {field.name: field.default for field in dataclasses.fields(part)}
+        values = {
+            name: map_entries(lambda _, terms=declared[name]: terms, value)  # type: ignore[misc]
+            for name, value in parameters(part).items()
+            if is_free(declared[name]) and has_free(value)
+        }
+        return replace(part, values)
+
+    free = all_free(truth)
+    return free._with_components([on_declared_terms(p) for p in free._components().values()])
+
+
+def _named(methods: Methods) -> dict[str, Method]:
+    if isinstance(methods, Mapping):
+        named = dict(methods)
+    else:
+        listed = list(methods) if isinstance(methods, list | tuple) else [methods]
+        kinds = [type(method).__name__ for method in listed]
+        named = {
+            f"{kind} {kinds[: i + 1].count(kind)}" if kinds.count(kind) > 1 else kind: listed[i]
+            for i, kind in enumerate(kinds)
+        }
+    for name, method in named.items():
+        if not isinstance(method, Method):
+            raise InputError(
+                "Each method must be MLE(), EnsembleBO(), EM() or SteadyStateMLE(), "
+                f"not {method!r:.60}."
+            )
+        if not isinstance(name, str) or name == TRUTH:
+            raise InputError(
+                f"A method cannot be named {name!r}: use any text but {TRUTH!r}, which names the "
+                "filter with the true parameters."
+            )
+    return named

@@ -1,0 +1,57 @@
+"""Fit many simulated records with several methods."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxsde._models.model import Model
+from jaxsde._study.experiment import CHUNK_SIZE, Methods, experiment
+from jaxsde._study.result import MonteCarlo, collect
+from jaxsde._study.runs import joined, run_chunks
+from jaxsde._study.sharding import mesh_for
+
+
+def monte_carlo(
+    truth: Model,
+    methods: Methods,
+    key: PRNGKeyArray | None = None,
+    *,
+    n_runs: int = 100,
+    n: int | None = None,
+    dt: Any = None,
+    t: Any = None,
+    yerr: Any = None,
+    u: Any = None,
+    free: Model | None = None,
+    chunk_size: int = CHUNK_SIZE,
+    devices: Sequence[Any] | None = None,
+) -> MonteCarlo:
+    """Simulate `n_runs` records of `truth`, and fit each of them with every method.
+
+    Run k takes its data, its fresh data and its methods' key, in that order, from
+    `jax.random.split(jax.random.fold_in(key, k), 3)`, whatever the number of runs, the chunk size
+    and the devices.
+
+    Args:
+        methods: a dict by name, or a list. With none, only the true filter is scored.
+        key: `jax.random.key(0)` by default.
+        n, dt, t, yerr, u: the sampling plan, as in `simulate`.
+        free: the model that `fit` is given, of the truth's kind. By default every parameter is
+            estimated, with starts and bounds from the data.
+        chunk_size: how many runs a device holds at once.
+        devices: by default all, those of other processes too after `jax.distributed.initialize`.
+            Every process must then make the same call, and each gets the whole result.
+    """
+    key = jax.random.key(0) if key is None else key
+    sampling = {"n": n, "dt": dt, "t": t, "yerr": yerr, "u": u}
+    study = experiment(
+        truth, methods, key, n_runs=n_runs, free=free, chunk_size=chunk_size, **sampling
+    )
+    chunks, mesh = range(study.n_chunks), mesh_for(study.n_chunks, devices)
+    rows = {
+        row: joined([runs for _, runs in run_chunks(study, row, chunks, mesh)], study.n_runs)
+        for row in study.rows
+    }
+    return collect(study, rows)

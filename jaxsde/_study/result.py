@@ -1,0 +1,196 @@
+"""The runs of a Monte Carlo study, and the tables that they give."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxsde._errors import InputError
+from jaxsde._estimate.result import Status
+from jaxsde._models.model import free_entries, named_entries
+from jaxsde._study import statistics
+from jaxsde._study.experiment import TRUTH, Experiment
+from jaxsde._study.runs import Runs
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_FILTER_SCORES = ("nees", "nis", "fresh_nis")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MonteCarlo:
+    """What `monte_carlo` returns. Each method gives a pandas table.
+
+    A run has failed if its status is `NO_CONTINUOUS_MODEL` or `FAILED`. It then has no estimate,
+    so means leave it out and `n_failed` counts it. A column that ends in `_se` holds the Monte
+    Carlo standard error of the one before it.
+
+    Attributes:
+        truth: the true value of each estimated parameter, by name.
+        runs: for each method, NumPy arrays with the run first: `estimate` and `standard_error`
+            (in the order of `truth`), `status`, `n_evals`, `log_likelihood`, `nees`, `nis`,
+            `fresh_nis` and, for BO, `kernel_weights`.
+        true_filter: the last four for the filter with the true parameters.
+    """
+
+    truth: dict[str, float]
+    runs: dict[str, Runs] = dataclasses.field(repr=False)
+    true_filter: Runs = dataclasses.field(repr=False)
+    n_samples: int
+    n_states: int
+    n_outputs: int
+
+    @property
+    def n_runs(self) -> int:
+        return len(self.true_filter["nees"])
+
+    def to_pandas(self) -> "DataFrame":
+        """One row for each method and run."""
+        import pandas as pd
+
+        tables = [
+            pd.DataFrame(
+                {"method": method, "run": np.arange(self.n_runs)}
+                | {self._column(name): runs["estimate"][:, i] for i, name in enumerate(self.truth)}
+                | {f"{name}_sd": runs["standard_error"][:, i] for i, name in enumerate(self.truth)}
+                | {"status": [Status(code).name for code in runs["status"]]}
+                | {name: runs[name] for name in ("n_evals", "log_likelihood", *_FILTER_SCORES)}
+                | {"regret": self._regret(method)}
+            )
+            for method, runs in self.runs.items()
+        ]
+        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+
+    def summary(self) -> "DataFrame":
+        """Mean, bias and RMSE, for each method and parameter. The bias has the mean's error."""
+        rows = []
+        for method, runs in self.runs.items():
+            estimates = runs["estimate"][_has_estimate(runs)]
+            for (name, truth), values in zip(self.truth.items(), estimates.T, strict=True):
+                mean, mean_se = statistics.mean_and_error(values)
+                rmse, rmse_se = statistics.rmse_and_error(values - truth)
+                rows.append(
+                    {"method": method, "parameter": name, "truth": truth}
+                    | {"mean": mean, "mean_se": mean_se, "bias": mean - truth}
+                    | {"rmse": rmse, "rmse_se": rmse_se, "n_failed": self.n_runs - len(values)}
+                )
+        return _table(rows)
+
+    def consistency(self) -> "DataFrame":
+        """Mean NEES, NIS, NIS on fresh data and log-likelihood, first for the true parameters."""
+        rows = []
+        for method, runs in {TRUTH: self.true_filter, **self.runs}.items():
+            usable = _has_estimate(runs)
+            row: dict[str, Any] = {"method": method}
+            for name in (*_FILTER_SCORES, "log_likelihood"):
+                row[name], row[f"{name}_se"] = statistics.mean_and_error(runs[name][usable])
+            rows.append(row | {"n_failed": int((~usable).sum())})
+        return _table(rows)
+
+    def regions(self, level: float = 0.9) -> "DataFrame":
+        """Where the mean NEES and NIS of a correct filter should fall, with this probability.
+
+        The chi-square region assumes independence over time. Innovations have it; state errors do
+        not, so the valid region for NEES comes from the spread between the true filter's runs.
+        """
+        n_terms, nees = self.n_runs * self.n_samples, self.true_filter["nees"]
+        regions = {
+            ("nees", "spread", True): statistics.spread_region(self.n_states, nees, level),
+            ("nees", "chi-square", False): statistics.chi_square_region(
+                self.n_states, n_terms, level
+            ),
+            ("nis", "chi-square", True): statistics.chi_square_region(
+                self.n_outputs, n_terms, level
+            ),
+        }
+        return _table(
+            [
+                {"score": score, "region": kind, "lower": lower, "upper": upper, "valid": valid}
+                for (score, kind, valid), (lower, upper) in regions.items()
+            ]
+        )
+
+    def statuses(self) -> "DataFrame":
+        """How many runs of each method ended with each status."""
+        return _table(
+            [
+                {"method": method} | {s.name: int((runs["status"] == s).sum()) for s in Status}
+                for method, runs in self.runs.items()
+            ]
+        )
+
+    def regret(self) -> "DataFrame":
+        """Nats below the best log-likelihood that any method found on the same data.
+
+        A failed run has infinite regret.
+        """
+        shares = {"median": 0.5, "p95": 0.95, "worst": 1.0}
+        return _table(
+            [
+                {"method": method}
+                | {name: statistics.quantile(self._regret(method), q) for name, q in shares.items()}
+                | {"mean_n_evals": runs["n_evals"].mean()}
+                for method, runs in self.runs.items()
+            ]
+        )
+
+    def compare(self, method: str, level: float = 0.95) -> "DataFrame":
+        """Each other method's regret minus this one's, paired by run, with confidence intervals.
+
+        Positive values favour `method`. Only runs in which both have an estimate are paired.
+        """
+        if method not in self.runs:
+            raise InputError(f"There is no method {method!r}: use {', '.join(self.runs)}.")
+        own, rows = self.runs[method], []
+        for rival, runs in self.runs.items():
+            if rival == method:
+                continue
+            paired = _has_estimate(own) & _has_estimate(runs)
+            lead = (own["log_likelihood"] - runs["log_likelihood"])[paired]
+            mean = statistics.mean_and_error(lead)[0]
+            mean_lower, mean_upper = statistics.spread_region(mean, lead, level)
+            median_lower, median_upper = statistics.median_interval(lead, level)
+            rows.append(
+                {"rival": rival, "n_pairs": len(lead), "n_wins": int((lead > 0).sum())}
+                | {"mean": mean, "mean_lower": mean_lower, "mean_upper": mean_upper}
+                | {"median": np.median(lead) if len(lead) else np.nan}
+                | {"median_lower": median_lower, "median_upper": median_upper}
+            )
+        return _table(rows)
+
+    def _regret(self, method: str) -> Float[np.ndarray, " runs"]:
+        best = np.fmax.reduce([runs["log_likelihood"] for runs in self.runs.values()])
+        runs = self.runs[method]
+        return np.where(_has_estimate(runs), best - runs["log_likelihood"], np.inf)
+
+    def _column(self, parameter: str) -> str:
+        """A user's parameter may share its name with one of the other columns."""
+        taken = {"method", "run", "status", "n_evals", "regret", *self.true_filter}
+        return f"{parameter}_estimate" if parameter in taken else parameter
+
+
+def collect(experiment: Experiment, rows: Mapping[str, Runs]) -> MonteCarlo:
+    values, y = named_entries(experiment.truth), experiment.plan.y
+    drift = eqx.filter_eval_shape(lambda model: model.sde().F, experiment.truth)
+    return MonteCarlo(
+        truth={name: float(values[name]) for name in free_entries(experiment.free)},
+        runs={method: rows[method] for method in experiment.methods},
+        true_filter=rows[TRUTH],
+        n_samples=len(y),
+        n_states=drift.shape[0],
+        n_outputs=y.size // len(y),
+    )
+
+
+def _has_estimate(runs: Runs) -> Bool[np.ndarray, " runs"]:
+    return runs.get("status", np.zeros(len(runs["nees"]))) < Status.NO_CONTINUOUS_MODEL
+
+
+def _table(rows: list[dict[str, Any]]) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(rows)

@@ -1,0 +1,141 @@
+"""Simulate, fit and score the runs of an experiment, a chunk on each device at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, UInt32
+
+from jaxsde._core.filtering import kalman_filter
+from jaxsde._core.simulation import simulate
+from jaxsde._estimate.fit import fit
+from jaxsde._models.model import Model, fill, free_entries, free_values
+from jaxsde._models.series import Series, with_values
+from jaxsde._optimize.bo import EnsembleBO
+from jaxsde._study.experiment import TRUTH, Experiment, Method
+from jaxsde._study.sharding import over_runs, to_host
+
+# Named arrays whose first axis is the run: the fields of `_Score`, and for a method of `_Fit` too.
+Runs = dict[str, Any]
+
+
+class _Draw(NamedTuple):
+    y: Float[Array, "n *outputs"]
+    states: Float[Array, "n d"]
+    fresh_y: Float[Array, "n *outputs"]  # an independent record, which no method sees
+    method_key: UInt32[Array, " words"]
+
+
+class _Fit(NamedTuple):
+    estimate: Float[Array, " p"]
+    standard_error: Float[Array, " p"]
+    status: Int[Array, ""]
+    n_evals: Int[Array, ""]
+    kernel_weights: Float[Array, "iterations kernels"] | None
+
+
+class _Score(NamedTuple):
+    log_likelihood: Float[Array, ""]
+    nees: Float[Array, ""]
+    nis: Float[Array, ""]
+    fresh_nis: Float[Array, ""]
+
+
+def run_chunks(
+    experiment: Experiment, row: str, chunks: Sequence[int], mesh: Mesh
+) -> Iterator[tuple[int, Runs]]:
+    """Each chunk's results as they finish. The last chunk is as long as the others."""
+    size = experiment.chunk_size
+    for start in range(0, len(chunks), mesh.size):
+        batch = chunks[start : start + mesh.size]
+        # Spare devices repeat a chunk, so that every call has one shape.
+        padded = np.resize(np.array(batch), mesh.size)
+        indices = (padded[:, None] * size + np.arange(size)).reshape(-1)
+        runs = to_host(run_indices(experiment, row, indices, mesh))
+        for i, chunk in enumerate(batch):
+            yield chunk, {name: values[i * size : (i + 1) * size] for name, values in runs.items()}
+
+
+def run_indices(experiment: Experiment, row: str, indices: Int[Any, " runs"], mesh: Mesh) -> Runs:
+    """The runs with these numbers. Three programs, so that methods share the first and last."""
+    truth, free, plan, methods, key_data, key_kind, *_ = experiment
+    draws = over_runs(_draw, mesh, (truth, plan, key_data, key_kind), indices)
+    if row == TRUTH:
+        return over_runs(_score, mesh, (truth, plan), (None, draws))._asdict()
+    fits = over_runs(_fit, mesh, (free, plan, methods[row], key_kind), draws)
+    scores = over_runs(_score, mesh, (free, plan), (fits.estimate, draws))
+    fields = fits._asdict() | scores._asdict()
+    return {name: values for name, values in fields.items() if values is not None}
+
+
+def shapes_of(experiment: Experiment, row: str) -> dict[str, tuple[int, ...]]:
+    """The arrays of one chunk."""
+    size, method = experiment.chunk_size, experiment.methods.get(row)
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_Score._fields, (size,))
+    if method is not None:
+        vector = (size, len(free_entries(experiment.free)))
+        shapes |= {"estimate": vector, "standard_error": vector}
+        shapes |= {"status": (size,), "n_evals": (size,)}
+    if isinstance(method, EnsembleBO):
+        shapes["kernel_weights"] = (size, method.n_iterations, len(method.kernels))
+    return shapes
+
+
+def joined(chunks: Sequence[Runs], n_runs: int) -> Runs:
+    return {name: np.concatenate([c[name] for c in chunks])[:n_runs] for name in chunks[0]}
+
+
+def _draw(shared: tuple[Model, Series, Array, str], index: Int[Array, ""]) -> _Draw:
+    truth, plan, key_data, key_kind = shared
+    run_key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=key_kind), index)
+    keys = jax.random.split(run_key, 3)
+    times = {"t": plan.t} if plan.dt is None else {"n": len(plan.y), "dt": plan.dt}
+
+    def record(key: Array) -> tuple[Array, Array]:
+        simulation = simulate(truth, key, yerr=plan.yerr, u=plan.u, **times)
+        return simulation.series.y, simulation.states
+
+    y, states = jax.vmap(record)(keys[:2])
+    return _Draw(y[0], states[0], y[1], jax.random.key_data(keys[2]))
+
+
+def _fit(shared: tuple[Model, Series, Method, str], draw: _Draw) -> _Fit:
+    free, plan, method, key_kind = shared
+    key = jax.random.wrap_key_data(draw.method_key, impl=key_kind)
+    result = fit(free, with_values(plan, draw.y), method, key)
+    return _Fit(
+        estimate=free_values(result.model, free),
+        standard_error=free_values(result.standard_errors, free),
+        status=result.status,
+        n_evals=result.n_evals,
+        kernel_weights=result.trace.weights if isinstance(method, EnsembleBO) else None,
+    )
+
+
+def _score(shared: tuple[Model, Series], run: tuple[Float[Array, " p"] | None, _Draw]) -> _Score:
+    (model, plan), (estimate, draw) = shared, run
+    model = model if estimate is None else fill(model, estimate)
+    both = jax.vmap(lambda y: kalman_filter(model, with_values(plan, y)))(
+        jnp.stack([draw.y, draw.fresh_y])
+    )
+    nis = jnp.nanmean(both.nis, axis=1)
+    nees = mean_nees(draw.states - both.mean[0], both.cov[0])
+    return _Score(both.log_likelihood[0], nees, nis[0], nis[1])
+
+
+def mean_nees(errors: Float[Array, "n d"], cov: Float[Array, "n d d"]) -> Float[Array, ""]:
+    """The mean of eᵀ·P⁻¹·e over the samples at which no state is still diffuse."""
+    usable = ~jnp.isinf(cov).any(axis=(1, 2))
+    total = jnp.zeros(len(errors))
+    # Condition on one state after another: over all samples at once, this is far faster than a
+    # library's solve of each tiny matrix.
+    for _ in range(errors.shape[1]):
+        variance = cov[:, 0, 0]
+        total += errors[:, 0] ** 2 / variance
+        gain = cov[:, 1:, 0] / variance[:, None]
+        errors = errors[:, 1:] - gain * errors[:, :1]
+        cov = cov[:, 1:, 1:] - gain[:, :, None] * cov[:, :1, 1:]
+    return jnp.mean(total, where=usable)
