@@ -26,11 +26,15 @@ MODELLED_BASE = 16
 MODELLED_PER_DIM = 6
 N_RECENT = 8
 # The prior mean lies this far from the mean of the modelled values towards their worst.
-PESSIMISM = 0.55
+PESSIMISM = 0.6
 # Poor points set a GP's amplitude, which overstates its uncertainty among the good ones.
-VARIANCE_FACTOR = 0.2
+VARIANCE_FACTOR = 0.3
 # The warp and the modelled points keep changing, so old evidence on the kernels has to fade.
 WEIGHT_MEMORY = 0.6
+# Early points keep their distance, or the search creeps along a ridge. The distance falls to
+# zero by this fraction of the budget.
+FIRST_STRIDE = 0.08
+STRIDE_END = 0.65
 # Once this many points lie within this depth of the best, its peak is climbed. The search then
 # roams: it keeps its distance from all earlier points and aims a little below the best, which is
 # where the slopes of another peak would be. The end of the budget always goes to climbing.
@@ -235,7 +239,8 @@ def _propose(method: EnsembleBO, state: _State, count: Int[Array, ""], key: PRNG
     weights = jnp.exp(state.log_weights)
     knee_depth = 1.0 if method.warp else scaling.knee / scaling.largest_gap
     goal = prior_depth - jnp.where(roaming, ROAMING_DEPTH * knee_depth, 0.0)
-    spacing = jnp.where(roaming, ROAMING_SPACING, MIN_SPACING)
+    stride = FIRST_STRIDE * (1 - count / (STRIDE_END * n)) if local else 0.0
+    spacing = jnp.where(roaming, ROAMING_SPACING, jnp.maximum(stride, MIN_SPACING))
 
     def clearance(points: Float[Array, "m dim"]) -> Float[Array, " m"]:
         squared = gp.squared_distances(state.points[:n].T, points.T)
@@ -277,7 +282,7 @@ def _step(
     index: Int[Array, ""],
     key: PRNGKeyArray,
 ) -> _State:
-    """Evaluate point `index`, weigh the kernels by how well they foresaw it, and choose the next."""
+    """Evaluate point `index`, weigh the kernels by their forecasts of it, choose the next."""
     value = jnp.asarray(f(state.points[index]), state.values.dtype)
     if value.shape != ():
         raise InputError(f"The objective returned shape {value.shape}. Make it return a scalar.")

@@ -19,7 +19,7 @@ Kernel = Any  # a tinygp kernel; naming its class here would import tinygp with 
 KERNEL_CLASSES = {"rbf": "ExpSquared", "matern32": "Matern32", "matern52": "Matern52"}
 
 ADAM_STEPS = 5
-LEARNING_RATE = 0.12
+LEARNING_RATE = 0.13
 # Far above Adam's usual value, so that steps fade near the maximum and do not rattle around it.
 ADAM_EPSILON = 1.0
 
@@ -53,7 +53,7 @@ class Posterior(NamedTuple):
 
 
 class Training(NamedTuple):
-    """Where the ascent of the marginal likelihood stands, carried from one iteration to the next."""
+    """Where the ascent of the marginal likelihood stands; each iteration goes on from it."""
 
     hyperparameters: Hyperparameters
     adam_state: Any

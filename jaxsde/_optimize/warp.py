@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 KNEE_QUANTILE = 0.18
+# A stand-in for failure, such as -1e300, would otherwise dwarf every real depth.
+MAX_DEPTH = 20.0
 
 
 class Scaling(NamedTuple):
@@ -42,6 +44,4 @@ def depth(values: Float[Array, "*n"], scaling: Scaling, warp: bool) -> Float[Arr
     gaps = jnp.minimum(gaps, jnp.finfo(gaps.dtype).max)
     if not warp:
         return gaps / scaling.largest_gap
-    return jnp.sign(gaps) * jnp.log1p(
-        jnp.minimum(abs(gaps) / scaling.knee, jnp.finfo(gaps.dtype).max)
-    )
+    return jnp.sign(gaps) * jnp.minimum(jnp.log1p(abs(gaps) / scaling.knee), MAX_DEPTH)
