@@ -1,3 +1,9 @@
+import os
+
+# The oracles' matrices are tiny, and BLAS threads would only fight the other test processes.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["JAXSDE_CACHE_DIR"] = ""
+
 import jax
 
 jax.config.update("jax_enable_x64", True)

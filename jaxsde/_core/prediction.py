@@ -17,7 +17,7 @@ from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Series, require_one
 from jaxsde._numerics.compiled import compiled
-from jaxsde._numerics.host import as_floats, is_concrete, namespace
+from jaxsde._numerics.host import as_floats, is_concrete, namespace, require_key
 
 
 class Prediction(eqx.Module):
@@ -50,6 +50,7 @@ def sample_states(
     `vmap` over `key` gives many.
     """
     require_values(model)
+    require_key(key)
     plan = (require_one(series), None) if t is None else _merged(model, series, t, u)
     return explained(_sample_states(model, *plan, key))
 

@@ -18,7 +18,7 @@ from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Series, with_values
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
-from jaxsde._numerics.host import require_count
+from jaxsde._numerics.host import require_count, require_key
 from jaxsde._numerics.small import factor, matvec
 
 MAX_SAMPLES = 10**9
@@ -42,6 +42,7 @@ def simulate(
 
     `yerr` and `u` are as in `Series`. Diffuse states start at their initial mean, by default 0.
     """
+    require_key(key)
     result = _simulate(model, sampling_plan(model, n, dt, t, yerr, u), key)
     explained(result.states)
     return result

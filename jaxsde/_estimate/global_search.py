@@ -5,12 +5,14 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsde._estimate.problem import Found, Problem, finish
 from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.host import require_key
 from jaxsde._optimize.bo import EnsembleBO, SearchTrace, search_unit_cube
 from jaxsde._optimize.maximize import chosen_point, mapped
 from jaxsde._optimize.quasi_newton import Peak, Vector
 
 
 def run(method: EnsembleBO, problem: Problem, key: PRNGKeyArray) -> Found:
+    require_key(key)
     z, trace = _search(method, problem, key)
     n_evals = jnp.asarray(len(trace.values))
     if method.polish or problem.objective is None:

@@ -206,7 +206,14 @@ def _checked_step(dt: Any) -> Array:
 
 
 def _checked_times(t: Any, n: int) -> Array:
+    given = t
     t = _days_since_first(t) if _holds_dates(t) else as_floats(t, "t")
+    if is_concrete(given) and np.asarray(given).dtype.kind in "iu" and t.size > 1:
+        rounding = np.spacing(np.abs(t).max())
+        if rounding > 1 and rounding > 1e-3 * np.median(np.diff(np.sort(np.ravel(given)))):
+            raise InputError(
+                "t is too large for float64 to keep its steps: subtract the first time."
+            )
     if t.shape != (n,):
         raise InputError(f"t has shape {t.shape} but y has {n} samples: give one time per sample.")
     if is_concrete(t) and not np.isfinite(t).all():

@@ -43,6 +43,14 @@ def require_count(value: Any, name: str, least: int, most: int) -> int:
     return int(value)
 
 
+def require_key(key: Any) -> None:
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if np.shape(key) != (() if is_typed else (2,)) or not (
+        is_typed or getattr(key, "dtype", None) == np.uint32
+    ):
+        raise InputError(f"key must be one key, such as jax.random.key(0), not {key!r:.40}.")
+
+
 def require_float64() -> None:
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise InputError('This needs float64: first run jax.config.update("jax_enable_x64", True).')

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._errors import InputError
-from jaxsde._numerics.host import as_floats, is_concrete, namespace, require_float64
+from jaxsde._numerics.host import as_floats, is_concrete, namespace, require_float64, require_key
 from jaxsde._optimize.bo import EnsembleBO, SearchTrace, search_unit_cube
 from jaxsde._optimize.quasi_newton import Box, climb
 
@@ -52,7 +52,9 @@ def maximize(
         lower.size and (np.isfinite(upper - lower) & (lower < upper)).all()
     ):
         raise InputError("The bounds must be finite, with each of lower below its upper.")
-    return _maximize(f, lower, upper, method, jax.random.key(0) if key is None else key)
+    key = jax.random.key(0) if key is None else key
+    require_key(key)
+    return _maximize(f, lower, upper, method, key)
 
 
 def chosen_point(trace: SearchTrace, method: EnsembleBO) -> Float[Array, " dim"]:

@@ -16,7 +16,7 @@ from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, fill
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.compiled import compiled
-from jaxsde._numerics.host import require_count
+from jaxsde._numerics.host import require_count, require_key
 from jaxsde._trust.intervals import Interval, assemble, doubtful, require_level
 from jaxsde._trust.quantities import Quantities, around, propagate
 
@@ -46,6 +46,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Simulate from the fit, with its times, gaps, errors and inputs, and refit by its method."""
     require_estimate(result)
+    require_key(key)
     require_level(level)
     n_resamples = require_count(n_resamples, "n_resamples", 20, 1_000_000)
     quantities, p = Quantities(result), len(result.names)

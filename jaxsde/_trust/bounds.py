@@ -27,7 +27,7 @@ from jaxsde._models.model import (
 )
 from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import compiled
-from jaxsde._numerics.host import is_concrete, require_count, require_float64
+from jaxsde._numerics.host import is_concrete, require_count, require_float64, require_key
 from jaxsde._numerics.small import sandwich
 
 _NEARLY_FLAT = 1e8  # a diffuse state's prior variance, in units of all other variance
@@ -80,6 +80,7 @@ def van_trees(
     The mean is taken over `n_draws` draws, so the result has a small sampling error.
     """
     require_float64()
+    require_key(key)
     require_priors(model)
     n_draws = require_count(n_draws, "n_draws", 1, _PRIOR_DRAWS)
     entries = free_entries(model)

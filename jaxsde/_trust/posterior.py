@@ -16,7 +16,7 @@ from jaxsde._estimate.result import require_estimate
 from jaxsde._models.model import Model, fill, free_entries
 from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
-from jaxsde._numerics.host import require_count
+from jaxsde._numerics.host import require_count, require_key
 from jaxsde._trust.bounds import require_priors
 
 _MIXED, _ENOUGH = 1.01, 100  # the usual limits on split R-hat, and on draws for each chain
@@ -65,6 +65,7 @@ def sample_posterior(
     """
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
+    require_key(key)
     require_priors(model)
     n_samples = require_count(n_samples, "n_samples", 10, 10**7)
     n_warmup = require_count(n_warmup, "n_warmup", 10, 10**7)
