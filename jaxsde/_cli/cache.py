@@ -70,9 +70,10 @@ def _load(path: Path) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     try:
-        saved = pickle.loads(path.read_bytes())
+        code, inputs, example = pickle.loads(path.read_bytes())
         _link_lapack()
-        return deserialize_and_load(*saved, execution_devices=jax.local_devices()[:1])
+        outputs, devices = jax.tree.structure(example), jax.local_devices()[:1]
+        return deserialize_and_load(code, inputs, outputs, execution_devices=devices)
     except Exception:  # absent or damaged: it is compiled anew
         return None
 
@@ -81,7 +82,10 @@ def _save(path: Path, executable: Any) -> None:
     from jax.experimental.serialize_executable import serialize
 
     with contextlib.suppress(Exception):  # a cache that cannot be written only costs time
-        write_atomically(path, pickle.dumps(serialize(executable)))
+        code, inputs, outputs = serialize(executable)
+        # The structure of an equinox module does not survive pickling, but an example of it does.
+        example = outputs.unflatten(range(outputs.num_leaves))
+        write_atomically(path, pickle.dumps((code, inputs, example)))
         for old in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-_MOST_FILES]:
             old.unlink()
 

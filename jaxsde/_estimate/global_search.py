@@ -16,7 +16,8 @@ def run(method: EnsembleBO, problem: Problem, key: PRNGKeyArray) -> Found:
     z, trace = _search(method, problem, key)
     n_evals = jnp.asarray(len(trace.values))
     if method.polish or problem.objective is None:
-        return finish(problem, z, n_evals, method.polish, trace=trace)
+        # The polish is `MLE` with BO's answer as one more start: 70 points can miss a narrow peak.
+        return finish(problem, z, n_evals, method.polish, widely=True, trace=trace)
     # The user's objective may have no gradient at all.
     return Found(
         Peak.unseen(z)._replace(value=problem.value(z), shortfall=jnp.zeros(())), n_evals, trace

@@ -34,5 +34,5 @@ class SteadyStateMLE(MLE):
 
 
 def run(method: MLE, problem: Problem) -> Found:
-    peak = ascend(problem, max_steps=method.max_steps)
+    peak = ascend(problem, max_steps=method.max_steps, widely=True)
     return Found(peak, peak.n_evals)

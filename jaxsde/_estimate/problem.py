@@ -29,8 +29,8 @@ UserObjective = Callable[[Model, Any], Float[Array, ""]]
 class Pin(NamedTuple):
     """A spring that holds direction·z near `target`, to profile the objective."""
 
-    direction: Vector
-    target: Float[Array, ""]
+    direction: Float[np.ndarray, " p"]
+    target: Float[np.ndarray, ""]
 
     def energy(self, z: Vector) -> Float[Array, ""]:
         return (self.direction @ z - self.target) ** 2 / 2
@@ -65,7 +65,8 @@ class Problem(eqx.Module):
 
     def best_candidate(self) -> tuple[Vector, int]:
         """The start of a method that has only one, and the evaluations that it took."""
-        candidates = self.candidates.reshape(-1, self.candidates.shape[-1])
+        has_start = any(entry.start is not None for entry in free_entries(self.space.free).values())
+        candidates = self.candidates[: 1 if has_start else None].reshape(-1, len(self.space.low))
         values = lax.map(self.value, candidates)
         return candidates[jnp.where(jnp.isfinite(values), values, -jnp.inf).argmax()], len(values)
 
@@ -95,21 +96,24 @@ def pose(
 
 def ascend(
     problem: Problem,
-    start: Vector | None = None,
+    start: Any = None,
     max_steps: int = MAX_STEPS,
     pin: Pin | None = None,
     tolerance: float = TOLERANCE,
+    widely: bool = False,
 ) -> Peak:
-    """Climb from `start`, or from every group of candidates. All uses share one compiled program."""
+    """Climb from `start` and, `widely`, from each group of candidates, by one compiled program."""
     n_groups, _, p = problem.candidates.shape
-    pin = Pin(np.zeros(p), np.zeros(())) if pin is None else pin  # type: ignore[arg-type]
-    n_groups, start = (n_groups, np.zeros(p)) if start is None else (0, start)  # type: ignore[assignment]
-    return _ascend(problem, start, pin, *map(np.asarray, (n_groups, max_steps, tolerance)))
+    rough = np.array([0 if start is None else -1, n_groups] if widely else [0, 0])
+    start, pin = np.zeros(p) if start is None else start, pin or Pin(np.zeros(p), np.zeros(()))
+    return _ascend(problem, start, pin, rough, np.asarray(max_steps), np.asarray(tolerance))
 
 
-def finish(problem: Problem, z: Vector, n_evals: Any, polish: bool, **rest: Any) -> Found:
+def finish(
+    problem: Problem, z: Vector, n_evals: Any, polish: bool, widely: bool = False, **rest: Any
+) -> Found:
     """Climb on from where a method ended, or only measure the curvature there."""
-    peak = ascend(problem, z, MAX_STEPS if polish else 0)
+    peak = ascend(problem, z, MAX_STEPS if polish else 0, widely=polish and widely)
     return Found(peak, n_evals + peak.n_evals if polish else n_evals, **rest)
 
 
@@ -122,13 +126,14 @@ def _lay_out(
 
 @compiled
 def _ascend(
-    problem: Problem, start: Vector, pin: Pin, n_groups: Array, max_steps: Array, tolerance: Array
+    problem: Problem, start: Vector, pin: Pin, rough: Array, max_steps: Array, tolerance: Array
 ) -> Peak:
     def pinned(z: Vector) -> Float[Array, ""]:
         return problem.value(z) - pin.energy(z)
 
+    box = problem.space.box
     return climb_from_each(
-        pinned, problem.candidates, n_groups, start, problem.space.box, max_steps, tolerance
+        pinned, start, problem.candidates, (rough[0], rough[1]), box, max_steps, tolerance
     )
 
 

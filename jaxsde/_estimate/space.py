@@ -153,9 +153,8 @@ def _slots(
 
     def keep(name: str, value: Array) -> Array:
         pairs = zip(entries_of(own[name]), value.reshape(-1), strict=True)
-        return jnp.stack([v if is_free(entry) else entry for entry, v in pairs]).reshape(
-            value.shape
-        )
+        kept = [_folded(v, e.lower, e.upper) if is_free(e) else e for e, v in pairs]
+        return jnp.stack(kept).reshape(value.shape)
 
     values = (
         jax.vmap(lambda c: part._from_coordinates(c, keep))(coordinates) if part._recoded else {}
@@ -196,6 +195,15 @@ def _default_range(known: Range | None, index: int, entry: Any) -> Range:
     return Range(hard[0], low, high, hard[1], positive=positive)
 
 
+def _folded(values: Array, lower: Array | None, upper: Array | None) -> Array:
+    """Reflect positive candidates into the user's bounds, where clipping would pile them up."""
+    if upper is not None:
+        values = jnp.where(values > upper, upper * jnp.sqrt(upper / values), values)
+    if lower is not None:
+        values = jnp.where(values < lower, lower * jnp.sqrt(lower / values), values)
+    return jnp.clip(values, lower, upper)
+
+
 def _around(candidates: Float[Array, " n"]) -> Range:
     low, high = jnp.nanmin(candidates) / 10, jnp.nanmax(candidates) * 10
     return Range(low / _FAR**2, low, high, high * _FAR**2)
@@ -229,7 +237,8 @@ def _on_terms(entry: Free, r: Range, candidates: Array, group_size: int) -> tupl
             jnp.minimum(upper, jnp.where(positive, lower * ratio, lower + width)),
         ),
     )
-    candidates = jnp.clip(candidates, low, high)
+    inside = jnp.where(positive, _folded(candidates, entry.lower, entry.upper), candidates)
+    candidates = jnp.clip(inside, low, high)
     if entry.start is not None:
         candidates = jnp.where(np.arange(len(candidates)) < group_size, entry.start, candidates)
     if entry.lower is not None and entry.upper is not None:

@@ -107,29 +107,31 @@ def climb(
 
 def climb_from_each(
     f: Objective,
-    groups: Float[Array, "groups tries p"],
-    n_groups: Any,
     start: Vector,
+    groups: Float[Array, "groups tries p"],
+    rough: tuple[Any, Any],
     box: Box,
     max_steps: Any,
     tolerance: Any,
 ) -> Peak:
-    """Climb roughly from the best of each group, then fully from the best end, or from `start`."""
+    """Climb roughly from the best of each group, then fully from the best end, or from `start`.
+
+    `rough` is the range of the groups to climb from, in which -1 stands for `start`.
+    """
 
     def attempt(index: Array, best: Peak) -> Peak:
-        is_last = index == n_groups
-        starts = jnp.where(is_last, best.x[None], groups[index])
-        rough, n_tries = (
-            jnp.where(is_last, tolerance, tolerance**0.5),
-            jnp.where(is_last, 1, len(starts)),
+        is_last = index == rough[1]
+        is_single = is_last | (index < 0)
+        starts = jnp.where(is_single, best.x[None], groups[index])
+        enough = jnp.where(is_last, tolerance, tolerance**0.5)
+        peak = climb(
+            f, starts, box, max_steps, enough, is_last, jnp.where(is_single, 1, len(starts))
         )
-        peak = climb(f, starts, box, max_steps, rough, is_last, n_tries)
-        kept = jax.tree.map(
-            lambda a, b: jnp.where(is_last | (peak.value > best.value), a, b), peak, best
-        )
+        wins = is_last | (peak.value > best.value)
+        kept = jax.tree.map(lambda new, old: jnp.where(wins, new, old), peak, best)
         return kept._replace(n_evals=best.n_evals + peak.n_evals)
 
-    return lax.fori_loop(0, n_groups + 1, attempt, Peak.unseen(start))
+    return lax.fori_loop(rough[0], rough[1] + 1, attempt, Peak.unseen(start))
 
 
 def _probe_point(peak: Peak, box: Box, axis: Int[Array, ""]) -> Vector:
