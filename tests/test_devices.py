@@ -1,5 +1,7 @@
 """The fused loops change no result, and everything lowers for a GPU."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,5 +68,7 @@ def test_it_lowers_for_cuda_with_no_host_callback(name, monkeypatch):
         jax.jit(lambda y: jax.tree.leaves(WORK[name](y))), platforms=["cuda"]
     )(y)
     text = exported.mlir_module()
-    assert exported.platforms == ("cuda",) and "stablehlo" in text
-    assert "callback" not in text and "lapack" not in text and HINT not in text
+    calls = " ".join(re.findall(r"custom_call @(\w+)", text))
+    assert exported.platforms == ("cuda",) and HINT not in text
+    assert "callback" not in calls and "lapack" not in calls
+    assert ("cusolver" in calls) == (name in ("bo", "em", "papers em"))

@@ -237,7 +237,7 @@ def _factor_ranges(n: int, scales: Scales, *, poles: bool) -> Range:
     rate = rate_range(scales)._replace(upper=1e3 / scales.shortest_step)
     # On a grid, oscillations past the Nyquist frequency only repeat slower ones.
     frequency = Range(rate.lower, 1 / scales.span, 3 / scales.step, np.pi / scales.shortest_step)
-    damping = Range(1e-6, 0.02, 10.0, 1e5)
+    damping = Range(1e-6, 0.02, 10.0, 1e4)
     ranges = [frequency if poles else rate, damping] * (n // 2) + [rate] * (n % 2)
     limits: list[Float[Array, " n"]] = [jnp.array([r[i] for r in ranges]) for i in range(4)]
     return Range(*limits)

@@ -6,15 +6,18 @@ from jaxtyping import Array, Float
 
 
 def from_factors(coordinates: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Multiply out s² + 2ζωs + ω² for each pair (ω, ζ), and s + r for a last odd r.
+    """Multiply out s² + 2ζωs + ω² for each pair (u, ζ), and s + r for a last odd r.
 
-    Positive coordinates give every stable polynomial and no other.
+    Positive coordinates give every stable polynomial and no other. With ω = u·√(1 + ζ²), u bounds
+    the frequency of an oscillation, and sets the slow root alone when the roots are far apart.
     """
     product = jnp.ones(1)
     for i in range(0, len(coordinates), 2):
-        omega = coordinates[i]
-        paired = i + 1 < len(coordinates)
-        terms = [omega**2, 2 * coordinates[i + 1] * omega, 1.0] if paired else [omega, 1.0]
+        terms = [coordinates[i], 1.0]
+        if i + 1 < len(coordinates):
+            zeta = coordinates[i + 1]
+            omega = coordinates[i] * jnp.sqrt(1 + zeta**2)
+            terms = [omega**2, 2 * zeta * omega, 1.0]
         shifted = (jnp.pad(c * product, (k, len(terms) - 1 - k)) for k, c in enumerate(terms))
         product = sum(shifted)  # type: ignore[assignment]
     return product[:-1]

@@ -18,8 +18,9 @@ from jaxsde._models.model import free_entries
 from jaxsde._trust.quantities import Quantities
 
 _SLACK = 0.05  # the spring's width, as a share of the standard error
-_LONGEST_STRIDE, _FARTHEST = 2.0, 14.0  # in e-folds
-_MOST_POINTS = 30
+_LONGEST_STRIDE = 3.0  # in e-folds
+_CLOSE = 0.02  # to the depth that is sought, in standard deviations
+_MOST_POINTS = 40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +73,9 @@ class Profiler:
         self.height = float(peak.value)
         self.top = _Point(peak.x, *quantities.at(peak.x), 0.0)
         # One e-fold, or its like for a quantity that is not positive.
-        self._unit = np.where(quantities.positive, 1, np.abs(self.top.jacobian).sum(axis=1))
-        self._width = np.minimum(quantities.widths, self._unit / 2)
+        unit = np.where(quantities.positive, 1, np.abs(self.top.jacobian).sum(axis=1))
+        self._width = np.minimum(quantities.widths, unit / 2)
+        self._farthest = unit * np.where(quantities.positive, 60, 1e6)
         self._box, self._free = (
             jax.device_get(result._space.box),
             free_entries(result.free).values(),
@@ -99,59 +101,48 @@ class Profiler:
 
     def walk(self, i: int, side: int, depth: float) -> tuple[float, list[_Point]]:
         """Where the profile falls to `depth` on one side (or the end of the range), and the way."""
-        inside, outside, points = self.top, None, []
-        goal = depth * self._width[i]
+        inside, points = self.top, []
+        near, far, far_depth, goal = 0.0, np.inf, np.inf, depth * self._width[i]
         for _ in range(_MOST_POINTS if self._width[i] > 0 else 0):
             point = self.move(inside, i, side * goal)
             points.append(point)
-            reached, before = side * self.offset(point, i), side * self.offset(inside, i)
-            if (
-                abs(point.depth - depth) < 0.02
-                and np.isfinite(reached)
-                and abs(reached - goal) < 0.05 * goal
+            reached, is_stuck = side * self.offset(point, i), self._limits_reached(point, i, side)
+            if point.depth < depth + _CLOSE and (
+                is_stuck["default"] or not reached < self._farthest[i]
             ):
+                return self._value_at(i, side * np.inf), points
+            if abs(point.depth - depth) < _CLOSE and abs(reached - goal) < 0.05 * goal:
                 return self._value_at(i, side * reached * depth / point.depth), points
-            if not point.depth < depth:
-                outside = goal, point.depth
-            elif outside is None and (
-                reached - before < 1e-3 * (goal - before) or self._is_far(i, reached)
-            ):
-                return self._end(point, i, side), points
-            elif before < reached < np.inf:
-                inside = point
-                outside = outside if outside is None or reached < outside[0] else None
+            if point.depth < depth and reached - near > 1e-3 * (goal - near):
+                inside, near, far = point, reached, far if reached < far else np.inf
+            elif point.depth < depth and is_stuck["user"]:
+                return float(point.values[i]), points
             else:
-                outside = goal, np.inf
-            near = side * self.offset(inside, i)
-            if outside is None:
+                far, far_depth = goal, point.depth
+            if far == np.inf:
                 stride = near * (depth / max(inside.depth, depth / 3) - 1)
-                goal = near + min(
-                    stride, _LONGEST_STRIDE * max(self._unit[i], self._scale(i, near))
+                goal = near + (
+                    min(stride, _LONGEST_STRIDE) if self.quantities.positive[i] else stride
                 )
-            elif outside[0] - near < 1e-3 * outside[0]:
+            elif far - near < 1e-3 * self._width[i]:
                 break
             else:
-                share = (depth - inside.depth) / (outside[1] - inside.depth)
-                goal = near + (outside[0] - near) * (
-                    np.clip(share, 0.1, 0.98) if share > 0 else 0.5
+                share = (
+                    (depth - inside.depth) / (far_depth - inside.depth) if far_depth > depth else 0
                 )
+                goal = near + (far - near) * (np.clip(share, 0.1, 0.98) if share > 0 else 0.5)
         return float(inside.values[i]), points
-
-    def _scale(self, i: int, offset: float) -> float:
-        return 0.0 if self.quantities.positive[i] else offset
-
-    def _is_far(self, i: int, offset: float) -> bool:
-        return not offset < (_FARTHEST if self.quantities.positive[i] else 1e6 * self._unit[i])
 
     def _value_at(self, i: int, offset: float) -> float:
         return float(self.quantities.value(self.quantities.level(self.top.values) + offset)[i])
 
-    def _end(self, point: _Point, i: int, side: int) -> float:
-        """The profile never falls: the interval ends at the user's bound, or is open."""
-        for j, entry in enumerate(self._free):
-            pushed = side * point.jacobian[i, j]
-            at_upper = entry.upper is not None and pushed > 0 and point.z[j] >= self._box.upper[j]
-            at_lower = entry.lower is not None and pushed < 0 and point.z[j] <= self._box.lower[j]
-            if at_upper or (at_lower and entry.lower != 0):
-                return float(point.values[i])
-        return self._value_at(i, side * np.inf)
+    def _limits_reached(self, point: _Point, i: int, side: int) -> dict[str, bool]:
+        """Whose bounds hold the quantity back. A default one is no limit of the data's."""
+        slope = side * point.jacobian[i] * self.quantities.level_slope(point.values)[i]
+        matters = np.abs(slope) > 0.1 * np.abs(slope).max()
+        at_upper = matters & (slope > 0) & (point.z >= self._box.upper)
+        at_lower = matters & (slope < 0) & (point.z <= self._box.lower)
+        has_upper = np.array([entry.upper is not None for entry in self._free])
+        has_lower = np.array([entry.lower is not None and entry.lower != 0 for entry in self._free])
+        users = at_upper & has_upper | at_lower & has_lower
+        return {"user": users.any(), "default": ((at_upper | at_lower) & ~users).any()}
