@@ -80,13 +80,13 @@ def test_reading_flags_reach_the_reader(capsys, monkeypatch):
     table = "\n".join(["день;x;пятна", *rows]).replace(".", ",").encode("cp1251")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(table)))
     found = document(
-        "fit - --time 1 --value ПЯТНА --missing -99 --time-unit h --date-order dmy --decimal , "
-        "--encoding cp1251 --timezone +01:00 --intervals wald",
+        "fit - --time 1 --value ПЯТНА --missing -9.9e1 --time-unit h --date-order dmy --decimal , "
+        "--encoding cp1251 --timezone -05:00 --intervals wald",
         capsys,
     )
     assert found["parameters"]["rate"] == pytest.approx(0.19306 / 24, rel=1e-3)
     assert (found["dt"], found["interval_method"], found["input"]["n_missing"]) == (24, "wald", 1)
-    assert found["input"]["time_origin"] == "2019-12-31T23:00:00+00:00"
+    assert found["input"]["time_origin"] == "2020-01-01T05:00:00+00:00"
 
 
 def test_errors_replace_obs_var(capsys):
@@ -178,13 +178,15 @@ def test_interruptions_end_in_one_sentence(fault, status, message, capsys, monke
     assert message in err
 
 
-def test_a_new_process_loads_no_slow_library_before_it_fits():
+def test_new_processes_share_the_cache_and_load_no_slow_library(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXSDE_CACHE_DIR", str(tmp_path / "cache"))
     code = (
-        "import sys; from jaxsde._cli.main import main; "
-        "main(['fit', 'data.csv', '--model', 'white-noise', '--fix', 'mean=0', '--fix', "
-        "'obs_var=1']); "
-        "print(*{'matplotlib', 'pandas', 'scipy.stats', 'numpyro'} & set(sys.modules))"
+        "import sys; from jaxsde._cli.main import main; main(); "
+        "assert not {'matplotlib', 'pandas', 'scipy.stats', 'numpyro'} & set(sys.modules)"
     )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert "Nothing is left to estimate" in done.stderr
-    assert done.stdout.strip() == ""
+    command = [sys.executable, "-c", code, "fit", "data.csv", "--model", "white-noise", "--json"]
+    cold, cached = (subprocess.check_output(command) for _ in range(2))
+    assert cold == cached
+    assert any((tmp_path / "cache" / "compiled").iterdir())
+    expected = {"obs_var": SUNSPOTS.var(), "mean": SUNSPOTS.mean()}
+    assert json.loads(cached)["parameters"] == pytest.approx(expected, rel=1e-4)

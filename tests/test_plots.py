@@ -60,6 +60,12 @@ def test_each_profile_peaks_at_its_estimate(result):
     assert peaks == pytest.approx(expected, rel=1e-3)
 
 
+def test_the_sheet_of_a_long_record_leaves_out_only_the_profiles(result):
+    sheet = jaxsde.plot(dataclasses.replace(result, n_observations=np.array(100_001)))
+    titles = [axes.get_title("left").split()[0] for axes in sheet.axes]
+    assert titles == ["Data", "Spectrum", "Allan", "One-step", "Against", "Autocorrelation"]
+
+
 def test_the_search_survives_points_with_no_value(result):
     method = jaxsde.EnsembleBO(n_initial=3, n_iterations=2, kernels=("rbf", "matern32"))
     values = float(result.log_likelihood) - np.array([50, np.nan, np.inf, 2, 9])
@@ -118,6 +124,6 @@ def test_a_long_gap_does_not_fill_memory():
 def test_thinning_keeps_lone_outliers():
     y = np.zeros(1_000_000)
     y[[123_457, 876_541]] = 9, -9
-    kept = curves.thinned(y, 20_000)
-    assert len(kept) <= 20_000
+    kept = curves.thinned(np.arange(len(y)), y)
+    assert len(kept) < 1000
     assert {123_457, 876_541} <= set(kept)

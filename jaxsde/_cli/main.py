@@ -4,6 +4,7 @@ import argparse
 import contextvars
 import importlib
 import os
+import re
 import sys
 from collections.abc import Sequence
 from types import ModuleType
@@ -41,7 +42,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _stop(str(error), FAILED)
     except KeyboardInterrupt:
-        return _stop("Interrupted.", INTERRUPTED)
+        _stop("Interrupted.", INTERRUPTED)
+        if argv is None:  # XLA may still be compiling, and would crash as Python shuts down
+            os._exit(INTERRUPTED)
+        return INTERRUPTED
     except BrokenPipeError:
         _discard_output()
         return _stop("The output was closed before all of it was written.", PIPE_CLOSED)
@@ -56,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: list[str]) -> int:
     try:
-        arguments = _parser(argv[0] if argv else None).parse_args(argv)
+        arguments = _parser(argv[0] if argv else None).parse_args(_negatives_attached(argv))
     except SystemExit as stop:  # after --help, --version or a misused flag
         return int(stop.code or 0)
     jax.config.update("jax_enable_x64", True)
@@ -83,6 +87,17 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         if name == chosen:
             _command(name).add_arguments(command)
     return parser
+
+
+def _negatives_attached(argv: Sequence[str]) -> list[str]:
+    """argparse would take the values in `--missing -1e30` and `--timezone -05:00` for flags."""
+    words: list[str] = []
+    for word in argv:
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-\.?\d", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 def _command(name: str) -> ModuleType:

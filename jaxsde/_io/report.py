@@ -91,7 +91,7 @@ def _heading(result: FitResult) -> str:
 
 def _oscillations(uncertainty: Uncertainty, time_unit: str | None) -> str:
     periods = [
-        _number(float(_number(interval.estimate, 3)))  # three digits, but 1230 and not 1.23e+03
+        _number(interval.estimate, 3)
         for name, interval in uncertainty.intervals.items()
         if re.fullmatch(r"(.*\.)?period(_\d+)?", name) and not interval.note
     ]
@@ -143,7 +143,7 @@ def _digits_to_resolve(interval: Interval) -> int:
     value, error = interval.estimate, interval.standard_error
     if not 0 < error < abs(value) < math.inf:
         return _DIGITS
-    return int(np.clip(math.log10(abs(value)) - math.log10(error) + 4, _DIGITS, 16))
+    return int(np.clip(math.log10(abs(value)) - math.log10(error) + 4, _DIGITS, 15))
 
 
 def _conventions(findings: Findings, time_unit: str | None) -> str:
@@ -189,7 +189,8 @@ def _checks(findings: Findings) -> str:
 
 
 def _number(value: float, digits: int = _DIGITS) -> str:
-    return f"{value + 0.0:.{digits}g}"  # the sum turns -0 into 0
+    rounded = float(f"{value:.{digits}g}") + 0.0  # the sum turns -0 into 0
+    return f"{rounded:.{max(digits, 6)}g}"  # 1280, not 1.28e+03
 
 
 def _table(rows: Sequence[Sequence[str]], alignments: str) -> str:

@@ -1,12 +1,12 @@
 """Spectra, Allan deviations and other curves of a record with any sampling, in linear time."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 _SPECTRUM_BANDS = 60
 _ALLAN_POINTS = 24
+_MOST_DOTS, _RASTER_COLUMNS, _RASTER_ROWS = 20_000, 600, 160
 _MOST_CELLS = 2**21
 _MOST_CELLS_PER_SAMPLE = 64
 
@@ -70,17 +70,15 @@ def autocorrelation(x: np.ndarray, n_lags: int) -> np.ndarray:
     return np.array([x[lag:] @ x[:-lag] for lag in range(1, n_lags + 1)]) / (x @ x or 1)
 
 
-def thinned(y: np.ndarray, most: int) -> np.ndarray:
-    """The indices of at most `most` samples: an even spread, and the extremes of each stretch."""
-    if len(y) <= most:
+def thinned(t: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The indices of the samples to draw: of very many, one in each cell of a fine raster."""
+    if len(y) <= _MOST_DOTS:
         return np.arange(len(y))
-    edges = np.linspace(0, len(y), most // 20 + 1).astype(int)
-    extremes = [
-        start + pick(y[start:stop])
-        for start, stop in itertools.pairwise(edges)
-        for pick in (np.argmin, np.argmax)
-    ]
-    return np.union1d(extremes, np.linspace(0, len(y) - 1, most - len(extremes)).astype(int))
+    column, row = (
+        np.rint((x - x.min()) / (np.ptp(x) or 1) * (cells - 1)).astype(int)
+        for x, cells in ((t, _RASTER_COLUMNS), (y, _RASTER_ROWS))
+    )
+    return np.unique(column * _RASTER_ROWS + row, return_index=True)[1]
 
 
 def _whole_geometric(last: int, count: int) -> np.ndarray:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 PROFILES_IN_A_ROW = 6
 _DATA, _MODEL, _ACCENT = "#333333", "#0072b2", "#d55e00"
 _Z95 = 1.959964
-_MOST_DOTS, _CURVE_POINTS, _FORECAST_POINTS = 20_000, 2000, 200
+_CURVE_POINTS, _FORECAST_POINTS = 2000, 200
 _FORECAST_SHARE = 0.12
 _LONGEST_LABEL = 40
 # A name from a file is not a formula.
@@ -56,7 +56,8 @@ def spectrum(figure: "SubFigure", view: View) -> None:
     F, W, H = map(np.asarray, (system.F, system.W, system.H))
     exact = curves.signal_spectrum(F, W, H[view.output], fine)
     if exact.any():
-        axes.plot(fine, exact, "--", color=_ACCENT, linewidth=1, label="signal alone", scaley=False)
+        label = "undriven signal" if system.n_inputs else "signal alone"
+        axes.plot(fine, exact, "--", color=_ACCENT, linewidth=1, label=label, scaley=False)
     _finish(axes, "Spectrum", "cycles per unit of time", "one-sided density")
 
 
@@ -124,6 +125,8 @@ def search(figure: "SubFigure", view: View) -> None:
     method, values = result.method, np.asarray(result.trace.values)
     is_bo = isinstance(method, EnsembleBO)
     progress, *others = figure.subplots(1, 2 if is_bo else 1, squeeze=False)[0]
+    if not is_bo:  # EM's last value repeats to the end of its budget
+        values = values[: np.argmax(values == values[-1]) + 2]
     values = np.where(np.isfinite(values), values, np.nan)
     reached = float(result.log_likelihood) if result.objective is None else -np.inf
     gaps, count = np.nanmax(values, initial=reached) - values, np.arange(1, len(values) + 1)
@@ -154,8 +157,11 @@ def _against_twins(
 ) -> np.ndarray:
     (x, own), *others = map(curve, view.grids)
     twins = np.array([y for _, y in others])
+    if not (twins > 0).any():
+        axes.text(0.5, 0.5, "too few samples", horizontalalignment="center")
+        return x
     axes.loglog(x, scale(twins.mean(axis=0)), color=_MODEL, label="model, 90% band")
-    low, high = scale(np.quantile(twins, [0.05, 0.95], axis=0))
+    low, high = scale(np.quantile(twins, [0.05, 0.95], axis=0, method="weibull"))
     _band(axes, x, low, high, _MODEL)
     axes.plot(x, scale(own), ".", color=_DATA, markersize=4, label="data")
     axes.tick_params(which="minor", labelbottom=x[-1] < 10 * x[0], labelsize=7)
@@ -164,7 +170,7 @@ def _against_twins(
 
 
 def _dots(axes: "Axes", t: np.ndarray, y: np.ndarray, **style: Any) -> None:
-    kept = curves.thinned(y, _MOST_DOTS)
+    kept = curves.thinned(t, y)
     size = np.clip(60 / np.sqrt(len(kept) + 1), 1.3, 5)
     is_dense = len(kept) > _CURVE_POINTS
     style |= {"markersize": size, "markeredgewidth": 0, "alpha": 0.45 if is_dense else 0.8}

@@ -30,6 +30,7 @@ _PANELS = {
     "search": draw.search,
 }
 _HALF_WIDTH = {"spectrum", "allan"}
+_MOST_PROFILED = 100_000  # observations; each profile is dozens of fits
 _FORMATS = ("png", "pdf", "svg")
 _WIDTH, _DPI = 10.0, 110
 _HEIGHTS = {"signal": 2.9, "spectrum": 2.7, "allan": 2.7, "profiles": 1.8}
@@ -49,7 +50,8 @@ def plot(
 
     Args:
         panels: one or more of "signal", "spectrum", "allan", "residuals", "profiles" and
-            "search" (the progress of `EnsembleBO` or `EM`); by default, all that the fit has.
+            "search" (the progress of `EnsembleBO` or `EM`); by default, all that the fit has,
+            but for the profiles of a record of over 100,000 observations.
         index, output: which series of a list, and which of several outputs, to draw.
     """
     from matplotlib.figure import Figure
@@ -102,7 +104,10 @@ def _view(result: FitResult, index: int, output: int, time_label: str, value_lab
 def _chosen(result: FitResult, panels: str | Sequence[str] | None) -> list[str]:
     lacking = {"search": result.trace is None, "profiles": result.objective is not None}
     available = [name for name in _PANELS if not lacking.get(name)]
-    names = available if panels is None else [panels] if isinstance(panels, str) else list(panels)
+    if panels is None:
+        is_long = int(result.n_observations) > _MOST_PROFILED
+        return [name for name in available if not (is_long and name == "profiles")]
+    names = [panels] if isinstance(panels, str) else list(panels)
     if not names or any(name not in available for name in names):
         raise InputError(f"This fit has the panels {', '.join(available)}, not {panels!r:.60}.")
     return list(dict.fromkeys(names))

@@ -14,7 +14,8 @@ from jaxsde._models.linear import System, system_of
 from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import compiled
 
-_MOST_TWINS, _FEWEST_TWINS, _TWIN_SAMPLES = 100, 8, 4_000_000
+# The range of 19 draws is the least that makes a 90% band.
+_MOST_TWINS, _FEWEST_TWINS, _TWIN_SAMPLES = 100, 19, 4_000_000
 _system_of = compiled(system_of)
 
 
