@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._estimate.result import Status
 from jaxsde._io.atomic import write_atomically
 from jaxsde._models.free import is_free
 from jaxsde._models.model import Model, named_entries
@@ -55,7 +56,7 @@ def _path(folder: Path, row: str, chunk: int) -> Path:
 
 
 def _settings(experiment: Experiment, row: str) -> dict[str, Any]:
-    """All that a chunk's numbers depend on. The counts of runs and of devices are not among it."""
+    """What decides a chunk, up to rounding: not the count of runs, nor of devices."""
     plan, method = experiment.plan, experiment.methods.get(row)
     return {
         "jaxsde version": version("jaxsde"),
@@ -104,5 +105,7 @@ def _load(path: Path, settings: dict[str, Any], shapes: dict[str, tuple[int, ...
             "began this study, or name a new folder with --out."
         )
     if any(runs[name].shape != shapes[name] or runs[name].dtype.kind not in "if" for name in runs):
+        raise damaged
+    if not np.isin(runs.get("status", []), list(Status)).all():
         raise damaged
     return runs

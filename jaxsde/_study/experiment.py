@@ -108,7 +108,7 @@ def _named(methods: Methods) -> dict[str, Method]:
     if isinstance(methods, Mapping):
         named = dict(methods)
     else:
-        listed = list(methods) if isinstance(methods, list | tuple) else [methods]
+        listed: list[Any] = list(methods) if isinstance(methods, list | tuple) else [methods]
         kinds = [type(method).__name__ for method in listed]
         named = {
             f"{kind} {kinds[: i + 1].count(kind)}" if kinds.count(kind) > 1 else kind: listed[i]

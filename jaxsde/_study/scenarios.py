@@ -80,7 +80,8 @@ class Scenario(NamedTuple):
         """The Cramér–Rao bound of each reported parameter."""
         truth, free = self.truth, self.free
         if self.per_step:
-            truth, free = PerStepOU(self.dt, **self._per_step_truth()), PerStepOU(self.dt)
+            truth = PerStepOU(self.dt, **self._per_step_truth())
+            free = PerStepOU(self.dt, Free(), Free(), Free())
         bounds = named_entries(crlb(truth, n=self.n, dt=self.dt, free=free))
         return {name: float(bounds[name]) for name in free_entries(free)}
 

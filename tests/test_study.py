@@ -1,0 +1,257 @@
+"""`jaxsde study`: its scenarios, its tables, and resuming it."""
+
+import contextlib
+import io
+import json
+import shutil
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsde
+from jaxsde._cli import study
+from jaxsde._cli.main import main
+from jaxsde._io import study_plots, study_tables
+from jaxsde._models.model import free_entries, named_entries
+from jaxsde._study import scenarios
+
+PAPER = ["a", "--methods", "bo", "--runs", "5", "--chunk-size", "2", "--devices", "1"]
+OWN = ["--model", "ou", "--truth", "rate=2", "--truth", "psd=4", "--truth", "obs_var=0.1"]
+OWN += ["--truth", "mean=0.5", "--n", "90", "--dt", "0.05", "--methods", "mle", "--runs", "10"]
+OWN += ["--chunk-size", "4", "--devices", "1"]
+
+
+def command(*arguments):
+    jax.devices()  # started here, so that the command leaves other tests' devices alone
+    printed, remarks = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(remarks):
+        status = main(["study", *map(str, arguments)])
+    return status, printed.getvalue(), remarks.getvalue()
+
+
+def finished(folder, *arguments):
+    status, printed, remarks = command(*arguments, "--out", folder)
+    assert status == 0, remarks
+    return printed, remarks
+
+
+def table(folder, kind):
+    return pd.read_csv(folder / f"{kind}.csv")
+
+
+@pytest.fixture(scope="module")
+def own(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("own")
+    finished(folder, *OWN)
+    return folder
+
+
+@pytest.fixture
+def copy(own, tmp_path):
+    return shutil.copytree(own, tmp_path / "copy")
+
+
+@pytest.fixture(scope="module")
+def paper(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("paper")
+    return folder, *finished(folder, *PAPER, "--json")
+
+
+def test_a_scenario_gives_the_same_tables_as_json_csv_and_text(paper):
+    folder, printed, remarks = paper
+    document, estimates = json.loads(printed), table(folder, "estimates")
+    assert printed == (folder / "tables.json").read_text()
+    assert (document["format_version"], document["n_runs"]) == (1, 5)
+    pd.testing.assert_frame_equal(pd.DataFrame(document["tables"]["estimates"]), estimates)
+    assert f"{estimates['rmse'][0]:.4g}" in (folder / "tables.txt").read_text()
+    assert "6/6" in remarks
+    for name in ("rmse", "regret", "kernel-weights"):
+        assert (folder / f"study-{name}.png").read_bytes().startswith(b"\x89PNG")
+    weights = table(folder, "kernel_weights")[list(scenarios.KERNELS)]
+    np.testing.assert_allclose(weights.sum(axis=1), np.ones(60))
+
+
+def test_first_order_scenarios_are_reported_per_step(paper):
+    estimates = table(paper[0], "estimates")
+    assert estimates["parameter"].tolist() == ["a", "Q", "R"]
+    np.testing.assert_allclose(estimates["truth"], [2, 0.04, 0.1])
+    # From the Fisher information of the dense joint Gaussian.
+    np.testing.assert_allclose(estimates["crlb"], [0.66921, 5.2206e-3, 6.8317e-3], rtol=1e-4)
+    run = table(paper[0], "runs").iloc[3]
+    key = jax.random.split(jax.random.fold_in(scenarios.scenario_key("a", 0), 3), 3)[0]
+    series = jaxsde.simulate(scenarios.SCENARIOS["a"].truth, key, n=1000, dt=0.01).series
+    model = scenarios.PerStepOU(0.01, run["a"], run["Q"], run["R"])
+    assert jaxsde.discretize(model, 0.01)[1][0, 0] == pytest.approx(run["Q"])
+    assert jaxsde.log_likelihood(model, series) == pytest.approx(run["log_likelihood"], abs=1e-7)
+
+
+def test_every_scenario_is_ten_hours_with_the_truth_inside_its_box():
+    for scenario in scenarios.SCENARIOS.values():
+        assert scenario.n * scenario.dt == pytest.approx(10)
+        for name, box in free_entries(scenario.free).items():
+            assert box.lower < named_entries(scenario.truth)[name] < box.upper
+
+
+def test_boxes_compile_nothing_new_and_bound_the_error(paper, tmp_path, caplog):
+    with jax.log_compiles():
+        finished(tmp_path, "box", *PAPER[1:], "--runs", 2)
+    assert not [line for line in caplog.messages if "Compiling" in line]
+    box = table(tmp_path, "box").set_index(["placement", "half_width", "method"])["rmse"]
+    assert len(box) == 15
+    assert (box["centred", 0.05] <= 0.1 + 1e-9).all()  # the rate is 2, the box [1.9, 2.1]
+    assert (box["wrong-guess", 0.05] >= 0.9 - 1e-9).all()  # the box is [2.9, 3.1]
+    assert (tmp_path / "study-box.png").exists()
+
+
+def test_the_command_gives_the_runs_of_the_library(own):
+    truth = jaxsde.OU(rate=2.0, psd=4.0, obs_var=0.1, mean=0.5)
+    result = jaxsde.monte_carlo(truth, jaxsde.MLE(), n_runs=10, n=90, dt=0.05, chunk_size=4)
+    np.testing.assert_allclose(table(own, "runs")["rate"], result.to_pandas()["rate"], rtol=1e-14)
+
+
+def test_an_interrupted_study_resumes_to_the_same_numbers(own, tmp_path, monkeypatch):
+    save, saved = study.save_chunk, []
+
+    def save_four(*arguments):
+        if len(saved) == 4:
+            raise KeyboardInterrupt
+        saved.append(save(*arguments))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(study, "save_chunk", save_four)
+        assert command(*OWN, "--out", tmp_path)[0] == 130
+    kept = {path: path.stat().st_ino for path in tmp_path.rglob("*.json")}
+    assert "4 of 6 chunks" in finished(tmp_path, *OWN)[1]
+    assert kept == {path: path.stat().st_ino for path in kept}
+    for name in ("tables.json", "runs.csv"):
+        assert (tmp_path / name).read_bytes() == (own / name).read_bytes()
+
+
+def test_more_runs_extend_a_study(own, copy):
+    assert "6 of 8 chunks" in finished(copy, *OWN, "--runs", 13)[1]
+    pd.testing.assert_frame_equal(table(copy, "runs")[:10], table(own, "runs"))
+
+
+@pytest.mark.parametrize(
+    ("change", "setting"),
+    [
+        (["--seed", 1], "seed"),
+        (["--chunk-size", 3], "chunk size"),
+        (["--dt", 0.1], "sampling"),
+        (["--free", "rate=1:3"], "set of free parameters"),
+    ],
+)
+def test_other_settings_are_refused_and_change_no_file(copy, change, setting):
+    before = {path: path.read_bytes() for path in copy.rglob("*.*")}
+    status, _, remarks = command(*OWN, *change, "--out", copy)
+    assert status == 1
+    assert f"another {setting}" in remarks
+    assert before == {path: path.read_bytes() for path in copy.rglob("*.*")}
+
+
+def test_another_truth_or_method_is_refused(copy, monkeypatch):
+    other = [word.replace("rate=2", "rate=3") for word in OWN]
+    assert "another truth" in command(*other, "--out", copy)[2]
+    monkeypatch.setitem(scenarios.METHODS, "mle", jaxsde.MLE(n_starts=3))
+    assert "another method" in command(*OWN, "--out", copy)[2]
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:-20], "damaged"),
+        (lambda text: "[]", "damaged"),
+        (lambda text: text.replace('"nees": [', '"nees": [1.0, '), "damaged"),
+        (
+            lambda text: text.replace('"status": [', '"status": ["0", "0", "0", "0"], "": ['),
+            "damaged",
+        ),
+        (lambda text: text.replace('"status": [', '"status": [0, 0, 0, 99], "": ['), "damaged"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "version 2"),
+    ],
+)
+def test_a_bad_chunk_is_named(copy, damage, message):
+    path = copy / "chunks" / "model" / "mle.0001.json"
+    path.write_text(damage(path.read_text()))
+    status, _, remarks = command(*OWN, "--out", copy)
+    assert status == 1
+    assert message in remarks
+    assert path.name in remarks
+
+
+def test_failed_runs_are_shown(copy):
+    for path in (copy / "chunks" / "model").glob("mle.*"):
+        document = json.loads(path.read_text())
+        document["runs"] |= {"status": [6] * 4, "estimate": [[np.nan] * 4] * 4}
+        path.write_text(json.dumps(document))
+    printed, remarks = finished(copy, *OWN, "--json")
+    assert "10 of 10 runs of mle failed" in remarks
+    tables = json.loads(printed, parse_constant=pytest.fail)["tables"]
+    assert (tables["statuses"][0]["FAILED"], tables["estimates"][0]["rmse"]) == (10, None)
+
+
+def test_a_saved_model_is_the_truth_and_all_of_it_is_estimated(tmp_path):
+    path = tmp_path / "noise.json"
+    jaxsde.save_model(jaxsde.WhiteNoise(obs_var=0.3, mean=2.0), path)
+    finished(tmp_path, "--model", path, "--n", 50, "--dt", 1, "--methods", "mle", "--runs", 25)
+    estimates = table(tmp_path, "estimates")
+    np.testing.assert_allclose(estimates["crlb"], np.sqrt([2 * 0.3**2 / 50, 0.3 / 50]))
+    np.testing.assert_allclose(estimates["mean"], [0.3, 2.0], atol=0.05)
+
+
+def test_paired_regret_is_against_the_ensemble():
+    truth = jaxsde.OU(rate=2.0, psd=4.0, obs_var=0.1, mean=0.5)
+    result = jaxsde.monte_carlo(
+        truth, {"mle": jaxsde.MLE()}, n_runs=10, n=90, dt=0.05, chunk_size=4
+    )
+    runs = result.runs["mle"]
+    result.runs["bo"] = runs | {
+        "log_likelihood": runs["log_likelihood"] - 2,
+        "kernel_weights": np.full((10, 60, 3), 1 / 3),
+    }
+    [row] = study_tables.scenario_tables(result, {})["paired_regret"].itertuples()
+    assert (row.rival, row.n_wins, row.median) == ("mle", 0, pytest.approx(-2))
+
+
+def test_the_box_plot_draws_the_table():
+    box = pd.DataFrame({"half_width": [0.1, 0.5], "rmse": [0.2, 0.6]})
+    box = box.assign(placement="centred", method="mle", rmse_se=0.01, crlb=0.7)
+    [(_, figure)] = study_plots.figures({"box": box})
+    curve, bound = figure.axes[0].lines
+    np.testing.assert_allclose(curve.get_xydata(), [[10, 0.2], [50, 0.6]])
+    np.testing.assert_allclose(bound.get_ydata(), 0.7)
+
+
+def test_csv_keeps_numbers_and_defuses_names():
+    text = study_tables.as_csv(pd.DataFrame({"method": ["=1+1"], "bias": [-0.5], "se": [np.nan]}))
+    assert text == "method,bias,se\n'=1+1,-0.5,\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "Name a scenario"),
+        (["g"], "no scenario 'g'"),
+        (["a", "--methods", "best"], "no method 'best'"),
+        (["a", "--n", 10], "need --model"),
+        (["a", "--model", "ou"], "not both"),
+        (["--model", "ou"], "--n 1000"),
+        (["--model", "ou", "--n", 10, "--dt", 1], "--truth rate=VALUE"),
+        (["--model", "ou", "--n", 10, "--dt", 1, "--truth", "rate"], "--truth takes"),
+        (["--model", "absent.json", "--n", 10, "--dt", 1], "Cannot load"),
+        (["a", "--runs", 1], "from 2"),
+    ],
+)
+def test_bad_arguments_give_one_line_and_no_folder(tmp_path, arguments, message):
+    status, printed, remarks = command(*arguments, "--out", tmp_path / "study")
+    assert status != 0
+    assert (printed, remarks.count("\n")) == ("", 1)
+    assert message in remarks
+    assert not (tmp_path / "study").exists()
+
+
+def test_a_file_is_refused_as_the_folder(tmp_path):
+    (tmp_path / "taken").touch()
+    assert "Cannot make the folder" in command(*OWN, "--out", tmp_path / "taken")[2]
