@@ -59,9 +59,8 @@ def timed(*arguments: object) -> tuple[jaxsde.Model, list[float]]:
 
 
 def main(problems: int, seed: int) -> None:
-    print(
-        "| Model | Method | Within 0.1 nats | Median evaluations | Median seconds |\n|---|---|--:|--:|--:|"
-    )
+    print("| Model | Method | Within 0.1 nats | Median evaluations | Median seconds |")
+    print("|---|---|--:|--:|--:|")
     for q, (title, free) in enumerate(
         {"CAR(3)": CAR(order=3), "CARMA(3,1)": CARMA(order=(3, 1))}.items()
     ):
@@ -91,7 +90,7 @@ def main(problems: int, seed: int) -> None:
                 np.median(own, axis=0),
             )
             print(
-                f"| {title} | {name} | {hits} of {len(best)} | {evaluations:,.0f} | {seconds:.2f} |",
+                f"| {title} | {name} | {hits} of {k + 1} | {evaluations:,.0f} | {seconds:.2f} |",
                 flush=True,
             )
 

@@ -3,6 +3,7 @@
 python benchmarks/scaling.py
 """
 
+import itertools
 import resource
 import subprocess
 import sys
@@ -38,13 +39,10 @@ def tenfold() -> None:
     fits = jax.jit(jax.vmap(lambda y: jaxsde.fit(OU(mean=0.0), Series(y, dt=0.01))))
     draw = jax.vmap(lambda key: jaxsde.simulate(OU(2, 4, 0.1, 0), key, n=1000, dt=0.01).series.y)
     ys = draw(jax.random.split(jax.random.key(0), 1000))
-    pairs = {
-        f"steps, from 100,000: {'gradient' if gradient else 'likelihood'}, {'even' if even else 'uneven'}, order 2": [
-            work(2, n, even, gradient) for n in (10**5, 10**6)
-        ]
-        for gradient in (False, True)
-        for even in (True, False)
-    } | {"runs, from 100: MLE fits": [partial(fits, ys[:100]), partial(fits, ys)]}
+    pairs = {"runs, from 100: MLE fits": [partial(fits, ys[:100]), partial(fits, ys)]}
+    for kind, spacing in itertools.product(("likelihood", "gradient"), ("even", "uneven")):
+        sides = [work(2, n, spacing == "even", kind == "gradient") for n in (10**5, 10**6)]
+        pairs[f"steps, from 100,000: {kind}, {spacing}, order 2"] = sides
     for title, sides in pairs.items():
         small, large = measure(*sides)
         compiles = " → ".join(f"{side.first - side.seconds:.1f}" for side in (small, large))

@@ -211,7 +211,7 @@ print(model.fit(disp=False, maxiter=500).summary())
 
 
 def command() -> None:
-    """The like fit is the discrete AR(2) with noise: as many parameters, and nearly the same model."""
+    """The like fit is a discrete AR(2) with noise, which has as many parameters."""
 
     def process(arguments: list[str], cache: str = "") -> str:
         environment = os.environ | {"JAXSDE_CACHE_DIR": cache}

@@ -61,15 +61,19 @@ def compare(
 
 def report(title: str, peer: str, own: Timing, other: Timing, target: float) -> None:
     ratio = other.seconds / own.seconds
-    print(
-        f"| {title} | {peer} | {ratio:,.{2 if ratio < 10 else 0}f}× | {target:,g}× | {'met' if ratio >= target else 'MISSED'} "
-        f"| {1e3 * own.seconds:,.3g} / {1e3 * other.seconds:,.4g} | {own.cores:.1f} / {other.cores:.1f} "
-        f"| {max(own.first - own.seconds, 0):.1f} |",
-        flush=True,
-    )
+    cells = [
+        title,
+        peer,
+        f"{ratio:,.{2 if ratio < 10 else 0}f}×",
+        f"{target:,g}×" + ("" if ratio >= target else " **missed**"),
+        " / ".join(f"{float(f'{1e3 * side.seconds:.3g}'):,g}" for side in (own, other)),
+        f"{own.cores:.1f} / {other.cores:.1f}",
+        f"{max(own.first - own.seconds, 0):.1f}",
+    ]
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 HEADER = (
-    "| Work | Peer | Speed-up | Target | | ms, ours / peer | Cores, ours / peer | Our compile, s |\n"
-    "|---|---|--:|--:|---|--:|--:|--:|"
+    "| Work | Peer | Speed-up | Target | ms, ours / peer | Cores | Our compile, s |\n"
+    "|---|---|--:|--:|--:|--:|--:|"
 )

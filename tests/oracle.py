@@ -41,7 +41,7 @@ def started_states(F, W, t, initial_cov):
 
 
 class Dense:
-    """y = state_mean and states seen through H, plus noise, plus `flat`·β with a flat prior on β."""
+    """y = H·(state_mean + states + flat·β) + noise, with a flat prior on β."""
 
     def __init__(self, states, H, y, noise, state_mean=0.0, flat=None):
         y, H = np.asarray(y).reshape(len(y), -1), np.atleast_2d(H)

@@ -58,9 +58,9 @@ def _run(folder: Path, function: Callable, args: tuple) -> Any:
     if key not in _loaded:
         _loaded[key] = _load(folder / key)
     if _loaded[key] is None:
-        lowered = jax.jit(lambda *x: function(*eqx.combine(structure.unflatten(x), rest))).lower(
-            *leaves
-        )
+        lowered = jax.jit(
+            lambda *x: function(*eqx.combine(jax.tree.unflatten(structure, x), rest))
+        ).lower(*leaves)
         _loaded[key] = lowered.compile()
         _save(folder / key, _loaded[key])
     return _loaded[key](*leaves)

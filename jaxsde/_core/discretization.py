@@ -82,7 +82,7 @@ def van_loan(
     )
     A, Q, change = block[:d, :d], block[:d, d : 2 * d] @ block[:d, :d].T, block[:d, 2 * d :]
 
-    def lengthen(state: tuple[Array, ...], left: Array) -> tuple[tuple[Array, ...], None]:
+    def lengthen(state: Any, left: Array) -> tuple[Any, None]:
         def doubled(A: Array, change: Array, Q: Array) -> tuple[Array, ...]:
             change, Q = double(change, Q)
             # A - I keeps the digits of slow modes, and A itself those of modes that have died.

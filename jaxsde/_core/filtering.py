@@ -94,7 +94,7 @@ def forward(system: System, series: Series, parallel: bool = False) -> ForwardPa
 def filter_scan(
     start: State, H: Float[Array, "outputs d"], samples: Samples, motion: Motion
 ) -> tuple[State, Innovations]:
-    def step(state: State, row: tuple[Samples, Motion]) -> tuple[State, tuple[State, Innovations]]:
+    def step(state: State, row: tuple[Samples, tuple]) -> tuple[State, tuple[State, Innovations]]:
         state, found = kalman.update(state, H, row[0])
         return kalman.advance(state, motion.at(row[1])), (state, found)
 

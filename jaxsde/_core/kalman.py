@@ -41,14 +41,14 @@ class Motion(NamedTuple):
     Q: Float[Array, "*n d d"]
     drive: Float[Array, "*n d"] | None
 
-    def at(self, rows: "Motion") -> "Motion":
-        """One step's motion, from one row of `varying()`."""
-        return Motion(
-            *(whole if row is None else row for whole, row in zip(self, rows, strict=True))
-        )
+    def varying(self) -> tuple[Array, ...]:
+        """What a scan over the steps must slice."""
+        return (self.A, self.Q) * (self.A.ndim == 3) + (() if self.drive is None else (self.drive,))
 
-    def varying(self) -> "Motion":
-        return self if self.A.ndim == 3 else Motion(None, None, self.drive)  # type: ignore[arg-type]
+    def at(self, row: tuple[Array, ...]) -> "Motion":
+        """One step's motion, from one row of `varying()`."""
+        A, Q = row[:2] if self.A.ndim == 3 else self[:2]
+        return Motion(A, Q, None if self.drive is None else row[-1])
 
     def for_each_of(self, n: int) -> "Motion":
         A, Q = (jnp.broadcast_to(x, (n, *x.shape[-2:])) for x in self[:2])

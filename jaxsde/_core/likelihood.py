@@ -4,17 +4,18 @@ It runs in blocks, each recomputed for the gradient, so memory hardly grows with
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._core import kalman
 from jaxsde._core.filtering import forward
-from jaxsde._core.kalman import Motion, Samples, State
+from jaxsde._core.kalman import Innovations, Motion, Samples, State
 from jaxsde._core.transitions import expand
 from jaxsde._core.validity import checked, explained
 from jaxsde._models.linear import System, system_of
@@ -34,7 +35,13 @@ class _Sums(NamedTuple):
     state: State
     gram: Float[Array, "columns columns"]
     log_det: Float[Array, ""]
-    count: Float[Array, ""]
+    n_seen: Float[Array, ""]
+
+
+class _Settling(NamedTuple):
+    sums: _Sums
+    memory: Float[Array, "d d"]  # how much of its last disturbance the filter still remembers
+    settled: Bool[Array, ""]
 
 
 class _Rows(NamedTuple):
@@ -87,8 +94,8 @@ def _sequential(system: System, series: Series) -> Float[Array, ""]:
     return _even(system, start, blocks, steps)
 
 
-def _begin(system: System, start: State, blocks: _Rows) -> tuple[_Sums, Bool[Array, " blocks"]]:
-    """Empty sums, and which blocks come before the padding at the end."""
+def _begin(system: System, start: State, blocks: _Rows) -> tuple[_Sums, Int[Array, " blocks"]]:
+    """Empty sums, and how many blocks remain, at each, before the padding at the end."""
     columns = start.mean.shape[1]
     state = start._replace(cov=start.cov + kalman.stationary_part(system))
     n_wanted = lax.while_loop(
@@ -125,18 +132,19 @@ def _even(system: System, start: State, blocks: _Rows, dt: Array) -> Array:
     def unpack(rows: _Rows) -> tuple[Samples, Motion]:
         return kalman.samples_of(system, *rows[:3]), kalman.motion_from(A, Q, rows.forcing)
 
-    def steady(carry: Any, rows: _Rows) -> Any:
-        return _absorb_steady(carry[0], system, *unpack(rows)), *carry[1:]
+    def steady(carry: _Settling, rows: _Rows) -> _Settling:
+        return carry._replace(sums=_absorb_steady(carry.sums, system, *unpack(rows)))
 
-    def full(carry: Any, rows: _Rows) -> Any:
-        sums, memory, settled = _absorb(carry[0], system.H, *unpack(rows)), *carry[1:]
-        if may_settle:
-            fixed = system, Motion(A[:d, :d], Q[:d, :d], None), sums.state.cov, memory
-            memory, settled = _convergence(*lax.stop_gradient(fixed))
+    def full(carry: _Settling, rows: _Rows) -> _Settling:
+        sums = _absorb(carry.sums, system.H, *unpack(rows))
+        if not may_settle:
+            return carry._replace(sums=sums)
+        fixed = system, Motion(A[:d, :d], Q[:d, :d], None), sums.state.cov, carry.memory
+        memory, settled = _convergence(*lax.stop_gradient(fixed))
         has_gap = jnp.isnan(rows.y).any()
-        return sums, jnp.where(has_gap, jnp.eye(d), memory), settled & ~has_gap
+        return _Settling(sums, jnp.where(has_gap, jnp.eye(d), memory), settled & ~has_gap)
 
-    def step(carry: Any, row: Any) -> tuple[Any, None]:
+    def step(carry: _Settling, row: tuple[_Rows, Array]) -> tuple[_Settling, None]:
         rows, remaining = row
         wanted = (remaining > 0).astype(jnp.int32)
         if not may_settle:
@@ -144,37 +152,40 @@ def _even(system: System, start: State, blocks: _Rows, dt: Array) -> Array:
         # Samples that are missing after the last one seen disturb nothing.
         missing = jnp.isnan(rows.y).reshape(-1)
         has_gap = (missing[:-1] & ~missing[1:]).any() | missing[-1] & (remaining > 1)
-        return _branch(wanted * (1 + (has_gap | ~carry[2])), [steady, full], carry, rows), None
+        return _branch(wanted * (1 + (has_gap | ~carry.settled)), [steady, full], carry, rows), None
 
     sums, remaining = _begin(system, start, blocks)
-    carry, _ = lax.scan(step, (sums, jnp.eye(d), jnp.array(False)), (blocks, remaining))
-    return kalman.log_density(*carry[0][1:])
+    end, _ = lax.scan(step, _Settling(sums, jnp.eye(d), jnp.array(False)), (blocks, remaining))
+    return kalman.log_density(*end.sums[1:])
 
 
 def _branch(kind: Array, branches: list[Callable], carry: Any, row: Any) -> Any:
     """Kind 0 skips a block of padding. A later branch is right wherever an earlier one is."""
-    skip = [lambda carry, _: carry]
-    return lax.switch(max_over_lanes(kind), skip + [*map(jax.checkpoint, branches)], carry, row)
+
+    def skip(carry: Any, _: Any) -> Any:
+        return carry
+
+    return lax.switch(max_over_lanes(kind), [skip, *map(jax.checkpoint, branches)], carry, row)
 
 
 def _absorb(sums: _Sums, H: Float[Array, "outputs d"], samples: Samples, motion: Motion) -> _Sums:
-    def step(state: State, row: tuple[Samples, Motion]) -> tuple[State, tuple[Array, Array]]:
+    def step(state: State, row: tuple[Samples, tuple]) -> tuple[State, Innovations]:
         state, found = kalman.update(state, H, row[0])
-        return kalman.advance(state, motion.at(row[1])), (found.value, found.variance)
+        return kalman.advance(state, motion.at(row[1])), found
 
-    state, (v, S) = lax.scan(step, sums.state, (samples, motion.varying()))
+    state, found = lax.scan(step, sums.state, (samples, motion.varying()))
     return _Sums(
         state,
-        sums.gram + kalman.gram(v, S),
-        sums.log_det + _sum_of_logs(S),
-        sums.count + samples.seen.sum(),
+        sums.gram + kalman.gram(found.value, found.variance),
+        sums.log_det + _sum_of_logs(found.variance),
+        sums.n_seen + samples.seen.sum(),
     )
 
 
 def _absorb_steady(sums: _Sums, system: System, samples: Samples, motion: Motion) -> _Sums:
     _, (_, S, gain) = kalman.update(sums.state, system.H, kalman.complete_sample(system))
 
-    def step(mean: Array, row: tuple[Array, Motion]) -> tuple[Array, Array]:
+    def step(mean: Array, row: tuple[Array, tuple]) -> tuple[Array, Array]:
         found = []
         for j in range(system.n_outputs):
             mean, v = kalman.correct(mean, system.H[j], gain[j], row[0][j])
@@ -188,12 +199,19 @@ def _absorb_steady(sums: _Sums, system: System, samples: Samples, motion: Motion
         State(mean, sums.state.cov),
         sums.gram + ((v[..., None] * v[..., None, :]).sum(axis=0) / S[:, None, None]).sum(axis=0),
         sums.log_det + (counts * jnp.log(S)).sum(),
-        sums.count + counts.sum(),
+        sums.n_seen + counts.sum(),
     )
 
 
+@jax.custom_jvp
 def _sum_of_logs(S: Float[Array, "n outputs"]) -> Float[Array, ""]:
-    return jnp.log(S).sum()
+    """With one logarithm for each output, and no overflow in any units."""
+    mantissa, exponent = jnp.frexp(S)
+    product = jnp.where(S > 0, mantissa, jnp.nan).prod(axis=0)
+    return jnp.log(product).sum() + exponent.sum() * math.log(2)
+
+
+_sum_of_logs.defjvps(lambda change, _, S: (change / S).sum())
 
 
 def _convergence(system: System, motion: Motion, P: Array, memory: Array) -> tuple[Array, Array]:

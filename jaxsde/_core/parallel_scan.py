@@ -1,6 +1,6 @@
 """The filter as an associative scan (Särkkä and García-Fernández), in O(log n) depth."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ def filter_scan(
     n = len(samples.y)
     motion = motion.for_each_of(n)
 
-    def arriving(first: State | Array, leaving: State | Array) -> State:
+    def arriving(first: Any, leaving: Any) -> Any:
         return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, leaving)
 
     from_nothing = jax.vmap(kalman.advance, (None, 0))(jax.tree.map(jnp.zeros_like, start), motion)

@@ -80,7 +80,7 @@ def simulate_system(system: System, plan: Series, key: PRNGKeyArray) -> Simulati
 def _run(
     mean: Array, cov: Array, motion: Motion, noise: Float[Array, "n d"]
 ) -> Float[Array, "n d"]:
-    def step(x: Array, row: tuple[Motion, Array]) -> tuple[Array, Array]:
+    def step(x: Array, row: tuple[tuple, Array]) -> tuple[Array, Array]:
         own = motion.at(row[0])
         moved = kalman.advance_mean(x[:, None], own)[:, 0]
         return moved + matvec(factor(own.Q).root(), row[1]), x

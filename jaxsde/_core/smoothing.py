@@ -63,7 +63,7 @@ def smooth_system(system: System, series: Series, parallel: bool = False) -> Smo
 
 @fused
 def smoother_scan(filtered: State, motion: Motion) -> tuple[State, Float[Array, "n-1 d d"]]:
-    def step(later: State, row: tuple[Array, State, Motion]) -> tuple[State, tuple[State, Array]]:
+    def step(later: State, row: tuple[Array, State, tuple]) -> tuple[State, tuple[State, Array]]:
         back = _step_back(row[0], row[1], motion.at(row[2]))
         state = _given(back, later)
         return state, (state, matmul(later.cov, back.gain.T))

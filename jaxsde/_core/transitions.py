@@ -39,7 +39,7 @@ def expand(F: Float[Array, "d d"], W: Float[Array, "d d"], longest: Array | floa
         return (product + transpose(product) * np.array([[[0.0, 1.0]]])) / power, term
 
     # The smallest entry of Q starts at the power 2d - 1, and needs its own digits.
-    powers = np.arange(2.0, max(20, 2 * len(F) + 12), dtype=F.dtype)
+    powers = jnp.arange(2.0, max(20, 2 * len(F) + 12), dtype=F.dtype)
     terms = lax.scan(next_term, jnp.stack([F, W], axis=-1) * step, powers)[1]
     return Expansion(step, terms[..., 0], terms[..., 1])
 
@@ -58,7 +58,7 @@ def transitions(
             lambda so_far, term: (so_far + term[:, :, None]) * x, total, terms
         ), None
 
-    def double_where_due(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def double_where_due(state: tuple[Array, ...]) -> tuple[Array, ...]:
         left, change, Q = state
         due = (left > 0)[None, None]
         longer_change, longer_Q = double(change, Q)
@@ -106,12 +106,12 @@ def halvings(ratio: Float[Array, "*n"]) -> tuple[Int[Array, "*n"], Float[Array, 
 
 def _scalar_transitions(f: Array, w: Array, steps: Float[Array, " n"]) -> tuple[Array, Array]:
     x = f * steps
-    # expm1(x)/x, by its series where the quotient's derivatives would cancel.
-    near_zero = jnp.abs(x) < 1e-3
-    series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x / 120)))
-    safe = jnp.where(near_zero, 1, x)
-    A = jnp.exp(x)
-    Q = w * steps * jnp.where(near_zero, series, jnp.expm1(safe) / safe) * (A + 1) / 2
+    A, is_small = jnp.exp(x), jnp.abs(x) < 0.1
+    # (A - 1)/x, by its series where the quotient would cancel. expm1 takes twice as long.
+    series = jnp.ones_like(x)
+    for k in range(10, 1, -1):
+        series = 1 + jnp.where(is_small, x, 0) * series * (1 / k)
+    Q = w * steps * jnp.where(is_small, series, (A - 1) / jnp.where(is_small, 1, x)) * (A + 1) / 2
     return A[:, None, None], Q[:, None, None]
 
 

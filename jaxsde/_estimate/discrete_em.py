@@ -19,7 +19,7 @@ from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, free_entries, free_values, parameters, replace
 from jaxsde._models.named import CAR, OU
 from jaxsde._models.polynomials import unit_variance
-from jaxsde._models.series import Series
+from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.small import factor, outer
 
@@ -55,9 +55,14 @@ def _iterate(method: EM, problem: Problem) -> tuple[Array, Array, EMTrace, Bool[
         )
         return new, values.at[count].set(value), count + 1, moving
 
-    first = Matrices(motion.A, motion.Q, system.obs_var[0]), jnp.zeros(method.n_iterations), 0, True
+    first: tuple = (
+        Matrices(motion.A, motion.Q, system.obs_var[0]),
+        jnp.zeros(method.n_iterations),
+        0,
+        True,
+    )
     matrices, values, count, _ = lax.while_loop(lambda state: state[3], iterate, first)
-    model, exists = to_continuous(start, matrices, series.dt)
+    model, exists = to_continuous(start, matrices, steps_of(series))
     z = problem.space.axes.encode(free_values(model, free))
     return z, n_tried + count, EMTrace.of_first(count, values), ~exists
 

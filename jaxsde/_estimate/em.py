@@ -82,7 +82,7 @@ class _Moments(NamedTuple):
     # Second moments of (process noise, state, forcing), and the transitions that each stands for.
     # Noise taken at the current parameters keeps large states from cancelling in the M-step.
     joint: Float[Array, "*n j j"]
-    count: Float[Array, " *n"]
+    weight: Float[Array, " *n"]
     response: Float[Array, "*n d D"]
     noisy: Bool[Array, "n outputs"]
 
@@ -99,7 +99,7 @@ class _Cycle(NamedTuple):
     best: Vector
     best_value: Float[Array, ""]
     values: Float[Array, " n_iterations"]
-    count: Int[Array, ""]
+    n_steps: Int[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -136,9 +136,9 @@ def _iterate(method: EM, problem: Problem) -> tuple[Vector, Int[Array, ""], EMTr
             longest_leap=jnp.maximum(c.longest_leap * growth, 1),
             best=jnp.where(rose, c.z, c.best),
             best_value=best_value,
-            values=c.values.at[c.count].set(best_value),
-            count=c.count + 1,
-            done=converged | (c.count + 1 >= method.n_iterations),
+            values=c.values.at[c.n_steps].set(best_value),
+            n_steps=c.n_steps + 1,
+            done=converged | (c.n_steps + 1 >= method.n_iterations),
         )
 
     zero, lowest, values = jnp.zeros((), int), jnp.array(-jnp.inf), jnp.zeros(method.n_iterations)
@@ -156,7 +156,7 @@ def _iterate(method: EM, problem: Problem) -> tuple[Vector, Int[Array, ""], EMTr
         jnp.array(False),
     )
     last = lax.while_loop(lambda c: ~c.done, iterate, first)
-    return last.best, n_tried + last.count, EMTrace.of_first(last.count, last.values)
+    return last.best, n_tried + last.n_steps, EMTrace.of_first(last.n_steps, last.values)
 
 
 def em_step(problem: Problem, z: Vector) -> tuple[Float[Array, ""], Vector]:
@@ -225,7 +225,7 @@ def _expect(system: System, series: Series) -> tuple[Float[Array, ""], _Moments]
 
 
 def _complete_log_likelihood(system: System, series: Series, moments: _Moments) -> Float[Array, ""]:
-    """The expectation of log p(states, samples), up to a constant. Noiseless directions drop out."""
+    """The expected log p(states, samples), up to a constant. Noiseless directions drop out."""
 
     def gaussian(cov: Array, squares: Array, count: Array | float) -> Array:
         factors = factor(cov)
@@ -240,7 +240,7 @@ def _complete_log_likelihood(system: System, series: Series, moments: _Moments) 
 
     response, Q = _response(system, series)
     each = transition if Q.ndim == 2 else jax.vmap(transition)
-    total = each(response, Q, moments.response, moments.joint, moments.count).sum()
+    total = each(response, Q, moments.response, moments.joint, moments.weight).sum()
 
     mean, cov = kalman.given_law(system, series)
     miss = moments.mean[0] - mean

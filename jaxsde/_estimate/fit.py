@@ -49,9 +49,10 @@ def fit(
         raise InputError("objective must be a function of (model, series), for MLE or EnsembleBO.")
     check_problem(model, series)
     is_discrete = isinstance(method, EM) and method.form == "discrete"
-    problem = pose(
-        model, series, objective, getattr(method, "n_starts", None), recode=not is_discrete
-    )
+    # Whoever asks for a global search wants its polish to be thorough.
+    effort = 4 if isinstance(method, EnsembleBO) and method.polish else 1
+    n_starts = getattr(method, "n_starts", None)
+    problem = pose(model, series, objective, n_starts, recode=not is_discrete, effort=effort)
     problem = dataclasses.replace(problem, steady=is_steady)
     if isinstance(method, EnsembleBO):
         found = global_search.run(method, problem, jax.random.key(0) if key is None else key)
@@ -99,7 +100,7 @@ def _check_values(y: np.ndarray, n_free: int) -> None:
         )
     if seen.sum() <= n_free:
         raise InputError(
-            f"{seen.sum()} samples are too few for {n_free} free parameters: give more, or fix some."
+            f"{seen.sum()} samples are too few for {n_free} parameters: give more, or fix some."
         )
     if (np.nanmin(y, axis=0) == np.nanmax(y, axis=0)).any():
         raise InputError("y is constant, so there is no noise or motion to fit: check the column.")

@@ -30,7 +30,7 @@ def _search(method: EnsembleBO, problem: Problem, key: PRNGKeyArray) -> tuple[Ve
         return problem.space.from_cube(unit, method.log_box)
 
     trace = search_unit_cube(
-        lambda unit: problem.value(place(unit)), len(problem.space.low), method, key
+        lambda unit: problem.value(place(unit)), problem.candidates.shape[-1], method, key
     )
     return place(chosen_point(trace, method)), mapped(
         trace, lambda unit: problem.space.values(place(unit))

@@ -66,7 +66,9 @@ class Problem(eqx.Module):
     def best_candidate(self) -> tuple[Vector, int]:
         """The start of a method that has only one, and the evaluations that it took."""
         has_start = any(entry.start is not None for entry in free_entries(self.space.free).values())
-        candidates = self.candidates[: 1 if has_start else None].reshape(-1, len(self.space.low))
+        candidates = self.candidates[: 1 if has_start else None].reshape(
+            -1, self.candidates.shape[-1]
+        )
         values = lax.map(self.value, candidates)
         return candidates[jnp.where(jnp.isfinite(values), values, -jnp.inf).argmax()], len(values)
 
@@ -86,9 +88,10 @@ def pose(
     objective: UserObjective | None = None,
     n_starts: int | None = None,
     recode: bool = True,
+    effort: int = 1,
 ) -> Problem:
     size = sum(not name.endswith("mean") for name in free_entries(free))
-    n_starts = n_starts or _STARTS[min(size, len(_STARTS) - 1)]
+    n_starts = n_starts or effort * _STARTS[min(size, len(_STARTS) - 1)]
     groups = group(series)
     space, candidates = _lay_out(free, groups, n_starts, 4 if size <= 3 else 16, recode)
     return Problem(space, candidates, groups, series if objective else None, objective)

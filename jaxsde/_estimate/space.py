@@ -21,6 +21,7 @@ from jaxsde._models.scales import Range, Scales
 from jaxsde._optimize.quasi_newton import Box, Vector
 
 _FAR = 1e8  # how far a positive parameter may stray from where it is expected
+_FOCUS_WIDTH = 0.25  # in e-folds
 
 
 class Axes(NamedTuple):
@@ -48,8 +49,7 @@ class Space(eqx.Module):
     axes: Axes
     box: Box
     limits: tuple[Vector, Vector]  # the box's corners, decoded without rounding
-    low: Vector  # the corners, decoded, of the box for a global search
-    high: Vector
+    extent: tuple[Vector, ...]  # low, high, blur and focus of the box for a global search
     recoded: tuple[tuple[str, ...], ...] = eqx.field(static=True)  # for each component
 
     def model(self, z: Vector) -> Model:
@@ -64,7 +64,14 @@ class Space(eqx.Module):
         return free_values(self.model(z), self.free)
 
     def from_cube(self, unit: Vector, log_box: bool) -> Vector:
-        values = _between(self.low, self.high, unit, self.axes.positive & log_box)
+        """A point of the whole box. With `log_box`, positive axes are on a stretched log scale."""
+        low, high, blur, focus = self.extent
+        blur = jnp.where(blur > 0, blur, 1e-9 * low)
+        first, last, centre = (jnp.arcsinh(x / blur) for x in (low, high, focus))
+        near, far = (jnp.arcsinh((end - centre) / _FOCUS_WIDTH) for end in (first, last))
+        focused = centre + _FOCUS_WIDTH * jnp.sinh(near + (far - near) * unit)
+        log = blur * jnp.sinh(jnp.where(focus > 0, focused, first + (last - first) * unit))
+        values = jnp.where(self.axes.positive & log_box, log, low + (high - low) * unit)
         return jnp.clip(self.axes.encode(values), self.box.lower, self.box.upper)
 
 
@@ -90,7 +97,7 @@ def search_space(
     axes = Axes(positive, centre, scale, r.knee)
     resolution = jnp.where(positive, 1e-9, 1e-9 + 1e-11 * jnp.abs(centre) / scale)
     box = Box(axes.encode(r.lower), axes.encode(r.upper), resolution)
-    space = Space(free, axes, box, (r.lower, r.upper), r.low, r.high, recoded)
+    space = Space(free, axes, box, (r.lower, r.upper), (r.low, r.high, r.blur, r.focus), recoded)
     return space, jax.vmap(axes.encode)(jnp.stack(candidates, axis=1)).reshape(
         n_groups, group_size, -1
     )
@@ -138,9 +145,8 @@ def _slots(
     n = n_groups * group_size
 
     def column(r: Range, entry: Any) -> Array:
-        if r.guess is None and is_free(entry):
-            return _between(r.low, r.high, next(design), r.positive)
-        return jnp.full(n, r.low if r.guess is None else r.guess)
+        low, high = r.starts or (r.low, r.high)
+        return _between(low, high, next(design) if is_free(entry) else np.full(n, 0.5), r.positive)
 
     ranges, coordinates = {}, {}
     for name, parameter in own.items():
@@ -150,6 +156,11 @@ def _slots(
         ]
         columns = jnp.array(list(map(column, ranges[name], entries)))
         coordinates[name] = columns.T.reshape(n, *shape_of(parameter))
+
+    if "psd" in part._recoded:
+        # That coordinate is the signal's variance. Where it is small, noise must be the rest.
+        rest, noise = scales.variance[0] - coordinates["psd"], coordinates["obs_var"]
+        coordinates["obs_var"] = jnp.where(rest > coordinates["psd"], rest, noise)
 
     def keep(name: str, value: Array) -> Array:
         pairs = zip(entries_of(own[name]), value.reshape(-1), strict=True)
@@ -165,15 +176,16 @@ def _slots(
         columns = (values if direct else coordinates)[name].reshape(n, len(ranges[name])).T
         for entry, r, found in zip(entries_of(parameter), ranges[name], columns, strict=True):
             if is_free(entry):
-                slots.append(_on_terms(entry, _around(found) if direct else r, found, group_size))
+                searched = _around(found)._replace(blur=r.blur) if direct else r._replace(blur=0.0)
+                slots.append(_on_terms(entry, searched, found, group_size))
     return slots
 
 
 def _default_range(known: Range | None, index: int, entry: Any) -> Range:
     if known is not None:
-        return Range(*(x if x is None or np.ndim(x) == 0 else x[index] for x in known))
+        return jax.tree.map(lambda x: x[index] if np.ndim(x) else x, known)
     if not is_free(entry):
-        return Range(entry, entry, entry, entry, guess=entry, positive=False)
+        return Range(entry, entry, entry, entry, positive=False)
     # The data say nothing of a user's own parameter, so its terms set its scale.
     lower = -jnp.inf if entry.lower is None else entry.lower
     upper = jnp.inf if entry.upper is None else entry.upper
@@ -243,4 +255,4 @@ def _on_terms(entry: Free, r: Range, candidates: Array, group_size: int) -> tupl
         candidates = jnp.where(np.arange(len(candidates)) < group_size, entry.start, candidates)
     if entry.lower is not None and entry.upper is not None:
         low, high = jnp.where(positive & (entry.lower == 0), low, lower), upper
-    return Range(lower, low, high, upper, 0.0, positive, knee), candidates
+    return Range(lower, low, high, upper, 0.0, positive, knee, r.blur, r.focus), candidates

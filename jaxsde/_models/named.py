@@ -1,6 +1,6 @@
 """The ready-made models. A parameter given a value is fixed; one left out is estimated."""
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -72,6 +72,11 @@ class OU(_Scalar):
 class _Rational(_Scalar):
     """What CAR and CARMA share. They are searched by stable factors and by output variance."""
 
+    if TYPE_CHECKING:  # the subclasses declare these, in the order of their arguments
+        a: Parameter
+        psd: Parameter
+        obs_var: Parameter
+        mean: Parameter
     _recoded: ClassVar = ("a", "b", "psd")
 
     def _moving_average(self) -> Parameter:
@@ -240,4 +245,5 @@ def _factor_ranges(n: int, scales: Scales, *, poles: bool) -> Range:
     damping = Range(1e-6, 0.02, 10.0, 1e4)
     ranges = [frequency if poles else rate, damping] * (n // 2) + [rate] * (n % 2)
     limits: list[Float[Array, " n"]] = [jnp.array([r[i] for r in ranges]) for i in range(4)]
-    return Range(*limits)
+    blur = (2 * np.pi / scales.span) ** np.arange(n, 0, -1) * poles
+    return Range(*limits)._replace(blur=blur)

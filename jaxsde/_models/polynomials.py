@@ -13,7 +13,7 @@ def from_factors(coordinates: Float[Array, " n"]) -> Float[Array, " n"]:
     """
     product = jnp.ones(1)
     for i in range(0, len(coordinates), 2):
-        terms = [coordinates[i], 1.0]
+        terms: list[Array | float] = [coordinates[i], 1.0]
         if i + 1 < len(coordinates):
             zeta = coordinates[i + 1]
             omega = coordinates[i] * jnp.sqrt(1 + zeta**2)

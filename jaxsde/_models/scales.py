@@ -12,7 +12,7 @@ class Scales(NamedTuple):
     span: Float[Array, ""]
     step: Float[Array, ""]  # the geometric mean, which a few long gaps hardly move
     shortest_step: Float[Array, ""]
-    count: Float[Array, " outputs"]
+    n_samples: Float[Array, " outputs"]
     mean: Float[Array, " outputs"]
     variance: Float[Array, " outputs"]
     roughness: Float[Array, " outputs"]  # half the mean squared change: at least the noise variance
@@ -25,9 +25,13 @@ class Range(NamedTuple):
     low: Any  # the box that a global search covers
     high: Any
     upper: Any
-    guess: Any = None  # where all starts begin, if one value is good enough
+    starts: Any = None  # the interval in which local searches begin, if it is not that box
     positive: Any = True
     knee: Any = 0.0  # below this a positive coordinate turns linear, so that it can reach 0
+    # A global search gives less room to values of the parameter that are too small for the data to
+    # tell apart, and more to those near a focus. 0 means none.
+    blur: Any = 0.0
+    focus: Any = 0.0
 
 
 def measure(groups: Groups) -> Scales:
@@ -56,7 +60,7 @@ def measure(groups: Groups) -> Scales:
         span=spans.max(),
         step=step,
         shortest_step=jnp.maximum(shortest.min(), step / 100),
-        count=count.astype(float),
+        n_samples=count.astype(float),
         mean=mean,
         variance=variance,
         roughness=jnp.where(changes > 0, changes / jnp.maximum(2 * n_changes, 1), variance),
@@ -69,17 +73,28 @@ def rate_range(scales: Scales) -> Range:
 
 def signal_variance_range(scales: Scales) -> Range:
     variance = scales.variance[0]
-    guess = jnp.maximum(variance - scales.roughness[0] / 2, variance / 10)
-    return Range(1e-12 * variance, variance / 300, 10 * variance, 1e8 * variance, guess)
+    # At least what is too smooth to be noise, and enough to show above it.
+    least = jnp.maximum(
+        variance - scales.roughness[0], variance * jnp.minimum(4 / scales.n_samples[0], 1)
+    )
+    return Range(1e-12 * variance, variance / 300, 10 * variance, 1e8 * variance, (least, variance))
 
 
 def noise_variance_range(roughness: Float[Array, "*outputs"]) -> Range:
-    return Range(0.0, roughness / 300, 1.5 * roughness, 1e8 * roughness, knee=roughness / 1000)
+    # Under a weak signal the likelihood is a sharp ridge along the roughness.
+    return Range(
+        0.0,
+        roughness / 300,
+        1.5 * roughness,
+        1e8 * roughness,
+        knee=roughness / 1000,
+        focus=roughness,
+    )
 
 
 def mean_range(mean: Float[Array, "*outputs"], variance: Float[Array, "*outputs"]) -> Range:
     sd = jnp.sqrt(variance)
-    return Range(-jnp.inf, mean - sd, mean + sd, jnp.inf, guess=mean, positive=False)
+    return Range(-jnp.inf, mean - sd, mean + sd, jnp.inf, (mean, mean), positive=False)
 
 
 def _columns(series: Series) -> Float[Array, "n outputs"]:

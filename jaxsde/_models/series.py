@@ -35,7 +35,7 @@ class Series(eqx.Module):
     u: Float[Array, "n inputs"] | None
     # Even sampling keeps only its first time and its step. Steps are taken on the host, in
     # float64, so that a large time origin costs no precision.
-    _times: Float[Array, " *n"]
+    _times: Float[Array | np.ndarray, " *n"]
     _steps: Float[Array, " *n"]
     _even: bool = eqx.field(static=True)
 
@@ -64,7 +64,7 @@ class Series(eqx.Module):
         return self._steps if self._even else None
 
     @property
-    def t(self) -> Float[Array, " n"]:
+    def t(self) -> Any:
         """The sample times, in order."""
         if not self._even:
             return self._times

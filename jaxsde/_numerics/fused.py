@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -25,6 +25,7 @@ Flat = Callable[..., Sequence[Array]]
 Mask = tuple[bool, ...]
 
 LARGEST_SUM = 4095  # XLA sends sums over more elements than this to a library
+_BUNDLE, _LARGE_BATCH = 8, 256  # bundles take longer to compile, so only large batches get them
 _NEED_THE_RUNTIME = ("dot", "conv_", "scatter", "sort", "lu", "custom_linear", "eig", "cholesky")
 
 _call = Primitive("jaxsde_fused")
@@ -37,17 +38,17 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        if not is_enabled():
+        if not _is_enabled():
             return traced(*args)
         leaves, structure = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
-        results = jax.tree.structure(jax.eval_shape(traced, *structure.unflatten(leaves)))
-        return results.unflatten(_call.bind(*leaves, function=_flat(traced, structure)))
+        results = jax.tree.structure(jax.eval_shape(traced, *jax.tree.unflatten(structure, leaves)))
+        return jax.tree.unflatten(results, _call.bind(*leaves, function=_flat(traced, structure)))
 
     return call
 
 
-def is_enabled() -> bool:
+def _is_enabled() -> bool:
     return jax.default_backend() == "cpu" and os.environ.get("JAXSDE_FUSE") != "0"
 
 
@@ -108,13 +109,26 @@ def _transposed(function: Flat, linear: Mask) -> Flat:
 def _mapped(function: Flat, batched: Mask) -> Flat:
     def over_lanes(*args: Array) -> Sequence[Array]:
         one = _partial(function, args, batched)
-        return lax.map(
-            lambda lane: one(*lane),
-            _select(args, batched),
-            batch_size=int(os.environ.get("L", 0)) or None,
-        )
+        return lax.map(lambda lane: one(*lane), _select(args, batched))
 
     return over_lanes
+
+
+@_derived
+def _interleaved(function: Flat, batched: Mask) -> Flat:
+    """As `_mapped`, but a few lanes at once, which hides the latency of each one's recursion."""
+
+    def over_bundles(*args: Array) -> Sequence[Array]:
+        lanes = _select(args, batched)
+        n, spare = len(lanes[0]), -len(lanes[0]) % _BUNDLE
+        bundles = [
+            jnp.concatenate([x, x[:spare]]).reshape(-1, _BUNDLE, *x.shape[1:]) for x in lanes
+        ]
+        several = jax.vmap(_partial(function, args, batched))
+        results = lax.map(lambda bundle: several(*bundle), bundles)
+        return [x.reshape(n + spare, *x.shape[2:])[:n] for x in results]
+
+    return over_bundles
 
 
 @_derived
@@ -126,7 +140,9 @@ def _trace(function: Flat, avals: Sequence[Any]) -> Any:
     return function.trace(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)).jaxpr  # type: ignore[attr-defined]
 
 
-def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, function: Flat) -> tuple[Any, Any]:
+def _jvp(
+    args: Sequence[Array], tangents: Sequence[Any], *, function: Flat, **_: Any
+) -> tuple[Any, Any]:
     varied = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
     tangents = _select(tangents, varied)
     if [aval.shape for aval in _trace(function, [*map(jax.typeof, args)]).out_avals] == [()]:
@@ -137,7 +153,7 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, function: Flat) -> t
     return values, _call.bind(*args, *tangents, function=_tangents(function, varied))
 
 
-def _transpose(cotangents: Sequence[Any], *args: Any, function: Flat) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *args: Any, function: Flat, **_: Any) -> list[Any]:
     linear = tuple(map(ad.is_undefined_primal, args))
     args = tuple(
         jnp.zeros(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a for a in args
@@ -147,13 +163,14 @@ def _transpose(cotangents: Sequence[Any], *args: Any, function: Flat) -> list[An
     return [next(results) if is_linear else None for is_linear in linear]
 
 
-def _batch(args: Sequence[Array], axes: Sequence[int | None], *, function: Flat) -> tuple[Any, Any]:
-    args = [
-        a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)
-    ]
-    results = _call.bind(
-        *args, function=_mapped(function, tuple(axis is not None for axis in axes))
-    )
+def _batch(
+    args: Sequence[Array], axes: Sequence[int | None], *, function: Flat, **_: Any
+) -> tuple[Any, Any]:
+    batched = tuple(axis is not None for axis in axes)
+    args = [jnp.moveaxis(a, axis, 0) if axis else a for a, axis in zip(args, axes, strict=True)]
+    is_large = len(_select(args, batched)[0]) >= _LARGE_BATCH
+    faster = _interleaved(function, batched) if is_large else None
+    results = _call.bind(*args, function=_mapped(function, batched), faster=faster)
     return results, [0] * len(results)
 
 
@@ -170,12 +187,11 @@ def _fits(jaxpr: Any) -> bool:
     return True
 
 
-def _with_hint(*args: Array, function: Flat) -> Sequence[Array]:
-    jaxpr = _trace(function, [*map(jax.typeof, args)])
-    run = jax.extend.core.jaxpr_as_fun(jaxpr)
-    if not _fits(jaxpr):
-        return run(*args)
-
+def _with_hint(*args: Array, function: Flat, faster: Flat | None = None) -> Sequence[Array]:
+    forms = (_trace(form, [*map(jax.typeof, args)]) for form in (faster, function) if form)
+    jaxpr = next(filter(_fits, forms), None)
+    if jaxpr is None:
+        return function(*args)
     filled = tuple(arg.size > 0 for arg in args)
 
     def native(*passed: Array) -> tuple[Sequence[Array], Array]:
@@ -187,7 +203,7 @@ def _with_hint(*args: Array, function: Flat) -> Sequence[Array]:
             ]
             # XLA aborts on a parameter that nothing reads, so read one element of each.
             witness = sum(arg.reshape(-1)[0].astype(float) for arg in passed)
-            return _partial(run, empty, filled)(*passed), witness
+            return _partial(jaxpr_as_fun(jaxpr), empty, filled)(*passed), jnp.asarray(witness)
 
     # The barriers keep it so: no constant moves into the call, and the witness stays alive.
     passed = lax.optimization_barrier(_select(args, filled))
@@ -196,14 +212,14 @@ def _with_hint(*args: Array, function: Flat) -> Sequence[Array]:
     return lax.optimization_barrier(results)[0]
 
 
-_call.def_impl(lambda *args, function: _eager(function)(*args))
+_call.def_impl(lambda *args, function, **_: _eager(function)(*args))
 _call.def_abstract_eval(
-    lambda *avals, function: [
+    lambda *avals, function, **_: [
         jax.core.ShapedArray(aval.shape, aval.dtype) for aval in _trace(function, avals).out_avals
     ]
 )
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 batching.primitive_batchers[_call] = _batch
-mlir.register_lowering(_call, mlir.lower_fun(lambda *args, function: function(*args)))
+mlir.register_lowering(_call, mlir.lower_fun(lambda *args, function, **_: function(*args)))
 mlir.register_lowering(_call, mlir.lower_fun(_with_hint), platform="cpu")

@@ -97,7 +97,7 @@ def require_priors(model: Model) -> None:
     lacking = [name for name, entry in free_entries(model).items() if entry.prior is None]
     if lacking or not free_entries(model):
         raise InputError(
-            f"Give a prior, as Free(prior=...), or a value to {', '.join(lacking) or 'a parameter'}."
+            f"Give a prior, Free(prior=...), or a value to {', '.join(lacking) or 'a parameter'}."
         )
 
 
@@ -205,7 +205,7 @@ def _prior_information(name: str, entry: Free, key: PRNGKeyArray) -> tuple[Array
         is_cut or not miss < 0.1 or (score**2).max() > 0.2 * (score**2).sum()
     ):
         raise InputError(
-            f"The van Trees bound needs a prior for {name} that falls smoothly to 0 at its ends and "
-            "is not cut by bounds: use a log-normal or a normal one."
+            f"The van Trees bound needs a prior for {name} that falls smoothly to 0 at its ends "
+            "and is not cut by bounds: use a log-normal or a normal one."
         )
     return draws, (score**2).mean()

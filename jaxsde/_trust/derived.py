@@ -34,7 +34,8 @@ def derived_values(model: Model) -> dict[str, float]:
 
 
 def ingredients(model: Model) -> Ingredients:
-    drifts, spreads = {}, {}
+    drifts: dict[str, Array] = {}
+    spreads: dict[str, Array] = {}
     for prefix, part in model._components().items():
         system = system_of(part)
         if part._has_state:
@@ -56,7 +57,7 @@ def namer(reference: Ingredients) -> Callable[[Ingredients], Values]:
         values: Values = {}
         for prefix, F in found[0].items():
             values |= _modes(prefix, _poles(F), *kinds[prefix])
-        return values | found[1] | found[2]  # type: ignore[return-value]
+        return values | {key: np.asarray(x) for key, x in (found[1] | found[2]).items()}
 
     return name
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import statistics
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -91,12 +90,12 @@ def assemble(
     notes[np.flatnonzero(np.asarray(result.unresolved))] = "unresolved"
     notes[np.flatnonzero(np.asarray(result.at_bound))] = "at bound"
     notes[np.isnan(errors)] = "needs bootstrap"
-    rows = zip(quantities.names, quantities.estimates, errors, *ends, notes, strict=True)
-    return {name: Interval(*map(float, numbers), str(note)) for name, *numbers, note in rows}  # type: ignore[call-arg]
+    rows = zip(*np.array([quantities.estimates, errors, *ends]).tolist(), notes, strict=True)
+    return {name: Interval(*row) for name, row in zip(quantities.names, rows, strict=True)}
 
 
 def _profile_ends(
-    result: FitResult, quantities: Quantities, chosen: Sequence[int], level: float
+    result: FitResult, quantities: Quantities, chosen: np.ndarray, level: float
 ) -> np.ndarray:
     profiler, depth = Profiler(result, quantities), statistics.NormalDist().inv_cdf((1 + level) / 2)
     walks = [[profiler.walk(i, side, depth) for i in chosen] for side in (-1, 1)]

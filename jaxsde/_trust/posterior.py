@@ -90,7 +90,10 @@ def sample_posterior(
         int(diverged.sum()),
     )
     if n_divergent:
-        message = f"{n_divergent} steps diverged, so the draws may be biased: tighten the priors or warm up for longer."
+        message = (
+            f"{n_divergent} steps diverged, so the draws may be biased: tighten the priors or "
+            "warm up for longer."
+        )
     elif not ((r_hat < _MIXED) & (ess > _ENOUGH * n_chains)).all():
         message = "The chains have not mixed well: draw more samples."
     else:
@@ -135,7 +138,7 @@ def _run_chains(
             (to(u), to.log_abs_det_jacobian(u, to(u)))
             for to, u in zip(transforms, centre + scale * x, strict=True)
         ]
-        return jnp.stack([value for value, _ in pairs]), sum(stretch for _, stretch in pairs)
+        return jnp.stack([value for value, _ in pairs]), jnp.stack([s for _, s in pairs]).sum()
 
     def potential(x: Array) -> Float[Array, ""]:
         values, stretch = constrain(x)

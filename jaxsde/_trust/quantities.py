@@ -66,7 +66,8 @@ class Quantities:
         """Values and their Jacobian, by differences, since roots are found on the host."""
         p, derived = near.spans.shape[-1], self._name(near.ingredients)
         table = np.stack(
-            [*np.moveaxis(near.values, -1, 0), *(derived[n] for n in self.names[p:])], axis=-2
+            [*np.moveaxis(np.asarray(near.values), -1, 0), *(derived[n] for n in self.names[p:])],
+            axis=-2,
         )
         with np.errstate(invalid="ignore"):
             change = table[..., 1 : p + 1] - table[..., p + 1 :]

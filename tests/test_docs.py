@@ -1,0 +1,45 @@
+"""The examples in the docs run, each page from top to bottom in an empty folder."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from jaxsde._cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    for language, code in re.findall(
+        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M
+    ):
+        if language == "python":
+            yield code
+        else:
+            yield from (
+                shlex.split(line, comments=True)[1:]
+                for line in code.splitlines()
+                if line.startswith("jaxsde ")
+            )
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    for example in examples(page):
+        if isinstance(example, str):
+            exec(compile(example, str(page), "exec"), names)
+        else:
+            assert main(example) == 0
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
