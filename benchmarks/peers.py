@@ -40,22 +40,17 @@ def discrete(model: jaxsde.CAR) -> tuple[np.ndarray, ...]:
     return s.A, s.Q, s.H, s.R, solve_discrete_lyapunov(s.A, s.Q)
 
 
-def statsmodels_likelihood(order: int, n: int) -> Callable[..., float]:
-    """The bare Cython filter, built once, which also freezes its gain."""
+def statsmodels_likelihood(matrices: tuple[np.ndarray, ...], y: np.ndarray) -> Callable[[], float]:
+    """The bare Cython filter, built beforehand. It too freezes its gain."""
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
-    data = np.zeros((1, n), order="F")
-    kalman = KalmanFilter(1, order, selection=np.eye(order))
-    kalman.bind(data)
-
-    def evaluate(matrices: tuple[np.ndarray, ...], y: np.ndarray) -> float:
-        A, Q, H, R, P = matrices
-        data[0] = y
-        kalman["transition"], kalman["state_cov"], kalman["design"], kalman["obs_cov"] = A, Q, H, R
-        kalman.initialize_known(np.zeros(order), P)
-        return kalman.loglike()
-
-    return evaluate
+    A, Q, H, R, P = matrices
+    kalman = KalmanFilter(
+        1, len(A), transition=A, state_cov=Q, design=H, obs_cov=R, selection=np.eye(len(A))
+    )
+    kalman.bind(np.array(y))
+    kalman.initialize_known(np.zeros(len(A)), P)
+    return kalman.loglike
 
 
 def celerite_kernel(poles: np.ndarray) -> Any:

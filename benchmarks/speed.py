@@ -3,13 +3,15 @@
 python benchmarks/speed.py [likelihood gradient batch mle em bo command]
 """
 
+import itertools
+import operator
 import os
 import platform
 import subprocess
 import sys
 import tempfile
 import warnings
-from functools import partial
+from functools import partial, reduce
 from importlib.metadata import version
 
 import jax
@@ -22,6 +24,9 @@ from timing import HEADER, Timing, compare, measure, report
 
 import jaxsde
 from jaxsde import OU, Free, Series
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)  # only the rows that say so use the second
 
 N, KEY = 100_000, jax.random.key(0)
 SCENARIO_A = OU(2.0, 0.16 / -np.expm1(-0.04), 0.1, 0.0)
@@ -48,10 +53,7 @@ def likelihood() -> None:
             target = 2 if even else 0.5 if order == 4 else 1
             others = {"celerite2": (partial(peers.celerite_likelihood, kernel, t, y), target)}
             if even:
-                others["statsmodels"] = (
-                    partial(peers.statsmodels_likelihood(order, N), matrices, y),
-                    10,
-                )
+                others["statsmodels"] = peers.statsmodels_likelihood(matrices, y), 10
                 others["dynamax"] = (
                     partial(jax.jit(peers.dynamax_likelihood), *jax.device_put((matrices, y))),
                     30,
@@ -65,7 +67,7 @@ def gradient() -> None:
 
     def ours(model: jaxsde.Model, series: Series) -> tuple:
         value, slope = jax.value_and_grad(jaxsde.log_likelihood)(model, series)
-        return (value, slope.obs_var), slope
+        return (value, getattr(slope, "parts", [slope])[0].obs_var), slope
 
     def dynamax(matrices: tuple, y: jax.Array) -> tuple:
         value, slope = jax.value_and_grad(peers.dynamax_likelihood)(matrices, y)
@@ -79,19 +81,38 @@ def gradient() -> None:
         compiled, arguments = jax.jit(function), jax.device_put(arguments)
         return lambda: jax.block_until_ready(compiled(*arguments))[0]
 
-    for even in True, False:
-        for order in peers.POLES:
-            model, t, y = record(order, even)
-            others = {
-                "tinygp": (side(tinygp, peers.tinygp_terms(peers.all_poles(order)), 0.1, t, y), 1)
-            }
-            if even:
-                others["dynamax"] = side(dynamax, peers.discrete(model), y), 30
-            title = f"value and gradient, {'even' if even else 'uneven'}, order {order}"
-            compare(title, side(ours, model, Series(y, t=t)), others, rtol=1e-4)
+    for order in peers.POLES:
+        model, t, y = record(order, even=True)
+        others = {"dynamax": (side(dynamax, peers.discrete(model), y), 30)}
+        compare(
+            f"value and gradient, even, order {order}",
+            side(ours, model, Series(y, t=t)),
+            others,
+            1e-4,
+        )
+    for even, order in itertools.product((True, False), peers.POLES):
+        # tinygp gives NaN for this CAR(4), so at order 4 both sides take a sum of two oscillators.
+        _, t, y = record(order, even)
+        parts = (
+            [peers.all_poles(order)[i::2] for i in (0, 1)]
+            if order == 4
+            else [peers.all_poles(order)]
+        )
+        model = reduce(operator.add, (peers.model_of(poles, 0.1 / len(parts)) for poles in parts))
+        others = {
+            "tinygp": (side(tinygp, np.vstack([*map(peers.tinygp_terms, parts)]), 0.1, t, y), 1)
+        }
+        title = f"value and gradient, {'even' if even else 'uneven'}, order {order}"
+        compare(title, side(ours, model, Series(y, t=t)), others, rtol=1e-4)
 
 
 def batch() -> None:
+    forms = {"": jax.vmap(jaxsde.log_likelihood)}
+    if len(devices := jax.devices()[:2]) == 2:
+        mesh, rows = jax.sharding.Mesh(devices, "series"), jax.P("series")
+        forms[", 2 devices"] = jax.shard_map(
+            forms[""], mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+        )
     t, stretches = DT * np.arange(1000), np.random.default_rng(0).uniform(0.5, 2, 1000)
     for order in peers.POLES:
         poles = [peers.all_poles(order, stretch) for stretch in stretches]
@@ -99,23 +120,22 @@ def batch() -> None:
         stacked = jax.tree.map(lambda *x: jnp.asarray(np.stack(x)), *models)
         draw = jax.vmap(lambda model, key: jaxsde.simulate(model, key, n=1000, dt=DT).series)
         series = jax.jit(draw)(stacked, jax.random.split(KEY, 1000))
-        y, kalman = np.array(series.y), peers.statsmodels_likelihood(order, 1000)
-        kernels, matrices = (
-            list(map(peers.celerite_kernel, poles)),
-            list(map(peers.discrete, models)),
-        )
+        y = np.array(series.y)
+        kernels = list(map(peers.celerite_kernel, poles))
+        filters = list(map(peers.statsmodels_likelihood, map(peers.discrete, models), y))
         others = {
             "celerite2": (
                 lambda k=kernels, y=y: list(map(peers.celerite_likelihood, k, [t] * 1000, y)),
                 8,
             ),
-            "statsmodels": (lambda f=kalman, m=matrices, y=y: list(map(f, m, y)), 30),
+            "statsmodels": (lambda filters=filters: [run() for run in filters], 30),
         }
-        compare(
-            f"1,000 × 1,000, order {order}",
-            partial(jax.jit(jax.vmap(jaxsde.log_likelihood)), stacked, series),
-            others,
-        )
+        for title, function in forms.items():
+            compare(
+                f"1,000 × 1,000, order {order}{title}",
+                partial(jax.jit(function), stacked, series),
+                others,
+            )
 
 
 def mle() -> None:
@@ -240,7 +260,6 @@ def command() -> None:
 SECTIONS = {f.__name__: f for f in (likelihood, gradient, batch, mle, em, bo, command)}
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     packages = ("jax", "statsmodels", "celerite2", "dynamax", "tinygp", "pykalman", "botorch")
     print(f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}")

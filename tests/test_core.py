@@ -224,6 +224,14 @@ def test_a_list_of_series_is_the_sum_of_its_parts():
     assert_close(log_likelihood(OU(1, 2, 0.3, 0.1), [Series(y, t=t) for t, y in records]), expected)
 
 
+def test_a_model_built_from_batched_parameters_maps():
+    rates, y = np.array([0.5, 2.0]), np.array([0.3, -0.1, 0.4])
+    found = jax.vmap(log_likelihood, (0, None))(OU(rates, rates, rates, rates), Series(y, dt=1))
+    assert_close(
+        found, [oracle.carma([r], [], r, r, r, [0, 1, 2], y).log_likelihood() for r in rates]
+    )
+
+
 def test_twenty_states():
     rng = np.random.default_rng(7)
     F, H, y = (

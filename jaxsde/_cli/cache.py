@@ -61,9 +61,17 @@ def _run(folder: Path, function: Callable, args: tuple) -> Any:
         lowered = jax.jit(
             lambda *x: function(*eqx.combine(jax.tree.unflatten(structure, x), rest))
         ).lower(*leaves)
-        _loaded[key] = lowered.compile()
+        _loaded[key] = _compile(lowered)
         _save(folder / key, _loaded[key])
     return _loaded[key](*leaves)
+
+
+def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """XLA's older code generator takes a third less time, and its code is as fast here."""
+    try:
+        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:  # an XLA that no longer has it
+        return lowered.compile()
 
 
 def _load(path: Path) -> Any:

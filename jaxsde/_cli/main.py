@@ -2,6 +2,7 @@
 
 import argparse
 import contextvars
+import gc
 import importlib
 import os
 import re
@@ -34,6 +35,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
+    if argv is None:
+        gc.freeze()  # or tracing would have the collector walk all that was imported, many times
     try:
         # In a context of its own, so that the cache does not outlive the command.
         status = contextvars.copy_context().run(_run, list(sys.argv[1:] if argv is None else argv))

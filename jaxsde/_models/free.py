@@ -106,16 +106,18 @@ def map_entries(function: Callable[[Any], Any], parameter: Parameter) -> Paramet
 
 def require_positive(parameter: Parameter, name: str, *, or_zero: bool = False) -> None:
     """Refuse fixed values, starts and bounds that the parameter cannot take."""
-    for entry in entries_of(parameter):
-        terms = [entry.lower, entry.start, entry.upper] if is_free(entry) else [entry]
-        for position, value in enumerate(terms):
-            zero_allowed = position == 0 if is_free(entry) else or_zero
-            if value is None or not is_concrete(value) or value > 0:
-                continue
-            if value < 0 or not (zero_allowed or (or_zero and position == 1)):
-                wanted = "must not be negative" if or_zero and value < 0 else "must be positive"
+    for leaf in jax.tree.leaves(parameter, is_leaf=is_free):
+        terms = [(leaf, or_zero)]
+        if is_free(leaf):
+            terms = [(leaf.lower, True), (leaf.start, or_zero), (leaf.upper, False)]
+        for value, zero_allowed in terms:
+            least = (
+                np.inf if value is None or not is_concrete(value) else np.min(value, initial=np.inf)
+            )
+            if least < 0 or (least == 0 and not zero_allowed):
+                wanted = "must not be negative" if or_zero and least < 0 else "must be positive"
                 raise InputError(
-                    f"{name} {wanted}, but was given {value}: correct it or leave it out."
+                    f"{name} {wanted}, but was given {least}: correct it or leave it out."
                 )
 
 

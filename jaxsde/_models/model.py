@@ -125,6 +125,9 @@ class Model(eqx.Module):
         """Values of the `_recoded` parameters at these search coordinates."""
         return {}
 
+    def _require_single(self) -> None:
+        """Refuse a batch of models, which only `vmap` may take."""
+
     def _components(self) -> dict[str, "Model"]:
         """The models that hold the parameters, by the prefix of their names."""
         return {"": self}
@@ -195,12 +198,22 @@ def free_values(model: Model, free: Model) -> Float[Array, " free"]:
 
 
 def all_free(model: Model) -> Model:
-    """The same kind of model, with every parameter left out."""
-    if not all(part._can_be_all_free for part in model._components().values()):
-        raise InputError("Say what is unknown: pass free=, a LinearSDE with Free in those places.")
-    freed = _map_parameters(lambda p: map_entries(lambda _: Free(), p), model)
-    parts = list(freed._components().values())
-    return functools.reduce(operator.add, parts)
+    """The same kind of model with every parameter left out, on the terms that its class declares."""
+
+    def freed(part: Model) -> Model:
+        if not part._can_be_all_free:
+            raise InputError(
+                "Say what is unknown: pass free=, a LinearSDE with Free in those places."
+            )
+        terms = {
+            f.name: f.default if is_free(f.default) else Free() for f in dataclasses.fields(part)
+        }
+        own = parameters(part).items()
+        return replace(
+            part, {name: map_entries(functools.partial(terms.get, name), p) for name, p in own}
+        )
+
+    return functools.reduce(operator.add, map(freed, model._components().values()))
 
 
 def free_like(model: Model, free: Model) -> Model:
@@ -227,6 +240,8 @@ def require_same_kind(model: Model, other: Model) -> None:
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise InputError(f"The model must be an instance such as jaxsde.OU(), not {model!r:.60}.")
+    for component in model._components().values():
+        component._require_single()
 
 
 def require_values(model: Any) -> None:

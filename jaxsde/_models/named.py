@@ -17,31 +17,37 @@ from jaxsde._models.free import (
     shape_of,
 )
 from jaxsde._models.linear import LinearSDE
-from jaxsde._models.model import Keep, Model, replace
+from jaxsde._models.model import Keep, Model, parameters, replace
 from jaxsde._models.polynomials import from_factors, unit_variance
 from jaxsde._models.scales import Range, Scales, rate_range, signal_variance_range
 from jaxsde._numerics.host import is_concrete, require_count
 
 MAX_ORDER = 24
 _LEFT_OUT = Free()
+_NUMBERS = {"rate", "psd", "obs_var", "mean"}
 
 
 class _Scalar(Model):
     """A model with one output, whose `psd`, `obs_var` and `mean` are single numbers."""
 
     def __check_init__(self) -> None:
-        for name in {"rate", "psd", "obs_var", "mean"} & vars(self).keys():
+        for name in _NUMBERS & vars(self).keys():
             value = getattr(self, name)
             value = _LEFT_OUT if value is None else as_parameter(value, name)
-            if shape_of(value) != ():
-                raise InputError(
-                    f"{name} must be one number; use jax.vmap for many models at once."
-                )
             if name == "rate":
                 require_positive(value, "The rate of a stable model (see RandomWalk for 0)")
             elif name == "psd":
                 require_positive(value, name, or_zero=True)
             object.__setattr__(self, name, value)
+
+    def _require_single(self) -> None:
+        for name, value in parameters(self).items():
+            is_vector = name in ("a", "b")
+            if name in (*_NUMBERS, "a", "b") and len(shape_of(value)) != is_vector:
+                raise InputError(
+                    f"{name} must be one {'list' if is_vector else 'number'}, but has shape "
+                    f"{shape_of(value)}: use jax.vmap for many models at once."
+                )
 
 
 class OU(_Scalar):
@@ -164,8 +170,9 @@ class CARMA(_Rational):
         p, q = (None, None) if order is None else order
         self.a = _stable(_coefficients(a, "a", p, least=1))
         self.b = _coefficients(b, "b", q, least=0)
-        if len(self.b) >= len(self.a):
-            raise InputError(f"CARMA(p, q) needs q below p, not ({len(self.a)}, {len(self.b)}).")
+        p, q = shape_of(self.a)[-1], shape_of(self.b)[-1]
+        if q >= p:
+            raise InputError(f"CARMA(p, q) needs q below p, not ({p}, {q}).")
         self.psd, self.obs_var, self.mean = psd, obs_var, mean
 
 
@@ -221,19 +228,20 @@ def _coefficients(value: Parameter, name: str, length: int | None, least: int) -
         length = require_count(length, "The order", least, MAX_ORDER)
         if is_free(value):
             return (value,) * length if length else np.zeros(0)
-    if len(shape_of(value)) != 1 or length not in (None, len(value)):
+    if not shape_of(value) or length not in (None, shape_of(value)[-1]):
         raise InputError(f"{name} must be a list with one number or Free for each coefficient.")
-    require_count(len(value), "The order", least, MAX_ORDER)
+    require_count(shape_of(value)[-1], "The order", least, MAX_ORDER)
     return value
 
 
 def _stable(a: Parameter) -> Parameter:
     require_positive(a, "Each coefficient in a of a stable model")
-    if not has_free(a) and is_concrete(a) and np.roots([1, *a[::-1]]).real.max() >= 0:
-        raise InputError(
-            f"a = {a.tolist()} is not stable, so it has no stationary law to start from: change "
-            "it, or use LinearSDE with an initial_cov."
-        )
+    for row in [] if has_free(a) or not is_concrete(a) else a.reshape(-1, a.shape[-1]):
+        if len(row) > 2 and np.roots([1, *row[::-1]]).real.max() >= 0:
+            raise InputError(
+                f"a = {row.tolist()} is not stable, so it has no stationary law to start from: "
+                "change it, or use LinearSDE with an initial_cov."
+            )
     return a
 
 
