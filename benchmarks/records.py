@@ -63,9 +63,8 @@ def main(folder: Path) -> None:
     x, errors = (jnp.stack(jax.tree.leaves(m)) for m in (result.model, result.standard_errors))
     hessian = jax.jit(jax.hessian(lambda x: jaxsde.log_likelihood(Building(*x), building)))(x)
     exact = np.sqrt(np.diag(np.linalg.inv(-hessian)))
-    print(
-        "\n| | Estimate | pySIP | Standard error | By the exact Hessian | pySIP |\n|---|--:|--:|--:|--:|--:|"
-    )
+    print("\n| | Estimate | pySIP | Standard error | By the exact Hessian | pySIP |")
+    print("|---|--:|--:|--:|--:|--:|")
     for name, ours, theirs, *spreads in zip(
         result.names, x, PYSIP_ESTIMATES, errors, exact, PYSIP_ERRORS, strict=True
     ):

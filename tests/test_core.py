@@ -224,6 +224,18 @@ def test_a_list_of_series_is_the_sum_of_its_parts():
     assert_close(log_likelihood(OU(1, 2, 0.3, 0.1), [Series(y, t=t) for t, y in records]), expected)
 
 
+def test_lists_go_through_simulate_smooth_and_crlb():
+    model = OU(0.5, 1, 0.04, 0)
+    runs = jaxsde.simulate(model, jax.random.key(0), n=[4, 4], dt=1.0).series
+    assert not np.allclose(runs[0].y, runs[1].y)
+    for series, smoothed in zip(runs, jaxsde.smooth(model, runs), strict=True):
+        assert_close(
+            smoothed.mean, oracle.carma([0.5], [], 1, 0.04, 0, series.t, series.y).smoothed()[0]
+        )
+    bound = jaxsde.crlb(jaxsde.WhiteNoise(4.0, 0.0), t=[np.arange(6), np.arange(10)])
+    assert_close([bound.mean, bound.obs_var], [2 / 4, 4 * np.sqrt(2 / 16)])
+
+
 def test_a_model_built_from_batched_parameters_maps():
     rates, y = np.array([0.5, 2.0]), np.array([0.3, -0.1, 0.4])
     found = jax.vmap(log_likelihood, (0, None))(OU(rates, rates, rates, rates), Series(y, dt=1))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxsde._cli.main import main
+from jaxsde._cli.main import _parser, main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -35,6 +35,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for example in examples(page):
         if isinstance(example, str):
             exec(compile(example, str(page), "exec"), names)
+        elif example[0] == "study":  # minutes of work, which test_study.py does in small
+            assert _parser("study").parse_args(example).command == "study"
         else:
             assert main(example) == 0
 

@@ -1,12 +1,16 @@
 """What programs may rely on only grows. `python tests/test_interface.py` records additions."""
 
+import contextlib
 import dataclasses
 import enum
 import inspect
+import io
 import json
+import re
 from pathlib import Path
 
 import jaxsde
+from jaxsde._cli.main import main
 
 RECORD = Path(__file__).parent / "data" / "interface.json"
 
@@ -39,8 +43,15 @@ def promises(thing):
     ]
 
 
+def flags(command):
+    with contextlib.redirect_stdout(io.StringIO()) as text:
+        main([command, "--help"])
+    return sorted(set(re.findall(r"^  (--[\w-]+)", text.getvalue(), re.M)))
+
+
 def interface():
-    return {name: promises(getattr(jaxsde, name)) for name in jaxsde.__all__}
+    commands = {f"jaxsde {name}": flags(name) for name in ("fit", "predict", "simulate", "study")}
+    return {name: promises(getattr(jaxsde, name)) for name in jaxsde.__all__} | commands
 
 
 def test_nothing_recorded_is_gone_and_nothing_new_is_unrecorded():
@@ -50,6 +61,6 @@ def test_nothing_recorded_is_gone_and_nothing_new_is_unrecorded():
 if __name__ == "__main__":
     now = interface()
     for name, old in json.loads(RECORD.read_text()).items():
-        assert set(old) <= set(now.get(name, ["gone"])) and name in now, f"{name} broke a promise"
+        assert name in now and set(old) <= set(now[name]), f"{name} broke a promise"
     rows = ",\n".join(f"{json.dumps(name)}: {json.dumps(kept)}" for name, kept in now.items())
     RECORD.write_text(f"{{\n{rows}\n}}\n")

@@ -9,9 +9,8 @@ from scipy import stats
 
 import jaxsde
 from jaxsde import Free, InputError, Status
-from jaxsde._models.model import free_entries
+from jaxsde._models.model import all_free, free_entries
 from jaxsde._study import statistics
-from jaxsde._study.experiment import unknown
 from jaxsde._study.runs import mean_nees
 
 TRUTH = jaxsde.OU(rate=2.0, psd=4.0, obs_var=0.1, mean=0.5)
@@ -85,8 +84,8 @@ def test_estimators_get_declared_terms_and_none_of_the_truth():
     class Cooling(jaxsde.Model):
         tau: float = Free(lower=0, start=10.0)
 
-    assert free_entries(unknown(Cooling(tau=3.0)))["tau"].start == 10
-    free = unknown(jaxsde.CAR([3.0, 5.0], 2.0, 0.1, 1.0))
+    assert free_entries(all_free(Cooling(tau=3.0)))["tau"].start == 10
+    free = all_free(jaxsde.CAR([3.0, 5.0], 2.0, 0.1, 1.0))
     assert list(free_entries(free)) == ["a0", "a1", "psd", "obs_var", "mean"]
     assert jax.tree.leaves(free) == []
 
@@ -171,8 +170,8 @@ def test_intervals_match_tabulated_ones():
     [
         ({"truth": jaxsde.OU(rate=1.0)}, "must have a value"),
         ({"truth": jaxsde.LinearSDE([[-1.0]])}, "free="),
-        ({"methods": [jaxsde.MLE]}, "Each method must be"),
-        ({"methods": "mle"}, "Each method must be"),
+        ({"methods": [jaxsde.MLE]}, "method must be"),
+        ({"methods": "mle"}, "method must be"),
         ({"methods": {"truth": jaxsde.MLE()}}, "cannot be named"),
         ({"free": jaxsde.CAR(order=2)}, "one kind"),
         ({"free": TRUTH}, "nothing to estimate"),

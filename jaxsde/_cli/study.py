@@ -16,9 +16,9 @@ from jaxsde._errors import InputError
 from jaxsde._io.atomic import check_outputs, write_atomically
 from jaxsde._io.plots import save_figure
 from jaxsde._io.study_store import load_chunks, make_folder, save_chunk
-from jaxsde._models.model import Model, free_entries
+from jaxsde._models.model import Model, all_free, free_entries
 from jaxsde._study import scenarios
-from jaxsde._study.experiment import CHUNK_SIZE, Experiment, experiment, unknown
+from jaxsde._study.experiment import CHUNK_SIZE, Experiment, experiment
 from jaxsde._study.result import MonteCarlo, collect
 from jaxsde._study.runs import joined, run_chunks
 from jaxsde._study.scenarios import METHODS, SCENARIOS, Scenario
@@ -141,7 +141,7 @@ def _own_models(arguments: argparse.Namespace) -> tuple[Model, Model]:
                 "name the model, such as --model ou."
             )
         truth = load(arguments.model).model
-        return truth, unknown(truth)
+        return truth, all_free(truth)
     free = parse_model(arguments.model, arguments.fix, arguments.free)
     try:
         truth = parse_model(arguments.model, arguments.fix + arguments.truth)

@@ -1,6 +1,6 @@
 """The Kalman filter with all its intermediate results, step by step or parallel in time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from jaxsde._core import kalman, parallel_scan
 from jaxsde._core.kalman import Innovations, Motion, Samples, State
-from jaxsde._core.validity import checked, explained
+from jaxsde._core.validity import checked, for_each_series
 from jaxsde._models.linear import System, system_of
-from jaxsde._models.model import Model, require_values
-from jaxsde._models.series import Series, require_one
+from jaxsde._models.model import Model
+from jaxsde._models.series import Data, Series
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 
@@ -48,12 +48,12 @@ class ForwardPass(NamedTuple):
         return kalman.log_density(self.gram(), log_det, self.samples.seen.sum())
 
 
-def kalman_filter(model: Model, series: Series, *, parallel: bool = False) -> Filtered:
-    """Filter a series. `parallel` uses an associative scan, which is meant for accelerators."""
-    require_values(model)
-    result = _kalman_filter(model, require_one(series), parallel)
-    explained(result.log_likelihood)
-    return result
+def kalman_filter(model: Model, series: Data, *, parallel: bool = False) -> Any:
+    """Filter a series, to a `Filtered`, or a list of series, to a list of them.
+
+    `parallel` uses an associative scan over time, which is meant for accelerators.
+    """
+    return for_each_series(_kalman_filter, model, series, parallel)
 
 
 @compiled

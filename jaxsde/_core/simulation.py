@@ -25,14 +25,14 @@ MAX_SAMPLES = 10**9
 
 
 class Simulation(eqx.Module):
-    series: Series
-    states: Float[Array, "n d"]
+    series: Any  # a Series, or a list of them
+    states: Any  # (n, d), or a list of such
 
 
 def simulate(
     model: Model,
     key: PRNGKeyArray,
-    n: int | None = None,
+    n: Any = None,
     dt: Any = None,
     t: Any = None,
     yerr: Any = None,
@@ -41,16 +41,39 @@ def simulate(
     """Draw `n` samples every `dt`, or samples at times `t`, with no discretisation error.
 
     `yerr` and `u` are as in `Series`. Diffuse states start at their initial mean, by default 0.
+    A list of counts `n`, or of arrays `t`, gives lists of independent series and of their states;
+    `yerr` and `u` are then lists too.
     """
     require_key(key)
-    result = _simulate(model, sampling_plan(model, n, dt, t, yerr, u), key)
-    explained(result.states)
-    return result
+    plan = sampling_plan(model, n, dt, t, yerr, u)
+    if isinstance(plan, Series):
+        result = _simulate(model, plan, key)
+        explained(result.states)
+        return result
+    runs = [
+        _simulate(model, *pair) for pair in zip(plan, jax.random.split(key, len(plan)), strict=True)
+    ]
+    return Simulation([run.series for run in runs], [explained(run.states) for run in runs])
 
 
-def sampling_plan(model: Model, n: int | None, dt: Any, t: Any, yerr: Any, u: Any) -> Series:
-    """A series of zeros at the times at which this model is to be sampled."""
+def sampling_plan(
+    model: Model, n: Any, dt: Any, t: Any, yerr: Any, u: Any
+) -> Series | list[Series]:
+    """Series of zeros at the times at which this model is to be sampled."""
     require_values(model)
+    is_nested = isinstance(t, list | tuple) and len(t) > 0 and np.ndim(t[0]) == 1
+    if not (is_nested or isinstance(n, list | tuple)):
+        return _one_plan(model, n, dt, t, yerr, u)
+    count = len(t if is_nested else n)
+    columns = [x if isinstance(x, list | tuple) else [x] * count for x in (n, dt, t, yerr, u)]
+    if not count or any(len(column) != count for column in columns):
+        raise InputError(
+            "For several series, give each of n, dt, t, yerr and u once, or once for each."
+        )
+    return [_one_plan(model, *row) for row in zip(*columns, strict=True)]
+
+
+def _one_plan(model: Model, n: int | None, dt: Any, t: Any, yerr: Any, u: Any) -> Series:
     if (n is None and t is None) or (t is not None and np.ndim(t) != 1):
         raise InputError("Give the sampling as n= and dt=, or as a list of times t=.")
     n = require_count(len(t) if n is None else n, "The number of samples", 1, MAX_SAMPLES)

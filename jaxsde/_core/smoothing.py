@@ -1,6 +1,6 @@
 """The Rauch–Tung–Striebel smoother, with lag-one covariances."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from jaxsde._core import kalman
 from jaxsde._core.filtering import forward
 from jaxsde._core.kalman import Motion, State
-from jaxsde._core.validity import checked, explained
+from jaxsde._core.validity import checked, for_each_series
 from jaxsde._models.linear import System, system_of
-from jaxsde._models.model import Model, require_values
-from jaxsde._models.series import Series, require_one
+from jaxsde._models.model import Model
+from jaxsde._models.series import Data, Series
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.small import factor, matmul, sandwich
@@ -36,12 +36,12 @@ class _Backward(NamedTuple):
     state: State
 
 
-def smooth(model: Model, series: Series, *, parallel: bool = False) -> Smoothed:
-    """Smooth a series. `parallel` uses an associative scan, which is meant for accelerators."""
-    require_values(model)
-    result = _smooth(model, require_one(series), parallel)
-    explained(result.log_likelihood)
-    return result
+def smooth(model: Model, series: Data, *, parallel: bool = False) -> Any:
+    """Smooth a series, to a `Smoothed`, or a list of series, to a list of them.
+
+    `parallel` uses an associative scan over time, which is meant for accelerators.
+    """
+    return for_each_series(_smooth, model, series, parallel)
 
 
 @compiled

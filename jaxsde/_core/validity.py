@@ -1,5 +1,8 @@
 """Refuse a likelihood that only rounding has produced, and say why there is none."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -7,7 +10,8 @@ from jaxtyping import Array, Float
 from jaxsde._core.kalman import samples_of
 from jaxsde._errors import InputError
 from jaxsde._models.linear import System
-from jaxsde._models.series import Series, steps_of
+from jaxsde._models.model import Model, require_values
+from jaxsde._models.series import Data, Series, as_list, steps_of
 from jaxsde._numerics.host import is_concrete
 from jaxsde._numerics.small import diagonal
 
@@ -26,6 +30,15 @@ def checked(value: Float[Array, ""], system: System, series: Series) -> Float[Ar
         rounding = jnp.finfo(jnp.float32).eps * jnp.nanmax(jnp.abs(series.y))
         void |= rounding > 1e-3 * jnp.fmin(expected, change)
     return jnp.where(void, jnp.nan, value)
+
+
+def for_each_series(function: Callable, model: Model, data: Data, *options: Any) -> Any:
+    """Records that have a `log_likelihood`, in the form of `data`: one, or a list."""
+    require_values(model)
+    results = [function(model, series, *options) for series in as_list(data)]
+    for result in results:
+        explained(result.log_likelihood)
+    return results[0] if isinstance(data, Series) else results
 
 
 def explained(value: Array) -> Array:

@@ -43,7 +43,7 @@ def fit(
         objective: a function of (model, series) to maximise in place of the log-likelihood, such
             as `nis_consistency`. The log of any prior is added to either.
     """
-    method = checked_method(method)
+    method = checked_method(MLE() if method is None else method)
     is_steady = isinstance(method, SteadyStateMLE)
     if objective is not None and (isinstance(method, EM) or is_steady or not callable(objective)):
         raise InputError("objective must be a function of (model, series), for MLE or EnsembleBO.")
@@ -71,12 +71,12 @@ def fit(
     )
 
 
-def checked_method(method: Method | None) -> Method:
-    if method is not None and not isinstance(method, Method):
+def checked_method(method: Method) -> Method:
+    if not isinstance(method, Method):
         raise InputError(
             f"method must be MLE(), EnsembleBO(), EM() or SteadyStateMLE(), not {method!r:.60}."
         )
-    return MLE() if method is None else method
+    return method
 
 
 def check_problem(model: Model, series: Data) -> None:

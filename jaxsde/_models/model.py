@@ -198,7 +198,7 @@ def free_values(model: Model, free: Model) -> Float[Array, " free"]:
 
 
 def all_free(model: Model) -> Model:
-    """The same kind of model with every parameter left out, on the terms that its class declares."""
+    """The same kind of model with every parameter left out, on the terms its class declares."""
 
     def freed(part: Model) -> Model:
         if not part._can_be_all_free:

@@ -53,7 +53,8 @@ class EnsembleBO(eqx.Module):
         n_iterations: Further evaluations, each chosen by expected improvement.
         kernels: Any of "rbf", "matern32" and "matern52", or tinygp kernels, whose L1 distances
             are replaced by the Euclidean one. One kernel gives single-kernel BO.
-        polish: Finish with a gradient search. Without it no gradient of the objective is used.
+        polish: Finish with a gradient search, which in `fit` also climbs from the starts of `MLE`.
+            Without it the search uses no gradient of the objective.
         log_box: Search positive parameters on a logarithmic scale.
         warp: Model the logarithm of the gap to the best value, so that very poor values do not
             drown the differences among good ones.

@@ -1,6 +1,5 @@
 """What a Monte Carlo study simulates, and what it asks of the estimators."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,23 +9,17 @@ from jaxtyping import PRNGKeyArray, UInt32
 
 from jaxsde._core.simulation import simulate
 from jaxsde._errors import InputError
-from jaxsde._estimate.em import EM
-from jaxsde._estimate.mle import MLE
-from jaxsde._models.free import has_free, is_free, map_entries
+from jaxsde._estimate.fit import Method, checked_method
 from jaxsde._models.model import (
     Model,
     all_free,
     free_entries,
-    parameters,
-    replace,
     require_same_kind,
     require_values,
 )
-from jaxsde._models.series import Series
+from jaxsde._models.series import Series, require_one
 from jaxsde._numerics.host import require_count, require_float64, require_key
-from jaxsde._optimize.bo import EnsembleBO
 
-Method = MLE | EnsembleBO | EM
 Methods = Mapping[str, Method] | Sequence[Method] | Method
 
 CHUNK_SIZE = 25
@@ -68,7 +61,7 @@ def experiment(
     """Check the arguments of `monte_carlo`. `sampling` is as in `simulate`."""
     require_float64()
     require_values(truth)
-    free = unknown(truth) if free is None else free
+    free = all_free(truth) if free is None else free
     require_same_kind(truth, free)
     if not free_entries(free):
         raise InputError("free has nothing to estimate: leave a parameter out, or mark it Free().")
@@ -77,7 +70,7 @@ def experiment(
     chunk_size = require_count(chunk_size, "chunk_size", 1, MAX_RUNS)
     require_key(key)
     key = jax.random.wrap_key_data(key) if key.ndim else key
-    plan = jax.device_get(simulate(truth, key, **sampling).series)
+    plan = jax.device_get(require_one(simulate(truth, key, **sampling).series))
     if plan.y.size <= len(free_entries(free)):
         raise InputError(
             f"{plan.y.size} samples are too few for {len(free_entries(free))} free parameters: "
@@ -86,22 +79,6 @@ def experiment(
     truth, free = jax.device_get((truth, free))
     key_data, key_kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
     return Experiment(truth, free, plan, named, key_data, key_kind, n_runs, chunk_size)
-
-
-def unknown(truth: Model) -> Model:
-    """The truth's kind of model with every parameter left out, on the terms that it declares."""
-
-    def on_declared_terms(part: Model) -> Model:
-        declared = {field.name: field.default for field in dataclasses.fields(part)}
-        values = {
-            name: map_entries(lambda _, terms=declared[name]: terms, value)  # type: ignore[misc]
-            for name, value in parameters(part).items()
-            if is_free(declared[name]) and has_free(value)
-        }
-        return replace(part, values)
-
-    free = all_free(truth)
-    return free._with_components([on_declared_terms(p) for p in free._components().values()])
 
 
 def _named(methods: Methods) -> dict[str, Method]:
@@ -115,11 +92,7 @@ def _named(methods: Methods) -> dict[str, Method]:
             for i, kind in enumerate(kinds)
         }
     for name, method in named.items():
-        if not isinstance(method, Method):
-            raise InputError(
-                "Each method must be MLE(), EnsembleBO(), EM() or SteadyStateMLE(), "
-                f"not {method!r:.60}."
-            )
+        checked_method(method)
         if not isinstance(name, str) or name == TRUTH:
             raise InputError(
                 f"A method cannot be named {name!r}: use any text but {TRUTH!r}, which names the "

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsde._estimate.em import EM
+from jaxsde._estimate.fit import Method
 from jaxsde._estimate.mle import MLE, SteadyStateMLE
 from jaxsde._models.free import Free, Parameter
 from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Model, free_entries, named_entries
 from jaxsde._models.named import CAR, OU
 from jaxsde._optimize.bo import EnsembleBO
-from jaxsde._study.experiment import Method
 from jaxsde._study.result import MonteCarlo
 from jaxsde._trust.bounds import crlb
 

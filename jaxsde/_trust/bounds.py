@@ -25,7 +25,7 @@ from jaxsde._models.model import (
     free_values,
     require_model,
 )
-from jaxsde._models.series import Series
+from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete, require_count, require_float64, require_key
 from jaxsde._numerics.small import sandwich
@@ -36,7 +36,7 @@ _PRIOR_DRAWS = 2**17
 
 def crlb(
     model: Model,
-    n: int | None = None,
+    n: Any = None,
     dt: Any = None,
     t: Any = None,
     yerr: Any = None,
@@ -65,7 +65,7 @@ def crlb(
 def van_trees(
     model: Model,
     key: PRNGKeyArray,
-    n: int | None = None,
+    n: Any = None,
     dt: Any = None,
     t: Any = None,
     yerr: Any = None,
@@ -102,21 +102,23 @@ def require_priors(model: Model) -> None:
 
 
 @compiled
-def _crlb(free: Model, model: Model, plan: Series) -> tuple[Model, Array]:
+def _crlb(free: Model, model: Model, plan: Data) -> tuple[Model, Array]:
     information = fisher_information(free, free_values(model, free), plan)
     return fill(free, _inverse_root_diagonal(information), fixed=0.0), information
 
 
 @compiled
 def _mean_information(
-    free: Model, values: Float[Array, "draws p"], plan: Series
+    free: Model, values: Float[Array, "draws p"], plan: Data
 ) -> Float[Array, "p p"]:
     return lax.map(lambda value: fisher_information(free, value, plan), values).mean(axis=0)
 
 
-def fisher_information(
-    free: Model, values: Float[Array, " p"], plan: Series
-) -> Float[Array, "p p"]:
+def fisher_information(free: Model, values: Float[Array, " p"], plan: Data) -> Float[Array, "p p"]:
+    return jnp.stack([_information(free, values, one) for one in as_list(plan)]).sum(axis=0)
+
+
+def _information(free: Model, values: Float[Array, " p"], plan: Series) -> Float[Array, "p p"]:
     """Σ ∂S·∂Sᵀ/(2S²) + E[∂v·∂vᵀ]/S over the innovations v, of variance S.
 
     ∂v is linear in s = (1, the filter's mean, its derivatives), which the innovations drive as
