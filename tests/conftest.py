@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The oracles' matrices are tiny, and BLAS threads would only fight the other test processes.
@@ -8,3 +9,5 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of long-lived objects, which the collector would walk again and again.
+gc.set_threshold(50_000, 20, 100)

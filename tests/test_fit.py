@@ -159,7 +159,7 @@ class Room(jaxsde.Model):
     def sde(self):
         return jaxsde.LinearSDE(
             F=[[-1 / self.tau]], H=[[1.0], [2.0]], B=[[self.gain]], psd=self.psd,
-            obs_var=self.obs_var, initial_mean=self.x0, initial_cov=0.0, hold="linear",
+            obs_var=self.obs_var, initial_mean=self.x0, initial_cov=0.5, hold="linear",
         )  # fmt: skip
 
     def derived(self):
@@ -261,7 +261,8 @@ def test_the_papers_em_takes_the_appendixs_step():
 
 def test_the_papers_em_says_when_no_continuous_model_exists():
     y = np.tile([1.0, -1.0], 50) + np.random.default_rng(0).normal(0, 0.1, 100)
-    result = fit(OU(), Series(y, dt=1), EM.paper(learning_rate=1.0, n_iterations=200))
+    model = OU(Free(start=1.0), Free(start=2.0), Free(start=0.1), 0.0)
+    result = fit(model, Series(y, dt=1), EM.paper(learning_rate=1.0, n_iterations=200))
     assert result.status == Status.NO_CONTINUOUS_MODEL and np.isnan(result.model.rate)
 
 

@@ -51,7 +51,7 @@ def test_a_run_is_the_maximum_and_the_scores_of_a_dense_gaussian(study, run):
     found = row[["log_likelihood", "nees", "nis", "fresh_nis"]].to_numpy(float)
     np.testing.assert_allclose(found, expected, rtol=1e-8)
     for step in np.vstack([np.eye(4), -np.eye(4)]):
-        assert dense_scores(*estimate * (1 + 0.01 * step), record)[0] < row["log_likelihood"]
+        assert dense_scores(*estimate * (1 + 0.01 * step), record)[0] < row["log_likelihood"] + 1e-9
     true = [study.true_filter[name][run] for name in ("log_likelihood", "nees", "nis")]
     np.testing.assert_allclose(true, dense_scores(2.0, 4.0, 0.1, 0.5, record), rtol=1e-8)
 

@@ -267,3 +267,11 @@ def test_a_plain_table_needs_no_slow_imports():
         "assert not {'pandas', 'openpyxl', 'charset_normalizer'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], input=CLEAN.encode(), check=True)
+
+
+@pytest.mark.parametrize("header", ["", "level\n"])
+def test_spaces_between_thousands_are_not_taken_for_columns(header):
+    with pytest.raises(InputError, match="one number or two columns"):
+        read_series(io.BytesIO(f"{header}1 234,5\n1 240,1\n2 250,0\n".encode()))
+    named = read_series(io.BytesIO(b"t y\n1 234.5\n1 240.1\n2 250.0\n"))
+    assert named.series.y.tolist() == [234.5, 240.1, 250.0]

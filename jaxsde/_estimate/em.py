@@ -34,7 +34,7 @@ class EM(eqx.Module):
             change of A, Q and R below it.
         accelerate: extrapolate by SQUAREM.
         polish: end with quasi-Newton steps. EM crawls wherever the noise is small or swamps the
-            signal, and cannot move a mean that is seen without noise.
+            signal, and cannot move a mean or an initial state that has no noise.
         form: "continuous" or "discrete".
         learning_rate: the share of each M-step that is taken.
     """

@@ -20,6 +20,7 @@ _COMMENT_MARKS = ("#", "%", "//", "```", "~~~")
 _FIRST_CELL = re.compile(r"[^\s,;|]*")
 _EXCEL_SEPARATOR = re.compile(r'"?sep=([^"\n])"?\W*?\n', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(?<=[ \t])#(?: .*|$)|([^ \t]+)')
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
 _LONGEST_LINE = 2**20
 
 
@@ -32,6 +33,8 @@ def text_table(text: str, decimal: str | None) -> tuple[Table, list[Remark]]:
         text = text[declared.end() - 1 :]
     head = list(islice(filter(None, _content_lines(text, [], [])), HEAD_ROWS))
     separator = declared[1] if declared else _find_separator(head, decimal)
+    if separator == SPACES:
+        _refuse_grouped_numbers(head)
 
     blanks: list[int] = []
     comments: list[int] = []
@@ -149,6 +152,24 @@ def _find_separator(head: Sequence[str], decimal: str | None) -> str:
             return SPACES
         return separator
     return SPACES
+
+
+def _refuse_grouped_numbers(head: Sequence[str]) -> None:
+    """`1 234,5` on every line is no pair of a time and a value, unless it is named or counts up."""
+    is_grouped = [_GROUPED.fullmatch(line.strip()) is not None for line in head]
+    if True not in is_grouped:
+        return
+    first = is_grouped.index(True)
+    is_named = first > 0 and len(_words(head[first - 1])) > 1
+    if (
+        all(is_grouped[first:])
+        and not is_named
+        and not _counts_up([_words(x)[0] for x in head[first:]])
+    ):
+        raise InputError(
+            f"{quote(head[first].strip())} may be one number or two columns; remove the spaces "
+            "from the numbers, or name both columns in a header."
+        )
 
 
 def _tabs_only_align(by_tabs: Sequence[list[str]], lines: Sequence[str]) -> bool:
