@@ -161,6 +161,12 @@ def test_a_sum_with_a_diffuse_trend(parallel):
     )
 
 
+def test_a_steep_trend_costs_a_diffuse_model_no_digits():
+    y, model = np.random.default_rng(4).normal(size=400).round(2), IntegratedRandomWalk(1e-6, 1.0)
+    level = log_likelihood(model, Series(y, dt=1))
+    assert_close(log_likelihood(model, Series(y + 1e7 * np.arange(400), dt=1)), level, 1e-7)
+
+
 def test_a_noiseless_random_walk_is_the_density_of_its_increments_at_any_level():
     y = np.random.default_rng(4).normal(size=50).cumsum().round(3) * 1000 / 1024
     expected = -(np.diff(y) ** 2 / 0.6 + np.log(2 * np.pi * 0.6)).sum() / 2

@@ -275,3 +275,8 @@ def test_spaces_between_thousands_are_not_taken_for_columns(header):
         read_series(io.BytesIO(f"{header}1 234,5\n1 240,1\n2 250,0\n".encode()))
     named = read_series(io.BytesIO(b"t y\n1 234.5\n1 240.1\n2 250.0\n"))
     assert named.series.y.tolist() == [234.5, 240.1, 250.0]
+
+
+def test_rows_saved_twice_get_a_warning_and_other_ties_do_not():
+    [warning] = read_series(io.BytesIO(b"t,y\n1,5\n2,6\n2,7\n3,8\n1,5\n")).warnings
+    assert "recur on line 6;" in warning

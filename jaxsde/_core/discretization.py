@@ -10,6 +10,7 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
+from jaxsde._core.initial import reach
 from jaxsde._core.transitions import SHORT_STEP, double, halvings
 from jaxsde._errors import InputError
 from jaxsde._models.linear import system_of
@@ -96,8 +97,8 @@ def van_loan(
 
 def _natural_units(F: Array, W: Array, step: Array) -> Float[Array, " d"]:
     """Units of the state in which the block's entries are of order 1, so that each is accurate."""
-    noisy = kalman.reach(F, jnp.diag(W), step)
-    quiet = kalman.reach(F, jnp.where(noisy > 0, 0.0, 1.0), step)
+    noisy = reach(F, jnp.diag(W), step)
+    quiet = reach(F, jnp.where(noisy > 0, 0.0, 1.0), step)
     # States that no noise reaches get units too small to weigh on the others.
     ratio = jnp.where((noisy > 0) & (quiet > 0), noisy / quiet, jnp.inf).min()
     scale = noisy + quiet * jnp.where(jnp.isfinite(ratio), ratio, 1)

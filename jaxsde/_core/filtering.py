@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsde._core import kalman, parallel_scan
+from jaxsde._core.initial import initial_state
 from jaxsde._core.kalman import Innovations, Motion, Samples, State
 from jaxsde._core.validity import checked, for_each_series
 from jaxsde._models.linear import System, system_of
@@ -85,7 +86,7 @@ def filter_system(system: System, series: Series, parallel: bool = False) -> Fil
 def forward(system: System, series: Series, parallel: bool = False) -> ForwardPass:
     kalman.check_match(system, series)
     samples = kalman.samples_of(system, series.y, series.yerr, series.u)
-    start, motion = kalman.initial_state(system, series), kalman.motion_of(system, series)
+    start, motion = initial_state(system, series), kalman.motion_of(system, series)
     scan = parallel_scan.filter_scan if parallel else filter_scan
     return ForwardPass(*scan(start, system.H, samples, motion), samples, motion)
 

@@ -12,13 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsde._core.transitions import Expansion, expand, stationary_cov, transitions
+from jaxsde._core.transitions import Expansion, expand, transitions
 from jaxsde._errors import InputError
 from jaxsde._models.linear import System
-from jaxsde._models.polynomials import unit_covariance
 from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics.fused import LARGEST_SUM, fused
-from jaxsde._numerics.small import diagonal, factor, matmul, matvec, outer, sandwich
+from jaxsde._numerics.small import factor, matmul, matvec, outer, sandwich
 
 
 class State(NamedTuple):
@@ -233,71 +232,3 @@ def _all_step_matrices(F: Array, W: Array, steps: Array, longest: Array) -> tupl
     blocks = jnp.pad(steps, (0, -len(steps) % size)).reshape(-1, size)
     A, Q = lax.map(lambda block: step_matrices(expansion, block), blocks)
     return A.reshape(-1, *F.shape)[: len(steps)], Q.reshape(-1, *F.shape)[: len(steps)]
-
-
-def initial_state(system: System, series: Series) -> State:
-    state = chosen_start(system, series)
-    return state._replace(cov=state.cov + fused_stationary_part(system))
-
-
-def stationary_part(system: System) -> Float[Array, "d d"]:
-    """The covariance of the states that start from their stationary law, and 0 for the others."""
-    pick = jnp.asarray(system.selector("stationary"), float)
-    if len(pick) == len(system.F):
-        if system.is_companion:
-            return system.W[-1, -1] * unit_covariance(-system.F[-1])
-        return stationary_cov(system.F, system.W)
-    if not len(pick):
-        return jnp.zeros_like(system.F)
-    own = sandwich(pick.T, stationary_cov(sandwich(pick, system.F), sandwich(pick, system.W)))
-    autonomous = (matmul(pick, system.F) * (1 - pick.sum(axis=0))[None] == 0).all()
-    return jnp.where(autonomous, own, jnp.nan)
-
-
-fused_stationary_part = fused(stationary_part)
-
-
-def given_law(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    """The initial mean, and the covariance of the states whose start is given."""
-    mean, given = system.initial_mean, system.selector("given").sum(axis=0)
-    pick = system.selector("stationary")
-    if len(pick) and system.at_equilibrium and series.u is not None:
-        mean = mean - pick.T @ jnp.linalg.solve(
-            pick @ system.F @ pick.T, pick @ system.B @ series.u[0]
-        )
-    return mean, system.initial_cov * np.outer(given, given)
-
-
-def chosen_start(system: System, series: Series) -> State:
-    """The initial state, but for `stationary_part`."""
-    mean, cov = given_law(system, series)
-    pick = jnp.asarray(system.selector("diffuse"), float)
-    if len(pick):
-        # Neither of these changes a flat prior. The spread keeps the first innovation variance
-        # above 0, and centring on the first sample stops a large level from cancelling later.
-        step = _typical_step(series)
-        spread = reach(sandwich(pick, system.F), diagonal(sandwich(pick, system.W)), step)
-        cov = cov + lax.stop_gradient(sandwich(pick.T, jnp.diag(spread**2)))
-        y = series.y.reshape(len(series.y), -1)
-        first = jnp.nan_to_num(y[jnp.argmax(~jnp.isnan(y), axis=0), np.arange(y.shape[1])])
-        for h, level in zip(system.H, first - system.mean, strict=True):
-            visible = h * pick.sum(axis=0)
-            size = (visible**2).sum()
-            mean = mean + lax.stop_gradient(
-                visible * (level - h @ mean) / jnp.where(size > 0, size, 1)
-            )
-    return State(jnp.hstack([mean[:, None], pick.T]), cov)
-
-
-def reach(F: Float[Array, "d d"], density: Float[Array, " d"], step: Array) -> Float[Array, " d"]:
-    """Roughly how far noise of this density moves each state in one short step."""
-    direct = total = jnp.sqrt(lax.stop_gradient(density * step))
-    for _ in range(len(F) - 1):
-        total = direct + matvec(jnp.abs(F) * step, total)
-    return lax.stop_gradient(total)
-
-
-def _typical_step(series: Series) -> Float[Array, ""]:
-    steps = steps_of(series)
-    logs = jnp.log(jnp.where(steps > 0, steps, 1))
-    return jnp.exp(logs.sum() / jnp.maximum((steps > 0).sum(), 1))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._core import kalman
 from jaxsde._core.filtering import forward
+from jaxsde._core.initial import chosen_start, stationary_part
 from jaxsde._core.kalman import Innovations, Motion, Samples, State
 from jaxsde._core.transitions import expand
 from jaxsde._core.validity import checked, explained
@@ -84,7 +85,7 @@ def system_log_likelihood(
 
 
 def _sequential(system: System, series: Series) -> Float[Array, ""]:
-    start, steps = kalman.chosen_start(system, series), steps_of(series)
+    start, steps = chosen_start(system, series), steps_of(series)
     size = kalman.uneven_block(len(kalman.driven_dynamics(system)[0])) if steps.ndim else _BLOCK
     padded = pad(series, -(-len(series.y) // size) * size)
     rows = _Rows(padded.y, padded.yerr, padded.u, kalman.forcing_of(system, padded))
@@ -97,7 +98,7 @@ def _sequential(system: System, series: Series) -> Float[Array, ""]:
 def _begin(system: System, start: State, blocks: _Rows) -> tuple[_Sums, Int[Array, " blocks"]]:
     """Empty sums, and how many blocks remain, at each, before the padding at the end."""
     columns = start.mean.shape[1]
-    state = start._replace(cov=start.cov + kalman.stationary_part(system))
+    state = start._replace(cov=start.cov + stationary_part(system))
     n_wanted = lax.while_loop(
         lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, len(blocks.y)
     )

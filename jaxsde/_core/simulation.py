@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsde._core import kalman
+from jaxsde._core.initial import fused_stationary_part, given_law
 from jaxsde._core.kalman import Motion
 from jaxsde._core.validity import explained
 from jaxsde._errors import InputError
@@ -91,8 +92,8 @@ def simulate_system(system: System, plan: Series, key: PRNGKeyArray) -> Simulati
     kalman.check_match(system, plan)
     n, d = len(plan.y), len(system.F)
     noise = jax.random.normal(key, (n, d + system.n_outputs))
-    mean, cov = kalman.given_law(system, plan)
-    cov = cov + kalman.fused_stationary_part(system)
+    mean, cov = given_law(system, plan)
+    cov = cov + fused_stationary_part(system)
     states = _run(mean, cov, kalman.motion_of(system, plan), noise[:, :d])
     sd = jnp.sqrt(kalman.samples_of(system, plan.y, plan.yerr, None).variance)
     y = kalman.offset(system, plan.u) + states @ system.H.T + sd * noise[:, d:]

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
+from jaxsde._core.initial import given_law
 from jaxsde._core.kalman import State
 from jaxsde._core.parallel_scan import join, one_sample
 from jaxsde._errors import InputError
@@ -34,7 +35,7 @@ def started_in_steady_state(system: System, series: Series) -> System:
     A, Q, _ = kalman.motion_of(system, series)
     return dataclasses.replace(
         system,
-        initial_mean=kalman.given_law(system, series)[0],
+        initial_mean=given_law(system, series)[0],
         initial_cov=steady_cov(system, A, Q),
         start=("given",) * len(A),
     )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsde._core import kalman
 from jaxsde._core.filtering import ForwardPass, filter_scan
+from jaxsde._core.initial import initial_state
 from jaxsde._core.kalman import Motion, State
 from jaxsde._core.smoothing import smoother_scan
 from jaxsde._errors import InputError
@@ -42,7 +43,7 @@ def _iterate(method: EM, problem: Problem) -> tuple[Array, Array, EMTrace, Bool[
     start = problem.space.model(z)
     system = system_of(start)
     # As in the paper, the first state keeps the law that it starts with. So does the mean.
-    initial, motion = kalman.initial_state(system, series), kalman.motion_of(system, series)
+    initial, motion = initial_state(system, series), kalman.motion_of(system, series)
     estimates_noise = is_free(parameters(free)["obs_var"])
 
     def iterate(state: tuple) -> tuple:

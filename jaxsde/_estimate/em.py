@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._core import kalman
+from jaxsde._core.initial import fused_stationary_part, given_law
 from jaxsde._core.smoothing import smooth_system
 from jaxsde._errors import InputError
 from jaxsde._estimate.problem import Found, Problem, finish
@@ -242,11 +243,9 @@ def _complete_log_likelihood(system: System, series: Series, moments: _Moments) 
     each = transition if Q.ndim == 2 else jax.vmap(transition)
     total = each(response, Q, moments.response, moments.joint, moments.weight).sum()
 
-    mean, cov = kalman.given_law(system, series)
+    mean, cov = given_law(system, series)
     miss = moments.mean[0] - mean
-    total += gaussian(
-        cov + kalman.fused_stationary_part(system), moments.cov[0] + outer(miss, miss), 1.0
-    )
+    total += gaussian(cov + fused_stationary_part(system), moments.cov[0] + outer(miss, miss), 1.0)
 
     samples = kalman.samples_of(system, series.y, series.yerr, series.u)
     spread = jnp.einsum("ai,nij,aj->na", system.H, moments.cov, system.H)

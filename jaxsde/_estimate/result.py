@@ -42,8 +42,8 @@ _MESSAGES = {
         "or record faster, for longer or with less noise."
     ),
     Status.NOT_CONVERGED: (
-        "The search stopped short of a maximum: allow it more steps or a polish, or give starts "
-        "or bounds."
+        "The search stopped short of a maximum: allow it more steps or a polish, give starts or "
+        "bounds, or drop rows that are exact repeats."
     ),
     Status.NO_CONTINUOUS_MODEL: (
         "The discrete EM ended at an A that no stable continuous-time model has: use EM()."

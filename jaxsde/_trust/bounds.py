@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsde._core import kalman
 from jaxsde._core.filtering import filter_scan
+from jaxsde._core.initial import initial_state
 from jaxsde._core.kalman import State
 from jaxsde._core.simulation import sampling_plan
 from jaxsde._core.validity import explained
@@ -170,7 +171,7 @@ def _information(free: Model, values: Float[Array, " p"], plan: Series) -> Float
 
 def _proper_start(system: System, plan: Series) -> State:
     """A wide prior in place of the flat one. It changes the information by about 1e-7."""
-    mean, cov = kalman.initial_state(system, plan)
+    mean, cov = initial_state(system, plan)
     is_diffuse = system.selector("diffuse").sum(axis=0)
     if is_diffuse.any():
         spread = cov * np.outer(is_diffuse, is_diffuse)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxsde._core import kalman
+from jaxsde._core.initial import stationary_part
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, require_values
 from jaxsde._numerics.compiled import compiled
@@ -41,7 +41,7 @@ def ingredients(model: Model) -> Ingredients:
         if part._has_state:
             drifts[prefix] = system.F
         if set(system.start) == {"stationary"}:
-            sds = jnp.sqrt(diagonal(sandwich(system.H, kalman.stationary_part(system))))
+            sds = jnp.sqrt(diagonal(sandwich(system.H, stationary_part(system))))
             spreads |= dict(zip(_numbered(prefix + "stationary_sd", len(sds)), sds, strict=True))
     return drifts, spreads, {name: jnp.asarray(x, float) for name, x in model.derived().items()}
 

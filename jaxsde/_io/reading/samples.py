@@ -55,6 +55,14 @@ def read_input(
     return u, remarks + _sentinel_warnings(column, u, "replace {:.12g} with the true input")
 
 
+def repeat_warnings(t: np.ndarray, y: np.ndarray, lines: np.ndarray) -> list[Remark]:
+    """A row that was saved twice would pass for proof that there is no noise."""
+    order = np.lexsort((y, t))
+    repeats = np.sort(lines[order[1:][(np.diff(t[order]) == 0) & (np.diff(y[order]) == 0)]])
+    text = "The time and value of another row recur on {}; remove them if they are copies."
+    return [warning(text.format(name_lines(repeats)))] if len(repeats) else []
+
+
 def _sentinel_warnings(column: Column, values: np.ndarray, remedy: str) -> list[Remark]:
     return [
         warning(

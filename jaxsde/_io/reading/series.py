@@ -13,7 +13,7 @@ from jaxsde._io.reading.dates import date_order_named
 from jaxsde._io.reading.names import PLAIN, time_unit_named
 from jaxsde._io.reading.numbers import find_missing
 from jaxsde._io.reading.remarks import Remark, name_lines, quote, warning
-from jaxsde._io.reading.samples import read_errors, read_input, read_values
+from jaxsde._io.reading.samples import read_errors, read_input, read_values, repeat_warnings
 from jaxsde._io.reading.source import Source, read_table
 from jaxsde._io.reading.spellings import Kind
 from jaxsde._io.reading.table import Table
@@ -95,6 +95,8 @@ def read_series(
     words = [str(word) for word in _as_list(missing)]
     y, yerr, u, sample_remarks = _read_samples(roles, rows, table, decimal, words)
     remarks = [*remarks, _describe_roles(roles), *time_remarks, *sample_remarks]
+    if axis.t is not None:
+        remarks += repeat_warnings(axis.t, y, roles.value.lines[rows])
     step = (dt or 1.0) if axis.t is None else None
     return Reading(
         series=Series(y, t=axis.t, dt=step, yerr=yerr, u=u),
