@@ -1,6 +1,7 @@
 """The parametric bootstrap: refit data simulated from the fit."""
 
 import dataclasses
+from statistics import NormalDist
 
 import jax
 import numpy as np
@@ -17,8 +18,8 @@ from jaxsde._models.model import Model, fill
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_key
-from jaxsde._trust.intervals import Interval, assemble, doubtful, require_level
-from jaxsde._trust.quantities import Quantities, around, propagate
+from jaxsde._trust.intervals import Interval, assemble, depth_of, doubtful
+from jaxsde._trust.quantities import Quantities, around
 
 _CHUNK, _SAMPLES_AT_ONCE = 50, 2**21
 
@@ -29,8 +30,8 @@ class Bootstrap:
 
     Attributes:
         model: the fit with its bias removed. Doubtful parameters are left as they were.
-        intervals: studentised (bootstrap-t) intervals, around the uncorrected estimates.
-            Doubtful quantities keep their profile intervals.
+        intervals: profile intervals, shifted by the bias that the refits show in the likelihood
+            ratio, around the uncorrected estimates. Their standard errors are the refits' spread.
         estimates: the refitted parameters and derived values, by name.
         n_failed: refits with no estimate, which are left out.
     """
@@ -47,22 +48,26 @@ def bootstrap(
     """Simulate from the fit, with its times, gaps, errors and inputs, and refit by its method."""
     require_estimate(result)
     require_key(key)
-    require_level(level)
+    depth = depth_of(level)
     n_resamples = require_count(n_resamples, "n_resamples", 20, 1_000_000)
     quantities, p = Quantities(result), len(result.names)
-    draws, draw_errors, n_failed = _resample(result, quantities, key, n_resamples)
-    estimates = quantities.estimates
-    is_doubtful = doubtful(result, quantities)
+    draws, n_failed = _resample(result, quantities, key, n_resamples)
+    estimates, is_doubtful = quantities.estimates, doubtful(result, quantities)
+    # The signed root of the likelihood ratio is nearly normal with variance 1, and its mean shows
+    # in how often a refit lands above the value that it was simulated from.
+    above = ((draws > estimates).sum(axis=0) + (draws == estimates).sum(axis=0) / 2 + 0.5) / (
+        len(draws) + 1
+    )
+    shift = np.where(
+        is_doubtful, 0, np.clip([*map(NormalDist().inv_cdf, above)], -depth / 2, depth / 2)
+    )
     with np.errstate(all="ignore"):
-        width, draw_widths = quantities.widths, draw_errors * quantities.level_slope(draws)
-        if result.objective is not None:
-            width, draw_widths = np.ones_like(width), np.ones_like(draw_widths)
-        pivots = np.nan_to_num(
-            (quantities.level(draws) - quantities.level(estimates)) / draw_widths
-        )
-        tails = np.quantile(pivots, [(1 + level) / 2, (1 - level) / 2], axis=0, method="weibull")
-        ends = quantities.value(quantities.level(estimates) - tails * width)
+        # With no likelihood to profile, reflect the refits' quantiles about the estimate.
+        tails = np.quantile(quantities.level(draws), [(1 + level) / 2, (1 - level) / 2], axis=0)
+        ends = quantities.value(2 * quantities.level(estimates) - tails)
+        ends = np.where(np.isnan(ends), quantities.value(np.array([[-np.inf], [np.inf]])), ends)
         spread = np.nan_to_num(draws.std(axis=0, ddof=1), nan=np.inf)
+    depths = np.array([depth + shift, depth - shift])
 
     bias = np.where(is_doubtful[:p], 0, draws[:, :p].mean(axis=0) - estimates[:p])
     # A linear correction could take a positive parameter past 0.
@@ -76,7 +81,7 @@ def bootstrap(
     )
     return Bootstrap(
         model=model[0] if np.isfinite(model[1]) else result.model,
-        intervals=assemble(result, quantities, spread, ends, is_doubtful, level),
+        intervals=assemble(result, quantities, spread, ends, np.full(len(spread), True), depths),
         estimates=dict(zip(quantities.names, draws.T, strict=True)),
         n_failed=n_failed,
     )
@@ -84,20 +89,19 @@ def bootstrap(
 
 def _resample(
     result: FitResult, quantities: Quantities, key: PRNGKeyArray, n: int
-) -> tuple[np.ndarray, np.ndarray, int]:
+) -> tuple[np.ndarray, int]:
     size = int(
         np.clip(_SAMPLES_AT_ONCE // sum(s.y.size for s in as_list(result.series)), 1, _CHUNK)
     )
     arguments = result.model, result.free, result.series, result.method, result.objective
     chunks = [_refit(*arguments, key, np.arange(i, i + size)) for i in range(0, n, size)]
-    status, z_covariance, near = jax.tree.map(lambda *x: np.concatenate(x)[:n], *chunks)
+    status, near = jax.tree.map(lambda *x: np.concatenate(x)[:n], *chunks)
     ok = status < Status.NO_CONTINUOUS_MODEL
     if ok.sum() < n / 2:
         raise InputError(
             f"{n - ok.sum()} of {n} refits failed: use another method, or give bounds."
         )
-    values, jacobian = quantities.read(jax.tree.map(lambda x: x[ok], near))
-    return values, propagate(jacobian, z_covariance[ok]), int(n - ok.sum())
+    return quantities.read(jax.tree.map(lambda x: x[ok], near))[0], int(n - ok.sum())
 
 
 @compiled
@@ -124,7 +128,7 @@ def _refit(
             search_key,
             objective=objective,
         )
-        return again.status, again._z_covariance, around(again._space, again._z)
+        return again.status, around(again._space, again._z)
 
     return jax.vmap(one)(indices)
 

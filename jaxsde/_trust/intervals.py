@@ -41,11 +41,10 @@ def intervals(
             doubtful ones are still profiled.
     """
     require_estimate(result)
-    require_level(level)
+    depth = depth_of(level)
     if method not in ("profile", "wald"):
         raise InputError(f'method must be "profile" or "wald", not {method!r}; see also bootstrap.')
     quantities = Quantities(result)
-    depth = statistics.NormalDist().inv_cdf((1 + level) / 2)
     width = quantities.widths if result.objective is None else np.inf
     ends = quantities.value(
         quantities.level(quantities.estimates) + np.array([[-depth], [depth]]) * width
@@ -53,12 +52,14 @@ def intervals(
     chosen = doubtful(result, quantities)
     if method == "profile":
         chosen |= ~quantities.positive | (width > _PARABOLIC)
-    return assemble(result, quantities, quantities.errors, ends, chosen, level)
+    return assemble(result, quantities, quantities.errors, ends, chosen, np.full(ends.shape, depth))
 
 
-def require_level(level: float) -> None:
+def depth_of(level: float) -> float:
+    """The half width of a normal interval, in standard deviations."""
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    return statistics.NormalDist().inv_cdf((1 + level) / 2)
 
 
 def doubtful(result: FitResult, quantities: Quantities) -> np.ndarray:
@@ -75,16 +76,16 @@ def assemble(
     errors: np.ndarray,
     ends: np.ndarray,
     profiled: np.ndarray,
-    level: float,
+    depths: np.ndarray,
 ) -> dict[str, Interval]:
-    """Intervals with these `ends`, (2, quantities), but for those that are to be `profiled`."""
+    """Intervals with these `ends`, (2, quantities), but for those `profiled` to `depths`."""
     ends = ends.copy()
     for i, entry in enumerate(free_entries(result.free).values()):
         ends[:, i] = np.clip(
             ends[:, i], entry.lower, np.inf if entry.upper is None else entry.upper
         )
     if result.objective is None and profiled.any():
-        ends[:, profiled] = _profile_ends(result, quantities, np.flatnonzero(profiled), level)
+        ends[:, profiled] = _profile_ends(result, quantities, np.flatnonzero(profiled), depths)
     is_open = np.isinf(ends).any(axis=0) | (quantities.positive & (ends[0] == 0))
     notes = np.where(is_open, "unresolved", "").astype(object)
     notes[np.flatnonzero(np.asarray(result.unresolved))] = "unresolved"
@@ -95,20 +96,18 @@ def assemble(
 
 
 def _profile_ends(
-    result: FitResult, quantities: Quantities, chosen: np.ndarray, level: float
+    result: FitResult, quantities: Quantities, chosen: np.ndarray, depths: np.ndarray
 ) -> np.ndarray:
-    profiler, depth = Profiler(result, quantities), statistics.NormalDist().inv_cdf((1 + level) / 2)
-    walks = [[profiler.walk(i, side, depth) for i in chosen] for side in (-1, 1)]
+    profiler = Profiler(result, quantities)
+    walks = [
+        [profiler.walk(i, side, own[i]) for i in chosen]
+        for side, own in zip((-1, 1), depths, strict=True)
+    ]
     lower, upper = np.array([[end for end, _ in side] for side in walks])
     # A point inside the region, whichever walk found it, lies in every interval.
-    inside = [
-        point.values
-        for side in walks
-        for _, points in side
-        for point in points
-        if point.depth < depth
-    ]
-    seen = np.array([profiler.top.values, *inside])[:, chosen]
-    return np.array(
-        [np.fmin(lower, np.nanmin(seen, axis=0)), np.fmax(upper, np.nanmax(seen, axis=0))]
-    )
+    points = [profiler.top, *(point for side in walks for _, way in side for point in way)]
+    values = np.array([point.values[chosen] for point in points])
+    is_inside = np.array([point.depth < depths[:, chosen] for point in points])
+    least = np.nanmin(np.where(is_inside[:, 0], values, np.inf), axis=0)
+    most = np.nanmax(np.where(is_inside[:, 1], values, -np.inf), axis=0)
+    return np.array([np.fmin(lower, least), np.fmax(upper, most)])

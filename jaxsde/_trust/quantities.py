@@ -34,11 +34,6 @@ def around(space: Space, z: Float[Array, " p"]) -> Neighbourhood:
     return Neighbourhood(*found, up - down)
 
 
-def propagate(jacobian: np.ndarray, covariance: np.ndarray) -> Float[np.ndarray, "*batch q"]:
-    """Standard errors by the delta method."""
-    return np.sqrt(np.maximum(((jacobian @ covariance) * jacobian).sum(axis=-1), 0))
-
-
 class Quantities:
     """The free parameters come first. Positive quantities are handled on a log scale."""
 
@@ -50,7 +45,8 @@ class Quantities:
         derived = [name for name in self._name(reference) if name not in result.names]
         self.names = [*result.names, *derived]
         self.estimates, self.jacobian = self.read(near)
-        self.errors = propagate(self.jacobian, np.asarray(result._z_covariance))
+        variances = ((self.jacobian @ np.asarray(result._z_covariance)) * self.jacobian).sum(axis=1)
+        self.errors = np.sqrt(np.maximum(variances, 0))
         axes = jax.device_get(self._space.axes)
         is_own = np.array([name in reference[2] for name in derived], bool)
         self.positive = np.append(axes.positive, ~is_own & (self.estimates[p:] > 0))
