@@ -211,7 +211,8 @@ def motion_from(A: Array, Q: Array, forcing: Float[Array, "n forcing"] | None) -
 
 def uneven_block(d: int) -> int:
     """How many steps to discretise at once: enough to fill the vector lanes, few enough to fuse."""
-    return min(64, 1 << max(0, (LARGEST_SUM // d ** (2 if d <= 8 else 3)).bit_length() - 1))
+    most = min(64, LARGEST_SUM // d ** (2 if d <= 8 else 3))
+    return most - most % 8 or max(most, 1)
 
 
 def motion_of(system: System, series: Series) -> Motion:
