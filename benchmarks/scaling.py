@@ -35,7 +35,7 @@ def work(order: int, n: int, even: bool, gradient: bool) -> partial:
 
 
 def tenfold() -> None:
-    print("| Ten times the | Time | Compile, s |\n|---|--:|--:|")
+    print("\n| Ten times the | Time | Compile, s |\n|---|--:|--:|")
     fits = jax.jit(jax.vmap(lambda y: jaxsde.fit(OU(mean=0.0), Series(y, dt=0.01))))
     draw = jax.vmap(lambda key: jaxsde.simulate(OU(2, 4, 0.1, 0), key, n=1000, dt=0.01).series.y)
     ys = draw(jax.random.split(jax.random.key(0), 1000))
