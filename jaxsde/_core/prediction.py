@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -122,7 +121,7 @@ def _inputs_at(system: System, series: Series, t: Array, u: Any) -> Float[Array,
 
 
 def _refuse(bad: Array, values: Array, message: str) -> Array:
-    if not isinstance(bad, jax.core.Tracer):
+    if is_concrete(bad):
         if bad.any():
             raise InputError(message)
         return values

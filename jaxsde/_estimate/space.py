@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsde._models.free import Free, entries_of, has_free, is_free, is_plain, shape_of
 from jaxsde._models.model import Model, fill, free_values, parameters, replace
 from jaxsde._models.scales import Range, Scales
+from jaxsde._optimize.box import between, clip_rounding
 from jaxsde._optimize.quasi_newton import Box, Vector
 
 _FAR = 1e8  # how far a positive parameter may stray from where it is expected
@@ -53,10 +54,7 @@ class Space(eqx.Module):
     recoded: tuple[tuple[str, ...], ...] = eqx.field(static=True)  # for each component
 
     def model(self, z: Vector) -> Model:
-        values = self.axes.decode(z)
-        raw = fill(
-            self.free, values + jax.lax.stop_gradient(jnp.clip(values, *self.limits) - values)
-        )
+        raw = fill(self.free, clip_rounding(self.axes.decode(z), *self.limits))
         parts = zip(raw._components().values(), self.recoded, strict=True)
         return raw._with_components([_decoded(part, names) for part, names in parts])
 
@@ -112,12 +110,6 @@ def _design(n: int) -> Iterator[Float[np.ndarray, " n"]]:
             yield (index * np.sqrt(k)) % 1
 
 
-def _between(low: Any, high: Any, unit: Any, is_log: Any) -> Array:
-    return jnp.where(
-        is_log, low * jnp.where(is_log, high / low, 1) ** unit, low + (high - low) * unit
-    )
-
-
 def _is_left_out(parameter: Any) -> bool:
     entries = [] if parameter is None else entries_of(parameter)
     return bool(entries) and all(map(is_plain, entries))
@@ -146,7 +138,7 @@ def _slots(
 
     def column(r: Range, entry: Any) -> Array:
         low, high = r.starts or (r.low, r.high)
-        return _between(low, high, next(design) if is_free(entry) else np.full(n, 0.5), r.positive)
+        return between(low, high, next(design) if is_free(entry) else np.full(n, 0.5), r.positive)
 
     ranges, coordinates = {}, {}
     for name, parameter in own.items():

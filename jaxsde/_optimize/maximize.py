@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsde._errors import InputError
 from jaxsde._numerics.host import as_floats, is_concrete, namespace, require_float64, require_key
 from jaxsde._optimize.bo import EnsembleBO, SearchTrace, search_unit_cube
+from jaxsde._optimize.box import between, clip_rounding
 from jaxsde._optimize.quasi_newton import Box, climb
 
 POLISH_STEPS = 300
@@ -74,13 +75,9 @@ def _maximize(
     f: Callable, lower: Array, upper: Array, method: EnsembleBO, key: PRNGKeyArray
 ) -> Maximum:
     is_log = method.log_box & (lower > 0) & (upper >= _WIDE * lower)
-    ratio = jnp.where(is_log, upper / lower, 1)
 
     def to_box(unit: Float[Array, " dim"]) -> Array:
-        unit = unit.reshape(lower.shape)
-        x = jnp.where(is_log, lower * ratio**unit, lower + (upper - lower) * unit)
-        # Rounding must not leave the box, nor its removal cut the gradient there.
-        return x + jax.lax.stop_gradient(jnp.clip(x, lower, upper) - x)
+        return clip_rounding(between(lower, upper, unit.reshape(lower.shape), is_log), lower, upper)
 
     def on_cube(unit: Float[Array, " dim"]) -> Float[Array, ""]:
         value = jnp.asarray(f(to_box(unit)), float)
