@@ -1,5 +1,6 @@
 """The exact discrete-time model over one step, from Van Loan's block exponential."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
 from jaxsde._core.initial import reach
+from jaxsde._core.refusals import explained
 from jaxsde._core.transitions import SHORT_STEP, double, halvings
+from jaxsde._core.validity import is_sound
 from jaxsde._errors import InputError
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, require_values
+from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import as_floats, is_concrete
 from jaxsde._numerics.loops import MAX_ROUNDS
@@ -52,7 +56,10 @@ def state_space(model: Model, dt: Any) -> StateSpace:
     dt = as_floats(dt, "dt")
     if dt.ndim != 0 or (is_concrete(dt) and not 0 <= dt < np.inf):
         raise InputError(f"dt must be one number, 0 or more, not {dt}; use jax.vmap for many.")
-    return _state_space(model, dt)
+    discrete = _state_space(model, dt)
+    if is_concrete(discrete):
+        explained(discrete.Q, model, Series(np.zeros(2), t=[0, dt]), is_drawn=True)
+    return discrete
 
 
 @compiled
@@ -60,6 +67,9 @@ def _state_space(model: Model, dt: Float[Array, ""]) -> StateSpace:
     system = system_of(model)
     d, k = system.B.shape
     A, Q = van_loan(*kalman.driven_dynamics(system), dt)
+    # The start plays no part in one step.
+    started = dataclasses.replace(system, start=("given",) * d)
+    A, Q = (jnp.where(is_sound(started, dt), x, jnp.nan) for x in (A, Q))
     B, B_next = A[:d, d : d + k], jnp.zeros((d, k))
     if system.hold == "linear":
         B_next = A[:d, d + k :] / jnp.where(dt > 0, dt, 1)

@@ -1,30 +1,32 @@
-"""The Kalman filter with all its intermediate results, step by step or parallel in time."""
+"""The Kalman filter with all its intermediate results."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxsde._core import kalman, parallel_scan
-from jaxsde._core.initial import initial_state
-from jaxsde._core.kalman import Innovations, Motion, Samples, State
-from jaxsde._core.validity import checked, for_each_series
+from jaxsde._core.evidence import Evidence, diffuse_law, integrated, moments
+from jaxsde._core.factored import Law
+from jaxsde._core.forward import ForwardPass, Record, filter_step, forward, record_of
+from jaxsde._core.refusals import for_each_series
+from jaxsde._core.validity import checked
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
+from jaxsde._numerics.small import Spread
 
 
 class Filtered(eqx.Module):
     """The state at each sample, given the samples up to and including it.
 
     With several outputs, each innovation is conditional on the outputs before it too. Until the
-    data have fixed a diffuse state its variance is infinite, and innovations are NaN, as they are
-    for missing samples.
+    data have fixed a diffuse state its variance is infinite, and a sample that goes to fix one has
+    an innovation of NaN, as a missing sample has.
     """
 
     mean: Float[Array, "n d"]
@@ -33,20 +35,6 @@ class Filtered(eqx.Module):
     innovation_var: Float[Array, "n *outputs"]
     nis: Float[Array, " n"]  # the normalised innovation squared, summed over the outputs
     log_likelihood: Float[Array, ""]
-
-
-class ForwardPass(NamedTuple):
-    filtered: State
-    innovations: Innovations
-    samples: Samples
-    motion: Motion
-
-    def gram(self) -> Float[Array, "columns columns"]:
-        return kalman.gram(self.innovations.value, self.innovations.variance)
-
-    def log_likelihood(self) -> Float[Array, ""]:
-        log_det = jnp.log(self.innovations.variance).sum()
-        return kalman.log_density(self.gram(), log_det, self.samples.seen.sum())
 
 
 def kalman_filter(model: Model, series: Data, *, parallel: bool = False) -> Any:
@@ -63,40 +51,52 @@ def _kalman_filter(model: Model, series: Series, parallel: bool) -> Filtered:
 
 
 def filter_system(system: System, series: Series, parallel: bool = False) -> Filtered:
-    done = forward(system, series, parallel)
-    v, S = done.innovations.value, done.innovations.variance
-    n, outputs, columns = v.shape
-    v, S = v.reshape(-1, 1, columns), S.reshape(-1, 1, 1)
-    after = jnp.cumsum(v * jnp.swapaxes(v, 1, 2) / S, axis=0)
-    before = jnp.pad(after[:-1], [(1, 0), (0, 0), (0, 0)])
-    mean, cov = jax.vmap(kalman.collapse)(done.filtered, after[outputs - 1 :: outputs])
-    v, S = (x.reshape(n, outputs) for x in jax.vmap(kalman.collapse)(State(v, S), before))
-    usable = done.samples.seen & ~jnp.isinf(S)
+    record = record_of(system, series)
+    done, seen = forward(filter_step, record, parallel), record.samples.seen
+    if "diffuse" in system.start:
+        mean, cov, v, S, is_spent = _without_diffuse(done, record, parallel)
+    else:
+        mean, cov = jax.vmap(moments, (0, None))(done.kept, None)
+        v, S = done.innovations.value[..., 0], done.innovations.variance
+        is_spent = jnp.zeros_like(seen)
+    usable = seen & ~is_spent
     nis = jnp.where(usable, v**2 / jnp.where(usable, S, 1), 0).sum(axis=1)
-    return Filtered(
-        mean=mean,
-        cov=cov,
-        innovation=jnp.where(usable, v, jnp.nan).reshape(series.y.shape),
-        innovation_var=jnp.where(done.samples.seen, S, jnp.nan).reshape(series.y.shape),
-        nis=jnp.where(usable.any(axis=1), nis, jnp.nan),
-        log_likelihood=checked(done.log_likelihood(), system, series),
+    S = jnp.where(is_spent, jnp.inf, jnp.where(seen, S, jnp.nan))
+    value = checked(done.log_likelihood(record), system, series)
+    results = (
+        mean,
+        cov,
+        jnp.where(usable, v, jnp.nan).reshape(series.y.shape),
+        S.reshape(series.y.shape),
+        jnp.where(usable.any(axis=1), nis, jnp.nan),
     )
+    return Filtered(*(jnp.where(jnp.isnan(value), jnp.nan, x) for x in results), value)  # type: ignore[call-arg]
 
 
-def forward(system: System, series: Series, parallel: bool = False) -> ForwardPass:
-    kalman.check_match(system, series)
-    samples = kalman.samples_of(system, series.y, series.yerr, series.u)
-    start, motion = initial_state(system, series), kalman.motion_of(system, series)
-    scan = parallel_scan.filter_scan if parallel else filter_scan
-    return ForwardPass(*scan(start, system.H, samples, motion), samples, motion)
+def _without_diffuse(
+    done: ForwardPass, record: Record, parallel: bool
+) -> tuple[Array, Array, Array, Array, Bool[Array, "n outputs"]]:
+    """The state's moments and the innovations' given the samples so far, and which were spent."""
+    n, outputs, columns = done.innovations.value.shape
+    v, S = done.innovations.value.reshape(-1, 1, columns), done.innovations.variance.reshape(-1, 1)
+    each = jax.vmap(Evidence.of)(v, 1 / S, done.rounding(record).reshape(-1, 1, columns - 1))  # type: ignore[union-attr]
+    none = Evidence.none(columns - 1)
+    if parallel:
+        after = lax.associative_scan(jax.vmap(Evidence.plus), jax.vmap(none.plus)(each))
+    else:
+        after = _accumulated(none, each)
+    before = jax.tree.map(lambda first, x: jnp.concatenate([first[None], x[:-1]]), none, after)
+
+    def innovation(v: Array, S: Array, evidence: Evidence) -> tuple[Array, Array]:
+        value, spread = integrated(Law(v, Spread(jnp.ones((1, 1)), S)), diffuse_law(evidence))
+        return value, spread.variances()
+
+    by_row = jax.tree.map(lambda x: x[outputs - 1 :: outputs], after)
+    mean, cov = jax.vmap(moments)(done.kept, jax.vmap(diffuse_law)(by_row))
+    v, S = (x.reshape(n, outputs) for x in jax.vmap(innovation)(v, S, before))
+    return mean, cov, v, S, (after.rank > before.rank).reshape(n, outputs)
 
 
 @fused
-def filter_scan(
-    start: State, H: Float[Array, "outputs d"], samples: Samples, motion: Motion
-) -> tuple[State, Innovations]:
-    def step(state: State, row: tuple[Samples, tuple]) -> tuple[State, tuple[State, Innovations]]:
-        state, found = kalman.update(state, H, row[0])
-        return kalman.advance(state, motion.at(row[1])), (state, found)
-
-    return lax.scan(step, start, (samples, motion.varying()))[1]
+def _accumulated(none: Evidence, each: Evidence) -> Evidence:
+    return lax.scan(lambda total, one: (total.plus(one),) * 2, none, each)[1]

@@ -1,9 +1,11 @@
 """The state's law at the first sample: stationary, given or diffuse."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._core.kalman import State
 from jaxsde._core.transitions import stationary_cov
@@ -11,12 +13,44 @@ from jaxsde._models.linear import System
 from jaxsde._models.polynomials import unit_covariance
 from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics.fused import fused
-from jaxsde._numerics.small import diagonal, factor, matmul, matvec, sandwich
+from jaxsde._numerics.small import balanced_norm, diagonal, matmul, matvec, sandwich, solve
 
 
-def initial_state(system: System, series: Series) -> State:
-    state = chosen_start(system, series)
-    return state._replace(cov=state.cov + fused_stationary_part(system))
+class Start(NamedTuple):
+    """How a filter begins. A model with only stationary states needs no more than `state`.
+
+    The flat prior of diffuse states is placed at the first sample that is seen, so they wait for
+    it. After the last one, a likelihood lets no state move: an unstable one would overflow.
+    """
+
+    state: State
+    first: Int[Array, ""] | None = None  # the rows of the first and last samples seen
+    last: Int[Array, ""] | None = None
+    waiting: Bool[Array, " d"] | None = None
+    blur: Float[Array, "outputs d"] | None = None  # the rounding in an output, per unit of state
+
+    def moving(self, rows: Int[Array, " n"], to_the_end: bool) -> Bool[Array, "n d"] | None:
+        """Which states move in the step after each of these rows."""
+        if self.last is None or (to_the_end and self.waiting is None):
+            return None
+        moving = jnp.ones((len(rows), len(self.state.cov)), bool)
+        if self.waiting is not None:
+            moving = ~((rows < self.first)[:, None] & self.waiting[None])
+        return moving if to_the_end else moving & (rows < self.last)[:, None]
+
+    def rounding(self, mean: Float[Array, "d columns"]) -> Float[Array, "outputs k"] | None:
+        """The rounding to expect in the diffuse columns of the innovations."""
+        if self.blur is None:
+            return None
+        return lax.stop_gradient(matmul(self.blur, jnp.abs(mean[:, 1:])))
+
+
+def start_of(system: System, series: Series) -> Start:
+    return with_stationary_part(chosen_start(system, series), fused_stationary_part(system))
+
+
+def with_stationary_part(start: Start, cov: Float[Array, "d d"]) -> Start:
+    return start._replace(state=start.state._replace(cov=start.state.cov + cov))
 
 
 def stationary_part(system: System) -> Float[Array, "d d"]:
@@ -38,60 +72,92 @@ fused_stationary_part = fused(stationary_part)
 
 def given_law(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The initial mean, and the covariance of the states whose start is given."""
-    mean, given = system.initial_mean, system.selector("given").sum(axis=0)
-    pick = system.selector("stationary")
-    if len(pick) and system.at_equilibrium and series.u is not None:
-        mean = mean - pick.T @ jnp.linalg.solve(
-            pick @ system.F @ pick.T, pick @ system.B @ series.u[0]
-        )
-    return mean, system.initial_cov * np.outer(given, given)
+    mean, given = system.initial_mean, system.has_start("given")
+    pick = np.eye(len(mean))[list(system.balanced)]
+    if len(pick) and series.u is not None:
+        mean = jnp.where(np.array(system.balanced), 0, mean)
+        push = pick @ (system.F @ mean + system.B @ series.u[0])
+        mean = mean - pick.T @ solve(pick @ system.F @ pick.T, push[:, None])[:, 0]
+    return mean, jnp.where(np.outer(given, given), system.initial_cov, 0)
 
 
-def chosen_start(system: System, series: Series) -> State:
-    """The initial state, but for `stationary_part`."""
+def chosen_start(system: System, series: Series) -> Start:
+    """The start, but for `stationary_part`."""
     mean, cov = given_law(system, series)
-    pick = jnp.asarray(system.selector("diffuse"), float)
-    if len(pick):
-        # Neither of these changes a flat prior. The spread keeps the first innovation variance
-        # above 0, and the centring stops a large level or trend from cancelling later.
-        F = sandwich(pick, system.F)
-        spread = reach(F, diagonal(sandwich(pick, system.W)), _typical_step(series))
-        cov = cov + sandwich(pick.T, jnp.diag(spread**2))
-        fixed = lax.stop_gradient((F, system.H @ pick.T, system.mean + system.H @ mean, series))
-        mean = mean + pick.T @ _trend(*fixed)
-    return State(jnp.hstack([mean[:, None], pick.T]), cov)
+    state = State(jnp.hstack([mean[:, None], system.selector("diffuse").T]), cov)
+    if set(system.start) == {"stationary"}:
+        return Start(state)
+    first, last, count = rows_seen(series)
+    if "diffuse" not in system.start:
+        return Start(state, first, last)
+    span = _elapsed(series, last) - _elapsed(series, first)
+    spread, blur = _diffuse_scales(lax.stop_gradient(system), span, count.astype(float))
+    waiting = system.has_start("diffuse") & ~_drive_others(system)
+    return Start(state._replace(cov=cov + jnp.diag(spread)), first, last, waiting, blur)
 
 
-def _trend(
-    F: Float[Array, "k k"], H: Float[Array, "outputs k"], known: Array, series: Series
-) -> Float[Array, " k"]:
-    """An initial state whose noiseless path passes near k samples spread over the record."""
-    k, y = len(F), series.y.reshape(len(series.y), -1)
-    rank = jnp.cumsum(~jnp.isnan(y), axis=0)
-    wanted = 1 + np.linspace(0, 1, k)[:, None] * (rank[-1:] - 1)
-    rows = jnp.argmax(rank[None] >= wanted[:, None], axis=1)
-    elapsed = (series.t - series.t[0])[rows]
-    # Only for integrators is exp(F·t) this short a sum. Other dynamics use the first sample alone.
-    terms, design = H, jnp.zeros((k, *H.shape))
-    for power in range(k):
-        design, terms = design + elapsed[:, :, None] ** power * terms[None], terms @ F / (power + 1)
-    is_polynomial = (terms == 0).all()
-    design = jnp.where(is_polynomial, design, H[None] * (np.arange(k) == 0)[:, None, None]).reshape(
-        -1, k
-    )
-    levels = jnp.nan_to_num(y[rows, np.arange(y.shape[1])[None]] - known[None]).reshape(-1, 1)
-    return factor(design.T @ design).solve(design.T @ levels)[:, 0]
+def log_stretch(system: System, series: Series) -> Float[Array, ""]:
+    """What the likelihood gains when the flat prior moves from the first row to the first seen."""
+    if "diffuse" not in system.start:
+        return jnp.zeros(())
+    rate = jnp.where(system.has_start("diffuse"), diagonal(system.F), 0).sum()
+    return rate * _elapsed(series, rows_seen(series)[0])
+
+
+def log_stretch_left(system: System, series: Series) -> Float[Array, ""]:
+    """`log_stretch`, unless the filter has it already because the diffuse states waited."""
+    if not {"diffuse", "given"} <= set(system.start):
+        return jnp.zeros(())
+    return jnp.where(_drive_others(system), log_stretch(system, series), 0)
+
+
+def rows_seen(series: Series) -> tuple[Int[Array, ""], Int[Array, ""], Int[Array, ""]]:
+    """The first and last rows with a sample (0 if there is none), and the number of such rows."""
+    seen = ~jnp.isnan(series.y).reshape(len(series.y), -1).all(axis=1)
+    rows = jnp.arange(len(seen))
+    last = jnp.where(seen, rows, 0).max()
+    return jnp.where(seen, rows, last).min(), last, seen.sum()
 
 
 def reach(F: Float[Array, "d d"], density: Float[Array, " d"], step: Array) -> Float[Array, " d"]:
     """Roughly how far noise of this density moves each state in one short step."""
-    direct = total = jnp.sqrt(lax.stop_gradient(density * step))
-    for _ in range(len(F) - 1):
-        total = direct + matvec(jnp.abs(F) * step, total)
-    return lax.stop_gradient(total)
+    F, density, step = lax.stop_gradient((F, density, step))
+    return _passed_on(jnp.abs(F) * step, jnp.sqrt(density * step)[:, None])[:, 0]
 
 
-def _typical_step(series: Series) -> Float[Array, ""]:
-    steps = steps_of(series)
-    logs = jnp.log(jnp.where(steps > 0, steps, 1))
-    return jnp.exp(logs.sum() / jnp.maximum((steps > 0).sum(), 1))
+def _passed_on(flow: Float[Array, "d d"], direct: Float[Array, "d k"]) -> Float[Array, "d k"]:
+    return lax.fori_loop(1, len(flow), lambda _, total: direct + matmul(flow, total), direct)
+
+
+def _drive_others(system: System) -> Bool[Array, ""]:
+    diffuse = system.has_start("diffuse")
+    return (np.outer(~diffuse, diffuse) & (system.F != 0)).any()
+
+
+def _elapsed(series: Series, row: Int[Array, ""]) -> Float[Array, ""]:
+    steps = lax.stop_gradient(steps_of(series))
+    return jnp.where(jnp.arange(len(steps)) < row, steps, 0).sum() if steps.ndim else steps * row
+
+
+@fused
+def _diffuse_scales(
+    system: System, span: Float[Array, ""], count: Float[Array, ""]
+) -> tuple[Float[Array, " d"], Float[Array, "outputs d"]]:
+    """A variance to add to each diffuse state, and `Start.blur`.
+
+    The variance changes no flat prior. It keeps the first innovations' variances above 0.
+    """
+    diffuse, F = system.has_start("diffuse"), system.F
+    rate = balanced_norm(jnp.where(np.outer(diffuse, diffuse), F, 0))
+    step = jnp.minimum(span / jnp.maximum(count - 1, 1), 0.5 / balanced_norm(F))
+    step = jnp.where(step > 0, step, 1)
+    visibility = _passed_on(jnp.abs(F).T * step, jnp.abs(system.H).T).T
+    spread = reach(F, diagonal(system.W), step)
+    # A state that no noise reaches takes as much as would show like the noise of the others.
+    noise = matvec(jnp.abs(system.H), spread)[:, None]
+    borrowed = jnp.where((noise > 0) & (visibility > 0), noise / visibility, jnp.inf).min(axis=0)
+    spread = jnp.where((spread == 0) & jnp.isfinite(borrowed), borrowed, spread)
+    # Rounding builds up with each step, and with each turn of an oscillation.
+    eps = jnp.finfo(F.dtype).eps
+    share = jnp.minimum(eps * (1e3 + 30 * (count + rate * span)), 10 * eps**0.5)
+    return jnp.where(diffuse, spread**2, 0), share * visibility

@@ -1,10 +1,10 @@
-"""The two halves of a Kalman step, and what they consume. Every filter is built from these.
+"""The two halves of a Kalman step on the covariance itself, and what every filter consumes.
 
 The mean is a matrix. Column 0 is the usual mean; each further column is its sensitivity to one
-diffuse initial state. The flat prior on those states is then integrated out exactly (de Jong).
+diffuse initial state. `evidence` then integrates their flat prior out exactly (de Jong).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxsde._errors import InputError
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics.fused import LARGEST_SUM, fused
-from jaxsde._numerics.small import factor, matmul, matvec, outer, sandwich
+from jaxsde._numerics.small import matmul, matvec, outer, sandwich
 
 
 class State(NamedTuple):
@@ -38,20 +38,29 @@ class Motion(NamedTuple):
 
     A: Float[Array, "*n d d"]
     Q: Float[Array, "*n d d"]
-    drive: Float[Array, "*n d"] | None
+    drive: Float[Array, "*n d"] | None = None
+    moving: Bool[Array, "*n d"] | None = None  # the other states stay as they are
 
-    def varying(self) -> tuple[Array, ...]:
+    def varying(self) -> Any:
         """What a scan over the steps must slice."""
-        return (self.A, self.Q) * (self.A.ndim == 3) + (() if self.drive is None else (self.drive,))
+        return self if self.A.ndim == 3 else (self.drive, self.moving)
 
-    def at(self, row: tuple[Array, ...]) -> "Motion":
+    def at(self, row: Any) -> "Motion":
         """One step's motion, from one row of `varying()`."""
-        A, Q = row[:2] if self.A.ndim == 3 else self[:2]
-        return Motion(A, Q, None if self.drive is None else row[-1])
+        return row if self.A.ndim == 3 else Motion(self.A, self.Q, *row)
 
     def for_each_of(self, n: int) -> "Motion":
         A, Q = (jnp.broadcast_to(x, (n, *x.shape[-2:])) for x in self[:2])
-        return Motion(A, Q, self.drive)
+        return self._replace(A=A, Q=Q)
+
+    def held(self) -> "Motion":
+        """One step's motion, with the states that do not move written into its matrices."""
+        if self.moving is None:
+            return self
+        both = self.moving[:, None] & self.moving[None]
+        A = jnp.where(both, self.A, np.eye(len(both), dtype=self.A.dtype))
+        drive = None if self.drive is None else jnp.where(self.moving, self.drive, 0)
+        return Motion(A, jnp.where(both, self.Q, 0), drive)
 
 
 class Innovations(NamedTuple):
@@ -91,6 +100,7 @@ def correct(
 
 
 def advance(state: State, motion: Motion) -> State:
+    motion = motion.held()
     return State(advance_mean(state.mean, motion), sandwich(motion.A, state.cov) + motion.Q)
 
 
@@ -101,42 +111,6 @@ def advance_mean(mean: Float[Array, "d columns"], motion: Motion) -> Float[Array
 
 def in_first_column(x: Float[Array, "*shape"], columns: int) -> Float[Array, "*shape columns"]:
     return jnp.pad(x[..., None], [(0, 0)] * x.ndim + [(0, columns - 1)])
-
-
-def gram(
-    value: Float[Array, "*n columns"], variance: Float[Array, "*n"]
-) -> Float[Array, "columns columns"]:
-    """Σ v·vᵀ/S."""
-    v = value.reshape(-1, value.shape[-1])
-    return matmul(v.T, v / variance.reshape(-1, 1))
-
-
-def log_density(
-    gram: Float[Array, "columns columns"], log_det: Float[Array, ""], count: Array
-) -> Float[Array, ""]:
-    """The log-likelihood from Σ v·vᵀ/S, Σ log S and the number of observations."""
-    squares, n_diffuse = gram[0, 0], len(gram) - 1
-    if n_diffuse:
-        information = factor(gram[1:, 1:])
-        squares = squares - (gram[1:, :1] * information.solve(gram[1:, :1])).sum()
-        log_det = log_det + information.log_det()
-        count = count - (information.pivots > 0).sum()
-    return -(squares + log_det + count * np.log(2 * np.pi).item()) / 2
-
-
-def collapse(state: State, gram: Float[Array, "columns columns"]) -> tuple[Array, Array]:
-    """Mean and covariance with the diffuse states integrated out, given Σ v·vᵀ/S of the samples."""
-    mean, sensitivity = state.mean[:, 0], state.mean[:, 1:]
-    if len(gram) == 1:
-        return mean, state.cov
-    information = factor(gram[1:, 1:])
-    weights = information.solve(sensitivity.T)
-    # A direction of which the samples say nothing leaves infinite variance wherever it shows.
-    shown = matmul(information.L_inverse, sensitivity.T)
-    rounding = 1e-7 * matmul(jnp.abs(information.L_inverse), jnp.abs(sensitivity.T))
-    is_open = ((information.pivots == 0)[:, None] & (jnp.abs(shown) > rounding)).any(axis=0)
-    cov = jnp.where(outer(is_open, is_open), jnp.inf, state.cov + matmul(sensitivity, weights))
-    return mean - matvec(weights.T, gram[1:, 0]), cov
 
 
 def complete_sample(system: System) -> Samples:
@@ -203,7 +177,7 @@ def step_matrices(expansion: Expansion, steps: Float[Array, " *n"]) -> tuple[Arr
 
 def motion_from(A: Array, Q: Array, forcing: Float[Array, "n forcing"] | None) -> Motion:
     if forcing is None:
-        return Motion(A, Q, None)
+        return Motion(A, Q)
     d = A.shape[-1] - forcing.shape[1]
     response = A[..., :d, d:].reshape(-1, d, forcing.shape[1])
     return Motion(A[..., :d, :d], Q[..., :d, :d], (response * forcing[:, None]).sum(axis=2))
@@ -221,11 +195,11 @@ def motion_of(system: System, series: Series) -> Motion:
 
 def all_step_matrices(system: System, series: Series) -> tuple[Array, Array]:
     steps = steps_of(series)
-    return _all_step_matrices(*driven_dynamics(system), steps, steps.max())
+    return matrices_over(*driven_dynamics(system), steps, steps.max())
 
 
 @fused
-def _all_step_matrices(F: Array, W: Array, steps: Array, longest: Array) -> tuple[Array, Array]:
+def matrices_over(F: Array, W: Array, steps: Array, longest: Array) -> tuple[Array, Array]:
     expansion = expand(F, W, longest)
     if steps.ndim == 0:
         return step_matrices(expansion, steps)

@@ -1,48 +1,54 @@
 """The log-likelihood: a Kalman filter that keeps nothing but its sums.
 
-It runs in blocks, each recomputed for the gradient, so memory hardly grows with the series.
+It runs in blocks, each recomputed for the gradient, so memory hardly grows with the series. It
+runs on the covariance, which is fast, and again on its factors if that has lost digits.
 """
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxsde._core import kalman
-from jaxsde._core.filtering import forward
-from jaxsde._core.initial import chosen_start, stationary_part
-from jaxsde._core.kalman import Innovations, Motion, Samples, State
+from jaxsde._core import factored, kalman
+from jaxsde._core.evidence import Evidence, log_density
+from jaxsde._core.factored import Law
+from jaxsde._core.forward import filter_step, forward, record_of
+from jaxsde._core.initial import Start, chosen_start, stationary_part, with_stationary_part
+from jaxsde._core.kalman import Motion, Samples, State
+from jaxsde._core.precision import Strain
+from jaxsde._core.refusals import explained
 from jaxsde._core.transitions import expand
-from jaxsde._core.validity import checked, explained
+from jaxsde._core.validity import checked
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Data, Groups, Series, as_list, group, pad, steps_of, sum_groups
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
-from jaxsde._numerics.loops import max_over_lanes
+from jaxsde._numerics.loops import contained, in_any_lane, max_over_lanes
 from jaxsde._numerics.small import diagonal, matmul, outer, squared_size
 
 _SQUARINGS = 6
 _BLOCK = 2**_SQUARINGS
 _TOO_FEW_BLOCKS = 8  # to pay for compiling the steady loop
+_HAND_OVER = math.inf  # in place of a value: a fused call of one result has the fastest gradient
 
 
 class _Sums(NamedTuple):
-    state: State
-    gram: Float[Array, "columns columns"]
+    state: State | Law
+    evidence: Evidence
     log_det: Float[Array, ""]
     n_seen: Float[Array, ""]
+    strain: Strain
 
 
 class _Settling(NamedTuple):
     sums: _Sums
-    memory: Float[Array, "d d"]  # how much of its last disturbance the filter still remembers
-    settled: Bool[Array, ""]
+    memory: Any  # how much of its last disturbance the filter still remembers, (d, d)
+    settled: Any
 
 
 class _Rows(NamedTuple):
@@ -50,6 +56,7 @@ class _Rows(NamedTuple):
     yerr: Float[Array, "... n outputs"] | None
     u: Float[Array, "... n inputs"] | None
     forcing: Float[Array, "... n forcing"] | None
+    steps: Float[Array, "... n"] | None  # unless they are even
 
 
 def log_likelihood(model: Model, series: Data, *, parallel: bool = False) -> Float[Array, ""]:
@@ -65,7 +72,7 @@ def log_likelihood(model: Model, series: Data, *, parallel: bool = False) -> Flo
     require_values(model)
     many = as_list(series)
     value = _log_likelihood(model, many[0] if len(many) == 1 else group(many), parallel)
-    return explained(value)
+    return explained(value, model, many)
 
 
 @compiled
@@ -78,115 +85,142 @@ def system_log_likelihood(
     system: System, series: Series, parallel: bool = False
 ) -> Float[Array, ""]:
     kalman.check_match(system, series)
-    value = (
-        forward(system, series, True).log_likelihood() if parallel else _sequential(system, series)
-    )
-    return checked(value, system, series)
+    if not parallel:
+        return checked(_sequential(system, series), system, series)
+    record = record_of(system, series, to_the_end=False)
+    return checked(forward(filter_step, record, True).log_likelihood(record), system, series)
 
 
 def _sequential(system: System, series: Series) -> Float[Array, ""]:
     start, steps = chosen_start(system, series), steps_of(series)
     size = kalman.uneven_block(len(kalman.driven_dynamics(system)[0])) if steps.ndim else _BLOCK
     padded = pad(series, -(-len(series.y) // size) * size)
-    rows = _Rows(padded.y, padded.yerr, padded.u, kalman.forcing_of(system, padded))
+    each = steps_of(padded) if steps.ndim else None
+    if each is not None and start.last is not None:
+        steps = each = jnp.where(jnp.arange(len(each)) < start.last, each, 0)
+    rows = _Rows(padded.y, padded.yerr, padded.u, kalman.forcing_of(system, padded), each)
     blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), rows)
-    if steps.ndim:
-        return _uneven(system, start, blocks, steps_of(padded).reshape(-1, size), steps.max())
-    return _even(system, start, blocks, steps)
-
-
-def _begin(system: System, start: State, blocks: _Rows) -> tuple[_Sums, Int[Array, " blocks"]]:
-    """Empty sums, and how many blocks remain, at each, before the padding at the end."""
-    columns = start.mean.shape[1]
-    state = start._replace(cov=start.cov + stationary_part(system))
-    n_wanted = lax.while_loop(
-        lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, len(blocks.y)
-    )
-    sums = _Sums(state, jnp.zeros((columns, columns)), jnp.zeros(()), jnp.zeros(()))
-    return sums, n_wanted - jnp.arange(len(blocks.y))
+    problem = system, start, blocks, steps.max()
+    if len(system.F) == 1:  # factors would do no better
+        value = _on_covariance(*problem)
+        return jnp.where(value == _HAND_OVER, jnp.nan, value)
+    value = contained(_on_covariance, jnp.isfinite, *problem)
+    is_lost = value == _HAND_OVER
+    return jnp.where(is_lost, contained(_on_factors, jnp.isfinite, is_lost, *problem), value)
 
 
 @fused
-def _uneven(system: System, start: State, blocks: _Rows, steps: Array, longest: Array) -> Array:
-    expansion = expand(*kalman.driven_dynamics(system), longest)
-
-    def absorb(sums: _Sums, block: tuple[_Rows, Array]) -> _Sums:
-        rows, steps = block
-        motion = kalman.motion_from(*kalman.step_matrices(expansion, steps), rows.forcing)
-        return _absorb(sums, system.H, kalman.samples_of(system, *rows[:3]), motion)
-
-    def step(sums: _Sums, row: Any) -> tuple[_Sums, None]:
-        block, remaining = row
-        return _branch((remaining > 0).astype(jnp.int32), [absorb], sums, block), None
-
-    sums, remaining = _begin(system, start, blocks)
-    return kalman.log_density(*lax.scan(step, sums, ((blocks, steps), remaining))[0][1:])
+def _on_covariance(system: System, start: Start, blocks: _Rows, longest: Array) -> Array:
+    start = with_stationary_part(start, stationary_part(system))
+    may_settle = blocks.steps is None and blocks.yerr is None and len(blocks.y) > _TOO_FEW_BLOCKS
+    sums = _run(system, start, start.state, blocks, longest, may_settle)
+    is_kept = sums.strain.spares_covariance(system.H, sums.n_seen)
+    return jnp.where(is_kept | jnp.isnan(start.state.cov).any(), _total(sums), _HAND_OVER)
 
 
 @fused
-def _even(system: System, start: State, blocks: _Rows, dt: Array) -> Array:
-    """Once the covariance has converged to rounding, only the mean is run, until the next gap."""
-    A, Q = kalman.step_matrices(expand(*kalman.driven_dynamics(system), dt), dt)
-    d = len(system.F)
-    may_settle = blocks.yerr is None and len(blocks.y) > _TOO_FEW_BLOCKS
+def _on_factors(
+    is_needed: Bool[Array, ""], system: System, start: Start, blocks: _Rows, longest: Array
+) -> Array:
+    def run() -> Array:
+        full = with_stationary_part(start, stationary_part(system))
+        sums = _run(system, full, factored.law_of(full.state), blocks, longest, False)
+        return jnp.where(is_needed & sums.strain.spares_factors(system.H), _total(sums), jnp.nan)
+
+    return lax.cond(in_any_lane(is_needed), run, lambda: jnp.full((), jnp.nan, float))
+
+
+def _total(sums: _Sums) -> Float[Array, ""]:
+    is_sound = sums.strain.spares_data(sums.n_seen, sums.evidence.squares)
+    return jnp.where(is_sound, log_density(sums.evidence, sums.log_det, sums.n_seen), jnp.nan)
+
+
+def _run(
+    system: System,
+    start: Start,
+    state: State | Law,
+    blocks: _Rows,
+    longest: Array,
+    may_settle: bool,
+) -> _Sums:
+    """On even steps, once the covariance has converged only the mean is run, until the next gap."""
+    expansion, d = expand(*kalman.driven_dynamics(system), longest), len(system.F)
+    even = kalman.step_matrices(expansion, longest) if blocks.steps is None else None
+    n_blocks, size = blocks.y.shape[:2]
 
     def unpack(rows: _Rows) -> tuple[Samples, Motion]:
+        A, Q = even or kalman.step_matrices(expansion, rows.steps)  # type: ignore[arg-type]
         return kalman.samples_of(system, *rows[:3]), kalman.motion_from(A, Q, rows.forcing)
 
-    def steady(carry: _Settling, rows: _Rows) -> _Settling:
+    def steady(carry: _Settling, rows: _Rows, _: Array) -> _Settling:
         return carry._replace(sums=_absorb_steady(carry.sums, system, *unpack(rows)))
 
-    def full(carry: _Settling, rows: _Rows) -> _Settling:
-        sums = _absorb(carry.sums, system.H, *unpack(rows))
+    def full(carry: _Settling, rows: _Rows, index: Array) -> _Settling:
+        samples, motion = unpack(rows)
+        moving = start.moving(index * size + jnp.arange(size), to_the_end=False)
+        sums = _absorb(carry.sums, start, system.H, samples, motion._replace(moving=moving))
         if not may_settle:
             return carry._replace(sums=sums)
-        fixed = system, Motion(A[:d, :d], Q[:d, :d], None), sums.state.cov, carry.memory
+        fixed = system, Motion(motion.A, motion.Q), sums.state[1], carry.memory
         memory, settled = _convergence(*lax.stop_gradient(fixed))
         has_gap = jnp.isnan(rows.y).any()
         return _Settling(sums, jnp.where(has_gap, jnp.eye(d), memory), settled & ~has_gap)
 
     def step(carry: _Settling, row: tuple[_Rows, Array]) -> tuple[_Settling, None]:
-        rows, remaining = row
-        wanted = (remaining > 0).astype(jnp.int32)
-        if not may_settle:
-            return _branch(wanted, [full], carry, rows), None
-        # Samples that are missing after the last one seen disturb nothing.
-        missing = jnp.isnan(rows.y).reshape(-1)
-        has_gap = (missing[:-1] & ~missing[1:]).any() | missing[-1] & (remaining > 1)
-        return _branch(wanted * (1 + (has_gap | ~carry.settled)), [steady, full], carry, rows), None
+        rows, index = row
+        kind, branches = (index < n_wanted).astype(jnp.int32), [full]
+        if may_settle:
+            # Samples that are missing after the last one seen disturb nothing.
+            missing = jnp.isnan(rows.y).reshape(-1)
+            has_gap = (missing[:-1] & ~missing[1:]).any() | missing[-1] & (index < n_wanted - 1)
+            kind, branches = kind * (1 + (has_gap | ~carry.settled)), [steady, full]
+        # Kind 0 skips a block of padding. A later branch is right wherever an earlier one is.
+        branches = [lambda carry, *_: carry, *map(jax.checkpoint, branches)]  # type: ignore[list-item]
+        return lax.switch(max_over_lanes(kind), branches, carry, rows, index), None
 
-    sums, remaining = _begin(system, start, blocks)
-    end, _ = lax.scan(step, _Settling(sums, jnp.eye(d), jnp.array(False)), (blocks, remaining))
-    return kalman.log_density(*end.sums[1:])
-
-
-def _branch(kind: Array, branches: list[Callable], carry: Any, row: Any) -> Any:
-    """Kind 0 skips a block of padding. A later branch is right wherever an earlier one is."""
-
-    def skip(carry: Any, _: Any) -> Any:
-        return carry
-
-    return lax.switch(max_over_lanes(kind), [skip, *map(jax.checkpoint, branches)], carry, row)
+    n_wanted = lax.while_loop(
+        lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, n_blocks
+    )
+    evidence, zero = Evidence.none(state.mean.shape[1] - 1), jnp.zeros(())
+    sums = _Sums(state, evidence, zero, zero, Strain.none(system.H))
+    first = _Settling(sums, *((jnp.eye(d), jnp.array(False)) if may_settle else (None, None)))
+    return lax.scan(step, first, (blocks, jnp.arange(n_blocks)))[0].sums
 
 
-def _absorb(sums: _Sums, H: Float[Array, "outputs d"], samples: Samples, motion: Motion) -> _Sums:
-    def step(state: State, row: tuple[Samples, tuple]) -> tuple[State, Innovations]:
-        state, found = kalman.update(state, H, row[0])
-        return kalman.advance(state, motion.at(row[1])), found
+def _absorb(
+    sums: _Sums, start: Start, H: Float[Array, "outputs d"], samples: Samples, motion: Motion
+) -> _Sums:
+    is_factored = isinstance(sums.state, Law)
 
-    state, found = lax.scan(step, sums.state, (samples, motion.varying()))
+    def step(carry: tuple[Any, Array], row: tuple[Samples, Any]) -> tuple[tuple, tuple]:
+        (state, largest), own = carry, motion.at(row[1])
+        if is_factored:
+            following, found, _ = filter_step(state, H, row[0], own, None)
+            size = state.spread.variances()
+        else:
+            updated, found = kalman.update(state, H, row[0])
+            following, size = kalman.advance(updated, own), state.cov
+        largest = jnp.maximum(largest, lax.stop_gradient(size))
+        return (following, largest), (found.value, found.variance, start.rounding(state.mean))
+
+    d = H.shape[1]
+    first = sums.state, jnp.zeros(d if is_factored else (d, d))
+    (state, largest), (v, S, rounding) = lax.scan(step, first, (samples, motion.varying()))
+    largest = largest if is_factored else diagonal(largest)
     return _Sums(
         state,
-        sums.gram + kalman.gram(found.value, found.variance),
-        sums.log_det + _sum_of_logs(found.variance),
+        sums.evidence.plus(Evidence.of(v, samples.seen / S, rounding)),
+        sums.log_det + _sum_of_logs(S),
         sums.n_seen + samples.seen.sum(),
+        sums.strain.after(largest, samples, S),
     )
 
 
 def _absorb_steady(sums: _Sums, system: System, samples: Samples, motion: Motion) -> _Sums:
+    assert isinstance(sums.state, State)
     _, (_, S, gain) = kalman.update(sums.state, system.H, kalman.complete_sample(system))
 
-    def step(mean: Array, row: tuple[Array, tuple]) -> tuple[Array, Array]:
+    def step(mean: Array, row: tuple[Array, Any]) -> tuple[Array, Array]:
         found = []
         for j in range(system.n_outputs):
             mean, v = kalman.correct(mean, system.H[j], gain[j], row[0][j])
@@ -194,13 +228,15 @@ def _absorb_steady(sums: _Sums, system: System, samples: Samples, motion: Motion
         return kalman.advance_mean(mean, motion.at(row[1])), jnp.stack(found)
 
     mean, v = lax.scan(step, sums.state.mean, (samples.y, motion.varying()), unroll=4)
-    v = jnp.where(samples.seen[:, :, None], v, 0)
-    counts = samples.seen.sum(axis=0)
+    counts, weights = samples.seen.sum(axis=0), jnp.where(samples.seen, (1 / S)[None], 0)
+    # The block's first sample stands for the level of all.
+    level = lax.stop_gradient((counts * samples.y[0] ** 2 / S).sum())
     return _Sums(
         State(mean, sums.state.cov),
-        sums.gram + ((v[..., None] * v[..., None, :]).sum(axis=0) / S[:, None, None]).sum(axis=0),
+        sums.evidence.plus(Evidence.of(v, weights, None)),
         sums.log_det + (counts * jnp.log(S)).sum(),
         sums.n_seen + counts.sum(),
+        sums.strain._replace(level=sums.strain.level + level),
     )
 
 

@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
-from jaxsde._core.kalman import Innovations, Motion, Samples, State
+from jaxsde._core.kalman import Motion, Samples, State
+from jaxsde._numerics.small import solve
 
 
 class Stretch(NamedTuple):
@@ -30,13 +31,13 @@ def one_sample(
     """The ordinary update, with the dependence on x carried as further columns of the mean."""
     c = arrival.mean.shape[1]
     state, found = kalman.update(State(jnp.hstack([arrival.mean, A]), arrival.cov), H, sample)
-    gram = kalman.gram(found.value, found.variance)
+    gram = found.value.T @ (found.value / found.variance[:, None])
     return Stretch(state.mean[:, c:], state.mean[:, :c], state.cov, -gram[c:, :c], gram[c:, c:])
 
 
 def join(first: Stretch, second: Stretch) -> Stretch:
     identity = jnp.eye(len(first.A))
-    shrink = jnp.linalg.solve(identity + first.C @ second.J, identity)
+    shrink = solve(identity + first.C @ second.J, identity)
     ahead, back = second.A @ shrink, (shrink @ first.A).T
     C = ahead @ first.C @ second.A.T + second.C
     J = back @ second.J @ first.A + first.J
@@ -49,11 +50,11 @@ def join(first: Stretch, second: Stretch) -> Stretch:
     )
 
 
-def filter_scan(
+def predictions(
     start: State, H: Float[Array, "outputs d"], samples: Samples, motion: Motion
-) -> tuple[State, Innovations]:
-    n = len(samples.y)
-    motion = motion.for_each_of(n)
+) -> State:
+    """The state at each sample, given those before it. `motion` has a time axis."""
+    motion = jax.vmap(Motion.held)(motion)
 
     def arriving(first: Any, leaving: Any) -> Any:
         return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, leaving)
@@ -62,5 +63,4 @@ def filter_scan(
     A = arriving(jnp.zeros_like(start.cov), motion.A)
     stretches = jax.vmap(one_sample, (0, 0, None, 0))(A, arriving(start, from_nothing), H, samples)
     so_far = lax.associative_scan(jax.vmap(join), stretches)
-    predicted = arriving(start, jax.vmap(kalman.advance)(State(so_far.b, so_far.C), motion))
-    return jax.vmap(kalman.update, (0, None, 0))(predicted, H, samples)
+    return arriving(start, jax.vmap(kalman.advance)(State(so_far.b, so_far.C), motion))

@@ -3,14 +3,15 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._core import kalman
-from jaxsde._core.simulation import simulate_system
-from jaxsde._core.smoothing import smooth_system
-from jaxsde._core.validity import explained
+from jaxsde._core.evidence import moments
+from jaxsde._core.refusals import explained
+from jaxsde._core.smoothing import chain_of
 from jaxsde._errors import InputError
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, require_values
@@ -36,8 +37,9 @@ def predict(model: Model, series: Series, t: Any, u: Any = None) -> Prediction:
         t: times on the axis of `series.t`: in gaps, at samples, after the record or before it.
         u: the inputs at `t`, for a model that takes them. Only those after the record are used.
     """
-    result = _predict(model, *_merged(model, series, t, u))
-    explained(result.mean)
+    merged, rows = _merged(model, series, t, u)
+    result = _predict(model, merged, rows)
+    explained(result.mean, model, merged)
     return result
 
 
@@ -46,22 +48,24 @@ def sample_states(
 ) -> Float[Array, "n d"]:
     """One draw of the state's path given the data, at the samples or, as in `predict`, at `t`.
 
-    `vmap` over `key` gives many.
+    `vmap` over `key` gives many. Where the data leave diffuse states open, as when two random
+    walks add, only the combinations that the data fix are drawn from their law.
     """
     require_values(model)
     require_key(key)
     plan = (require_one(series), None) if t is None else _merged(model, series, t, u)
-    return explained(_sample_states(model, *plan, key))
+    return explained(_sample_states(model, *plan, key), model, plan[0])
 
 
 @compiled
 def _predict(model: Model, merged: Series, rows: Int[Array, " n"]) -> Prediction:
     system = system_of(model)
-    smoothed = smooth_system(system, merged)
-    mean = (kalman.offset(system, merged.u) + smoothed.mean @ system.H.T)[rows]
-    mean = jnp.where(jnp.isnan(smoothed.log_likelihood), jnp.nan, mean)
-    cov = jnp.einsum("ai,nij,bj->nab", system.H, smoothed.cov[rows], system.H)
-    cov = jnp.where(jnp.isnan(cov), jnp.inf, cov)  # 0 × ∞, from a diffuse state that is still open
+    chain = chain_of(system, merged)
+    laws = jax.tree.map(lambda x: x[rows], chain.laws()[0])
+    mean, cov = map(
+        chain.if_sound, jax.vmap(moments, (0, None, None))(laws, chain.diffuse, system.H)
+    )
+    mean += kalman.offset(system, None if merged.u is None else merged.u[rows])
     if merged.y.ndim == 1:
         return Prediction(mean[:, 0], jnp.maximum(cov[:, 0, 0], 0))
     return Prediction(mean, cov)
@@ -69,11 +73,7 @@ def _predict(model: Model, merged: Series, rows: Int[Array, " n"]) -> Prediction
 
 @compiled
 def _sample_states(model: Model, series: Series, rows: Array | None, key: PRNGKeyArray) -> Array:
-    # A simulated path's smoothing error has the law of the real one's (Durbin and Koopman).
-    system = system_of(model)
-    twin, smoothed = simulate_system(system, series, key), smooth_system(system, series)
-    draw = smoothed.mean + twin.states - smooth_system(system, twin.series).mean
-    draw = jnp.where(jnp.isnan(smoothed.log_likelihood), jnp.nan, draw)
+    draw = chain_of(system_of(model), series).draw(key)
     return draw if rows is None else draw[rows]
 
 

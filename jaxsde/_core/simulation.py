@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsde._core import kalman
-from jaxsde._core.initial import fused_stationary_part, given_law
+from jaxsde._core.initial import chosen_start, fused_stationary_part, given_law
 from jaxsde._core.kalman import Motion
-from jaxsde._core.validity import explained
+from jaxsde._core.refusals import explained
+from jaxsde._core.validity import is_sound, span_of
 from jaxsde._errors import InputError
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, require_values
@@ -48,13 +49,16 @@ def simulate(
     require_key(key)
     plan = sampling_plan(model, n, dt, t, yerr, u)
     if isinstance(plan, Series):
-        result = _simulate(model, plan, key)
-        explained(result.states)
-        return result
-    runs = [
-        _simulate(model, *pair) for pair in zip(plan, jax.random.split(key, len(plan)), strict=True)
-    ]
-    return Simulation([run.series for run in runs], [explained(run.states) for run in runs])
+        return _explained(model, plan, key)
+    keys = jax.random.split(key, len(plan))
+    runs = [_explained(model, *pair) for pair in zip(plan, keys, strict=True)]
+    return Simulation([run.series for run in runs], [run.states for run in runs])
+
+
+def _explained(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
+    result = _simulate(model, plan, key)
+    explained(result.states, model, plan, is_drawn=True)
+    return result
 
 
 def sampling_plan(
@@ -88,13 +92,18 @@ def _simulate(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
 
 
 def simulate_system(system: System, plan: Series, key: PRNGKeyArray) -> Simulation:
-    """A draw with the times, gaps, errors and inputs of `plan`."""
+    """A draw with the times, gaps, errors and inputs of `plan`.
+
+    Diffuse states are at their initial mean when the first sample is seen.
+    """
     kalman.check_match(system, plan)
     n, d = len(plan.y), len(system.F)
     noise = jax.random.normal(key, (n, d + system.n_outputs))
     mean, cov = given_law(system, plan)
     cov = cov + fused_stationary_part(system)
-    states = _run(mean, cov, kalman.motion_of(system, plan), noise[:, :d])
+    moving = chosen_start(system, plan).moving(jnp.arange(n), to_the_end=True)
+    states = _run(mean, cov, kalman.motion_of(system, plan)._replace(moving=moving), noise[:, :d])
+    states = jnp.where(is_sound(system, span_of(plan)) & jnp.isfinite(states), states, jnp.nan)
     sd = jnp.sqrt(kalman.samples_of(system, plan.y, plan.yerr, None).variance)
     y = kalman.offset(system, plan.u) + states @ system.H.T + sd * noise[:, d:]
     return Simulation(with_values(plan, y.reshape(plan.y.shape)), states)
@@ -105,7 +114,7 @@ def _run(
     mean: Array, cov: Array, motion: Motion, noise: Float[Array, "n d"]
 ) -> Float[Array, "n d"]:
     def step(x: Array, row: tuple[tuple, Array]) -> tuple[Array, Array]:
-        own = motion.at(row[0])
+        own = motion.at(row[0]).held()
         moved = kalman.advance_mean(x[:, None], own)[:, 0]
         return moved + matvec(factor(own.Q).root(), row[1]), x
 

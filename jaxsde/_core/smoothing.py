@@ -1,4 +1,9 @@
-"""The Rauch–Tung–Striebel smoother, with lag-one covariances."""
+"""The smoother, with lag-one covariances, and draws of the state's path.
+
+It works on the independent terms z of each predicted state. Given the next step's terms, they are
+a contraction of those plus independent noise, so going back amplifies no rounding and inverts
+nothing, whether the prior is huge or there is no noise at all.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,18 +11,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsde._core import kalman
-from jaxsde._core.filtering import forward
-from jaxsde._core.kalman import Motion, State
-from jaxsde._core.validity import checked, for_each_series
+from jaxsde._core import factored, kalman
+from jaxsde._core.evidence import Diffuse, diffuse_law, moments
+from jaxsde._core.factored import Law
+from jaxsde._core.forward import Record, forward, record_of
+from jaxsde._core.kalman import Innovations, Motion, Samples
+from jaxsde._core.refusals import for_each_series
+from jaxsde._core.validity import checked
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Series
+from jaxsde._models.series import Data, Series, steps_of
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
-from jaxsde._numerics.small import factor, matmul, sandwich
+from jaxsde._numerics.small import Factors, Spread, compressed, matmul, matvec, orthogonalised
 
 
 class Smoothed(eqx.Module):
@@ -29,11 +37,60 @@ class Smoothed(eqx.Module):
     log_likelihood: Float[Array, ""]
 
 
-class _Backward(NamedTuple):
-    """A state given a later one, x: it is N(gain·x + state.mean, state.cov)."""
+class _Link(NamedTuple):
+    """Terms given those of a later step, z: they are gain·z plus an independent `law`.
 
-    gain: Float[Array, "d d"]
-    state: State
+    Before the first sample seen, the filter's diffuse states only wait. How far the real ones are
+    from them there is carried in further terms.
+    """
+
+    gain: Float[Array, "*n terms terms"]
+    law: Law
+
+
+class Chain(NamedTuple):
+    """The law of all states given all samples: state k is offset[k] + loading[k]·(its terms)."""
+
+    offset: Float[Array, "n d columns"]
+    loading: Float[Array, "n d terms"]
+    links: _Link
+    diffuse: Diffuse | None
+    log_likelihood: Float[Array, ""]
+
+    def laws(self, parallel: bool = False) -> tuple[Law, Float[Array, "n-1 d d"]]:
+        """Of each state given the diffuse ones, and its covariance with the one before."""
+        terms = (_parallel_scan if parallel else _sequential_scan)(self.links)
+        spread = jax.vmap(Spread.through)(terms.spread, self.loading)
+        earlier = self.loading[:-1] @ self.links.gain[:-1] @ terms.spread.rows[1:]
+        lag_one = (spread.rows * spread.weights[:, None])[1:] @ jnp.swapaxes(earlier, 1, 2)
+        return Law(self.offset + self.loading @ terms.mean, spread), lag_one
+
+    def smoothed(self, parallel: bool = False, pinned: bool = False) -> Smoothed:
+        """If `pinned`, directions that the samples leave open are held where they started."""
+        (laws, lag_one), diffuse = self.laws(parallel), self.diffuse
+        if diffuse is not None and pinned:
+            diffuse = diffuse._replace(is_open=jnp.zeros_like(diffuse.is_open))
+        mean, cov = jax.vmap(moments, (0, None))(laws, diffuse)
+        if diffuse is not None:
+            shown = laws.mean[:, :, 1:] @ diffuse.directions
+            lag_one += jnp.einsum("nia,a,nja->nij", shown[1:], diffuse.variances, shown[:-1])
+            is_open = jnp.isinf(jnp.diagonal(cov, axis1=1, axis2=2))
+            lag_one = jnp.where(is_open[1:, :, None] & is_open[:-1, None], jnp.inf, lag_one)
+        return Smoothed(*map(self.if_sound, (mean, cov, lag_one)), self.log_likelihood)  # type: ignore[call-arg]
+
+    def draw(self, key: PRNGKeyArray) -> Float[Array, "n d"]:
+        """One path. It does not vary along the directions that the samples leave open."""
+        n, terms, columns = self.links.law.mean.shape
+        noise = jax.random.normal(key, (n * terms + columns - 1,))
+        weights = jnp.ones(1)
+        if (diffuse := self.diffuse) is not None:
+            root = Factors(diffuse.directions, diffuse.variances).root()
+            weights = jnp.append(weights, diffuse.estimate + root @ noise[n * terms :])
+        path = _drawn(self.links, weights, noise[: n * terms].reshape(n, terms))
+        return self.if_sound(self.offset @ weights + (self.loading @ path[..., None])[..., 0])
+
+    def if_sound(self, result: Array) -> Array:
+        return jnp.where(jnp.isnan(self.log_likelihood), jnp.nan, result)
 
 
 def smooth(model: Model, series: Data, *, parallel: bool = False) -> Any:
@@ -46,58 +103,88 @@ def smooth(model: Model, series: Data, *, parallel: bool = False) -> Any:
 
 @compiled
 def _smooth(model: Model, series: Series, parallel: bool) -> Smoothed:
-    return smooth_system(system_of(model), series, parallel)
+    return chain_of(system_of(model), series, parallel).smoothed(parallel)
 
 
-def smooth_system(system: System, series: Series, parallel: bool = False) -> Smoothed:
-    done = forward(system, series, parallel)
-    states, lag_one = (_parallel_scan if parallel else smoother_scan)(done.filtered, done.motion)
-    gram = done.gram()
-    mean, cov = jax.vmap(kalman.collapse, (0, None))(states, gram)
-    if len(gram) > 1:
-        later, earlier = states.mean[1:, :, 1:], states.mean[:-1, :, 1:]
-        diffuse_cov = factor(gram[1:, 1:]).solve(jnp.eye(len(gram) - 1))
-        lag_one = lag_one + jnp.einsum("nia,ab,njb->nij", later, diffuse_cov, earlier)
-    return Smoothed(mean, cov, lag_one, checked(done.log_likelihood(), system, series))
+def chain_of(
+    system: System, series: Series, parallel: bool = False, to_the_end: bool = True
+) -> Chain:
+    record, rewind = record_of(system, series, to_the_end), None
+    if "diffuse" in system.start:
+        pick, steps = system.selector("diffuse"), steps_of(series)
+        is_early = (jnp.arange(len(series.y)) < record.start.first) & record.start.waiting.any()  # type: ignore[union-attr]
+        F = -pick @ system.F @ pick.T
+        steps = jnp.where(is_early, steps, 0) if steps.ndim else steps * is_early.any()
+        back = kalman.matrices_over(F, jnp.zeros_like(F), steps, steps.max())[0]
+        rewind = jnp.where(is_early[:, None, None], back.reshape(-1, *F.shape) @ pick, 0)
+    chain = chain_from(record, parallel, rewind)
+    return chain._replace(log_likelihood=checked(chain.log_likelihood, system, series))
+
+
+def chain_from(
+    record: Record, parallel: bool = False, rewind: Float[Array, "n k d"] | None = None
+) -> Chain:
+    """`rewind` takes the diffuse states one step back where they wait, and is 0 elsewhere."""
+    n, pick = len(record.samples.y), record.start.state.mean[:, 1:]
+    extras = jnp.arange(n) == n - 1, rewind, None if rewind is None else rewind @ pick
+    done = forward(_linking_step, record, parallel, extras)
+    loading = jnp.dstack([done.predicted.spread.rows, jnp.broadcast_to(pick, (n, *pick.shape))])
+    diffuse = diffuse_law(done.evidence(record))
+    return Chain(done.predicted.mean, loading, done.kept, diffuse, done.log_likelihood(record))
+
+
+def _linking_step(
+    law: Law, H: Float[Array, "outputs d"], sample: Samples, motion: Motion, extras: tuple
+) -> tuple[Law, Innovations, _Link]:
+    """The filter's step, with the present terms taken along as further rows."""
+    (is_last, rewind, carried), d = extras, len(law.mean)
+    identity, held = jnp.eye(d), motion.held()
+    spread = Spread(jnp.vstack([law.spread.rows, identity]), law.spread.weights)
+    (mean, (rows, weights)), found = factored.update(
+        Law(jnp.pad(law.mean, [(0, d), (0, 0)]), spread), H, sample
+    )
+    moved = identity if motion.moving is None else identity * motion.moving[None]
+    means, old, new = [mean[d:]], [matmul(held.A, rows[:d]), rows[d:]], [moved, 0 * identity]
+    if rewind is not None:
+        # The real step would have taken the waiting states this far from where they stay.
+        means.append(matmul(rewind, mean[:d] - kalman.advance_mean(mean[:d], motion)))
+        old.append(matmul(rewind, rows[:d] - matmul(motion.A, rows[:d])))
+        new.append(-rewind)
+    joint = Spread(jnp.vstack(old), weights).plus(Spread(jnp.vstack(new), motion.Q))
+    factors, gain, rest = orthogonalised(joint, factored.rounding(held.A, law))
+    # Nothing follows the last step, so the next terms keep their prior.
+    rest = rest.plus(Spread(jnp.where(is_last, gain, 0), factors.pivots))
+    if rewind is not None:
+        gain = jnp.hstack([gain, jnp.pad(carried, [(d, 0), (0, 0)])])
+    link = _Link(jnp.where(is_last, 0, gain), Law(jnp.vstack(means), Spread(*compressed(rest))))
+    return Law(kalman.advance_mean(mean[:d], held), Spread(*factors)), found, link
+
+
+def _given(link: _Link, later: Law) -> Law:
+    spread = link.law.spread.plus(later.spread.through(link.gain))
+    return Law(link.law.mean + matmul(link.gain, later.mean), Spread(*compressed(spread)))
 
 
 @fused
-def smoother_scan(filtered: State, motion: Motion) -> tuple[State, Float[Array, "n-1 d d"]]:
-    def step(later: State, row: tuple[Array, State, tuple]) -> tuple[State, tuple[State, Array]]:
-        back = _step_back(row[0], row[1], motion.at(row[2]))
-        state = _given(back, later)
-        return state, (state, matmul(later.cov, back.gain.T))
-
-    start = jax.tree.map(lambda x: jnp.zeros_like(x[0]), filtered)
-    rows = _has_successor(filtered), filtered, motion.varying()
-    states, lag_one = lax.scan(step, start, rows, reverse=True)[1]
-    return states, lag_one[:-1]
+def _sequential_scan(links: _Link) -> Law:
+    nothing = jax.tree.map(lambda x: jnp.zeros_like(x[0]), links.law)
+    return lax.scan(lambda later, link: (_given(link, later),) * 2, nothing, links, reverse=True)[1]
 
 
-def _parallel_scan(filtered: State, motion: Motion) -> tuple[State, Float[Array, "n-1 d d"]]:
-    def join(later: _Backward, earlier: _Backward) -> _Backward:
-        return _Backward(matmul(earlier.gain, later.gain), _given(earlier, later.state))
+def _parallel_scan(links: _Link) -> Law:
+    def join(later: _Link, earlier: _Link) -> _Link:
+        return _Link(matmul(earlier.gain, later.gain), _given(earlier, later.law))
 
-    motion = motion.for_each_of(len(filtered.cov))
-    steps = jax.vmap(_step_back)(_has_successor(filtered), filtered, motion)
-    states = lax.associative_scan(jax.vmap(join), steps, reverse=True).state
-    return states, states.cov[1:] @ jnp.swapaxes(steps.gain[:-1], 1, 2)
+    return lax.associative_scan(jax.vmap(join), links, reverse=True).law
 
 
-def _has_successor(filtered: State) -> Array:
-    return jnp.arange(len(filtered.cov)) < len(filtered.cov) - 1
+@fused
+def _drawn(
+    links: _Link, weights: Float[Array, " columns"], noise: Float[Array, "n terms"]
+) -> Float[Array, "n terms"]:
+    def step(later: Array, row: tuple[_Link, Array]) -> tuple[Array, Array]:
+        (gain, law), own = row
+        scatter = matvec(Factors(*law.spread).root(), own)
+        return (matvec(law.mean, weights) + matvec(gain, later) + scatter,) * 2
 
-
-def _step_back(has_successor: Array, filtered: State, motion: Motion) -> _Backward:
-    predicted = kalman.advance(filtered, motion)
-    gain = factor(predicted.cov).solve(matmul(motion.A, filtered.cov)).T
-    gain = jnp.where(has_successor, gain, 0)
-    # A sum of two covariances, where the usual difference could cancel.
-    rest = jnp.eye(len(gain)) - matmul(gain, motion.A)
-    cov = sandwich(rest, filtered.cov) + sandwich(gain, motion.Q)
-    return _Backward(gain, State(filtered.mean - matmul(gain, predicted.mean), cov))
-
-
-def _given(back: _Backward, later: State) -> State:
-    mean = back.state.mean + matmul(back.gain, later.mean)
-    return State(mean, back.state.cov + sandwich(back.gain, later.cov))
+    return lax.scan(step, jnp.zeros_like(noise[0]), (links, noise), reverse=True)[1]

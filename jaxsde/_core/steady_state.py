@@ -32,10 +32,11 @@ def started_in_steady_state(system: System, series: Series) -> System:
         raise InputError(
             "SteadyStateMLE needs even steps, no yerr and no diffuse state: use MLE()."
         )
-    A, Q, _ = kalman.motion_of(system, series)
+    A, Q, *_ = kalman.motion_of(system, series)
     return dataclasses.replace(
         system,
         initial_mean=given_law(system, series)[0],
         initial_cov=steady_cov(system, A, Q),
         start=("given",) * len(A),
+        balanced=(False,) * len(A),
     )

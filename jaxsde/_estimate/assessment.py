@@ -35,9 +35,8 @@ def assess(problem: Problem, peak: Peak, unmapped: Bool[Array, ""]) -> FitResult
     jacobian = jax.jacfwd(space.values)(peak.x)
     covariance = jacobian @ z_covariance @ jacobian.T
     errors = jnp.sqrt(jnp.diag(covariance))
-    unresolved = ~at_bound & (
-        errors > jnp.where(space.axes.positive, values, _ADRIFT * space.axes.scale)
-    )
+    is_adrift = jnp.diag(z_covariance) > _ADRIFT**2
+    unresolved = ~at_bound & jnp.where(space.axes.positive, errors > values, is_adrift)
 
     count = sum_groups(lambda series: (~jnp.isnan(series.y)).sum(), problem.groups)
     symptoms = {

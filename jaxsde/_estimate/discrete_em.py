@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._core import kalman
-from jaxsde._core.filtering import ForwardPass, filter_scan
-from jaxsde._core.initial import initial_state
-from jaxsde._core.kalman import Motion, State
-from jaxsde._core.smoothing import smoother_scan
+from jaxsde._core.forward import Record
+from jaxsde._core.initial import Start, start_of
+from jaxsde._core.kalman import Motion
+from jaxsde._core.smoothing import chain_from
 from jaxsde._errors import InputError
 from jaxsde._estimate.em import EM, EMTrace, transition_moments
 from jaxsde._estimate.problem import Found, Problem, finish
@@ -43,7 +43,7 @@ def _iterate(method: EM, problem: Problem) -> tuple[Array, Array, EMTrace, Bool[
     start = problem.space.model(z)
     system = system_of(start)
     # As in the paper, the first state keeps the law that it starts with. So does the mean.
-    initial, motion = initial_state(system, series), kalman.motion_of(system, series)
+    initial, motion = start_of(system, series), kalman.motion_of(system, series)
     estimates_noise = is_free(parameters(free)["obs_var"])
 
     def iterate(state: tuple) -> tuple:
@@ -69,22 +69,22 @@ def _iterate(method: EM, problem: Problem) -> tuple[Array, Array, EMTrace, Bool[
 
 
 def em_step(
-    old: Matrices, initial: State, series: Series, mean: Array
+    old: Matrices, initial: Start, series: Series, mean: Array
 ) -> tuple[Float[Array, ""], Matrices]:
     """The log-likelihood at `old`, and the matrices that maximise its expected complete form."""
     d, seen = len(old.A), ~jnp.isnan(series.y).reshape(-1, 1)
     y = jnp.where(seen, series.y.reshape(-1, 1) - mean[None], 0)
-    samples, motion = kalman.Samples(y, jnp.where(seen, old.R, 1), seen), Motion(old.A, old.Q, None)
-    done = ForwardPass(*filter_scan(initial, jnp.eye(1, d), samples, motion), samples, motion)
-    (x, P), lag_one = smoother_scan(done.filtered, motion)
-    pair_mean, pair_cov, inside = transition_moments(x[..., 0], P, lag_one, series)
+    samples, motion = kalman.Samples(y, jnp.where(seen, old.R, 1), seen), Motion(old.A, old.Q)
+    smoothed = chain_from(Record(initial, jnp.eye(1, d), samples, motion)).smoothed()
+    x, P = smoothed.mean, smoothed.cov
+    pair_mean, pair_cov, inside = transition_moments(x, P, smoothed.lag_one_cov, series)
     joint = jnp.where(
         inside[:, None, None], pair_cov + jax.vmap(outer)(pair_mean, pair_mean), 0
     ).sum(axis=0)
     A = factor(joint[d:, d:]).solve(joint[d:, :d]).T
     Q = (joint[:d, :d] - A @ joint[d:, :d]) / inside.sum()
-    R = jnp.where(seen, (y - x[:, 0]) ** 2 + P[:, 0, :1], 0).sum() / seen.sum()
-    return done.log_likelihood(), Matrices(A, (Q + Q.T) / 2, R)
+    R = jnp.where(seen, (y - x[:, :1]) ** 2 + P[:, 0, :1], 0).sum() / seen.sum()
+    return smoothed.log_likelihood, Matrices(A, (Q + Q.T) / 2, R)
 
 
 def to_continuous(like: Model, matrices: Matrices, dt: Array) -> tuple[Model, Bool[Array, ""]]:

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._core import kalman
-from jaxsde._core.initial import fused_stationary_part, given_law
-from jaxsde._core.smoothing import smooth_system
+from jaxsde._core.initial import fused_stationary_part, given_law, log_stretch
+from jaxsde._core.smoothing import chain_of
 from jaxsde._errors import InputError
 from jaxsde._estimate.problem import Found, Problem, finish
 from jaxsde._models.linear import System, system_of
@@ -201,7 +201,8 @@ def _response(
 
 
 def _expect(system: System, series: Series) -> tuple[Float[Array, ""], _Moments]:
-    smoothed, d = smooth_system(system, series), len(system.F)
+    chain, d = chain_of(system, series, to_the_end=False), len(system.F)
+    smoothed = chain.smoothed(pinned=True)
     mean, cov, inside = transition_moments(
         smoothed.mean, smoothed.cov, smoothed.lag_one_cov, series
     )
@@ -243,6 +244,7 @@ def _complete_log_likelihood(system: System, series: Series, moments: _Moments) 
     each = transition if Q.ndim == 2 else jax.vmap(transition)
     total = each(response, Q, moments.response, moments.joint, moments.weight).sum()
 
+    total += log_stretch(system, series)
     mean, cov = given_law(system, series)
     miss = moments.mean[0] - mean
     total += gaussian(cov + fused_stationary_part(system), moments.cov[0] + outer(miss, miss), 1.0)

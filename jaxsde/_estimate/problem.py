@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsde._core.likelihood import system_log_likelihood
 from jaxsde._core.steady_state import started_in_steady_state
+from jaxsde._estimate.centring import centred
 from jaxsde._estimate.space import Space, search_space
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, free_entries, free_values
@@ -93,8 +94,14 @@ def pose(
     size = sum(not name.endswith("mean") for name in free_entries(free))
     n_starts = n_starts or effort * _STARTS[min(size, len(_STARTS) - 1)]
     groups = group(series)
-    space, candidates = _lay_out(free, groups, n_starts, 4 if size <= 3 else 16, recode)
-    return Problem(space, candidates, groups, series if objective else None, objective)
+    space, candidates, own = _lay_out(free, groups, n_starts, 4 if size <= 3 else 16, recode)
+    return Problem(space, candidates, own or groups, series if objective else None, objective)
+
+
+def pose_again(space: Space, candidates: Array, series: Data) -> Problem:
+    """The exact likelihood of a fit's data, in the coordinates of its search."""
+    groups = group(series)
+    return Problem(space, candidates, _centred(space.free, groups) or groups, None, None)
 
 
 def ascend(
@@ -120,11 +127,15 @@ def finish(
     return Found(peak, n_evals + peak.n_evals if polish else n_evals, **rest)
 
 
+_centred = compiled(centred)
+
+
 @compiled
 def _lay_out(
     free: Model, groups: Groups, n_starts: int, tries: int, recode: bool
-) -> tuple[Space, Array]:
-    return search_space(free, measure(groups), n_starts, tries, recode)
+) -> tuple[Space, Array, Groups | None]:
+    own = centred(free, groups)
+    return *search_space(free, measure(own or groups), n_starts, tries, recode), own
 
 
 @compiled

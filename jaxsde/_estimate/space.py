@@ -2,7 +2,8 @@
 
 They are logarithms or standard scores relative to the data's own scales, so a change of units
 leaves a search as it was. Where the user sets no terms, a model may recode its parameters: as
-stable factors, or as an output variance in place of a density.
+stable factors, or as an output variance in place of a density. The covariances in a matrix are
+searched as partial correlations.
 """
 
 import itertools
@@ -15,13 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsde._models.free import Free, entries_of, has_free, is_free, is_plain, shape_of
-from jaxsde._models.model import Model, fill, free_values, parameters, replace
+from jaxsde._models.covariance import correlated, from_correlations
+from jaxsde._models.free import (
+    Free,
+    entries_of,
+    has_free,
+    is_estimated,
+    is_free,
+    is_plain,
+    shape_of,
+)
+from jaxsde._models.model import Model, fill, free_values, named_parameters, parameters, replace
 from jaxsde._models.scales import Range, Scales
 from jaxsde._optimize.box import between, clip_rounding
 from jaxsde._optimize.quasi_newton import Box, Vector
 
 _FAR = 1e8  # how far a positive parameter may stray from where it is expected
+_CORRELATION = Range(-1 + 1e-9, -0.9, 0.9, 1 - 1e-9, (-0.5, 0.5), positive=False)
 _FOCUS_WIDTH = 0.25  # in e-folds
 
 
@@ -55,8 +66,15 @@ class Space(eqx.Module):
 
     def model(self, z: Vector) -> Model:
         raw = fill(self.free, clip_rounding(self.axes.decode(z), *self.limits))
-        parts = zip(raw._components().values(), self.recoded, strict=True)
-        return raw._with_components([_decoded(part, names) for part, names in parts])
+        parts = raw._components().values(), self.free._components().values(), self.recoded
+        return raw._with_components(list(map(_decoded, *parts)))
+
+    @property
+    def is_correlation(self) -> Bool[np.ndarray, " p"]:
+        """The coordinates whose limits are those of the model itself."""
+        own = named_parameters(self.free).values()
+        pairs = (zip(entries_of(p), correlated(p).flat, strict=True) for p in own)
+        return np.array([mark for e, mark in itertools.chain(*pairs) if is_estimated(e)])
 
     def values(self, z: Vector) -> Vector:
         return free_values(self.model(z), self.free)
@@ -83,11 +101,12 @@ def search_space(
         for part in components
     )
     design = _design(n_groups * group_size)
-    slots = [
-        slot
-        for part, names in zip(components, recoded, strict=True)
-        for slot in _slots(part, names, scales, design, n_groups, group_size)
-    ]
+    # The parts take their columns of the design in an order that is not the user's.
+    own = {
+        i: _slots(components[i], recoded[i], scales, design, n_groups, group_size)
+        for i in sorted(range(len(components)), key=lambda i: _kind(components[i]))
+    }
+    slots = [slot for i in sorted(own) for slot in own[i]]
     ranges, candidates = zip(*slots, strict=True)
     r = Range(*(jnp.stack([jnp.asarray(x, float) for x in xs]) for xs in zip(*ranges, strict=True)))
     positive, centre = r.positive > 0, (r.low + r.high) / 2
@@ -110,12 +129,21 @@ def _design(n: int) -> Iterator[Float[np.ndarray, " n"]]:
             yield (index * np.sqrt(k)) % 1
 
 
+def _kind(part: Model) -> tuple:
+    own = parameters(part).values()
+    marks = [(is_free(e), is_plain(e)) for parameter in own for e in entries_of(parameter)]
+    return type(part).__name__, marks
+
+
 def _is_left_out(parameter: Any) -> bool:
     entries = [] if parameter is None else entries_of(parameter)
     return bool(entries) and all(map(is_plain, entries))
 
 
-def _decoded(part: Model, names: tuple[str, ...]) -> Model:
+def _decoded(part: Model, free: Model, names: tuple[str, ...]) -> Model:
+    for name, parameter in parameters(free).items():
+        if has_free(parameter) and (marks := correlated(parameter)).any():
+            part = replace(part, {name: from_correlations(getattr(part, name), marks)})
     if not names:
         return part
     raw = parameters(part)
@@ -138,13 +166,16 @@ def _slots(
 
     def column(r: Range, entry: Any) -> Array:
         low, high = r.starts or (r.low, r.high)
-        return between(low, high, next(design) if is_free(entry) else np.full(n, 0.5), r.positive)
+        return between(
+            low, high, next(design) if is_estimated(entry) else np.full(n, 0.5), r.positive
+        )
 
     ranges, coordinates = {}, {}
     for name, parameter in own.items():
         entries = entries_of(parameter)
         ranges[name] = [
-            _default_range(defaults.get(name), i, entry) for i, entry in enumerate(entries)
+            _CORRELATION if mark else _default_range(defaults.get(name), i, entry)
+            for i, (entry, mark) in enumerate(zip(entries, correlated(parameter).flat, strict=True))
         ]
         columns = jnp.array(list(map(column, ranges[name], entries)))
         coordinates[name] = columns.T.reshape(n, *shape_of(parameter))
@@ -167,13 +198,14 @@ def _slots(
         direct = name in values and name not in recoded
         columns = (values if direct else coordinates)[name].reshape(n, len(ranges[name])).T
         for entry, r, found in zip(entries_of(parameter), ranges[name], columns, strict=True):
-            if is_free(entry):
+            if is_estimated(entry):
                 searched = _around(found)._replace(blur=r.blur) if direct else r._replace(blur=0.0)
                 slots.append(_on_terms(entry, searched, found, group_size))
     return slots
 
 
-def _default_range(known: Range | None, index: int, entry: Any) -> Range:
+def _default_range(known: Any, index: int, entry: Any) -> Range:
+    known = known[index] if isinstance(known, list) else known
     if known is not None:
         return jax.tree.map(lambda x: x[index] if np.ndim(x) else x, known)
     if not is_free(entry):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsde._errors import InputError
-from jaxsde._numerics.host import as_floats, is_concrete
+from jaxsde._numerics.host import as_floats, is_concrete, require_count
 
 
 class Free(eqx.Module):
@@ -55,6 +55,19 @@ class Free(eqx.Module):
         if self.start is not None and not lower <= self.start <= upper:
             raise InputError(f"start ({self.start}) must lie within the bounds [{lower}, {upper}].")
 
+    @staticmethod
+    def covariance(size: int) -> Any:
+        """In a parameter's place: estimate a symmetric, positive semi-definite matrix."""
+        index = range(require_count(size, "The size of a covariance", 1, 64))
+        return tuple(
+            tuple(Free(0.0) if i == j else Free() if j < i else Mirror() for j in index)
+            for i in index
+        )
+
+
+class Mirror(Free):
+    """Above the diagonal of a covariance: it takes the estimate of the entry below."""
+
 
 # A value, a `Free`, or nested lists of both.
 Parameter = Any
@@ -62,6 +75,11 @@ Parameter = Any
 
 def is_free(node: Any) -> bool:
     return isinstance(node, Free)
+
+
+def is_estimated(node: Any) -> bool:
+    """Whether this entry has a place of its own in the vector of free values."""
+    return is_free(node) and not isinstance(node, Mirror)
 
 
 def has_free(tree: Any) -> bool:

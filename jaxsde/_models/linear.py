@@ -1,22 +1,32 @@
 """The general linear SDE that every model reduces to."""
 
+import functools
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsde._errors import InputError
-from jaxsde._models.free import Parameter, as_parameter, has_free, require_positive, shape_of
+from jaxsde._models.covariance import COVARIANCES, if_covariance, require_covariance
+from jaxsde._models.free import (
+    Parameter,
+    as_parameter,
+    entries_of,
+    has_free,
+    is_free,
+    is_plain,
+    shape_of,
+)
 from jaxsde._models.model import Model
 from jaxsde._models.scales import Range, Scales
 from jaxsde._numerics.host import is_concrete, require_count
 from jaxsde._numerics.small import sandwich
 
 MAX_STATES = 64
-_STARTS = ("stationary", "given", "diffuse")
+_STARTS = ("stationary", "equilibrium", "given", "diffuse")
 
 
 class LinearSDE(Model):
@@ -31,13 +41,15 @@ class LinearSDE(Model):
         L: how the noise enters, (states, noises); the identity by default.
         H: what is observed, (outputs, states); the first state by default.
         psd: the power spectral density of W: one number, one for each noise, or a matrix.
+            A matrix with `Free` entries, here or as `initial_cov`, is estimated as a covariance.
         obs_var, mean: per-sample noise variance and offset: one number, or one for each output.
         B, D: how the series' inputs `u` enter, (states, inputs) and (outputs, inputs).
         initial_mean, initial_cov: the state's law at the first sample, before that sample is
             seen. The covariance is one variance, one for each state, or a matrix.
         start: "stationary", "given" or "diffuse" (exactly flat), or one of them for each state.
             It is "given" with an `initial_cov`, else "stationary". Without an `initial_mean`,
-            stationary states start in equilibrium with the first input.
+            stationary states start in equilibrium with the first input. Beside one, the start
+            "equilibrium" asks for that.
         hold: whether inputs are "constant" or "linear" between samples.
     """
 
@@ -54,6 +66,7 @@ class LinearSDE(Model):
     start: tuple[str, ...] = eqx.field(static=True)
     hold: str = eqx.field(static=True)
     _is_companion: bool = eqx.field(static=True, repr=False)
+    _is_checked: bool = eqx.field(static=True, repr=False)  # its covariances are known to be such
     _can_be_all_free: ClassVar = False
 
     def __init__(
@@ -80,7 +93,7 @@ class LinearSDE(Model):
         self.initial_mean, self.initial_cov = initial_mean, initial_cov
         start = start or ("stationary" if initial_cov is None else "given")
         self.start = (start,) * d if isinstance(start, str) else tuple(start)
-        self.hold, self._is_companion = hold, False
+        self.hold, self._is_companion, self._is_checked = hold, False, False
 
     def __check_init__(self) -> None:
         for name in (
@@ -101,16 +114,50 @@ class LinearSDE(Model):
         _check_start(self)
         if self.hold not in ("constant", "linear"):
             raise InputError(f'hold must be "constant" or "linear", not {self.hold!r}.')
-        for name in ("psd", "initial_cov"):
-            _check_covariance(getattr(self, name), name)
+        for name in COVARIANCES:
+            if getattr(self, name) is not None:
+                require_covariance(getattr(self, name), name)
 
     def sde(self) -> "LinearSDE":
         return self
 
-    def _ranges(self, scales: Scales) -> dict[str, Range]:
-        typical = scales.variance.mean() / scales.step
-        density = Range(1e-16 * typical, 1e-6 * typical, 10 * typical, 1e16 * typical)
-        return super()._ranges(scales) | ({"psd": density} if len(shape_of(self.psd)) < 2 else {})
+    def _ranges(self, scales: Scales) -> dict[str, Any]:
+        """As if every state had the units of y. Terms of the user's say more, and come first."""
+        variance, rate = scales.variance.mean(), 1 / jnp.sqrt(scales.span * scales.step)
+        sd, size = jnp.sqrt(variance), jnp.hypot(jnp.sqrt(variance), scales.mean.mean())
+
+        def positive(typical: Array) -> Range:
+            return Range(1e-16 * typical, 1e-6 * typical, 10 * typical, 1e16 * typical)
+
+        def signed(low: Array, high: Array) -> Range:
+            return Range(-jnp.inf, low, high, jnp.inf, positive=False)
+
+        def suggested(name: str, index: tuple[int, ...], entry: Any) -> Range | None:
+            is_variance = name in COVARIANCES and len(set(index)) < 2
+            if name == "psd" and is_variance:
+                return positive(variance / scales.step)
+            if is_variance:
+                has_scale = is_free(entry) and (entry.start is not None or entry.upper is not None)
+                return None if has_scale else positive(variance)
+            if name in COVARIANCES or not is_plain(entry):
+                return None
+            if name == "F":
+                return (
+                    signed(-3 * rate, -rate / 10) if len(set(index)) == 1 else signed(-rate, rate)
+                )
+            if name == "initial_mean":
+                return signed(-size, size)
+            gain = sd / scales.input_size[index[1]] * (rate if name == "B" else 1)
+            return signed(-gain, gain)
+
+        has_inputs = len(scales.input_size) == _n_inputs(self)
+        return super()._ranges(scales) | {
+            name: list(
+                map(functools.partial(suggested, name), np.ndindex(shape_of(p)), entries_of(p))
+            )
+            for name in ("F", "initial_mean", *COVARIANCES, *(("B", "D") if has_inputs else ()))
+            if has_free(p := getattr(self, name))
+        }
 
 
 class System(eqx.Module):
@@ -127,7 +174,7 @@ class System(eqx.Module):
     initial_cov: Float[Array, "d d"]
     start: tuple[str, ...] = eqx.field(static=True)
     hold: str = eqx.field(static=True)
-    at_equilibrium: bool = eqx.field(static=True)
+    balanced: tuple[bool, ...] = eqx.field(static=True)  # in equilibrium with the first input
     is_companion: bool = eqx.field(static=True)  # CAR's form, whose stationary law is known
 
     @property
@@ -138,9 +185,12 @@ class System(eqx.Module):
     def n_inputs(self) -> int:
         return self.B.shape[1]
 
-    def selector(self, start: str) -> np.ndarray:
+    def has_start(self, start: str) -> Bool[np.ndarray, " d"]:
+        return np.array(self.start) == start
+
+    def selector(self, start: str) -> Float[np.ndarray, "chosen d"]:
         """The rows of the identity that pick the states with this start."""
-        return np.eye(len(self.start))[[own == start for own in self.start]]
+        return np.eye(len(self.start))[self.has_start(start)]
 
 
 def system_of(model: Model) -> System:
@@ -155,7 +205,11 @@ def system_of(model: Model) -> System:
         return jnp.broadcast_to(jnp.asarray(0.0 if value is None else value, float), shape)
 
     def matrix(value: Array | None, n: int) -> Array:
-        return full(value, n, n) if np.ndim(value) == 2 else jnp.diag(full(value, n))  # type: ignore[arg-type]
+        if np.ndim(value) < 2:  # type: ignore[arg-type]
+            return jnp.diag(full(value, n))
+        return full(value, n, n) if sde._is_checked else if_covariance(full(value, n, n))
+
+    at_rest = ("equilibrium", "stationary") if sde.initial_mean is None else ("equilibrium",)
 
     return System(
         F=full(sde.F, d, d),
@@ -167,9 +221,9 @@ def system_of(model: Model) -> System:
         D=full(sde.D, m, k),
         initial_mean=full(sde.initial_mean, d),
         initial_cov=matrix(sde.initial_cov, d),
-        start=sde.start,
+        start=tuple("stationary" if own == "equilibrium" else own for own in sde.start),
         hold=sde.hold,
-        at_equilibrium=sde.initial_mean is None,
+        balanced=tuple(k > 0 and own in at_rest for own in sde.start),
         is_companion=sde._is_companion,
     )
 
@@ -206,7 +260,7 @@ def _check_start(sde: LinearSDE) -> None:
         raise InputError(f"start must be one of {', '.join(_STARTS)}, or one for each state.")
     if "given" in sde.start and sde.initial_cov is None:
         raise InputError('A "given" start needs an initial_cov, which may be 0.')
-    stationary = np.array(sde.start) == "stationary"
+    stationary = np.isin(sde.start, ["stationary", "equilibrium"])
     if has_free(sde.F) or not is_concrete(sde.F) or not stationary.any():
         return
     if sde.F[np.ix_(stationary, ~stationary)].any():
@@ -216,15 +270,3 @@ def _check_start(sde: LinearSDE) -> None:
             "The model is not stable, so it has no stationary law to start from: change F, or "
             'give an initial_cov or start="diffuse".'
         )
-
-
-def _check_covariance(value: Parameter, name: str) -> None:
-    if value is None:
-        return
-    if len(shape_of(value)) < 2:
-        require_positive(value, name, or_zero=True)
-    elif not has_free(value) and is_concrete(value):
-        sd = np.sqrt(np.abs(np.diag(value)))
-        scaled = value / np.outer(*[np.where(sd > 0, sd, 1)] * 2)
-        if np.abs(scaled - scaled.T).max() > 1e-9 or np.linalg.eigvalsh(scaled)[0] < -1e-9:
-            raise InputError(f"{name} must be symmetric and positive semi-definite.")

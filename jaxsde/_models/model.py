@@ -14,19 +14,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsde._errors import InputError
+from jaxsde._models.covariance import COVARIANCES, as_covariance
 from jaxsde._models.free import (
     Free,
+    Mirror,
     Parameter,
     as_parameter,
     entries_of,
     has_free,
+    is_estimated,
     is_free,
     is_plain,
     map_entries,
     require_positive,
     shape_of,
 )
-from jaxsde._models.scales import Range, Scales, mean_range, noise_variance_range
+from jaxsde._models.scales import Scales, mean_range, noise_variance_range
 
 if TYPE_CHECKING:
     from jaxsde._models.linear import LinearSDE
@@ -103,12 +106,17 @@ class Model(eqx.Module):
                 value = _on_declared_terms(
                     as_parameter(value, field.name), field.default, field.name
                 )
+                if field.name in COVARIANCES or _has_mirror(field.default):
+                    value = as_covariance(value, field.name)
                 object.__setattr__(self, field.name, value)
         if "obs_var" in parameters(self):
             require_positive(parameters(self)["obs_var"], "obs_var", or_zero=True)
 
-    def _ranges(self, scales: Scales) -> dict[str, Range]:
-        """Default ranges of the search coordinates, for the parameters that the data suggest."""
+    def _ranges(self, scales: Scales) -> dict[str, Any]:
+        """Default ranges of the search coordinates, for the parameters that the data suggest.
+
+        Each is a `Range`, or a list with one or None for each entry.
+        """
         own = parameters(self)
 
         def per_output(name: str, values: Array) -> Array:
@@ -166,7 +174,7 @@ def named_entries(model: Model) -> dict[str, Any]:
 
 def free_entries(model: Model) -> dict[str, Free]:
     """What is to be estimated. Every vector of free values follows this order."""
-    return {name: entry for name, entry in named_entries(model).items() if is_free(entry)}
+    return {name: entry for name, entry in named_entries(model).items() if is_estimated(entry)}
 
 
 def replace(component: M, values: dict[str, Any]) -> M:
@@ -184,8 +192,13 @@ def fill(model: Model, values: Float[Array, " free"], fixed: float | None = None
     def filled(parameter: Parameter) -> Array:
         if not has_free(parameter):
             return parameter if fixed is None else jnp.full(shape_of(parameter), fixed)
-        entries = [next(remaining) if is_free(e) else filled(e) for e in entries_of(parameter)]
-        return jnp.stack(entries).reshape(shape_of(parameter))
+        shape, own = shape_of(parameter), entries_of(parameter)
+        entries = [
+            next(remaining) if is_estimated(e) else e if is_free(e) else filled(e) for e in own
+        ]
+        across = np.arange(len(own)).reshape(shape).T.ravel()
+        mirrored = [entries[j] if is_free(e) else e for e, j in zip(entries, across, strict=True)]
+        return jnp.stack(mirrored).reshape(shape)
 
     return _map_parameters(filled, model)
 
@@ -205,13 +218,9 @@ def all_free(model: Model) -> Model:
             raise InputError(
                 "Say what is unknown: pass free=, a LinearSDE with Free in those places."
             )
-        terms = {
-            f.name: f.default if is_free(f.default) else Free() for f in dataclasses.fields(part)
-        }
+        declared = {field.name: field.default for field in dataclasses.fields(part)}
         own = parameters(part).items()
-        return replace(
-            part, {name: map_entries(functools.partial(terms.get, name), p) for name, p in own}
-        )
+        return replace(part, {name: _left_out(p, name, declared[name]) for name, p in own})
 
     return functools.reduce(operator.add, map(freed, model._components().values()))
 
@@ -221,10 +230,12 @@ def free_like(model: Model, free: Model) -> Model:
     require_same_kind(model, free)
     if not has_free(free):
         raise InputError("Nothing is unknown in free=: leave a parameter out, or mark it Free().")
-    unknown = iter(map(is_free, named_entries(free).values()))
-    return _map_parameters(
-        lambda p: map_entries(lambda e: Free() if next(unknown) else e, p), model
-    )
+    marks = iter(named_entries(free).values())
+
+    def marked(entry: Any) -> Any:
+        return type(mark)() if is_free(mark := next(marks)) else entry
+
+    return _map_parameters(lambda p: map_entries(marked, p), model)
 
 
 def require_same_kind(model: Model, other: Model) -> None:
@@ -260,6 +271,15 @@ def _map_parameters(function: Callable[[Parameter], Parameter], model: Model) ->
             for component in model._components().values()
         ]
     )
+
+
+def _left_out(parameter: Parameter, name: str, declared: Any) -> Parameter:
+    freed = map_entries(lambda _: declared if is_free(declared) else Free(), parameter)
+    return as_covariance(freed, name) if name in COVARIANCES or _has_mirror(declared) else freed
+
+
+def _has_mirror(declared: Any) -> bool:
+    return isinstance(declared, tuple) and any(isinstance(e, Mirror) for e in entries_of(declared))
 
 
 def _is_parameter(field: dataclasses.Field, value: Any) -> bool:

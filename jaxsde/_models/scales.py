@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsde._models.series import Groups, Series, map_groups, steps_of, sum_groups
+from jaxsde._numerics.fused import fused
 
 
 class Scales(NamedTuple):
@@ -16,6 +18,7 @@ class Scales(NamedTuple):
     mean: Float[Array, " outputs"]
     variance: Float[Array, " outputs"]
     roughness: Float[Array, " outputs"]  # half the mean squared change: at least the noise variance
+    input_size: Float[Array, " inputs"]  # the root mean square
 
 
 class Range(NamedTuple):
@@ -34,36 +37,42 @@ class Range(NamedTuple):
     focus: Any = 0.0
 
 
+class _Neighbours(NamedTuple):
+    """Sums over each sample and the one seen before it, whatever is missing between them."""
+
+    squared_changes: Float[Array, " outputs"]
+    n_changes: Float[Array, " outputs"]
+    log_steps: Float[Array, ""]
+    n_steps: Float[Array, ""]
+    span: Float[Array, ""]
+    shortest: Float[Array, ""]
+
+
 def measure(groups: Groups) -> Scales:
     count, total = sum_groups(lambda s: (_seen(s).sum(0), jnp.nansum(_columns(s), 0)), groups)
     mean = total / count
 
     def sums(series: Series) -> tuple[Array, ...]:
-        change = jnp.diff(_columns(series), axis=0)
-        steps, counted = _steps_between_samples(series)
-        return (
-            jnp.nansum((_columns(series) - mean[None]) ** 2, axis=0),
-            jnp.nansum(change**2, axis=0),
-            (~jnp.isnan(change)).sum(axis=0),
-            jnp.log(jnp.where(counted, steps, 1)).sum(),
-            counted.sum(),
-        )
+        y, u = _columns(series), jnp.zeros((len(series.y), 0)) if series.u is None else series.u
+        inputs = jnp.where(_seen(series).any(axis=1)[:, None], u**2, 0).sum(axis=0)
+        return jnp.nansum((y - mean[None]) ** 2, axis=0), inputs
 
-    def extremes(series: Series) -> tuple[Array, Array]:
-        steps, counted = _steps_between_samples(series)
-        return jnp.where(counted, steps, 0).sum(), jnp.where(counted, steps, jnp.inf).min()
+    def neighbours(series: Series) -> _Neighbours:
+        return _between_samples(_columns(series), jnp.broadcast_to(steps_of(series), len(series.y)))
 
-    squares, changes, n_changes, log_steps, n_steps = sum_groups(sums, groups)
-    spans, shortest = map(jnp.concatenate, zip(*map_groups(extremes, groups), strict=True))
+    squares, inputs = sum_groups(sums, groups)
+    each = _Neighbours(*map(jnp.concatenate, zip(*map_groups(neighbours, groups), strict=True)))
+    changes, n_changes, log_steps, n_steps = (x.sum(axis=0) for x in each[:4])
     variance, step = squares / count, jnp.exp(log_steps / n_steps)
     return Scales(
-        span=spans.max(),
+        span=each.span.max(),
         step=step,
-        shortest_step=jnp.maximum(shortest.min(), step / 100),
+        shortest_step=jnp.maximum(each.shortest.min(), step / 100),
         n_samples=count.astype(float),
         mean=mean,
         variance=variance,
         roughness=jnp.where(changes > 0, changes / jnp.maximum(2 * n_changes, 1), variance),
+        input_size=jnp.sqrt(jnp.where(inputs > 0, inputs / count.max(), 1)),
     )
 
 
@@ -105,9 +114,29 @@ def _seen(series: Series) -> Array:
     return ~jnp.isnan(_columns(series))
 
 
-def _steps_between_samples(series: Series) -> tuple[Array, Array]:
-    seen = _seen(series).any(axis=1)
-    index = jnp.arange(len(seen))
-    inside = (index >= jnp.argmax(seen)) & (index < jnp.where(seen, index, 0).max())
-    steps = jnp.broadcast_to(steps_of(series), seen.shape)
-    return steps, inside & (steps > 0)
+@fused
+def _between_samples(y: Float[Array, "n outputs"], steps: Float[Array, " n"]) -> _Neighbours:
+    def step(
+        carry: tuple[_Neighbours, Array, Array], row: tuple[Array, Array]
+    ) -> tuple[tuple, None]:
+        (total, earlier, waited), (y, following) = carry, row
+        change, is_seen = y - earlier, ~jnp.isnan(y).all()
+        counts = is_seen & (waited > 0)
+        total = _Neighbours(
+            total.squared_changes + jnp.where(jnp.isnan(change), 0, change**2),
+            total.n_changes + ~jnp.isnan(change),
+            total.log_steps + jnp.log(jnp.where(counts, waited, 1)),
+            total.n_steps + counts,
+            total.span + jnp.where(counts, waited, 0),
+            jnp.minimum(total.shortest, jnp.where(counts, waited, jnp.inf)),
+        )
+        waited = jnp.where(is_seen, 0, waited) + following
+        return (total, jnp.where(jnp.isnan(y), earlier, y), waited), None
+
+    zeros, zero = jnp.zeros(y.shape[1]), jnp.zeros(())
+    first = (
+        _Neighbours(zeros, zeros, zero, zero, zero, zero + jnp.inf),
+        zeros + jnp.nan,
+        zero + jnp.nan,
+    )
+    return lax.scan(step, first, (y, steps))[0][0]

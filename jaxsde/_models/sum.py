@@ -44,12 +44,7 @@ class Sum(Model):
         def widen(matrix: Array) -> Array:
             return jnp.pad(matrix, [(0, 0), (0, k - matrix.shape[1])])
 
-        balanced = any(s.at_equilibrium for s in driven)
-        if balanced and not all(s.at_equilibrium for s in systems if "stationary" in s.start):
-            raise InputError(
-                "Give an initial_mean to all stationary parts of this sum, or to none."
-            )
-        return LinearSDE(
+        sde = LinearSDE(
             F=block_diag(*(s.F for s in systems)),
             H=jnp.hstack([s.H for s in systems]),
             psd=block_diag(*(s.W for s in systems)),
@@ -57,11 +52,16 @@ class Sum(Model):
             mean=sum(s.mean for s in everything),
             B=jnp.vstack([widen(s.B) for s in systems]) if k else None,
             D=sum(widen(s.D) for s in systems) if k else None,
-            initial_mean=None if balanced else jnp.concatenate([s.initial_mean for s in systems]),
+            initial_mean=jnp.concatenate([s.initial_mean for s in systems]),
             initial_cov=block_diag(*(s.initial_cov for s in systems)),
-            start=[start for s in systems for start in s.start],
+            start=[
+                "equilibrium" if is_balanced else start
+                for s in systems
+                for start, is_balanced in zip(s.start, s.balanced, strict=True)
+            ],
             hold=driven[0].hold if driven else "constant",
         )
+        return replace(sde, {"_is_checked": True})
 
     def derived(self) -> dict[str, Float[Array, ""]]:
         return {

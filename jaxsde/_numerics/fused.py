@@ -49,7 +49,8 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _is_enabled() -> bool:
-    return jax.default_backend() == "cpu" and os.environ.get("JAXSDE_FUSE") != "0"
+    is_off = os.environ.get("JAXSDE_FUSE") == "0" or jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return jax.default_backend() == "cpu" and not is_off
 
 
 def _derived(make: Callable[..., Flat]) -> Callable[..., Flat]:
@@ -212,7 +213,12 @@ def _with_hint(*args: Array, function: Flat, faster: Flat | None = None) -> Sequ
     return lax.optimization_barrier(results)[0]
 
 
-_call.def_impl(lambda *args, function, **_: _eager(function)(*args))
+def _run(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
+    with jax.disable_jit(False):  # a program traced earlier may still hold the call
+        return _eager(function)(*args)
+
+
+_call.def_impl(_run)
 _call.def_abstract_eval(
     lambda *avals, function, **_: [
         jax.core.ShapedArray(aval.shape, aval.dtype) for aval in _trace(function, avals).out_avals

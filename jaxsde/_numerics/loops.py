@@ -1,12 +1,13 @@
 """Branches that stay branches, and while loops that have gradients, also under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Int
 
 T = TypeVar("T")
@@ -32,6 +33,36 @@ def _max_over_lanes_batched(
     return max_over_lanes(jnp.max(value, initial=0)), False
 
 
+def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return max_over_lanes(flag.astype(jnp.int32)) > 0
+
+
+def contained(function: Callable[..., T], succeeded: Callable[[T], Array], *args: Any) -> T:
+    """`function(*args)`, for a result that is thrown away unless it `succeeded`.
+
+    Reverse mode would multiply the NaN of a failure by 0, and so spoil the whole gradient.
+    """
+    leaves, structure = jax.tree.flatten(args)
+
+    @jax.custom_jvp
+    def flat(*leaves: Array) -> T:
+        return function(*structure.unflatten(leaves))
+
+    def jvp(primals: tuple, tangents: tuple) -> tuple[T, T]:
+        varied = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+
+        def of_varied(*chosen: Array) -> T:
+            given = dict(zip(varied, chosen, strict=True))
+            return function(*structure.unflatten(given.get(i, x) for i, x in enumerate(primals)))
+
+        result, linear = jax.linearize(of_varied, *(primals[i] for i in varied))
+        is_kept = succeeded(result)
+        return result, linear(*(jnp.where(is_kept, tangents[i], 0) for i in varied))
+
+    flat.defjvp(jvp, symbolic_zeros=True)
+    return flat(*leaves)
+
+
 def bounded_while(
     unfinished: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T
 ) -> T:
@@ -42,8 +73,7 @@ def bounded_while(
 
     def repeat(body: Callable[[T], T], length: int) -> Callable[[T], T]:
         def maybe(state: T, _: None) -> tuple[T, None]:
-            needed = max_over_lanes(unfinished(state).astype(jnp.int32)) > 0
-            return lax.cond(needed, body, lambda same: same, state), None
+            return lax.cond(in_any_lane(unfinished(state)), body, lambda same: same, state), None
 
         return lambda state: lax.scan(maybe, state, length=length)[0]
 

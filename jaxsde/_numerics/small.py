@@ -4,12 +4,16 @@ Matrices take the two leading axes. Trailing axes, where allowed, are a batch.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+
+_UNROLLED = 3  # eliminations with more pivots are loops, which compile faster
 
 
 def matmul(
@@ -62,20 +66,76 @@ def balanced_norm(F: Float[Array, "d d"]) -> Float[Array, ""]:
     return jnp.exp(lax.fori_loop(0, 10, square, start)[1])
 
 
+def block_diagonal(A: Float[Array, "i i"], B: Float[Array, "j j"]) -> Float[Array, "i+j i+j"]:
+    return jnp.pad(A, (0, len(B))) + jnp.pad(B, (len(A), 0))
+
+
+def as_diagonal(x: Float[Array, " d"]) -> Float[Array, "d d"]:
+    return jnp.where(np.eye(len(x), dtype=bool), x[None], 0)
+
+
+class Pivot(NamedTuple):
+    """One row of a matrix, and the rows below it, as masks."""
+
+    here: Bool[Array, " rows"]
+    below: Bool[Array, " rows"]
+
+    def of(self, x: Float[Array, "rows ..."]) -> Array:
+        if isinstance(self.here, np.ndarray):
+            return x[self.here.argmax()]
+        return jnp.where(self.here.reshape(-1, *[1] * (x.ndim - 1)), x, 0).sum(axis=0)
+
+
+def eliminate(step: Callable[[Any, Pivot], tuple], carry: Any, count: int, rows: int) -> tuple:
+    """A scan over the first `count` of `rows` rows."""
+    pivots: Any = Pivot(np.eye(count, rows, dtype=bool), ~np.tri(count, rows, dtype=bool))
+    if count > _UNROLLED:
+        return lax.scan(step, carry, pivots)
+    found = []
+    for pivot in map(Pivot, *pivots):
+        carry, result = step(carry, pivot)
+        found.append(result)
+    return carry, jax.tree.map(lambda *x: jnp.stack(x), *found)
+
+
+def unit_lower_inverse(L: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    def step(inverse: Array, pivot: Pivot) -> tuple[Array, None]:
+        return inverse - outer(jnp.where(pivot.below, pivot.of(L.T), 0), pivot.of(inverse)), None
+
+    return eliminate(step, jnp.eye(len(L), dtype=L.dtype), len(L), len(L))[0]
+
+
+def solve(A: Float[Array, "d d"], B: Float[Array, "d k"]) -> Float[Array, "d k"]:
+    """By Gauss and Jordan, with row exchanges."""
+    d = len(A)
+
+    def step(rows: Array, pivot: Pivot) -> tuple[Array, None]:
+        column = pivot.of(rows[:, :d].T)
+        best = first_largest(jnp.where(pivot.here | pivot.below, jnp.abs(column), -1))
+        chosen = jnp.where(best[:, None], rows, 0).sum(axis=0)
+        rows = jnp.where(best[:, None], pivot.of(rows)[None], rows)
+        chosen = chosen / pivot.of(chosen[:d])
+        rows = rows - outer(pivot.of(rows[:, :d].T), chosen)
+        return jnp.where(pivot.here[:, None], chosen[None], rows), None
+
+    return eliminate(step, jnp.hstack([A, B]), d, d)[0][:, d:]
+
+
+def first_largest(x: Float[Array, " d"]) -> Bool[Array, " d"]:
+    index = np.arange(len(x))
+    return index == jnp.where(x == x.max(), index, len(x)).min()
+
+
 class Factors(NamedTuple):
     """P = L·diag(pivots)·Lᵀ. A direction in which P is singular has a pivot of exactly 0."""
 
     L: Float[Array, "d d"]
-    L_inverse: Float[Array, "d d"]
     pivots: Float[Array, " d"]
-
-    @property
-    def inverse_pivots(self) -> Float[Array, " d"]:
-        return _reciprocal_or_zero(self.pivots)
 
     def solve(self, B: Float[Array, "d k"]) -> Float[Array, "d k"]:
         """A solution of P·X = B."""
-        return matmul(self.L_inverse.T, self.inverse_pivots[:, None] * matmul(self.L_inverse, B))
+        inverse = unit_lower_inverse(self.L)
+        return matmul(inverse.T, reciprocal_or_zero(self.pivots)[:, None] * matmul(inverse, B))
 
     def log_det(self) -> Float[Array, ""]:
         """The log determinant of the part of P that is not singular."""
@@ -89,20 +149,84 @@ class Factors(NamedTuple):
 
 def factor(P: Float[Array, "d d"]) -> Factors:
     """Factor a positive semi-definite matrix, with no jitter and in any units of the state."""
-    d = len(P)
-    negligible = 16 * d * jnp.finfo(P.dtype).eps * jnp.abs(diagonal(P))
-    L = L_inverse = identity = jnp.eye(d, dtype=P.dtype)
-    pivots = []
-    for j in range(d):
-        pivot = jnp.where(P[j, j] <= negligible[j], 0, P[j, j])
-        pivots.append(pivot)
-        if j < d - 1:
-            column = jnp.where(np.arange(d) > j, P[:, j], 0) * _reciprocal_or_zero(pivot)
-            P = P - outer(column, P[j])
-            L = L + outer(column, identity[j])
-            L_inverse = L_inverse - outer(column, L_inverse[j])
-    return Factors(L, L_inverse, jnp.stack(pivots))
+    negligible = 16 * len(P) * jnp.finfo(P.dtype).eps * jnp.abs(diagonal(P))
+
+    def step(P: Array, pivot: Pivot) -> tuple[Array, tuple[Array, Array]]:
+        row = pivot.of(P)
+        size = zeroed(pivot.of(row), pivot.of(row) <= pivot.of(negligible))
+        column = jnp.where(pivot.below, row, 0) * reciprocal_or_zero(size)
+        return P - outer(column, row), (column + pivot.here, size)
+
+    columns, pivots = eliminate(step, P, len(P), len(P))[1]
+    return Factors(columns.T, pivots)
 
 
-def _reciprocal_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+class Spread(NamedTuple):
+    """The covariance rows·weights·rowsᵀ, never multiplied out. Weights may be a diagonal."""
+
+    rows: Float[Array, "r w"]
+    weights: Float[Array, " w"] | Float[Array, "w w"]
+
+    def weighed(self) -> Float[Array, "r w"]:
+        is_diagonal = self.weights.ndim == 1
+        return self.rows * self.weights[None] if is_diagonal else matmul(self.rows, self.weights)
+
+    def variances(self) -> Float[Array, " r"]:
+        return (self.weighed() * self.rows).sum(axis=1)
+
+    def cov(self) -> Float[Array, "r r"]:
+        product = matmul(self.weighed(), self.rows.T)
+        return (product + product.T) / 2
+
+    def through(self, A: Float[Array, "s r"]) -> "Spread":
+        return Spread(matmul(A, self.rows), self.weights)
+
+    def plus(self, other: "Spread") -> "Spread":
+        """The spread of a sum of independent terms."""
+        rows, both = jnp.hstack([self.rows, other.rows]), (self.weights, other.weights)
+        if all(weights.ndim == 1 for weights in both):
+            return Spread(rows, jnp.concatenate(both))
+        return Spread(rows, block_diagonal(*(as_diagonal(w) if w.ndim == 1 else w for w in both)))
+
+
+def orthogonalised(spread: Spread, floors: Float[Array, " d"]) -> tuple[Factors, Array, Spread]:
+    """Factor the covariance of the first d rows, by weighted modified Gram–Schmidt.
+
+    What is left of a row counts as rounding if its variance is within its floor.
+
+    Returns:
+        The factors, the other rows' regression on the d independent terms, and their residuals.
+    """
+    (rows, weights), d = spread, len(floors)
+    eps = jnp.finfo(rows.dtype).eps
+
+    def step(carry: tuple[Array, Array], pivot: Pivot) -> tuple[tuple, tuple[Array, Array]]:
+        rows, floors = carry
+        row, floor = pivot.of(rows), pivot.of(floors)
+        products = matvec(rows, Spread(row[None], weights).weighed()[0])
+        size, rounding = pivot.of(products), 0
+        if weights.ndim == 2:
+            rounding = 4 * eps * (row * row * diagonal(weights)).sum()
+        size = zeroed(size, size <= floor + rounding)
+        column = jnp.where(pivot.below, products, 0) * reciprocal_or_zero(size)
+        floors = floors + lax.stop_gradient(column * floor * column)
+        return (rows - outer(column, row), floors), (column + pivot.here, size)
+
+    floors = jnp.pad(lax.stop_gradient(floors), (0, len(rows) - d))
+    (rows, _), (columns, pivots) = eliminate(step, (rows, floors), d, len(rows))
+    return Factors(columns.T[:d], pivots), columns.T[d:], Spread(rows[d:], weights)
+
+
+def compressed(spread: Spread) -> Factors:
+    """The same covariance with as many terms as rows."""
+    rounding = (4 * jnp.finfo(spread.rows.dtype).eps) ** 2 * spread.variances()
+    return orthogonalised(spread, rounding)[0]
+
+
+def zeroed(x: Float[Array, "*shape"], where: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """0 in these places, but with the derivative that x has: a variance can grow from 0."""
+    return x - lax.stop_gradient(jnp.where(where, x, 0))
+
+
+def reciprocal_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))

@@ -4,21 +4,24 @@ import dataclasses
 from statistics import NormalDist
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsde._core.initial import chosen_start
 from jaxsde._core.likelihood import log_likelihood
 from jaxsde._core.simulation import simulate_system
+from jaxsde._core.smoothing import chain_of
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import Method, fit
 from jaxsde._estimate.problem import UserObjective
 from jaxsde._estimate.result import FitResult, Status, require_estimate
-from jaxsde._models.linear import system_of
+from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, fill
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_key
-from jaxsde._trust.intervals import Interval, assemble, depth_of, doubtful
+from jaxsde._trust.intervals import Interval, assemble, depth_of, doubtful, within_bounds
 from jaxsde._trust.quantities import Quantities, around
 
 _CHUNK, _SAMPLES_AT_ONCE = 50, 2**21
@@ -45,7 +48,10 @@ class Bootstrap:
 def bootstrap(
     result: FitResult, key: PRNGKeyArray, n_resamples: int = 200, level: float = 0.95
 ) -> Bootstrap:
-    """Simulate from the fit, with its times, gaps, errors and inputs, and refit by its method."""
+    """Simulate from the fit, with its times, gaps, errors and inputs, and refit by its method.
+
+    Diffuse states start at their estimates.
+    """
     require_estimate(result)
     require_key(key)
     depth = depth_of(level)
@@ -76,9 +82,7 @@ def bootstrap(
         np.maximum(estimates[:p] - bias, estimates[:p] / 4),
         estimates[:p] - bias,
     )
-    model = _filled(
-        result.free, np.clip(corrected, *jax.device_get(result._space.limits)), result.series
-    )
+    model = _filled(result.free, within_bounds(result, corrected), result.series)
     return Bootstrap(
         model=model[0] if np.isfinite(model[1]) else result.model,
         intervals=assemble(result, quantities, spread, ends, np.full(len(spread), True), depths),
@@ -114,13 +118,11 @@ def _refit(
     key: PRNGKeyArray,
     indices: Array,
 ) -> tuple:
-    system = system_of(model)
+    systems = [_started_like(system_of(model), series) for series in as_list(data)]
 
     def one(index: Array) -> tuple:
         search_key, *keys = jax.random.split(jax.random.fold_in(key, index), 1 + len(as_list(data)))
-        twins = [
-            simulate_system(system, s, k).series for s, k in zip(as_list(data), keys, strict=True)
-        ]
+        twins = [run.series for run in map(simulate_system, systems, as_list(data), keys)]
         again = fit(
             free,
             twins[0] if isinstance(data, Series) else twins,
@@ -131,6 +133,17 @@ def _refit(
         return again.status, around(again._space, again._z)
 
     return jax.vmap(one)(indices)
+
+
+def _started_like(system: System, series: Series) -> System:
+    """Diffuse states start where the record's did: how far a decay has to fall sets its error."""
+    if "diffuse" not in system.start:
+        return system
+    start = chosen_start(system, series)
+    row = jnp.where(start.waiting.any(), start.first, 0)  # type: ignore[union-attr]
+    smoothed = chain_of(system, series, to_the_end=False).smoothed(pinned=True).mean[row]
+    mean = jnp.where(system.has_start("diffuse"), smoothed, system.initial_mean)
+    return dataclasses.replace(system, initial_mean=mean)
 
 
 @compiled

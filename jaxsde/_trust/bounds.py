@@ -4,19 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsde._core import kalman
-from jaxsde._core.filtering import filter_scan
-from jaxsde._core.initial import initial_state
-from jaxsde._core.kalman import State
+from jaxsde._core.refusals import explained
 from jaxsde._core.simulation import sampling_plan
-from jaxsde._core.validity import explained
 from jaxsde._errors import InputError
 from jaxsde._models.free import Free
-from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import (
     Model,
     all_free,
@@ -26,12 +20,11 @@ from jaxsde._models.model import (
     free_values,
     require_model,
 )
-from jaxsde._models.series import Data, Series, as_list
+from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete, require_count, require_float64, require_key
-from jaxsde._numerics.small import sandwich
+from jaxsde._trust.information import fisher_information
 
-_NEARLY_FLAT = 1e8  # a diffuse state's prior variance, in units of all other variance
 _PRIOR_DRAWS = 2**17
 
 
@@ -48,7 +41,8 @@ def crlb(
     """The least standard deviation that an unbiased estimate of each parameter can have.
 
     It comes from the exact expected Fisher information at `model`, for the sampling plan that
-    `simulate` takes, in time linear in the number of samples.
+    `simulate` takes, in time linear in the number of samples. Diffuse states count as unknown,
+    and as starting where `simulate` starts them: at `initial_mean`, by default 0.
 
     Args:
         free: a model as `fit` takes it; what it would estimate is unknown. By default all is.
@@ -59,7 +53,7 @@ def crlb(
     require_float64()
     plan = sampling_plan(model, n, dt, t, yerr, u)
     result = _crlb(free_like(model, all_free(model) if free is None else free), model, plan)
-    explained(result[1])
+    explained(result[1], model, plan)
     return result[0]
 
 
@@ -89,7 +83,9 @@ def van_trees(
     draws, own = zip(*map(_prior_information, entries, entries.values(), keys), strict=True)
     values = jnp.stack(draws, axis=1)[:n_draws]
     plan = sampling_plan(fill(model, values[0]), n, dt, t, yerr, u)
-    information = explained(_mean_information(model, values, plan))
+    each = _each_information(model, values, plan)
+    worst = values[jnp.isnan(each).any(axis=(1, 2)).argmax()]
+    information = explained(each, fill(model, worst), plan).mean(axis=0)
     return fill(model, _inverse_root_diagonal(information + jnp.diag(jnp.stack(own))), fixed=0.0)
 
 
@@ -109,77 +105,10 @@ def _crlb(free: Model, model: Model, plan: Data) -> tuple[Model, Array]:
 
 
 @compiled
-def _mean_information(
+def _each_information(
     free: Model, values: Float[Array, "draws p"], plan: Data
-) -> Float[Array, "p p"]:
-    return lax.map(lambda value: fisher_information(free, value, plan), values).mean(axis=0)
-
-
-def fisher_information(free: Model, values: Float[Array, " p"], plan: Data) -> Float[Array, "p p"]:
-    return jnp.stack([_information(free, values, one) for one in as_list(plan)]).sum(axis=0)
-
-
-def _information(free: Model, values: Float[Array, " p"], plan: Series) -> Float[Array, "p p"]:
-    """Σ ∂S·∂Sᵀ/(2S²) + E[∂v·∂vᵀ]/S over the innovations v, of variance S.
-
-    ∂v is linear in s = (1, the filter's mean, its derivatives), which the innovations drive as
-    white noise, so one more recursion gives the second moments of s.
-    """
-
-    def filter_terms(values: Array) -> tuple[Any, Any]:
-        system = system_of(fill(free, values))
-        kalman.check_match(system, plan)
-        start, motion = _proper_start(system, plan), kalman.motion_of(system, plan)
-        samples = kalman.samples_of(system, plan.y, plan.yerr, plan.u)
-        found = filter_scan(start, system.H, samples, motion)[1]
-        n, d = len(plan.y), len(system.F)
-        drive = jnp.zeros((n, d)) if motion.drive is None else motion.drive
-        offset = jnp.broadcast_to(kalman.offset(system, plan.u), found.variance.shape)
-        terms = (
-            (start.mean[:, 0], system.H),
-            (found.variance, found.gain, offset, motion.for_each_of(n).A, drive),
-        )
-        return terms, terms
-
-    ((d_mean, dH), d_rows), ((mean, H), rows) = jax.jacfwd(filter_terms, has_aux=True)(values)
-    d, p = d_mean.shape
-    each, zeros = jnp.eye(p), jnp.zeros
-
-    def stacked(derivative: Float[Array, "d ... p"]) -> Array:
-        return jnp.moveaxis(derivative, -1, 0).reshape(p * d, *derivative.shape[1:-1])
-
-    def step(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
-        (moments, information), ((S, K, _, A, drive), (dS, dK, d_offset, dA, d_drive)) = carry, row
-        for j in range(len(H)):
-            dv = -jnp.hstack([d_offset[j][:, None], dH[j].T, jnp.kron(each, H[j][None])])
-            information += jnp.outer(dS[j], dS[j]) / (2 * S[j] ** 2) + dv @ moments @ dv.T / S[j]
-            update = jnp.eye(len(moments)).at[1 + d :].add(jnp.kron(each, K[j][:, None]) @ dv)
-            noise = jnp.concatenate([zeros(1), K[j], stacked(dK[j])])
-            moments = update @ moments @ update.T + S[j] * jnp.outer(noise, noise)
-        advance = jnp.block(
-            [
-                [jnp.eye(1, len(moments))],
-                [drive[:, None], A, zeros((d, p * d))],
-                [stacked(d_drive)[:, None], stacked(dA), jnp.kron(each, A)],
-            ]
-        )
-        return (advance @ moments @ advance.T, information), None
-
-    s = jnp.concatenate([jnp.ones(1), mean, stacked(d_mean)])
-    return lax.scan(step, (jnp.outer(s, s), zeros((p, p))), (rows, d_rows))[0][1]
-
-
-def _proper_start(system: System, plan: Series) -> State:
-    """A wide prior in place of the flat one. It changes the information by about 1e-7."""
-    mean, cov = initial_state(system, plan)
-    is_diffuse = system.selector("diffuse").sum(axis=0)
-    if is_diffuse.any():
-        spread = cov * np.outer(is_diffuse, is_diffuse)
-        spread = jnp.where(spread.any(), spread, np.diag(is_diffuse))
-        noise = kalman.samples_of(system, plan.y, plan.yerr, None).variance.max()
-        others = (noise + sandwich(system.H, cov).max()) / sandwich(system.H, spread).max()
-        cov = cov + lax.stop_gradient(_NEARLY_FLAT * (1 + others) * spread)
-    return State(mean[:, :1], cov)
+) -> Float[Array, "draws p p"]:
+    return lax.map(lambda value: fisher_information(free, value, plan), values)
 
 
 def _inverse_root_diagonal(information: Float[Array, "p p"]) -> Float[Array, " p"]:

@@ -70,6 +70,15 @@ def doubtful(result: FitResult, quantities: Quantities) -> np.ndarray:
     return loose | leans_on_bound | np.pad(flagged, (0, len(loose) - len(flagged)))
 
 
+def within_bounds(result: FitResult, values: np.ndarray) -> np.ndarray:
+    """Clip the free parameters, which come first on the last axis, to the user's bounds."""
+    values = values.copy()
+    for i, entry in enumerate(free_entries(result.free).values()):
+        upper = np.inf if entry.upper is None else entry.upper
+        values[..., i] = np.clip(values[..., i], entry.lower, upper)
+    return values
+
+
 def assemble(
     result: FitResult,
     quantities: Quantities,
@@ -79,11 +88,7 @@ def assemble(
     depths: np.ndarray,
 ) -> dict[str, Interval]:
     """Intervals with these `ends`, (2, quantities), but for those `profiled` to `depths`."""
-    ends = ends.copy()
-    for i, entry in enumerate(free_entries(result.free).values()):
-        ends[:, i] = np.clip(
-            ends[:, i], entry.lower, np.inf if entry.upper is None else entry.upper
-        )
+    ends = within_bounds(result, ends)
     if result.objective is None and profiled.any():
         ends[:, profiled] = _profile_ends(result, quantities, np.flatnonzero(profiled), depths)
     is_open = np.isinf(ends).any(axis=0) | (quantities.positive & (ends[0] == 0))

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsde._errors import InputError
-from jaxsde._estimate.problem import Pin, ascend
-from jaxsde._estimate.result import FitResult, problem_of, require_estimate
+from jaxsde._estimate.problem import Pin, ascend, pose_again
+from jaxsde._estimate.result import FitResult, require_estimate
 from jaxsde._models.model import free_entries
 from jaxsde._trust.quantities import Quantities
 
@@ -68,7 +68,8 @@ def profile(result: FitResult, name: str) -> Profile:
 
 class Profiler:
     def __init__(self, result: FitResult, quantities: Quantities) -> None:
-        self.quantities, self._problem = quantities, problem_of(result)
+        self.quantities = quantities
+        self._problem = pose_again(result._space, result._candidates, result.series)
         peak = jax.device_get(ascend(self._problem, result._z))
         self.height = float(peak.value)
         self.top = _Point(peak.x, *quantities.at(peak.x), 0.0)
@@ -145,4 +146,5 @@ class Profiler:
         has_upper = np.array([entry.upper is not None for entry in self._free])
         has_lower = np.array([entry.lower is not None and entry.lower != 0 for entry in self._free])
         users = at_upper & has_upper | at_lower & has_lower
+        users |= (at_upper | at_lower) & self._problem.space.is_correlation
         return {"user": users.any(), "default": ((at_upper | at_lower) & ~users).any()}

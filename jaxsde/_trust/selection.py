@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsde._core.filtering import kalman_filter
 from jaxsde._core.likelihood import log_likelihood
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import Method, fit
@@ -50,26 +51,23 @@ def select(
     fitted = {name: r for name, r in results.items() if int(r.status) < Status.NO_CONTINUOUS_MODEL}
     if not fitted:
         raise InputError(f"No candidate could be fitted. {next(iter(results.values())).message}")
-    spent = max(
-        eqx.filter_eval_shape(system_of, r.model).start.count("diffuse") for r in fitted.values()
-    )
-    heads = [_first_samples(one, spent) for one in as_list(series)]
+    heads = [_spent(one, [r.model for r in fitted.values()]) for one in as_list(series)]
+    n_spent = sum(int((~np.isnan(head.y)).sum()) for head in heads)
     bic, aicc = dict.fromkeys(results, np.inf), dict.fromkeys(results, np.inf)
     for name, result in fitted.items():
-        given = float(log_likelihood(result.model, heads)) if spent else 0.0
+        given = float(log_likelihood(result.model, heads)) if n_spent else 0.0
         deviance, k = -2 * (float(result.log_likelihood) - given), len(result.names)
-        n = int(result.n_observations) - sum(int((~np.isnan(head.y)).sum()) for head in heads)
+        n = int(result.n_observations) - n_spent
         bic[name] = deviance + k * float(np.log(n))
         aicc[name] = deviance + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
     scores = bic if criterion == "bic" else aicc
     return Selection(min(fitted, key=scores.__getitem__), results, bic, aicc)
 
 
-def _first_samples(series: Series, count: int) -> Series:
-    """The series up to the last of its first `count` times with a sample, or one missing row."""
-    y, t = np.asarray(series.y), np.asarray(series.t)
-    rows = np.flatnonzero(~np.isnan(y).reshape(len(y), -1).all(axis=1))
-    rows = rows[np.diff(t[rows], prepend=-np.inf) > 0][:count]
-    end = rows[-1] + 1 if len(rows) else 1
-    yerr, u = (None if x is None else np.asarray(x)[:end] for x in (series.yerr, series.u))
-    return Series(y[:end] if len(rows) else np.full_like(y[:1], np.nan), t=t[:end], yerr=yerr, u=u)
+def _spent(series: Series, models: list[Model]) -> Series:
+    """Only the samples that one of the models spends on its diffuse states."""
+    is_spent = np.zeros(series.y.shape, bool)
+    for model in models:
+        if "diffuse" in eqx.filter_eval_shape(system_of, model).start:
+            is_spent |= np.isinf(kalman_filter(model, series).innovation_var)
+    return eqx.tree_at(lambda s: s.y, series, np.where(is_spent, series.y, np.nan))

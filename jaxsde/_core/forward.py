@@ -1,0 +1,136 @@
+"""One pass of the factored filter over a series, step by step or parallel in time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core import factored, kalman, parallel_scan
+from jaxsde._core.evidence import Evidence, log_density
+from jaxsde._core.factored import Law
+from jaxsde._core.initial import Start, start_of
+from jaxsde._core.kalman import Innovations, Motion, Samples
+from jaxsde._core.precision import Strain
+from jaxsde._models.linear import System
+from jaxsde._models.series import Series
+from jaxsde._numerics.fused import fused
+from jaxsde._numerics.loops import contained, in_any_lane
+from jaxsde._numerics.small import matmul
+
+# From a predicted law, H, a sample, the motion and a row of extras: the next predicted law, the
+# innovations, and whatever is to be kept of this step.
+Step = Callable[[Law, Array, Samples, Motion, Any], tuple[Law, Innovations, Any]]
+
+
+class Record(NamedTuple):
+    """What a filter consumes."""
+
+    start: Start
+    H: Float[Array, "outputs d"]
+    samples: Samples
+    motion: Motion
+
+
+class ForwardPass(NamedTuple):
+    predicted: Law
+    innovations: Innovations
+    kept: Any
+
+    def evidence(self, record: Record) -> Evidence:
+        none = Evidence.none(self.predicted.mean.shape[2] - 1)
+        weights = 1 / self.innovations.variance
+        return none.plus(Evidence.of(self.innovations.value, weights, self.rounding(record)))
+
+    def rounding(self, record: Record) -> Float[Array, "n outputs k"] | None:
+        rounding = jax.vmap(record.start.rounding)(self.predicted.mean)
+        return None if rounding is None else jnp.where(record.samples.seen[..., None], rounding, 0)
+
+    def log_likelihood(self, record: Record) -> Float[Array, ""]:
+        """NaN where even factors have lost their digits."""
+        samples, S, evidence = record.samples, self.innovations.variance, self.evidence(record)
+        variances = jax.vmap(lambda spread: spread.variances())(self.predicted.spread)
+        largest = jnp.where(samples.seen.any(axis=1)[:, None], variances, 0).max(axis=0)
+        strain, count = Strain.none(record.H).after(largest, samples, S), samples.seen.sum()
+        is_sound = strain.spares_factors(record.H) & strain.spares_data(count, evidence.squares)
+        return jnp.where(is_sound, log_density(evidence, jnp.log(S).sum(), count), jnp.nan)
+
+
+def record_of(system: System, series: Series, to_the_end: bool = True) -> Record:
+    """Without `to_the_end`, the state stays where it is after the last sample seen."""
+    kalman.check_match(system, series)
+    start = start_of(system, series)
+    moving = start.moving(jnp.arange(len(series.y)), to_the_end)
+    motion = kalman.motion_of(system, series)._replace(moving=moving)
+    return Record(
+        start, system.H, kalman.samples_of(system, series.y, series.yerr, series.u), motion
+    )
+
+
+def filter_step(
+    law: Law, H: Float[Array, "outputs d"], sample: Samples, motion: Motion, _: None
+) -> tuple[Law, Innovations, Law]:
+    updated, found = factored.update(law, H, sample)
+    return factored.advance(updated, motion, law), found, updated
+
+
+def forward(step: Step, record: Record, parallel: bool = False, extras: Any = None) -> ForwardPass:
+    """The parallel scan hands over to the sequential one where it has lost digits."""
+    if not parallel:
+        return _sequential(step)(record, extras)
+    done, is_sound = contained(functools.partial(_parallel, step), _is_set, record, extras)
+
+    def redone() -> ForwardPass:
+        again = _sequential(step)(record, extras)
+        return jax.tree.map(lambda a, b: jnp.where(is_sound > 0, a, b), done, again)
+
+    return lax.cond(in_any_lane(is_sound == 0), redone, lambda: done)
+
+
+@functools.cache
+def _sequential(step: Step) -> Callable[[Record, Any], ForwardPass]:
+    @fused
+    def scan(record: Record, extras: Any) -> ForwardPass:
+        def one(law: Law, row: tuple) -> tuple[Law, ForwardPass]:
+            following, *rest = step(law, record.H, row[0], record.motion.at(row[1]), row[2])
+            return following, ForwardPass(law, *rest)
+
+        rows = record.samples, record.motion.varying(), extras
+        return lax.scan(one, factored.law_of(record.start.state), rows)[1]
+
+    return scan
+
+
+def _parallel(step: Step, record: Record, extras: Any) -> tuple[ForwardPass, Float[Array, ""]]:
+    """The scan finds each predicted law, and one factored step from each must give the next."""
+    start, H, samples, motion = record
+    motion = motion.for_each_of(len(samples.y))
+    laws = jax.vmap(factored.law_of)(parallel_scan.predictions(start.state, H, samples, motion))
+    stepped, *rest = jax.vmap(step, (0, None, 0, 0, 0))(laws, H, samples, motion, extras)
+    ours = jax.tree.map(lambda x: x[:-1], stepped)
+    theirs = jax.tree.map(lambda x: x[1:], laws)
+    is_sound = jax.vmap(_agree)(ours, theirs).all()
+    if start.blur is not None:
+        miss = jax.vmap(matmul, (None, 0))(start.blur, jnp.abs(ours.mean - theirs.mean)[..., 1:])
+        size = jax.vmap(start.rounding)(laws.mean).max(axis=0)
+        is_sound &= (miss <= 256 * jnp.finfo(miss.dtype).eps * size[None]).all()
+    return ForwardPass(laws, *rest), is_sound.astype(float)
+
+
+def _agree(ours: Law, theirs: Law) -> Bool[Array, ""]:
+    """To half the digits of what is uncertain in each state given those before it."""
+    (L, pivots), (other_L, other_pivots) = ours.spread, theirs.spread
+    eps, mean = jnp.finfo(L.dtype).eps, ours.mean[:, 0]
+    room = eps * pivots + (64 * eps) ** 2 * (ours.spread.variances() + mean**2)
+    return (
+        (jnp.abs(pivots - other_pivots) <= eps**0.5 * pivots).all()
+        & ((L - other_L) ** 2 * pivots[None] <= room[:, None]).all()
+        & ((mean - theirs.mean[:, 0]) ** 2 <= room).all()
+    )
+
+
+def _is_set(result: tuple[ForwardPass, Array]) -> Bool[Array, ""]:
+    return result[1] > 0

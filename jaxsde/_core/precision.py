@@ -1,0 +1,93 @@
+"""Tell when rounding has taken a result's digits."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core.kalman import Samples
+from jaxsde._models.linear import System
+from jaxsde._numerics.fused import fused
+from jaxsde._numerics.loops import MAX_ROUNDS
+from jaxsde._numerics.small import balanced_norm, matmul, matvec, squared_size
+
+_PLAIN_ORDER = 4  # up to here, CAR's form has no oblique axes
+
+
+class Strain(NamedTuple):
+    """How far the numbers in a filter exceed the innovations that are left when they cancel."""
+
+    largest: Float[Array, " d"]  # of each state's variances
+    smallest: Float[Array, " outputs"]  # of each output's innovation variances
+    level: Float[Array, ""]  # Σ y²/S
+
+    @classmethod
+    def none(cls, H: Float[Array, "outputs d"]) -> "Strain":
+        return cls(jnp.zeros(H.shape[1]), jnp.full(len(H), jnp.inf), jnp.zeros(()))
+
+    def after(
+        self, variances: Float[Array, " d"], samples: Samples, S: Float[Array, "#n outputs"]
+    ) -> "Strain":
+        variances, y, S = lax.stop_gradient((variances, samples.y, S))
+        return Strain(
+            jnp.maximum(self.largest, variances),
+            jnp.minimum(self.smallest, jnp.where(samples.seen, S, jnp.inf).min(axis=0)),
+            self.level + (y * y / S).sum(),
+        )
+
+    def cancellation(self, H: Float[Array, "outputs d"]) -> Float[Array, ""]:
+        ratio = matvec(H * H, self.largest) / self.smallest
+        return lax.stop_gradient(jnp.where(self.smallest > 0, ratio, jnp.inf).max())
+
+    def spares_covariance(self, H: Float[Array, "outputs d"], count: Array) -> Bool[Array, ""]:
+        """Whether the covariance form kept the likelihood to about 1e-7, and 1e-10 a sample."""
+        if H.shape[1] == 1:  # Joseph's form of one variance is as good as factors
+            return self.spares_factors(H)
+        return self.cancellation(H) * _eps() ** 0.5 < 3 * jnp.sqrt(1 + count / 1000)
+
+    def spares_factors(self, H: Float[Array, "outputs d"]) -> Bool[Array, ""]:
+        """Whether the factored form kept about four digits of the smallest innovation."""
+        return self.cancellation(H) * _eps() ** 1.5 < 1
+
+    def spares_data(self, count: Array, squares: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether the samples' own rounding leaves about four digits of the innovations."""
+        return self.level * _eps() ** 1.5 <= jnp.maximum(count, squares)
+
+
+def has_sound_axes(system: System, span: Float[Array, ""]) -> Bool[Array, ""]:
+    """False where F's modes are so nearly parallel that its exponential is lost in rounding."""
+    d, stationary = len(system.F), system.has_start("stationary")
+    if d == 1 or (system.is_companion and d <= _PLAIN_ORDER):
+        return jnp.array(True)
+    F, span = lax.stop_gradient((system.F, span))
+    growth = jnp.zeros(()) if stationary.all() else _obliqueness(F, span)
+    if stationary.sum() > 1:
+        growth = jnp.maximum(growth, _obliqueness(F[np.ix_(stationary, stationary)], jnp.inf))
+    return ~(growth * _eps() ** 0.5 > 1)
+
+
+@fused
+def _obliqueness(F: Float[Array, "d d"], span: Float[Array, ""]) -> Float[Array, ""]:
+    """By how much the terms of exp(F·t)² exceed their sum, at most, for t up to `span`."""
+    step = jnp.minimum(span, 2.0**-3 / balanced_norm(F))
+    step, identity = jnp.where(jnp.isfinite(step), step, 0), jnp.eye(len(F))
+    A = identity
+    for power in (4, 3, 2, 1):
+        A = identity + matmul(F * (step / power), A)
+
+    def lengthen(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        A, length, most = state
+        terms, total = squared_size(A), jnp.abs((A * A.T).sum())
+        return matmul(A, A), 2 * length, jnp.fmax(most, terms / jnp.maximum(total, 1))
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        size, longest = squared_size(state[0]), jnp.minimum(span, step * 2.0**MAX_ROUNDS)
+        return (step > 0) & (state[1] <= longest) & (size > 1e-3) & (size < _eps() ** -1)
+
+    return lax.while_loop(unfinished, lengthen, (A, step, jnp.zeros(())))[2]
+
+
+def _eps() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)

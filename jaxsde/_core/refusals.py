@@ -1,0 +1,134 @@
+"""Say why a result is NaN. This runs on the host, and only once something has gone wrong."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsde._core.initial import fused_stationary_part
+from jaxsde._core.precision import has_sound_axes
+from jaxsde._core.validity import span_of
+from jaxsde._errors import InputError
+from jaxsde._models.linear import System, system_of
+from jaxsde._models.model import Model, require_values
+from jaxsde._models.series import Data, Series, as_list
+from jaxsde._numerics.host import is_concrete
+
+_OVERFLOW = 300  # e-folds of a standard deviation
+
+
+def for_each_series(function: Callable, model: Model, data: Data, *options: Any) -> Any:
+    """Records that have a `mean` and a `log_likelihood`, in the form of `data`: one, or a list."""
+    require_values(model)
+    results = [function(model, series, *options) for series in as_list(data)]
+    for result, series in zip(results, as_list(data), strict=True):
+        explained(result.mean, model, series)
+    return results[0] if isinstance(data, Series) else results
+
+
+def explained(value: Array, model: Model, data: Data, is_drawn: bool = False) -> Array:
+    """Pass a result on, unless the host can see that it is NaN. A draw needs no density."""
+    if not is_concrete(value) or not np.isnan(np.asarray(value)).any():
+        return value
+    system, many = jax.device_get((system_of(model), as_list(data)))
+    for cause in _causes(system, many, is_drawn):
+        raise InputError(cause)
+    if value.dtype == jnp.float32:
+        raise InputError(
+            "float32 lacks the precision for this: first run "
+            'jax.config.update("jax_enable_x64", True).'
+        )
+    raise InputError(
+        "The precision of float64 is too low here, as the model expects prediction errors that "
+        "are tiny beside the values or the state's variance: raise obs_var, lower the order, "
+        'subtract an offset, or use start="diffuse" in place of a huge initial_cov.'
+    )
+
+
+def _causes(system: System, many: list[Series], is_drawn: bool) -> Iterator[str]:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(system)):
+        yield (
+            "The model's matrices are not finite, or its psd or initial_cov is not symmetric and "
+            "positive semi-definite: check its parameters, and the status of its fit."
+        )
+    if min(system.obs_var.min(), np.diag(system.W).min(), np.diag(system.initial_cov).min()) < 0:
+        yield "The model has a negative variance: correct its obs_var, psd or initial_cov."
+    stationary = system.has_start("stationary")
+    if system.F[np.ix_(stationary, ~stationary)].any():
+        yield "A stationary state is driven by one that is not: give it another start."
+    spans = [float(span_of(series)) for series in many]
+    decay = np.linalg.eigvals(system.F[np.ix_(stationary, stationary)]).real.max(initial=-np.inf)
+    if decay < 0 and not has_sound_axes(system, jnp.asarray(max(spans))):
+        yield (
+            "The modes of F are so nearly parallel that the precision of its exponential is lost: "
+            "write the model in axes in which F is triangular, or as a sum of smaller models."
+        )
+    if decay >= 0:
+        yield (
+            "The model is not stable, so it has no stationary law to start from: change it, or "
+            'give an initial_cov or start="diffuse".'
+        )
+    for series in [] if is_drawn else many:
+        yield from _samples_with_no_variance(system, series)
+    rates = np.linalg.eigvals(system.F).real
+    is_diffuse = "diffuse" in system.start and not is_drawn
+    for series, span in zip(many, spans, strict=True):
+        seen = np.asarray(series.t)[~np.isnan(series.y).reshape(len(series.y), -1).all(axis=1)]
+        lead = seen[0] - series.t[0] if is_diffuse and len(seen) else 0
+        edges = np.concatenate([series.t[:1], seen, series.t[-1:]])
+        unwatched = span if is_drawn else np.diff(edges).max()
+        if max(rates.max() * unwatched, -rates.min() * lead) > _OVERFLOW:
+            yield (
+                "The state overflows, as it grows exponentially over these times: keep nearer to "
+                "the samples, or use a stable model with a stationary start."
+            )
+    if not np.isfinite(fused_stationary_part(system)).all():
+        yield "The time constants of F are too far apart for the precision: split the model."
+
+
+def _samples_with_no_variance(system: System, series: Series) -> Iterator[str]:
+    """Samples with no noise that the model, or others at their time, leave no freedom."""
+    y, t = np.reshape(series.y, (len(series.y), -1)), np.asarray(series.t)
+    errors = 0 if series.yerr is None else np.reshape(series.yerr, y.shape)
+    rows, outputs = np.nonzero(~np.isnan(y) & (system.obs_var[None] == 0) & (errors == 0))
+    noisy = _reached(system.F, system.W)
+    stationary, given = system.has_start("stationary"), system.has_start("given")
+    at_first = [noisy * stationary[:, None], system.initial_cov * np.outer(given, given)]
+    at_first.append(np.diag(system.has_start("diffuse")) * np.abs(noisy).any(axis=1)[:, None])
+    times, begins = np.unique(t[rows], return_index=True)
+    patterns = {
+        (time == t[0], tuple(own)): time
+        for time, own in zip(times[::-1], np.split(outputs, begins[1:])[::-1], strict=False)
+    }
+    for (is_first, own), time in patterns.items():
+        H = system.H[list(own)]
+        if len(set(own)) < len(own):
+            yield (
+                f"Two samples at tied times ({time:g}) have no noise to tell them apart, so they "
+                "have no density: raise obs_var, or drop one."
+            )
+        if _rank(H, np.hstack(at_first) if is_first else noisy) < len(H):
+            yield (
+                f"The model leaves a sample at time {time:g} no variance, as neither the state's "
+                "noise nor its own reaches it: raise obs_var, psd or initial_cov."
+            )
+
+
+def _reached(F: Float[np.ndarray, "d d"], W: Float[np.ndarray, "d d"]) -> np.ndarray:
+    """Columns that span the directions into which the noise flows."""
+    blocks = [W]
+    for _ in F[1:]:
+        blocks.append(F @ blocks[-1] / max(np.abs(F).max(), 1e-300))
+    return np.hstack(blocks)
+
+
+def _rank(H: Float[np.ndarray, "rows d"], columns: Float[np.ndarray, "d k"]) -> int:
+    """Of H·columns, in any units, and with no rank from what only rounding leaves."""
+    shown, size = H @ columns, np.abs(H) @ np.abs(columns)
+    for axis in (0, 1):
+        largest = size.max(axis=axis, keepdims=True)
+        shown, size = (x / np.where(largest > 0, largest, 1) for x in (shown, size))
+    return int(np.linalg.matrix_rank(shown, tol=1e-12))

@@ -1,0 +1,172 @@
+"""The exact expected Fisher information of a sampling plan, in linear time.
+
+With diffuse states it is that of what is left of the data once they are projected out, for
+records whose diffuse states start where `simulate` starts them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core import kalman
+from jaxsde._core.evidence import Evidence, diffuse_law
+from jaxsde._core.forward import Record, record_of
+from jaxsde._core.kalman import Innovations, Samples, State
+from jaxsde._core.precision import Strain
+from jaxsde._core.validity import is_sound, span_of
+from jaxsde._models.linear import system_of
+from jaxsde._models.model import Model, fill
+from jaxsde._models.series import Data, Series, as_list
+from jaxsde._numerics.fused import fused
+from jaxsde._numerics.small import Factors, diagonal
+
+_ROUGHEST = 1e-4  # the relative rounding error at which the result is refused
+
+
+class _Row(NamedTuple):
+    """One step of the filter. A derivative has the parameters on one more axis, the last."""
+
+    S: Float[Array, "*n outputs"]
+    gain: Float[Array, "*n outputs d"]
+    offset: Float[Array, "*n outputs"]
+    A: Float[Array, "*n d d"]
+    drive: Float[Array, "*n d"]
+
+
+class _Filter(NamedTuple):
+    mean: Float[Array, " d"]
+    H: Float[Array, "outputs d"]
+    rows: _Row
+
+
+def fisher_information(free: Model, values: Float[Array, " p"], plan: Data) -> Float[Array, "p p"]:
+    """NaN where the samples have no density, or rounding has taken the digits."""
+    return jnp.stack([_information(free, values, one) for one in as_list(plan)]).sum(axis=0)
+
+
+def _information(free: Model, values: Float[Array, " p"], plan: Series) -> Float[Array, "p p"]:
+    def run(values: Array) -> tuple[_Filter, tuple]:
+        system = system_of(fill(free, values))
+        record = record_of(system, plan)
+        found, variances, rounding = _scan(record)
+        n, d = len(plan.y), len(system.F)
+        A, _, drive, _ = record.motion.for_each_of(n)
+        offset = jnp.broadcast_to(kalman.offset(system, plan.u), found.variance.shape)
+        drive = jnp.zeros((n, d)) if drive is None else drive
+        rows = _Row(found.variance, found.gain, offset, A, drive)
+        own = _Filter(record.start.state.mean[:, 0], system.H, rows)
+        strain = Strain.none(system.H).after(variances.max(axis=0), record.samples, found.variance)
+        is_kept = strain.cancellation(system.H) * jnp.finfo(float).eps < _ROUGHEST
+        return own, (own, found, rounding, is_kept & is_sound(system, span_of(plan)))
+
+    slopes, (own, found, rounding, is_kept) = jax.jacfwd(run, has_aux=True)(values)
+    information, has_digits = _of_innovations(own, slopes)
+    if rounding is not None:
+        information = _without_diffuse(information, own, slopes, found, rounding)
+    return jnp.where(is_kept & has_digits, information, jnp.nan)
+
+
+@fused
+def _scan(record: Record) -> tuple[Innovations, Float[Array, "n d"], Array | None]:
+    """On the covariance itself, whose derivative is whole even where it is singular."""
+
+    def step(state: State, row: tuple[Samples, tuple]) -> tuple[State, tuple]:
+        updated, found = kalman.update(state, record.H, row[0])
+        kept = found, diagonal(state.cov), record.start.rounding(state.mean)
+        return kalman.advance(updated, record.motion.at(row[1])), kept
+
+    return lax.scan(step, record.start.state, (record.samples, record.motion.varying()))[1]
+
+
+def _of_innovations(own: _Filter, slopes: _Filter) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
+    """Σ ∂S·∂Sᵀ/(2S²) + E[∂v·∂vᵀ]/S over the innovations v, of variance S.
+
+    ∂v is linear in s = (1, the filter's mean, its derivatives), which the innovations drive as
+    white noise, so one more recursion gives the second moments of s.
+    """
+    (d, p), H, dH = slopes.mean.shape, own.H, slopes.H
+    each, zeros = jnp.eye(p), jnp.zeros
+
+    def stacked(derivative: Float[Array, "d ... p"]) -> Array:
+        return jnp.moveaxis(derivative, -1, 0).reshape(p * d, *derivative.shape[1:-1])
+
+    def step(carry: tuple[Array, ...], rows: tuple[_Row, _Row]) -> tuple[tuple[Array, ...], None]:
+        (moments, information, terms), (S, K, _, A, drive) = carry, rows[0]
+        dS, dK, d_offset, dA, d_drive = rows[1]
+        for j in range(len(H)):
+            dv = -jnp.hstack([d_offset[j][:, None], dH[j].T, jnp.kron(each, H[j][None])])
+            information += jnp.outer(dS[j], dS[j]) / (2 * S[j] ** 2) + dv @ moments @ dv.T / S[j]
+            terms += dv**2 @ jnp.diag(moments) / S[j]
+            update = jnp.eye(len(moments)).at[1 + d :].add(jnp.kron(each, K[j][:, None]) @ dv)
+            noise = jnp.concatenate([zeros(1), K[j], stacked(dK[j])])
+            moments = update @ moments @ update.T + S[j] * jnp.outer(noise, noise)
+        advance = jnp.block(
+            [
+                [jnp.eye(1, len(moments))],
+                [drive[:, None], A, zeros((d, p * d))],
+                [stacked(d_drive)[:, None], stacked(dA), jnp.kron(each, A)],
+            ]
+        )
+        return (advance @ moments @ advance.T, information, terms), None
+
+    s = jnp.concatenate([jnp.ones(1), own.mean, stacked(slopes.mean)])
+    first = jnp.outer(s, s), zeros((p, p)), zeros(p)
+    _, information, terms = lax.scan(step, first, (own.rows, slopes.rows))[0]
+    return information, (terms * jnp.finfo(float).eps <= _ROUGHEST * jnp.diag(information)).all()
+
+
+def _without_diffuse(
+    information: Float[Array, "p p"],
+    own: _Filter,
+    slopes: _Filter,
+    found: Innovations,
+    rounding: Float[Array, "n outputs k"],
+) -> Float[Array, "p p"]:
+    """Take out what lies along U, the diffuse states' paths as standardised innovations.
+
+    At fixed data the standardised innovations e change by c + D·e, and B = D + Dᵀ. The whole
+    information is tr(B·B)/2 + cᵀc, and here both are projected by I - U·Uᵀ.
+    """
+    S = own.rows.S
+    none = Evidence.none(rounding.shape[-1])
+    diffuse = diffuse_law(none.plus(Evidence.of(found.value, 1 / S, rounding)))
+    assert diffuse is not None
+    root = Factors(diffuse.directions, diffuse.variances).root()
+    U = jnp.einsum("noi,ik->kno", found.value[..., 1:], root) / jnp.sqrt(S)[None]
+
+    def corrections(slope: _Filter) -> tuple[Array, Array]:
+        def linear(e: Array) -> Array:
+            return _change(own, slope, e, 0.0)
+
+        def both_ways(u: Array) -> Array:
+            change, pull_back = jax.vjp(linear, u)
+            return change + pull_back(u)[0]
+
+        return jax.vmap(both_ways)(U), _change(own, slope, jnp.zeros_like(S), 1.0)
+
+    BU, c = jax.vmap(corrections, -1)(slopes)
+    UBU, Uc = jnp.einsum("ino,ajno->aij", U, BU), jnp.einsum("ino,ano->ai", U, c)
+    rest = information - jnp.einsum("aino,bino->ab", BU, BU) - Uc @ Uc.T
+    rest += jnp.einsum("aij,bij->ab", UBU, UBU) / 2
+    is_left = jnp.diag(rest) > 1e-11 * jnp.diag(information)
+    return jnp.where(is_left[:, None] & is_left[None], rest, 0)
+
+
+def _change(
+    own: _Filter, slope: _Filter, e: Float[Array, "n outputs"], known: float
+) -> Float[Array, "n outputs"]:
+    """D·e + known·c, for one parameter."""
+
+    def step(carry: tuple[Array, Array], rows: tuple[_Row, _Row, Array]) -> tuple[tuple, Array]:
+        (mean, d_mean), (row, d_row, e), found = carry, rows, []
+        for j, (h, dh) in enumerate(zip(own.H, slope.H, strict=True)):
+            v, dv = e[j] * jnp.sqrt(row.S[j]), -(known * d_row.offset[j] + dh @ mean + h @ d_mean)
+            found.append((dv - v * d_row.S[j] / (2 * row.S[j])) / jnp.sqrt(row.S[j]))
+            mean, d_mean = mean + row.gain[j] * v, d_mean + d_row.gain[j] * v + row.gain[j] * dv
+        d_mean = d_row.A @ mean + row.A @ d_mean + known * d_row.drive
+        return (row.A @ mean + known * row.drive, d_mean), jnp.stack(found)
+
+    return lax.scan(step, (known * own.mean, known * slope.mean), (own.rows, slope.rows, e))[1]
