@@ -4,19 +4,18 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._core import kalman
+from jaxsde._core.asked_times import merged as _merged
 from jaxsde._core.simulation import simulate_system
 from jaxsde._core.smoothing import smooth_system
 from jaxsde._core.validity import explained
-from jaxsde._errors import InputError
-from jaxsde._models.linear import System, system_of
+from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Series, require_one
 from jaxsde._numerics.compiled import compiled
-from jaxsde._numerics.host import as_floats, is_concrete, namespace, require_key
+from jaxsde._numerics.host import require_key
 
 
 class Prediction(eqx.Module):
@@ -75,54 +74,3 @@ def _sample_states(model: Model, series: Series, rows: Array | None, key: PRNGKe
     draw = smoothed.mean + twin.states - smooth_system(system, twin.series).mean
     draw = jnp.where(jnp.isnan(smoothed.log_likelihood), jnp.nan, draw)
     return draw if rows is None else draw[rows]
-
-
-def _merged(model: Model, series: Series, t: Any, u: Any) -> tuple[Series, Int[Array, " n"]]:
-    """The series with missing samples at `t`, and the rows that those take."""
-    require_values(model)
-    require_one(series)
-    system = eqx.filter_eval_shape(system_of, model)
-    t = as_floats(t, "t, on the axis of series.t,").reshape(-1)
-    if is_concrete(t) and not np.isfinite(t).all():
-        raise InputError("t must hold finite times.")
-    xp, known = namespace((series, t, u)), series.t
-    if ("given" in system.start and model._has_state) or system.n_inputs:
-        t = _refuse(t < known[0], t, "The model starts at the first sample: give no t before it.")
-
-    def extend(rows: Array | None, value: float) -> Array | None:
-        return (
-            None
-            if rows is None
-            else xp.concatenate([rows, xp.full((len(t), *rows.shape[1:]), value)])
-        )
-
-    inputs = (
-        None if series.u is None else xp.concatenate([series.u, _inputs_at(system, series, t, u)])
-    )
-    times = xp.concatenate([known, t])
-    merged = Series(extend(series.y, np.nan), t=times, yerr=extend(series.yerr, 0.0), u=inputs)
-    return merged, xp.argsort(xp.argsort(times, stable=True), stable=True)[len(known) :]
-
-
-def _inputs_at(system: System, series: Series, t: Array, u: Any) -> Float[Array, "n inputs"]:
-    assert series.u is not None
-    xp, known, inputs = namespace((series, t, u)), series.t, series.u
-    if system.hold == "linear":
-        inside = xp.stack([xp.interp(t, known, column) for column in inputs.T], axis=1)
-    else:
-        inside = xp.take(inputs, xp.searchsorted(known, t, side="right") - 1, axis=0)
-    ahead = (t > known[-1])[:, None]
-    if u is None:
-        return _refuse(ahead, inside, "To forecast this model, give its future inputs as u=.")
-    u = as_floats(u, "u")
-    if u.size != inside.size or len(u) != len(t):
-        raise InputError(f"u has shape {u.shape}: give one row of inputs for each time in t.")
-    return xp.where(ahead, u.reshape(inside.shape), inside)
-
-
-def _refuse(bad: Array, values: Array, message: str) -> Array:
-    if is_concrete(bad):
-        if bad.any():
-            raise InputError(message)
-        return values
-    return jnp.where(bad.any(), jnp.nan, values)

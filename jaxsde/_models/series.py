@@ -1,5 +1,6 @@
 """A record of samples and their times."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,22 +11,27 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsde._errors import InputError
-from jaxsde._numerics.host import as_floats, is_concrete, namespace
+from jaxsde._models.alignment import aligned, is_labelled
+from jaxsde._models.dates import Origin
+from jaxsde._models.times import checked_step, checked_times, index_on_grid, precision_of, resolved
+from jaxsde._numerics.host import as_floats, holds_dates, is_concrete, namespace
 
 # Times this close to a grid, as a share of its step, differ from it only by their rounding.
-_GRID_TOLERANCE = 1e-10
+GRID_TOLERANCE = 1e-10
 _SHORTEST_PADDED = 256
 
 
 class Series(eqx.Module):
     """Samples `y` at times `t`, or every `dt`.
 
+    pandas arguments are paired by their index, and everything else by position.
+
     Args:
         y: shape (n,), or (n, outputs). NaN and masked entries are missing. A pandas object with
-            a DatetimeIndex brings its own times.
-        t: the sample times, in any order; rows are sorted by them and ties are allowed. Dates
-            become days since the earliest.
-        dt: the step of evenly spaced samples, which start at time 0.
+            an index of dates or periods brings its own times.
+        t: the sample times, in any order; rows are sorted by them and ties are allowed. Dates,
+            periods and durations become days since the earliest, which the series remembers.
+        dt: the step of evenly spaced samples, which start at time 0. A duration becomes days.
         yerr: known standard deviations. Sample k has noise variance `obs_var + yerr[k]**2`.
         u: known inputs at the sample times, shape (n,) or (n, inputs).
     """
@@ -37,26 +43,34 @@ class Series(eqx.Module):
     # float64, so that a large time origin costs no precision.
     _times: Float[Array | np.ndarray, " *n"]
     _steps: Float[Array, " *n"]
+    _origin: Origin
     _even: bool = eqx.field(static=True)
 
     def __init__(
         self, y: Any, t: Any = None, dt: Any = None, yerr: Any = None, u: Any = None
     ) -> None:
-        if t is None and dt is None and _holds_dates(getattr(y, "index", None)):
-            t = y.index
+        index = y.index if is_labelled(y) and holds_dates(y.index) else None
+        if t is None and dt is None:
+            t = index
         if (t is None) == (dt is None):
             raise InputError(
                 "Give the sample times as t=, or their even step as dt=, but not both."
             )
+        t, yerr, u = aligned(y, t, yerr, u)
         y = _checked_values(as_floats(y, "y"))
         yerr = None if yerr is None else _checked_errors(as_floats(yerr, "yerr"), y)
         u = None if u is None else _checked_inputs(as_floats(u, "u"), len(y))
         if t is None:
-            self._times, self._steps, self._even = np.zeros(()), _checked_step(dt), True
+            self._times, self._even = np.zeros(()), True
+            self._steps, origin = checked_step(dt)
+            if index is not None:
+                order, origin = index_on_grid(index, dt)
+                y, yerr, u = jax.tree.map(lambda rows: rows[order], (y, yerr, u))
         else:
-            t, y, yerr, u = _in_time_order(_checked_times(t, len(y)), y, yerr, u)
-            self._times, self._steps, self._even = _sampling(t)
-        self.y, self.yerr, self.u = y, yerr, u
+            times, origin = checked_times(t, len(y))
+            times, y, yerr, u = _in_time_order(times, y, yerr, u)
+            self._times, self._steps, self._even = _sampling(resolved(times, t))
+        self.y, self.yerr, self.u, self._origin = y, yerr, u, origin
 
     @property
     def dt(self) -> Float[Array, ""] | None:
@@ -81,6 +95,36 @@ Groups = tuple[Series, ...]
 def steps_of(series: Series) -> Float[Array, " *n"]:
     """The time from each sample to the next (0 after the last), or the one even step."""
     return series._steps
+
+
+def times_of(series: Series) -> tuple[Float[Array, " n"], np.dtype]:
+    """The sample times, on the host if they can be, and the floats that they were kept in."""
+    times: Any = series._times
+    steps: Any = series._steps
+    precision = min(precision_of(times), precision_of(steps), key=lambda dtype: dtype.itemsize)
+    if is_concrete((times, steps)):
+        times, steps = np.asarray(times, np.float64), np.asarray(steps, np.float64)
+    return times + steps * np.arange(len(series.y)) if series._even else times, precision
+
+
+def origin_of(series: Series) -> Origin:
+    return series._origin
+
+
+def with_origin(series: Series, origin: Origin) -> Series:
+    return _changed(series, _origin=origin)
+
+
+def with_rows(
+    series: Series,
+    t: Float[Array, " n"],
+    y: Float[Array, "n *outputs"],
+    yerr: Float[Array, "n *outputs"] | None,
+    u: Float[Array, "n inputs"] | None,
+) -> Series:
+    """Other rows on the same axis. They must be in order, and are not checked."""
+    times, steps, even = _sampling(t)
+    return _changed(series, y=y, yerr=yerr, u=u, _times=times, _steps=steps, _even=even)
 
 
 def with_values(series: Series, y: Float[Array, "n *outputs"]) -> Series:
@@ -118,11 +162,17 @@ def pad(series: Series, length: int) -> Series:
 
 def group(data: Data) -> Groups:
     """Pad to powers of two and stack, so that many lengths share a few compiled programs."""
+    return stack_alike(
+        [pad(s, max(_SHORTEST_PADDED, 1 << (len(s.y) - 1).bit_length())) for s in as_list(data)]
+    )
+
+
+def stack_alike(data: Data) -> Groups:
+    """Stack the series that have one shape as they are."""
     groups: dict[Any, list[Series]] = {}
     for series in as_list(data):
-        padded = pad(series, max(_SHORTEST_PADDED, 1 << (len(series.y) - 1).bit_length()))
-        leaves, structure = jax.tree.flatten(padded)
-        groups.setdefault((structure, *(leaf.shape for leaf in leaves)), []).append(padded)
+        leaves, structure = jax.tree.flatten(series)
+        groups.setdefault((structure, *(leaf.shape for leaf in leaves)), []).append(series)
     return tuple(
         jax.tree.map(lambda *rows: namespace(rows).stack(rows), *members)
         for members in groups.values()
@@ -147,21 +197,11 @@ def sum_groups(function: Any, groups: Groups, *extras: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *parts: sum(part.sum(axis=0) for part in parts), *results)
 
 
-def _holds_dates(t: Any) -> bool:
-    if t is None or callable(t) or not is_concrete(t):
-        return False
-    values = np.asarray(t)
-    is_date = values.dtype == object and values.size > 0 and hasattr(values.flat[0], "toordinal")
-    return values.dtype.kind in "mM" or is_date
-
-
-def _days_since_first(t: Any) -> np.ndarray:
-    import pandas as pd
-
-    stamps = (
-        pd.Index(t) if np.asarray(t).dtype.kind == "m" else pd.to_datetime(pd.Index(t), utc=True)
-    )
-    return np.asarray((stamps - stamps.min()) / pd.Timedelta(days=1), dtype=np.float64)
+def _changed(series: Series, **fields: Any) -> Series:
+    changed = copy.copy(series)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
 
 
 def _checked_values(y: Array) -> Array:
@@ -198,29 +238,6 @@ def _checked_inputs(u: Array, n: int) -> Array:
     return u.reshape(n, -1)
 
 
-def _checked_step(dt: Any) -> Array:
-    dt = as_floats(dt, "dt")
-    if dt.ndim != 0 or (is_concrete(dt) and not 0 < dt < np.inf):
-        raise InputError(f"dt must be one positive number, not {dt}; give uneven times as t=.")
-    return dt
-
-
-def _checked_times(t: Any, n: int) -> Array:
-    given = t
-    t = _days_since_first(t) if _holds_dates(t) else as_floats(t, "t")
-    if is_concrete(given) and np.asarray(given).dtype.kind in "iu" and t.size > 1:
-        rounding = np.spacing(np.abs(t).max())
-        if rounding > 1 and rounding > 1e-3 * np.median(np.diff(np.sort(np.ravel(given)))):
-            raise InputError(
-                "t is too large for float64 to keep its steps: subtract the first time."
-            )
-    if t.shape != (n,):
-        raise InputError(f"t has shape {t.shape} but y has {n} samples: give one time per sample.")
-    if is_concrete(t) and not np.isfinite(t).all():
-        raise InputError(f"t is not finite at index {np.argmin(np.isfinite(t))}: drop that row.")
-    return t
-
-
 def _in_time_order(t: Array, *columns: Any) -> tuple[Any, ...]:
     def sort(*rows: Any) -> tuple[Any, ...]:
         order = namespace(t).argsort(rows[0], stable=True)
@@ -235,6 +252,6 @@ def _in_time_order(t: Array, *columns: Any) -> tuple[Any, ...]:
 def _sampling(t: Array) -> tuple[Any, Any, bool]:
     if is_concrete(t) and t[-1] > t[0]:
         dt = (t[-1] - t[0]) / (len(t) - 1)
-        if np.abs(t - t[0] - dt * np.arange(len(t))).max() <= _GRID_TOLERANCE * dt:
+        if np.abs(t - t[0] - dt * np.arange(len(t))).max() <= GRID_TOLERANCE * dt:
             return np.asarray(t[0]), np.asarray(dt), True
     return t, namespace(t).diff(t, append=t[-1:]), False

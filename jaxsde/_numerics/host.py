@@ -1,5 +1,7 @@
 """Tell values that the host can check from values that are being traced."""
 
+import datetime
+import sys
 from types import ModuleType
 from typing import Any
 
@@ -19,15 +21,36 @@ def namespace(tree: Any) -> ModuleType:
     return np if is_concrete(tree) else jnp
 
 
+def holds_dates(value: Any) -> bool:
+    """Whether any entry is a date, a period or a duration."""
+    dtype = getattr(value, "dtype", None)
+    kind = getattr(dtype, "kind", "O")
+    if kind != "O" or str(dtype).startswith("period"):
+        return kind in "mMO"
+    if not is_concrete(value):
+        return False
+    try:
+        values = np.asarray(value)
+    except (TypeError, ValueError):  # ragged, which `as_floats` reports
+        return False
+    if values.dtype != object:
+        return values.dtype.kind in "mM"
+    period = getattr(sys.modules.get("pandas"), "Period", datetime.date)
+    dates = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, period)
+    return any(issubclass(each, dates) for each in set(map(type, values.flat)))
+
+
 def as_floats(value: Any, name: str) -> Any:
     """Numbers of any kind as an array of floats, with NaN for masked and missing entries."""
     try:
         if not is_concrete(value):
             return jnp.asarray(value, dtype=float)
+        if holds_dates(value):
+            raise TypeError("it holds dates or durations, so convert them to a unit of time")
+        if np.asarray(value).dtype.kind == "c":
+            raise TypeError(f"it holds {np.asarray(value).dtype}")
         if np.ma.isMaskedArray(value):
             return np.ma.filled(value.astype(np.float64), np.nan)
-        if np.asarray(value).dtype.kind in "cmM":
-            raise TypeError(f"it holds {np.asarray(value).dtype}")
         if hasattr(value, "to_numpy"):
             value = value.to_numpy(dtype=np.float64, na_value=np.nan)
         return np.array(value, dtype=np.float64)

@@ -6,19 +6,9 @@ from contextlib import suppress
 
 from jaxsde._errors import InputError
 from jaxsde._io.reading.remarks import quote
+from jaxsde._models.dates import NANOSECONDS_IN
 
 PLAIN = "plain"
-NANOSECONDS_IN = {
-    "nanoseconds": 1,
-    "microseconds": 10**3,
-    "milliseconds": 10**6,
-    "seconds": 10**9,
-    "minutes": 60 * 10**9,
-    "hours": 3600 * 10**9,
-    "days": 86_400 * 10**9,
-    "weeks": 7 * 86_400 * 10**9,
-    "years": 31_557_600 * 10**9,
-}
 _ABBREVIATIONS = {
     "nanoseconds": "ns",
     "microseconds": "us μs",

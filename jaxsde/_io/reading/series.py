@@ -17,9 +17,9 @@ from jaxsde._io.reading.samples import read_errors, read_input, read_values, rep
 from jaxsde._io.reading.source import Source, read_table
 from jaxsde._io.reading.spellings import Kind
 from jaxsde._io.reading.table import Table
-from jaxsde._io.reading.times import Axis, TimeOptions, join_clock, read_times
+from jaxsde._io.reading.times import Axis, TimeOptions, join_clock, origin_of_axis, read_times
 from jaxsde._io.reading.zones import zone_named
-from jaxsde._models.series import Series
+from jaxsde._models.series import Series, with_origin
 
 _DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
 
@@ -99,7 +99,7 @@ def read_series(
         remarks += repeat_warnings(axis.t, y, roles.value.lines[rows])
     step = (dt or 1.0) if axis.t is None else None
     return Reading(
-        series=Series(y, t=axis.t, dt=step, yerr=yerr, u=u),
+        series=with_origin(Series(y, t=axis.t, dt=step, yerr=yerr, u=u), origin_of_axis(axis)),
         time_column=roles.time.name if roles.time else None,
         value_column=roles.value.name,
         error_column=roles.error.name if roles.error else None,

@@ -11,7 +11,6 @@ from numpy.dtypes import StringDType
 from jaxsde._errors import InputError
 from jaxsde._io.reading.dates import SECONDS_IN_DAY, Instants, read_dates
 from jaxsde._io.reading.names import (
-    NANOSECONDS_IN,
     PLAIN,
     mentions_time,
     time_unit_named,
@@ -22,6 +21,8 @@ from jaxsde._io.reading.numbers import read_numbers
 from jaxsde._io.reading.remarks import Remark, quote, warning
 from jaxsde._io.reading.spellings import CLOCK, Kind, kind_of, plain_number
 from jaxsde._io.reading.table import Column, Table
+from jaxsde._models import dates
+from jaxsde._models.dates import NANOSECONDS_IN
 
 _BILLION = 10**9
 _SERIAL_OF_1970 = 25_569
@@ -80,6 +81,17 @@ def read_times(column: Column, table: Table, options: TimeOptions) -> tuple[Axis
             )
         )
     return Axis(t, unit), remarks
+
+
+def origin_of_axis(axis: Axis) -> dates.Origin:
+    """What lets a series take dates or, if only its unit is known, durations."""
+    if axis.unit not in NANOSECONDS_IN:
+        return dates.origin_at(dates.Kind.NUMBERS)
+    if axis.origin is None:
+        return dates.origin_at(dates.Kind.DURATIONS, unit=axis.unit)
+    start = _one_instant(axis.origin, None)
+    kind = dates.Kind.ZONED if start.is_utc else dates.Kind.NAIVE
+    return dates.origin_at(kind, start.seconds[0], start.nanoseconds[0], axis.unit)
 
 
 def parse_times(
