@@ -7,13 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsde._core.filtering import Filtered, kalman_filter
-from jaxsde._models.model import Model
-from jaxsde._models.series import Data, as_list
+from jaxsde._core.filtering import kalman_filter
+from jaxsde._models.model import Model, require_values
+from jaxsde._models.series import (
+    Data,
+    Groups,
+    Series,
+    as_list,
+    group,
+    map_groups,
+    stack_alike,
+    sum_groups,
+)
+from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.host import is_concrete
 
 _LEVEL = 0.01  # three tests at once, so each is strict
 _LAGS = 20
 _FEWEST = 10
+_FEWEST_PAIRS = 20  # for a lag that most samples have no partner at; fewer are far from normal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,14 +41,17 @@ def diagnose(model: Model, series: Data) -> tuple[Check, ...]:
     """Test the innovations for whiteness (Ljung–Box), normality (Jarque–Bera) and size (NIS).
 
     A test passes at p ≥ 0.01. On the data that a model was fitted to, the whiteness test is
-    lenient and NIS is near 1 by construction. Fewer than 10 innovations give no tests.
+    lenient and NIS is near 1 by construction. The series of a list are pooled, and lags count
+    the samples that are not missing. Fewer than 10 innovations give no tests. Where series are
+    too short to have lags, whiteness has a statistic and a p-value of NaN, and has not passed.
     """
-    channels = []
-    for one in as_list(series):
-        filtered = jax.device_get(kalman_filter(model, one))
-        scores = (filtered.innovation / np.sqrt(filtered.innovation_var)).reshape(len(one.y), -1)
-        channels += [column[np.isfinite(column)] for column in scores.T]
-    pooled = np.concatenate(channels)
+    require_values(model)
+    rows = [row for stack in _standard_scores(model, as_list(series)) for row in stack]
+    channels = [
+        [column[np.isfinite(column)] for column in columns]
+        for columns in zip(*(row.T for row in rows), strict=True)
+    ]
+    pooled = np.concatenate([scores for channel in channels for scores in channel])
     if len(pooled) < _FEWEST or not pooled.std() > 0:
         return ()
     return _whiteness(channels), _normality(pooled), _size(pooled)
@@ -47,34 +62,85 @@ def nis_consistency(model: Model, series: Data) -> Float[Array, ""]:
 
     It is minus half the sum of the squared standard scores of the log mean NIS and of the first
     20 autocorrelations, so it is at most 0. NIS alone would fix only the noise's overall scale.
+    Series are pooled and lags counted as in `diagnose`. With no innovations it is NaN.
     """
-    return sum(_consistency(kalman_filter(model, one)) for one in as_list(series))  # type: ignore[return-value]
+    require_values(model)
+    value = _consistency(model, stack_alike(series))
+    if is_concrete(value) and np.isnan(value):
+        kalman_filter(model, series)  # which names the cause, if it is the model
+    return value
 
 
-def _consistency(filtered: Filtered) -> Float[Array, ""]:
+def _standard_scores(model: Model, many: list[Series]) -> list[Float[np.ndarray, "k n outputs"]]:
+    if len(many) > 1:
+        stacks = jax.device_get(_scores_of_groups(model, group(many)))
+        if not any(np.isnan(log_likelihood).any() for _, log_likelihood in stacks):
+            return [scores for scores, _ in stacks]
+    # One at a time, a series that has no density is refused with the cause.
+    return [
+        (one.innovation / np.sqrt(one.innovation_var)).reshape(1, len(one.nis), -1)
+        for one in jax.device_get(kalman_filter(model, many))
+    ]
+
+
+@compiled
+def _scores_of_groups(model: Model, groups: Groups) -> list[tuple[Array, Array]]:
+    return map_groups(lambda series: _scores(model, series), groups)
+
+
+def _scores(model: Model, series: Series) -> tuple[Float[Array, "n outputs"], Float[Array, ""]]:
+    """Standardised innovations, with NaN where there is none, and the log-likelihood."""
+    filtered = kalman_filter(model, series)
     seen = ~jnp.isnan(filtered.innovation)
-    scores = jnp.where(seen, filtered.innovation, 0) / jnp.sqrt(
-        jnp.where(seen, filtered.innovation_var, 1)
-    )
-    n, power = seen.sum(axis=0), (scores**2).sum(axis=0)
-    lags = range(1, min(_LAGS, len(scores) - 1) + 1)
-    squares = sum((scores[lag:] * scores[:-lag]).sum(axis=0) ** 2 for lag in lags) / power**2
-    return -(n * (jnp.log(power / n) ** 2 / 2 + squares)).sum() / 2
+    sd = jnp.sqrt(jnp.where(seen, filtered.innovation_var, 1))
+    scores = jnp.where(seen, jnp.where(seen, filtered.innovation, 0) / sd, jnp.nan)
+    return scores.reshape(len(scores), -1), filtered.log_likelihood
 
 
-def _whiteness(channels: list[np.ndarray]) -> Check:
+@compiled
+def _consistency(model: Model, groups: Groups) -> Float[Array, ""]:
+    lags = np.arange(_LAGS + 1)[:, None]
+
+    def sums(series: Series) -> tuple[Array, Array, Array]:
+        scores, log_likelihood = _scores(model, series)
+        seen, n = ~jnp.isnan(scores), len(scores)
+        # Close the gaps, so that a missing row changes no lag.
+        places = jnp.where(seen, jnp.cumsum(seen, axis=0) - 1, n + _LAGS)
+        packed = jnp.zeros((n + _LAGS, scores.shape[1]))
+        packed = packed.at[places, np.arange(scores.shape[1])[None]].set(scores, mode="drop")
+        products = [(packed[lag : lag + n] * packed[:n]).sum(axis=0) for lag in range(_LAGS + 1)]
+        return jnp.stack(products), jnp.maximum(seen.sum(axis=0)[None] - lags, 0), log_likelihood
+
+    products, pairs, log_likelihood = sum_groups(sums, groups)
+    n = pairs[0]
+    power = jnp.where(n > 0, products[0], 1)
+    # A lag has n - lag pairs in one series, and fewer where the samples are spread over many.
+    weights = jnp.maximum(n[None] - lags[1:], 0) / jnp.maximum(pairs[1:], 1)
+    squares = (weights * products[1:] ** 2).sum(axis=0) / power**2
+    value = -(n * (jnp.log(power / jnp.maximum(n, 1)) ** 2 / 2 + squares)).sum() / 2
+    return jnp.where(jnp.isnan(log_likelihood) | (n.sum() == 0), jnp.nan, value)
+
+
+def _whiteness(channels: list[list[np.ndarray]]) -> Check:
+    """Ljung–Box, with each lag's products and their number summed over the series."""
     statistic, freedom = 0.0, 0
-    for scores in channels:
-        n = len(scores)
-        for lag in range(1, min(_LAGS, n // 5) + 1):
-            statistic += (
-                n * (n + 2) / (n - lag) * (scores[lag:] @ scores[:-lag] / (scores @ scores)) ** 2
-            )
-            freedom += 1
+    for channel in channels:
+        lengths = np.array([len(scores) for scores in channel])
+        # Zeros between the series keep any pair from spanning two.
+        scores = np.concatenate([x for own in channel for x in (own, np.zeros(_LAGS))])
+        n, power = float(lengths.sum()), scores @ scores
+        for lag in range(1, min(_LAGS, int(n) // 5) + 1):
+            pairs = np.maximum(lengths - lag, 0).sum()
+            if power > 0 and pairs >= min(_FEWEST_PAIRS, n / 2):
+                statistic += n * (n + 2) / pairs * (scores[lag:] @ scores[:-lag] / power) ** 2
+                freedom += 1
+    if not freedom:
+        message = "Too few prediction errors follow one another: give longer series, or more."
+        return Check("whiteness", np.nan, np.nan, False, message)
     return _check(
         "whiteness",
         statistic,
-        _upper_tail(statistic, freedom) if freedom else 1.0,
+        _upper_tail(statistic, freedom),
         "The prediction errors look uncorrelated.",
         "The prediction errors are correlated, so the model misses some dynamics and its "
         "intervals may be too narrow: try a higher order or a sum.",
