@@ -66,6 +66,18 @@ def test_predict_steps_ahead(capsys):
     assert_close(columns("predict bare.json numbers.csv --steps 2 --every 2", capsys)["t"], [6, 8])
 
 
+def test_predict_writes_the_times_of_a_grid_as_the_file_does(capsys):
+    times = [str(k / 10) for k in range(-3, 8)]
+    Path("grid.csv").write_text("t,y\n" + "".join(f"{t},{i % 3}\n" for i, t in enumerate(times)))
+    assert columns("predict bare.json grid.csv", capsys)["t"] == times
+
+
+def test_predict_steps_past_bursts_at_their_mean_step(capsys):
+    times = np.cumsum([0] + [1, 1, 1, 1, 21] * 2)
+    Path("bursts.csv").write_text("t,y\n" + "".join(f"{t},{t % 3}\n" for t in times))
+    assert_close(columns("predict bare.json bursts.csv --steps 2", capsys)["t"], [55, 60])
+
+
 def test_predict_smooths_by_default(capsys):
     table = columns("predict bare.json numbers.csv", capsys)
     assert_close(table["y"], [0.2802252827, -0.0532122330, 0.3711411947, 1.1543313857])

@@ -280,3 +280,11 @@ def test_spaces_between_thousands_are_not_taken_for_columns(header):
 def test_rows_saved_twice_get_a_warning_and_other_ties_do_not():
     [warning] = read_series(io.BytesIO(b"t,y\n1,5\n2,6\n2,7\n3,8\n1,5\n")).warnings
     assert "recur on line 6;" in warning
+
+
+@pytest.mark.parametrize("title", ["A title", "Remark number 7"])
+def test_a_table_below_too_many_titles_names_the_limit(tmp_path, title):
+    path = tmp_path / "deep.csv"
+    path.write_text(f"{title}\n" * 1200 + "time,level\n0,1.5\n1,2.5\n2,0.5\n")
+    with pytest.raises(InputError, match="within the first 1,000 rows"):
+        read_series(path)

@@ -1,7 +1,9 @@
 import dataclasses
 import json
 import re
+from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ import scipy.linalg
 
 import jaxsde
 from jaxsde import Interval
-from jaxsde._io.findings import Findings, Uncertainty, median_step, strict_json
+from jaxsde._estimate.labels import shown_names
+from jaxsde._io.findings import Findings, Uncertainty, examine, strict_json, typical_step
 from jaxsde._io.report import describe, model_title
 
 SUNSPOTS = jaxsde.load_dataset("sunspots")
@@ -93,12 +96,14 @@ def test_several_series_with_several_outputs():
     sds = [float(cells(text, f"stationary_sd_{i}")[0]) for i in (1, 2)]
     assert sds == pytest.approx(np.array([1, 2]) * (float(result.model.psd) / 2) ** 0.5, rel=1e-3)
 
-    dots = jaxsde.plot(result, "signal", index=1, output=1).axes[0].lines[0].get_xydata()
+    figure = jaxsde.plot(result, "signal", index=1, output=1)
+    assert figure.get_suptitle().endswith("showing index=1 of 2 series, output=1 of 2 outputs")
+    dots = figure.axes[0].lines[0].get_xydata()
     np.testing.assert_array_equal(dots.T, [2 * np.arange(60), series.y[:60, 1]])
 
 
 def test_the_median_step_leaves_out_ties():
-    assert median_step(jaxsde.Series(np.zeros(7), t=[0, 0, 0, 0, 1, 3, 10])) == 2
+    assert typical_step(jaxsde.Series(np.zeros(7), t=[0, 0, 0, 0, 1, 3, 10])) == (2, "median")
 
 
 def test_titles():
@@ -110,3 +115,68 @@ def test_titles():
 def test_json_has_no_infinity():
     value = {"a": np.array([1.5, np.inf]), "b": (np.nan, np.int64(2), np.True_)}
     assert json.dumps(strict_json(value)) == '{"a": [1.5, null], "b": [null, 2, true]}'
+
+
+def test_the_typical_step_is_the_mean_only_in_bursts():
+    def step(steps):
+        return typical_step(jaxsde.Series(np.zeros(len(steps) + 1), t=np.cumsum([0, *steps])))
+
+    assert step([1, 1, 1, 1, 21] * 20) == (5, "mean")
+    assert step([1, 1, 1, 1, 3] * 20) == step([1] * 20 + [900] + [1] * 20) == (1, "median")
+
+
+def test_the_matrices_of_bursts_are_for_the_mean_step(result):
+    bursts = jaxsde.Series(SUNSPOTS.y[:101], t=np.cumsum([0] + [1, 1, 1, 1, 21] * 20))
+    found = examine(dataclasses.replace(result, series=bursts), described_as(result))
+    F = np.array([[0, 1], [-0.363899, -0.303420]])
+    np.testing.assert_allclose(found.A, scipy.linalg.expm(5 * F), rtol=1e-2)
+    assert "over their mean of 5," in describe(found, None)
+
+
+def described_as(result):
+    return Uncertainty(dict.fromkeys(result.names, Interval(1, 1, 0, 2, "")), "wald", 0.95)
+
+
+def test_a_limit_is_reported_under_the_name_of_its_coordinate(result):
+    flags = np.array([False, True, True, True, False])
+    limited = dataclasses.replace(result, at_bound=flags, status=np.array(jaxsde.Status.AT_BOUND))
+    assert "with the damping, the stationary variance, obs_var at a bound" in limited.message
+    text = described(limited, dict.fromkeys(result.names, Interval(1, 1, 0, 2, "at bound")))
+    assert cells(text, "a1")[-3:] == ["damping", "at", "bound"]
+    assert cells(text, "obs_var")[-3:] == ["2", "at", "bound"]
+
+
+def test_the_noise_and_mean_of_a_sum_belong_to_no_part():
+    assert shown_names(jaxsde.OU() + jaxsde.RandomWalk()) == {
+        "ou.rate": "ou.rate",
+        "ou.psd": "ou.psd",
+        "random_walk.psd": "random_walk.psd",
+        "random_walk.obs_var": "obs_var",
+        "ou.mean": "mean",
+    }
+    split = shown_names(jaxsde.OU(obs_var=2) + jaxsde.RandomWalk())
+    assert {"ou.obs_var", "random_walk.obs_var"} <= set(split.values())
+
+
+def test_the_summary_of_a_sum(result):
+    free = jaxsde.OU(1, 1) + jaxsde.RandomWalk(1)
+    space = dataclasses.replace(result._space, free=free, recoded=((), ()))
+    flags = {"at_bound": np.array([True]), "unresolved": np.array([False]), "status": np.array(1)}
+    model = jaxsde.OU(1, 1, 0, 0) + jaxsde.RandomWalk(1, 3)
+    of_sum = dataclasses.replace(result, model=model, _space=space, **flags)
+    text = described(of_sum, {"random_walk.obs_var": Interval(3, 1, 2, 4, "")})
+    assert cells(text, "obs_var")[0] == "3" and "with obs_var at a bound" in text
+    assert not re.search(r"^  \w+\.(obs_var|mean)", text, re.MULTILINE)
+    assert of_sum.names == ("random_walk.obs_var",)
+
+
+@pytest.mark.parametrize("method", [jaxsde.EnsembleBO, jaxsde.EM])
+def test_a_polish_is_credited_with_what_it_added(result, method):
+    def heading(polish):
+        trace = SimpleNamespace(values=np.array([-1400, np.nan, -1315.0]))
+        arrays, rest = eqx.partition(method(polish=polish), eqx.is_array)
+        other = dataclasses.replace(result, trace=trace, _method_arrays=arrays, _method_rest=rest)
+        return describe(examine(other, described_as(result)), None).split("\n\n")[0]
+
+    assert "reached -1315.000 by itself, and the quasi-Newton polish added 10.516" in heading(True)
+    assert "polish" not in heading(False)

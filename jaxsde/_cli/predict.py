@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxsde._cli import tables
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
-from jaxsde._cli.terminal import warn
+from jaxsde._cli.terminal import tell, warn
 from jaxsde._core.discretization import state_space
 from jaxsde._core.prediction import predict
 from jaxsde._errors import InputError
 from jaxsde._io.atomic import check_outputs
-from jaxsde._io.findings import median_step
+from jaxsde._io.findings import typical_step
 from jaxsde._io.reading import Reading, parse_times
 from jaxsde._io.saving import Saved
 
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--every",
         metavar="STEP",
         type=tables.positive_number,
-        help="the step of --steps (default: the file's median step)",
+        help="the step of --steps (default: the file's median step; for bursts, its mean)",
     )
     add_input_arguments(parser)
     parser.epilog = "With neither --steps nor --at, it smooths the file's own rows and fills gaps."
@@ -87,12 +87,16 @@ def _times(reading: Reading, arguments: argparse.Namespace) -> np.ndarray:
         return known
     if not arguments.every and reading.series.dt is None and known[0] == known[-1]:
         raise InputError("The file has only one time, and so no step: give --every.")
-    step = arguments.every or median_step(reading.series)
+    step = arguments.every
+    if not step:
+        step, kind = typical_step(reading.series)
+        if reading.series.dt is None:
+            tell(f"The steps differ, so the forecast takes their {kind}, {step:g}; see --every.")
     return known[-1] + step * np.arange(1, arguments.steps + 1)
 
 
 def _time_columns(t: np.ndarray, reading: Reading) -> list[tables.Column]:
     name = reading.time_column or "time"
     if reading.time_origin is None or reading.time_unit is None:
-        return [(name, t)]
+        return [(name, tables.tidied(t))]
     return [(name, tables.dates_at(t, reading.time_unit, reading.time_origin))]

@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
     y = series.y.reshape(len(series.y), -1).T
     names = ["value"] if len(y) == 1 else [f"value_{i + 1}" for i in range(len(y))]
     # The unit in the name lets the reader find it again.
-    time = (f"elapsed_{saved.time_unit}" if saved.time_unit else "elapsed", series.t)
+    time = (f"elapsed_{saved.time_unit}" if saved.time_unit else "elapsed", tables.tidied(series.t))
     tables.write_table([time, *zip(names, y, strict=True)], arguments.output)
     return 0
 

@@ -11,8 +11,8 @@ from jaxsde._cli.options import whole_number
 from jaxsde._cli.terminal import show
 from jaxsde._errors import InputError
 from jaxsde._io.atomic import csv_text, write_atomically
-from jaxsde._io.reading.names import NANOSECONDS_IN
 from jaxsde._io.saving import Saved, read_saved
+from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._models.linear import system_of
 
 MAX_ROWS = 10**7
@@ -48,6 +48,15 @@ def load(path: str) -> Saved:
     if eqx.filter_eval_shape(system_of, saved.model).n_inputs:
         raise InputError("This model takes inputs: use jaxsde.load_model and pass u= in Python.")
     return saved
+
+
+def tidied(t: np.ndarray) -> np.ndarray:
+    """Times as a file would write them: a grid's 3 × 0.1 is 0.3."""
+    size = np.abs(t).max()
+    if not 1e-8 < size < 1e12:
+        return t
+    rounded = np.round(t, 12 - math.floor(math.log10(size))) + 0.0  # the sum turns -0 into 0
+    return rounded if np.abs(rounded - t).max() <= 2 * np.spacing(size) else t
 
 
 def dates_at(t: np.ndarray, unit: str, origin: str) -> np.ndarray:

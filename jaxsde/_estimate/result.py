@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._errors import InputError
+from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.problem import Problem, UserObjective
 from jaxsde._estimate.space import Space
 from jaxsde._models.model import Model, free_entries
@@ -65,7 +66,9 @@ class FitResult(eqx.Module):
         n_evals: how often the search evaluated its objective or ran an E-step.
         standard_errors: a tree shaped like `model`, from the curvature at the estimate; 0 where
             a parameter is fixed, and NaN with an `objective` of your own.
-        covariance, at_bound, unresolved: for the free parameters, in the order of `names`.
+        covariance, at_bound, unresolved: for the free parameters, in the order of `names`. Where
+            another coordinate is searched in a parameter's place, such as the damping for `a1`,
+            `at_bound` is of that coordinate, and `message` names it.
         trace: BO's points, values and kernel weights, or EM's values; None for `MLE`.
         free, series, method, objective: the arguments of `fit`.
     """
@@ -107,10 +110,18 @@ class FitResult(eqx.Module):
     def message(self) -> str:
         """One sentence on the status, with its remedy."""
         require_single(self)
+        labels, coordinates = shown_names(self.free), coordinate_names(self._space)
+
+        def searched(name: str) -> str:
+            if name not in coordinates:
+                return labels[name]
+            part = name.rpartition(".")[0]
+            return f"the {coordinates[name]}{f' of {part}' if part else ''}"
+
         names = np.array(self.names)
         return _MESSAGES[Status(int(self.status))].format(
-            at_bound=", ".join(names[np.asarray(self.at_bound)]),
-            unresolved=", ".join(names[np.asarray(self.unresolved)]),
+            at_bound=", ".join(map(searched, names[np.asarray(self.at_bound)])),
+            unresolved=", ".join(labels[name] for name in names[np.asarray(self.unresolved)]),
         )
 
 

@@ -7,11 +7,15 @@ import jax
 import numpy as np
 
 from jaxsde._core.discretization import discretize
+from jaxsde._estimate.problem import log_prior
 from jaxsde._estimate.result import FitResult, Status
-from jaxsde._models.model import Model, named_parameters
+from jaxsde._models.model import Model, free_values, named_parameters
 from jaxsde._models.series import Data, as_list
 from jaxsde._trust.diagnostics import Check, diagnose
 from jaxsde._trust.intervals import Interval
+
+_BURSTY = 2  # the mean step over the median; 1.44 at random times, and 1.4 on weekdays
+_OUTAGE_SHARE, _FEWEST_WITH_OUTAGE = 0.02, 20
 
 
 class Uncertainty(NamedTuple):
@@ -29,26 +33,56 @@ class Findings(NamedTuple):
     is_even: bool
     A: np.ndarray
     Q: np.ndarray
+    step_kind: str = "median"
+    before_polish: tuple[float, float] | None = None
+
+
+class Step(NamedTuple):
+    size: float
+    kind: str  # "median" or "mean"
 
 
 def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
-    dt = median_step(result.series)
+    dt, kind = typical_step(result.series)
     is_even = all(
         one.dt is not None and math.isclose(float(one.dt), dt) for one in as_list(result.series)
     )
     A, Q = jax.device_get(discretize(result.model, dt))
-    return Findings(result, uncertainty, diagnose(result.model, result.series), dt, is_even, A, Q)
+    checks = diagnose(result.model, result.series)
+    return Findings(result, uncertainty, checks, dt, is_even, A, Q, kind, _before_polish(result))
 
 
-def median_step(data: Data) -> float:
-    """Of the steps that are not ties."""
+def typical_step(data: Data) -> Step:
+    """The median of the steps that are not ties or, where samples come in bursts, their mean."""
+    many = jax.device_get(as_list(data))
     steps = np.concatenate(
         [
             np.diff(one.t) if one.dt is None else np.full(max(len(one.y) - 1, 1), one.dt)
-            for one in jax.device_get(as_list(data))
+            for one in many
         ]
     )
-    return float(np.median(steps[steps > 0]))
+    steps = np.sort(steps[steps > 0])
+    median = float(np.median(steps))
+    # A few long outages do not make bursts of the regular stretches between them.
+    outages = math.ceil(_OUTAGE_SHARE * len(steps)) if len(steps) >= _FEWEST_WITH_OUTAGE else 0
+    is_bursty = steps[: len(steps) - outages].mean() > _BURSTY * median
+    if is_bursty and any(one.dt is None for one in many):
+        return Step(float(steps.mean()), "mean")
+    return Step(median, "median")
+
+
+def _before_polish(result: FitResult) -> tuple[float, float] | None:
+    """The objective that a polished method reached by itself, and what the polish added."""
+    if result.trace is None or not getattr(result.method, "polish", False):
+        return None
+    values = np.asarray(result.trace.values)
+    alone = values[np.isfinite(values)].max(initial=-np.inf)
+    final = log_prior(result.free, free_values(result.model, result.free)) + (
+        result.log_likelihood
+        if result.objective is None
+        else result.objective(result.model, result.series)
+    )
+    return float(alone), float(final) - float(alone)
 
 
 def findings_to_json(findings: Findings) -> dict[str, Any]:

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.result import FitResult, Status, require_single
 from jaxsde._io.findings import Findings, Uncertainty, examine
-from jaxsde._models.model import Model, named_entries
+from jaxsde._models.model import Model, free_entries, named_entries
 from jaxsde._models.named import CAR, CARMA
 from jaxsde._models.series import as_list
 from jaxsde._trust.diagnostics import Check
@@ -46,7 +47,7 @@ def summary(
 
 def describe(findings: Findings, time_unit: str | None) -> str:
     sections = (
-        _heading(findings.result) + _oscillations(findings.uncertainty, time_unit),
+        _heading(findings) + _oscillations(findings.uncertainty, time_unit),
         _estimates(findings.result, findings.uncertainty),
         _corrections(findings.result, findings.uncertainty),
         _conventions(findings, time_unit),
@@ -79,13 +80,32 @@ def model_title(model: Model) -> str:
     return " + ".join(map(title, model._components().values()))
 
 
-def _heading(result: FitResult) -> str:
-    count = len(as_list(result.series))
-    return (
-        f"{model_title(result.model)} fitted by {type(result.method).__name__} to "
-        f"{int(result.n_observations):,} observations{f' in {count} series' if count > 1 else ''}\n"
+def _heading(findings: Findings) -> str:
+    result, count = findings.result, len(as_list(findings.result.series))
+    method = type(result.method).__name__ + (" and a polish" if findings.before_polish else "")
+    lines = (
+        f"{model_title(result.model)} fitted by {method} to "
+        f"{int(result.n_observations):,} observations{f' in {count} series' if count > 1 else ''}",
         f"log-likelihood {float(result.log_likelihood):.3f}, "
-        f"after {int(result.n_evals):,} evaluations\n{_paragraph(result.message)}"
+        f"after {int(result.n_evals):,} evaluations",
+        _polish(findings),
+        _paragraph(result.message),
+    )
+    return "\n".join(filter(None, lines))
+
+
+def _polish(findings: Findings) -> str:
+    if findings.before_polish is None:
+        return ""
+    result, (alone, added) = findings.result, findings.before_polish
+    method = type(result.method).__name__
+    if not math.isfinite(alone):
+        return f"{method} found no finite value by itself: the estimate is the polish's."
+    has_prior = any(entry.prior is not None for entry in free_entries(result.free).values())
+    what = "an objective of " if has_prior or result.objective is not None else ""
+    return _paragraph(
+        f"{method} reached {what}{alone:.3f} by itself, and the quasi-Newton polish added "
+        f"{round(added, 3) + 0.0:.3f}."
     )
 
 
@@ -103,14 +123,20 @@ def _oscillations(uncertainty: Uncertainty, time_unit: str | None) -> str:
 
 def _estimates(result: FitResult, uncertainty: Uncertainty) -> str:
     found, entries = uncertainty.intervals, named_entries(jax.device_get(result.model))
+    labels, coordinates = shown_names(result.free), coordinate_names(result._space)
     # In a large model most fixed entries are only its structure.
-    shown = entries if len(entries) - len(result.names) <= _MOST_FIXED_SHOWN else result.names
+    is_small = len(labels) - len(result.names) <= _MOST_FIXED_SHOWN
+    shown = [name for name in labels if is_small or name in result.names]
     derived = [name for name in found if name not in result.names]
 
     def row(name: str) -> list[str]:
-        if name in found:
-            return [f"  {name}", *_interval_cells(found[name])]
-        return [f"  {name}", _number(float(entries[name]), 12), "", "", "fixed"]
+        label = f"  {labels.get(name, name)}"
+        if name not in found:
+            return [label, _number(float(entries[name]), 12), "", "", "fixed"]
+        *cells, note = _interval_cells(found[name])
+        if note == "at bound" and name in coordinates:
+            note = f"{coordinates[name]} at bound"
+        return [label, *cells, note]
 
     rows = [["Parameters", "estimate", "std. error", f"{100 * uncertainty.level:g}% interval", ""]]
     rows += map(row, shown)
@@ -123,8 +149,9 @@ def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
         return ""
     entries, found = named_entries(jax.device_get(uncertainty.corrected)), uncertainty.intervals
     rows = [
-        [f"  {name}", _number(float(entries[name]), _digits_to_resolve(found[name]))]
-        for name in result.names
+        [f"  {label}", _number(float(entries[name]), _digits_to_resolve(found[name]))]
+        for name, label in shown_names(result.free).items()
+        if name in result.names
     ]
     return f"With the bias that the bootstrap found removed\n{_table(rows, '<>')}"
 
@@ -151,6 +178,9 @@ def _conventions(findings: Findings, time_unit: str | None) -> str:
     names = {name.rpartition(".")[2].partition("[")[0] for name in named_entries(result.model)}
     has_errors = any(one.yerr is not None for one in as_list(result.series))
     kind = _INTERVAL_NAMES[uncertainty.method]
+    shared = [
+        n for n, label in shown_names(result.free).items() if n != label and n in result.names
+    ]
     sentences = {
         f"The intervals are {kind}.": result.objective is None,
         f"Times are in {time_unit}.": time_unit is not None,
@@ -158,6 +188,8 @@ def _conventions(findings: Findings, time_unit: str | None) -> str:
         "that is Q.": "psd" in names,
         "obs_var is the variance of the measurement noise in one sample"
         f"{', on top of its own squared error' if has_errors else ''}.": "obs_var" in names,
+        "What has no prefix belongs to the whole sum; code and saved files keep it as "
+        f"{', '.join(shared)}.": bool(shared),
     }
     return _paragraph(" ".join(sentence for sentence, applies in sentences.items() if applies))
 
@@ -166,7 +198,8 @@ def _matrices(findings: Findings, time_unit: str | None) -> str:
     if not any(part._has_state for part in findings.result.model._components().values()):
         return ""
     step = f"{findings.dt:.6g}" + (f" ({time_unit})" if time_unit else "")
-    where = "Over one step of" if findings.is_even else "The steps differ; over their median of"
+    where = f"The steps differ; over their {findings.step_kind} of"
+    where = "Over one step of" if findings.is_even else where
     if len(findings.A) > _MOST_STATES_SHOWN:
         return f"{where} {step}, A and Q are too large to show: jaxsde.discretize returns them."
     rows = [
@@ -181,7 +214,8 @@ def _checks(findings: Findings) -> str:
     def line(check: Check) -> str:
         verdict = "passed" if check.passed else "FAILED"
         chance = "p < 0.001" if check.p_value < 0.001 else f"p = {check.p_value:.2g}"
-        lead = f"  {check.name:<11}{verdict:<8}{chance:<12}"
+        outcome = "not tested" if math.isnan(check.p_value) else f"{verdict:<8}{chance}"
+        lead = f"  {check.name:<11}{outcome:<20}"
         return _paragraph(lead + check.message, indent=len(lead))
 
     lines = ["Tests of the innovations (one-step prediction errors)", *map(line, findings.checks)]

@@ -125,6 +125,10 @@ class Model(eqx.Module):
         """Values of the `_recoded` parameters at these search coordinates."""
         return {}
 
+    def _coordinate_name(self, name: str, index: tuple[int, ...]) -> str | None:
+        """What is searched in the place of this entry of a `_recoded` parameter, if not itself."""
+        return None
+
     def _require_single(self) -> None:
         """Refuse a batch of models, which only `vmap` may take."""
 

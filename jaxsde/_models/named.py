@@ -74,6 +74,9 @@ class OU(_Scalar):
     def _from_coordinates(self, coordinates: dict[str, Array], keep: Keep) -> dict[str, Array]:
         return {"psd": 2 * keep("rate", coordinates["rate"]) * coordinates["psd"]}
 
+    def _coordinate_name(self, name: str, index: tuple[int, ...]) -> str | None:
+        return "stationary variance"
+
 
 class _Rational(_Scalar):
     """What CAR and CARMA share. They are searched by stable factors and by output variance."""
@@ -109,6 +112,15 @@ class _Rational(_Scalar):
             values["b"] = keep("b", zeros[1:] / zeros[0])
         gain = unit_variance(values["a"], values.get("b", jnp.zeros(0)))
         return values | {"psd": coordinates["psd"] / gain}
+
+    def _coordinate_name(self, name: str, index: tuple[int, ...]) -> str | None:
+        if name == "psd":
+            return "stationary variance"
+        (place,), (count,) = index, shape_of(getattr(self, name))
+        if place == count - 1 and count % 2:
+            return "rate of the real zero" if name == "b" else "decay rate" if count > 1 else None
+        word = ("frequency", "damping")[place % 2] + (f" {place // 2 + 1}" if count > 3 else "")
+        return f"{word} of the zeros" if name == "b" else word
 
     def _entry_name(self, name: str, index: tuple[int, ...]) -> str:
         return f"{name}{index[0] + (name == 'b')}" if index else name

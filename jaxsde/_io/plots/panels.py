@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsde._core.filtering import kalman_filter
 from jaxsde._core.prediction import predict
+from jaxsde._estimate.labels import shown_names
 from jaxsde._io.plots import curves
 from jaxsde._io.plots.view import View
 from jaxsde._models.model import named_entries
@@ -94,11 +95,12 @@ def residuals(figure: "SubFigure", view: View) -> None:
 def profiles(figure: "SubFigure", view: View) -> None:
     result = view.result
     estimates = named_entries(jax.device_get(result.model))
+    labels = shown_names(result.free)
     rows = math.ceil(len(result.names) / PROFILES_IN_A_ROW)
     columns = math.ceil(len(result.names) / rows)
     for place, name in enumerate(result.names):
         axes, is_first = figure.add_subplot(rows, columns, place + 1), place % columns == 0
-        label = _profile(axes, profile(result, name), name, float(estimates[name]))
+        label = _profile(axes, profile(result, name), labels[name], float(estimates[name]))
         axes.tick_params(labelleft=is_first)
         _finish(axes, "" if place else "Profiles, cut at 95%", label, "nats" if is_first else "")
 

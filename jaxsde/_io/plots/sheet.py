@@ -52,7 +52,8 @@ def plot(
         panels: one or more of "signal", "spectrum", "allan", "residuals", "profiles" and
             "search" (the progress of `EnsembleBO` or `EM`); by default, all that the fit has,
             but for the profiles of a record of over 100,000 observations.
-        index, output: which series of a list, and which of several outputs, to draw.
+        index, output: which series of a list, and which of several outputs, to draw. The title
+            says which.
     """
     from matplotlib.figure import Figure
 
@@ -62,7 +63,8 @@ def plot(
     heights = [_height(row[0], result) for row in rows]
     figure = Figure((_WIDTH, sum(heights) + _TITLE_HEIGHT), _DPI, layout="constrained")
     figure.suptitle(
-        f"{model_title(result.model)}, log-likelihood {float(result.log_likelihood):.3f}",
+        f"{model_title(result.model)}, log-likelihood {float(result.log_likelihood):.3f}"
+        f"{_part_drawn(view, index)}",
         **draw.PLAIN_TEXT,
     )
     grid = figure.add_gridspec(len(rows), 2, height_ratios=heights)
@@ -99,6 +101,15 @@ def _view(result: FitResult, index: int, output: int, time_label: str, value_lab
     if len(view.t) < 2 or view.t[0] == view.t[-1]:
         raise InputError("This series has samples at fewer than two times: give another index.")
     return view
+
+
+def _part_drawn(view: View, index: int) -> str:
+    choices = (
+        ("index", index, len(as_list(view.result.series)), "series"),
+        ("output", view.output, math.prod(view.series.y.shape[1:]), "outputs"),
+    )
+    drawn = [f"{name}={i} of {count} {what}" for name, i, count, what in choices if count > 1]
+    return f"; showing {', '.join(drawn)}" if drawn else ""
 
 
 def _chosen(result: FitResult, panels: str | Sequence[str] | None) -> list[str]:

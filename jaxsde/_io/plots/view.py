@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsde._core.simulation import simulate
 from jaxsde._estimate.result import FitResult
-from jaxsde._io.findings import median_step
+from jaxsde._io.findings import typical_step
 from jaxsde._io.plots.curves import Grid, on_grid
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.series import Series
@@ -45,8 +45,8 @@ class View:
 
     @functools.cached_property
     def step(self) -> float:
-        """The median step between the samples of this output."""
-        return median_step(Series(self.y, t=self.t))
+        """The typical step between the samples of this output."""
+        return typical_step(Series(self.y, t=self.t)).size
 
     @functools.cached_property
     def system(self) -> System:

@@ -11,6 +11,7 @@ from jaxsde._io.reading.names import is_time_name, looks_like_unit
 from jaxsde._io.reading.spellings import is_data, is_text
 
 HEAD_ROWS = 1000
+HEAD_LIMIT = f"it must begin within the first {HEAD_ROWS:,} rows, so remove the rows above it"
 _TYPICAL_ROWS = 40
 _MOST_LABEL_ROWS = 3
 _BOUNDED_NUMBER = re.compile(r"[<>~] ?[-+.,\d]+")
@@ -29,8 +30,10 @@ class Layout:
     label_rows: list[Row]  # The row of names, then any rows of units or groups beside it.
 
 
-def find_layout(head: Sequence[Row]) -> Layout:
+def find_layout(head: Sequence[Row], has_more: bool) -> Layout:
     typical = typical_rows([row.cells for row in head])
+    if not typical and has_more:
+        raise InputError(f"No table of numbers was found: {HEAD_LIMIT}.")
     if not typical:
         raise InputError(
             "The file has no rows of numbers."

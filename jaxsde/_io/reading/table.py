@@ -11,7 +11,7 @@ import numpy as np
 from numpy.dtypes import StringDType
 
 from jaxsde._errors import InputError
-from jaxsde._io.reading.header import HEAD_ROWS, Layout, Row, find_layout
+from jaxsde._io.reading.header import HEAD_LIMIT, HEAD_ROWS, Layout, Row, find_layout
 from jaxsde._io.reading.limits import check_limit
 from jaxsde._io.reading.remarks import Remark, name_lines, quote, warning
 from jaxsde._io.reading.spellings import MISSING_WORDS, Kind, is_data, is_text, kind_of
@@ -88,12 +88,13 @@ def build_table(
     rest = iter(records)
     head = [Row(line, [cell.strip() for cell in cells]) for line, cells in islice(rest, HEAD_ROWS)]
     check_limit(max((len(row.cells) for row in head), default=0), "columns")
-    layout = find_layout(head)
+    beyond = list(islice(rest, 1))
+    layout = find_layout(head, has_more=bool(beyond))
     labels = _label_rows(head, layout, separator, comment)
     width = max([layout.width, *(len(row.cells) for row in labels[:1])])
     if separator is None:
         width = max(len(row.cells) for row in head)
-    cells, lines, lengths = _gather(chain(head[layout.start :], rest), width)
+    cells, lines, lengths = _gather(chain(head[layout.start :], beyond, rest), width)
 
     keep = ~_repeats(cells, labels)
     end = _end_of_data(cells, layout.data_columns)
@@ -235,9 +236,12 @@ def _check_lengths(
     if wrong.any():
         row = wrong.argmax()
         remedy = "write NaN in empty cells" if lengths[row] < width else "quote cells that hold it"
+        # Titles with numbers in them pass for the table if they are all that was searched.
+        is_new_table = lines[row] > HEAD_ROWS and wrong[row:].mean() > 0.5
+        hint = f" If the table only begins there, {HEAD_LIMIT}." if is_new_table else ""
         raise InputError(
             f"Line {lines[row]} splits at {separator!r} into {lengths[row]} cells where the table "
-            f"has {width}; mend that line, or {remedy}."
+            f"has {width}; mend that line, or {remedy}.{hint}"
         )
     if len(short := lines[lengths < usual]):
         return [warning(f"Too few cells on {name_lines(short)}: took the last ones as missing.")]
