@@ -154,6 +154,7 @@ def test_future_inputs_follow_the_asked_times():
         (lambda: predict(MODEL, Series(Y, t=DATES), SPANS), "add them to the date"),
         (lambda: predict(MODEL, Series(Y, t=DATES), [2.0, NOON]), "mixes plain numbers"),
         (lambda: predict(MODEL, Series(Y, t=DATES), pd.NaT), "NaT"),
+        (lambda: predict(MODEL, Series(Y, t=DATES), "2024-03-02"), "to_datetime"),
         (lambda: Series([1, 2], t=[NOON, ZONED[0]]), "mixes"),
         (lambda: Series(pd.Series(ZONED), dt=1), "holds dates"),
         (lambda: Series(Y, dt=1, u=pd.DataFrame({"a": Y, "b": ZONED})), "holds dates"),

@@ -69,7 +69,8 @@ def _on_one_axis(
     known, own = times_of(series)
     if holds_dates(t):
         t = elapsed(read_stamps(t, "t"), origin_of(series))
-    given, t = t, as_floats(t, "t, a date or a number on the axis of series.t,").reshape(-1)
+    name = "t, unless it holds dates such as pandas.to_datetime makes,"
+    given, t = t, as_floats(t, name).reshape(-1)
     precision = min(own, precision_of(given), key=lambda dtype: dtype.itemsize)
     xp = namespace((known, t))
     if precision != np.float64:
