@@ -1,5 +1,6 @@
 """The dense joint Gaussian of a linear SDE, in NumPy and SciPy: no filter, and none of jaxsde."""
 
+import mpmath
 import numpy as np
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
@@ -86,6 +87,26 @@ def carma(a, b, psd, obs_var, mean, t, y, yerr=0.0):
     H = np.concatenate([[1], b, np.zeros(len(a) - 1 - len(b))])
     noise = np.reshape(obs_var + np.broadcast_to(yerr, len(t)) ** 2, (-1, 1))
     return Dense(stationary_states(F, W, t), H, np.asarray(y) - mean, noise)
+
+
+def precise_log_likelihood(F, W, y, dt):
+    """Of the first state of a stationary model, seen without noise, to 80 digits."""
+    with mpmath.workdps(80):
+        d, eye = len(F), np.eye(len(F))
+        operator = mpmath.matrix(np.kron(F, eye).tolist()) + mpmath.matrix(np.kron(eye, F).tolist())
+        column = mpmath.lu_solve(operator, (-W).ravel().tolist())[:d, 0]
+        A, lags = mpmath.expm(mpmath.matrix(F.tolist()) * dt), []
+        for _ in y:
+            lags.append(column[0])
+            column = A * column
+        L = mpmath.cholesky(
+            mpmath.matrix([[lags[abs(i - j)] for i in range(len(y))] for j in range(len(y))])
+        )
+        scores = []
+        for i, value in enumerate(np.asarray(y).tolist()):
+            scores.append((value - sum(L[i, j] * z for j, z in enumerate(scores))) / L[i, i])
+        terms = (z**2 + mpmath.log(2 * mpmath.pi * L[i, i] ** 2) for i, z in enumerate(scores))
+        return float(-sum(terms) / 2)
 
 
 def gradient(f, x):

@@ -120,8 +120,8 @@ def _refuse_before_start(
         system = eqx.filter_eval_shape(system_of, part)
         if ("given" in system.start and part._has_state) or system.n_inputs:
             return refuse(is_early, times, message)
-        if "stationary" in system.start and not system.at_equilibrium:
-            is_stationary = np.array(system.start) == "stationary"
+        if "stationary" in system.start:
+            is_stationary = system.has_start("stationary")
             is_displaced = (is_stationary & (system_of(part).initial_mean != 0)).any()
             times = refuse(is_displaced & is_early, times, message)
     return times

@@ -55,8 +55,9 @@ class ForwardPass(NamedTuple):
         variances = jax.vmap(lambda spread: spread.variances())(self.predicted.spread)
         largest = jnp.where(samples.seen.any(axis=1)[:, None], variances, 0).max(axis=0)
         strain, count = Strain.none(record.H).after(largest, samples, S), samples.seen.sum()
+        value = log_density(evidence, jnp.log(S).sum(), count)
         is_sound = strain.spares_factors(record.H) & strain.spares_data(count, evidence.squares)
-        return jnp.where(is_sound, log_density(evidence, jnp.log(S).sum(), count), jnp.nan)
+        return jnp.where(is_sound & jnp.isfinite(value), value, jnp.nan)
 
 
 def record_of(system: System, series: Series, to_the_end: bool = True) -> Record:

@@ -1,21 +1,23 @@
 """The log-likelihood: a Kalman filter that keeps nothing but its sums.
 
 It runs in blocks, each recomputed for the gradient, so memory hardly grows with the series. It
-runs on the covariance, which is fast, and again on its factors if that has lost digits.
+runs on the covariance, which is fast, or on its factors where that would lose digits.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsde._core import factored, kalman
+from jaxsde._core import kalman
 from jaxsde._core.evidence import Evidence, log_density
-from jaxsde._core.factored import Law
+from jaxsde._core.factored import Law, law_of
 from jaxsde._core.forward import filter_step, forward, record_of
 from jaxsde._core.initial import Start, chosen_start, stationary_part, with_stationary_part
 from jaxsde._core.kalman import Motion, Samples, State
@@ -28,13 +30,17 @@ from jaxsde._models.model import Model, require_values
 from jaxsde._models.series import Data, Groups, Series, as_list, group, pad, steps_of, sum_groups
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
+from jaxsde._numerics.host import is_concrete
 from jaxsde._numerics.loops import contained, in_any_lane, max_over_lanes
 from jaxsde._numerics.small import diagonal, matmul, outer, squared_size
 
 _SQUARINGS = 6
 _BLOCK = 2**_SQUARINGS
 _TOO_FEW_BLOCKS = 8  # to pay for compiling the steady loop
-_HAND_OVER = math.inf  # in place of a value: a fused call of one result has the fastest gradient
+# Stands for a value whose digits are lost: a fused call of one result has the fastest gradient.
+HAND_OVER = math.inf
+# How much more rounding is borne where no second run can follow: about 1e-4 nats in all.
+STRICT, LENIENT = 1.0, 1e3
 
 
 class _Sums(NamedTuple):
@@ -59,7 +65,9 @@ class _Rows(NamedTuple):
     steps: Float[Array, "... n"] | None  # unless they are even
 
 
-def log_likelihood(model: Model, series: Data, *, parallel: bool = False) -> Float[Array, ""]:
+def log_likelihood(
+    model: Model, series: Data, *, parallel: bool = False, factored: bool = False
+) -> Float[Array, ""]:
     """The exact log-likelihood of a series, or of a list of independent ones, with the 2π term.
 
     It works under `jit`, `vmap` and derivatives of any order. Diffuse initial states are
@@ -68,30 +76,62 @@ def log_likelihood(model: Model, series: Data, *, parallel: bool = False) -> Flo
 
     Args:
         parallel: use an associative scan over time, which is meant for accelerators.
+        factored: filter factors of the covariance, which is slower and keeps twice the digits.
+            A plain call turns to them by itself. A traced one does so only for a given start,
+            and otherwise gives NaN where it would need them.
     """
     require_values(model)
     many = as_list(series)
-    value = _log_likelihood(model, many[0] if len(many) == 1 else group(many), parallel)
+    data = many[0] if len(many) == 1 else group(many)
+    if parallel or factored:
+        value = _log_likelihood(model, data, _in_parallel if parallel else on_factors)
+    elif not is_concrete((model, data)):
+        value = _log_likelihood(model, data, system_log_likelihood)
+    else:
+        value = _log_likelihood(model, data, on_covariance)
+        if not is_concrete(value):  # constants, inside a function that is being traced
+            value = _log_likelihood(model, data, system_log_likelihood)
+        elif np.asarray(value) == HAND_OVER:
+            value = _log_likelihood(model, data, on_factors)
     return explained(value, model, many)
 
 
 @compiled
-def _log_likelihood(model: Model, data: Series | Groups, parallel: bool) -> Float[Array, ""]:
-    one = functools.partial(system_log_likelihood, system_of(model), parallel=parallel)
+def _log_likelihood(model: Model, data: Series | Groups, form: Callable) -> Float[Array, ""]:
+    one = functools.partial(form, system_of(model))
     return one(data) if isinstance(data, Series) else sum_groups(one, data)
 
 
-def system_log_likelihood(
-    system: System, series: Series, parallel: bool = False
-) -> Float[Array, ""]:
-    kalman.check_match(system, series)
-    if not parallel:
-        return checked(_sequential(system, series), system, series)
+def system_log_likelihood(system: System, series: Series) -> Float[Array, ""]:
+    """For a traced program. Factors would triple its compilation, so they stand by only for a
+    given start, whose variance is often made huge on purpose."""
+    if "given" not in system.start or len(system.F) == 1:
+        return or_nan(on_covariance(system, series, LENIENT))
+    value = contained(on_covariance, jnp.isfinite, system, series)
+    is_lost = value == HAND_OVER
+    return jnp.where(is_lost, contained(on_factors, jnp.isfinite, system, series, is_lost), value)
+
+
+def on_covariance(system: System, series: Series, slack: Any = STRICT) -> Float[Array, ""]:
+    """The log-likelihood, NaN if there is none, or `HAND_OVER` if it needs `on_factors`."""
+    return checked(_on_covariance(*_in_blocks(system, series), slack), system, series)
+
+
+def on_factors(system: System, series: Series, is_needed: Any = True) -> Float[Array, ""]:
+    return checked(_on_factors(*_in_blocks(system, series), is_needed), system, series)
+
+
+def or_nan(value: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.where(value == HAND_OVER, jnp.nan, value)
+
+
+def _in_parallel(system: System, series: Series) -> Float[Array, ""]:
     record = record_of(system, series, to_the_end=False)
     return checked(forward(filter_step, record, True).log_likelihood(record), system, series)
 
 
-def _sequential(system: System, series: Series) -> Float[Array, ""]:
+def _in_blocks(system: System, series: Series) -> tuple[System, Start, _Rows, Float[Array, ""]]:
+    kalman.check_match(system, series)
     start, steps = chosen_start(system, series), steps_of(series)
     size = kalman.uneven_block(len(kalman.driven_dynamics(system)[0])) if steps.ndim else _BLOCK
     padded = pad(series, -(-len(series.y) // size) * size)
@@ -99,40 +139,43 @@ def _sequential(system: System, series: Series) -> Float[Array, ""]:
     if each is not None and start.last is not None:
         steps = each = jnp.where(jnp.arange(len(each)) < start.last, each, 0)
     rows = _Rows(padded.y, padded.yerr, padded.u, kalman.forcing_of(system, padded), each)
-    blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), rows)
-    problem = system, start, blocks, steps.max()
-    if len(system.F) == 1:  # factors would do no better
-        value = _on_covariance(*problem)
-        return jnp.where(value == _HAND_OVER, jnp.nan, value)
-    value = contained(_on_covariance, jnp.isfinite, *problem)
-    is_lost = value == _HAND_OVER
-    return jnp.where(is_lost, contained(_on_factors, jnp.isfinite, is_lost, *problem), value)
+    return (
+        system,
+        start,
+        jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), rows),
+        steps.max(),
+    )
 
 
 @fused
-def _on_covariance(system: System, start: Start, blocks: _Rows, longest: Array) -> Array:
+def _on_covariance(
+    system: System, start: Start, blocks: _Rows, longest: Array, slack: Array
+) -> Float[Array, ""]:
     start = with_stationary_part(start, stationary_part(system))
     may_settle = blocks.steps is None and blocks.yerr is None and len(blocks.y) > _TOO_FEW_BLOCKS
     sums = _run(system, start, start.state, blocks, longest, may_settle)
-    is_kept = sums.strain.spares_covariance(system.H, sums.n_seen)
-    return jnp.where(is_kept | jnp.isnan(start.state.cov).any(), _total(sums), _HAND_OVER)
+    if len(system.F) == 1:  # Joseph's form of one variance is as good as factors
+        return jnp.where(sums.strain.spares_factors(system.H), _total(sums), jnp.nan)
+    is_kept = sums.strain.spares_covariance(system.H, sums.n_seen, slack)
+    return jnp.where(is_kept | jnp.isnan(start.state.cov).any(), _total(sums), HAND_OVER)
 
 
 @fused
 def _on_factors(
-    is_needed: Bool[Array, ""], system: System, start: Start, blocks: _Rows, longest: Array
-) -> Array:
+    system: System, start: Start, blocks: _Rows, longest: Array, is_needed: Bool[Array, ""]
+) -> Float[Array, ""]:
     def run() -> Array:
         full = with_stationary_part(start, stationary_part(system))
-        sums = _run(system, full, factored.law_of(full.state), blocks, longest, False)
+        sums = _run(system, full, law_of(full.state), blocks, longest, False)
         return jnp.where(is_needed & sums.strain.spares_factors(system.H), _total(sums), jnp.nan)
 
     return lax.cond(in_any_lane(is_needed), run, lambda: jnp.full((), jnp.nan, float))
 
 
 def _total(sums: _Sums) -> Float[Array, ""]:
-    is_sound = sums.strain.spares_data(sums.n_seen, sums.evidence.squares)
-    return jnp.where(is_sound, log_density(sums.evidence, sums.log_det, sums.n_seen), jnp.nan)
+    value = log_density(sums.evidence, sums.log_det, sums.n_seen)
+    is_sound = sums.strain.spares_data(sums.n_seen, sums.evidence.squares) & jnp.isfinite(value)
+    return jnp.where(is_sound, value, jnp.nan)
 
 
 def _run(

@@ -41,11 +41,12 @@ class Strain(NamedTuple):
         ratio = matvec(H * H, self.largest) / self.smallest
         return lax.stop_gradient(jnp.where(self.smallest > 0, ratio, jnp.inf).max())
 
-    def spares_covariance(self, H: Float[Array, "outputs d"], count: Array) -> Bool[Array, ""]:
-        """Whether the covariance form kept the likelihood to about 1e-7, and 1e-10 a sample."""
-        if H.shape[1] == 1:  # Joseph's form of one variance is as good as factors
-            return self.spares_factors(H)
-        return self.cancellation(H) * _eps() ** 0.5 < 3 * jnp.sqrt(1 + count / 1000)
+    def spares_covariance(
+        self, H: Float[Array, "outputs d"], count: Array, slack: Array
+    ) -> Bool[Array, ""]:
+        """Whether the covariance form kept the likelihood to about `slack` times 1e-7."""
+        allowed = 3 * slack * jnp.sqrt(1 + count / 1000) * _eps() ** 0.5
+        return self.cancellation(H) * _eps() < jnp.minimum(allowed, 1e-2)
 
     def spares_factors(self, H: Float[Array, "outputs d"]) -> Bool[Array, ""]:
         """Whether the factored form kept about four digits of the smallest innovation."""

@@ -58,7 +58,8 @@ def simulate(
 def _explained(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
     result = _simulate(model, plan, key)
     explained(result.states, model, plan, is_drawn=True)
-    return result
+    # The plan keeps its times in float64, whatever JAX's setting.
+    return Simulation(eqx.tree_at(lambda s: s.y, plan, result.series.y), result.states)
 
 
 def sampling_plan(

@@ -13,7 +13,7 @@ from jaxsde._numerics.small import diagonal
 
 def checked(value: Float[Array, ""], system: System, series: Series) -> Float[Array, ""]:
     """A filter's log-likelihood as it is reported, or NaN where it means nothing."""
-    void = ~is_sound(system, span_of(series)) | ~jnp.isfinite(value)
+    void = ~is_sound(system, span_of(series))
     if value.dtype == jnp.float32:
         # The innovations are about as large as the model expects, or as the data's own changes.
         expected = jnp.exp(-value / (~jnp.isnan(series.y)).sum())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsde._estimate.space import Space
-from jaxsde._models.free import entries_of, has_free, is_free, shape_of
+from jaxsde._models.free import entries_of, has_free, is_estimated, is_free, shape_of
 from jaxsde._models.model import Model, named_entries, parameters
 
 _OF_THE_WHOLE = ("obs_var", "mean")
@@ -15,7 +15,8 @@ def shown_names(free: Model) -> dict[str, str]:
     A sum keeps its white noise and its mean in one part, though they belong to none. They lose
     that part's prefix and come last, and the other parts' zeros are left out.
     """
-    labels, parts = {name: name for name in named_entries(free)}, free._components()
+    entries, parts = named_entries(free).items(), free._components()
+    labels = {name: name for name, entry in entries if is_estimated(entry) or not is_free(entry)}
     for name in _OF_THE_WHOLE if len(parts) > 1 else ():
         values = {
             p: parameters(part)[name] for p, part in parts.items() if name in parameters(part)

@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.labels import coordinate_names, shown_names
-from jaxsde._estimate.problem import Problem, UserObjective
+from jaxsde._estimate.problem import UserObjective
 from jaxsde._estimate.space import Space
 from jaxsde._models.model import Model, free_entries
-from jaxsde._models.series import Data, group
+from jaxsde._models.series import Data
 from jaxsde._optimize.quasi_newton import Vector
 
 
@@ -123,11 +123,6 @@ class FitResult(eqx.Module):
             at_bound=", ".join(map(searched, names[np.asarray(self.at_bound)])),
             unresolved=", ".join(labels[name] for name in names[np.asarray(self.unresolved)]),
         )
-
-
-def problem_of(result: FitResult) -> Problem:
-    """The exact likelihood of a fit's data, in the coordinates of its search."""
-    return Problem(result._space, result._candidates, group(result.series), None, None)
 
 
 def require_single(result: Any) -> None:
