@@ -202,7 +202,7 @@ def test_oblique_axes_give_the_triangular_value_or_a_refusal():
         lambda: jaxsde.discretize(rotated, 0.3),
         lambda: jaxsde.simulate(rotated, KEY, n=30, dt=0.3),
     ):
-        with pytest.raises(InputError, match="nearly parallel.*precision"):
+        with pytest.raises(InputError, match=r"nearly parallel.*precision"):
             call()
 
 
