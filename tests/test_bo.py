@@ -215,8 +215,8 @@ def test_paper_preset_turns_the_additions_off():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"n_initial": 0}, "at least 1"),
-        ({"n_iterations": 2.5}, "n_iterations is 2.5"),
+        ({"n_initial": 0}, "from 1 to 2,000"),
+        ({"n_iterations": 2.5}, "n_iterations must be a whole number"),
         ({"n_iterations": 1991}, "2,001, above the limit"),
         ({"kernels": ()}, "empty"),
         ({"kernels": "matern"}, "'matern52'"),

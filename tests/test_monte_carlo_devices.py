@@ -80,6 +80,28 @@ print(json.dumps(study()))
         np.testing.assert_allclose(found, on_one_and_two_devices[0], rtol=1e-8)
 
 
+def test_large_batches_of_lapack_calls_end_on_two_devices():
+    code = """
+jax.config.update("jax_num_cpu_devices", 2)
+from jaxsde._numerics import lapack
+from jaxsde._optimize.quasi_newton import Box, climb
+from jaxsde._study.sharding import mesh_for, over_runs
+
+def solve(_, A):
+    box = Box(np.full(4, -9.0), np.full(4, 9.0))
+    peak = climb(lambda x: x.sum() - x @ A @ x / 2, np.zeros((1, 4)), box, 50, 1e-12)
+    inverse, root = lapack.inv(A), lapack.inverse_cholesky(A)
+    return peak.x, inverse.sum(0), (root.T @ root).sum(0), lapack.eigvals(A).real.sum()
+
+roots = np.random.default_rng(0).normal(size=(20_000, 4, 4))
+A = roots @ roots.mT + np.eye(4)
+*found, traces = over_runs(solve, mesh_for(2), None, A)
+errors = [np.abs(x - np.linalg.inv(A).sum(1)).max() for x in found]
+print(json.dumps([float(e) for e in (*errors, np.abs(traces - A.trace(0, 1, 2)).max())]))
+"""
+    assert max(outputs(start(code, PJRT_NPROC="2"))[0]) < 1e-4
+
+
 def test_a_chunk_lowers_for_cuda_with_no_host_callback():
     code = """
 from jaxsde._study.experiment import experiment

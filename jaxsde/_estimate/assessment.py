@@ -11,6 +11,7 @@ from jaxsde._estimate.result import FitResult, Status
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, fill, free_entries
 from jaxsde._models.series import Series, sum_groups
+from jaxsde._numerics import lapack
 from jaxsde._numerics.compiled import compiled
 from jaxsde._optimize.quasi_newton import Peak
 
@@ -76,7 +77,7 @@ def _inverse_curvature(peak: Peak, at_bound: Bool[Array, " p"]) -> Float[Array, 
     # A parameter at a bound is held there; its own spread is how fast the objective falls away.
     alone = jnp.diag(jnp.abs(jnp.diag(peak.curvature)) + peak.gradient**2)
     curvature = jnp.where(at_bound[:, None] | at_bound[None], alone, peak.curvature)
-    bend, axes = jnp.linalg.eigh(curvature)
+    bend, axes = lapack.eigh(curvature)
     measurable = 1e-7 * jnp.abs(jnp.diag(curvature)) @ axes**2
     bend = jnp.where(bend > measurable, jnp.maximum(bend, _FLAT), _FLAT)
     return (axes / bend[None]) @ axes.T

@@ -21,6 +21,7 @@ from jaxsde._models.model import Model, free_entries, free_values, parameters, r
 from jaxsde._models.named import CAR, OU
 from jaxsde._models.polynomials import unit_variance
 from jaxsde._models.series import Series, steps_of
+from jaxsde._numerics import lapack
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.small import factor, outer
 
@@ -93,7 +94,7 @@ def to_continuous(like: Model, matrices: Matrices, dt: Array) -> tuple[Model, Bo
     Past order 1 a free A is not the exponential of a companion matrix, and the rest of it is lost.
     """
     A, d = matrices.A, len(matrices.A)
-    roots = A[0].astype(complex) if d == 1 else jnp.linalg.eigvals(A)
+    roots = A[0].astype(complex) if d == 1 else lapack.eigvals(A)
     exists = ((jnp.abs(roots) < 1) & ((roots.imag != 0) | (roots.real > 0))).all()
     a = jnp.poly(jnp.log(roots) / dt).real[:0:-1]
     variance = _long_run_cov(A, matrices.Q)[0, 0]

@@ -1,7 +1,6 @@
 """Bayesian optimisation on the unit cube with an ensemble of Gaussian processes."""
 
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsde._errors import InputError
+from jaxsde._numerics.host import require_count
 from jaxsde._optimize import acquisition, candidates, gp, warp
 
 MAX_EVALUATIONS = 2000
+MAX_DIMENSIONS = 100_000  # the metric of one GP would then take 80 GB
 ESTIMATES = ("best_seen", "posterior_mean")
 
 # No point is evaluated twice, as a clipped candidate on a corner otherwise could be.
@@ -83,8 +84,8 @@ class EnsembleBO(eqx.Module):
         local_search: bool = True,
         estimate: str = "best_seen",
     ) -> None:
-        self.n_initial = _checked_count("n_initial", n_initial, minimum=1)
-        self.n_iterations = _checked_count("n_iterations", n_iterations, minimum=0)
+        self.n_initial = require_count(n_initial, "n_initial", 1, MAX_EVALUATIONS)
+        self.n_iterations = require_count(n_iterations, "n_iterations", 0, MAX_EVALUATIONS)
         if (total := self.n_initial + self.n_iterations) > MAX_EVALUATIONS:
             raise InputError(
                 f"n_initial + n_iterations is {total:,}, above the limit of {MAX_EVALUATIONS:,}: "
@@ -105,12 +106,6 @@ class EnsembleBO(eqx.Module):
         """The algorithm of Xu, Lu and Bar-Shalom: no polish, log box, warp or local search."""
         preset: dict[str, Any] = dict.fromkeys(("polish", "log_box", "warp", "local_search"), False)
         return cls(**(preset | overrides))
-
-
-def _checked_count(name: str, value: Any, minimum: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise InputError(f"{name} is {value!r}. Use a Python integer of at least {minimum}.")
-    return int(value)
 
 
 def _checked_switch(name: str, value: Any) -> bool:
@@ -316,7 +311,7 @@ def search_unit_cube(
     `f` is traced once and never differentiated. `method.polish`, `method.log_box` and
     `method.estimate` are the caller's to apply.
     """
-    dim = _checked_count("dim", dim, minimum=1)
+    dim = require_count(dim, "The number of dimensions", 1, MAX_DIMENSIONS)
     n = method.n_initial + method.n_iterations
     start_key, loop_key = jax.random.split(key)
 

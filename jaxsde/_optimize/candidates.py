@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsde._numerics import lapack
+
 N_OPENING_ROUNDS = 3
 N_ROUNDS = 6
 LOCAL_ROUND_SIZE = 40
@@ -37,7 +39,7 @@ def draw(key: PRNGKeyArray, metric: Float[Array, "dim dim"], local: bool) -> Dra
     """Draw points and steps shaped by a GP's metric."""
     size = LOCAL_ROUND_SIZE if local else GLOBAL_ROUND_SIZE
     uniform = jax.random.uniform(key, (N_ROUNDS + 3, size, len(metric)), metric.dtype)
-    axes = jnp.linalg.inv(metric)
+    axes = lapack.inv(metric)
     return Draws(
         anywhere=uniform[:2] * (1 + 2 * OVERSHOOT) - OVERSHOOT,
         coins=uniform[2],

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
+
+from jaxsde._numerics import lapack
 
 Kernel = Any  # a tinygp kernel; naming its class here would import tinygp with the package
 
@@ -114,22 +115,10 @@ def _covariances(
     return jnp.where(both_present, _kernel_matrices(kernels, scaled, scaled) + noise, identity)
 
 
-def _inverse_cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    cholesky = jnp.linalg.cholesky(covariance, symmetrize_input=False)
-    identity = jnp.eye(len(covariance), dtype=covariance.dtype)
-    return solve_triangular(cholesky, identity, lower=True)
-
-
 def _solve(
     covariance: Float[Array, "n n"], hyper: Hyperparameters, data: Observations
 ) -> Posterior:
-    # A batched LAPACK call waits for spare threads of XLA's pool. With a CPU device on every core
-    # there are none, and it waits for ever, so the CPU takes one matrix at a time.
-    inverse_cholesky = jax.lax.platform_dependent(
-        covariance,
-        cpu=jax.custom_batching.sequential_vmap(_inverse_cholesky),
-        default=_inverse_cholesky,
-    )
+    inverse_cholesky = lapack.inverse_cholesky(covariance)
     whitened = inverse_cholesky @ jnp.where(data.present, data.targets, 0.0)
     amplitude = whitened @ whitened / jnp.sum(data.present)
     # Equal targets say nothing of the amplitude; any positive one sends the search to empty space.

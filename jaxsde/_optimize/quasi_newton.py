@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsde._numerics import lapack
+
 Vector = Float[Array, " p"]
 Objective = Callable[[Vector], Float[Array, ""]]
 
@@ -191,7 +193,7 @@ def _after_step(search: _Search, value: Array, gradient: Vector) -> _Search:
 def _propose(peak: Peak, box: Box, radius: Array) -> tuple[Vector, Float[Array, ""]]:
     """The next point, and the rise that is left within a distance of 1."""
     x, free = peak.x, ~box.holds_back(peak.x, peak.gradient)
-    bend, axes = jnp.linalg.eigh(jnp.where(jnp.outer(free, free), peak.curvature, jnp.eye(len(x))))
+    bend, axes = lapack.eigh(jnp.where(jnp.outer(free, free), peak.curvature, jnp.eye(len(x))))
     slope = axes.T @ jnp.where(free, peak.gradient, 0)
 
     def newton_within(limit: Any) -> Vector:

@@ -1,0 +1,53 @@
+"""Batched LAPACK calls give NumPy's results, in pieces too small for jaxlib's thread pool."""
+
+import math
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsde._numerics import lapack
+
+
+def positive(*batch, n):
+    roots = np.random.default_rng(0).normal(size=(*batch, n, n))
+    return roots @ roots.mT + np.eye(n)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda A: lapack.eigh(A)[0], np.linalg.eigvalsh),
+        (lambda A: jax.numpy.sort(lapack.eigvals(A).real), np.linalg.eigvalsh),
+        (lapack.inv, np.linalg.inv),
+        (lapack.inverse_cholesky, lambda A: np.linalg.inv(np.linalg.cholesky(A))),
+    ],
+)
+def test_nested_batches_are_cut_up_and_put_together(function, expected):
+    A = positive(7, 19, n=5)  # no whole number of pieces
+    lowered = jax.jit(jax.vmap(jax.vmap(function))).lower(A)
+    np.testing.assert_allclose(lowered.compile()(A), expected(A), atol=1e-12)
+    calls = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf64>", lowered.as_text())
+    assert {math.prod(map(int, shape.split("x"))) // 25 for shape in calls} == {27}
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda A: lapack.eigh(A)[0], lambda A: lapack.eigh(A)[1] ** 2, lapack.inverse_cholesky],
+)
+def test_derivatives_of_a_batch_are_those_of_differences(function):
+    A, change = positive(3, n=3), np.arange(9.0).reshape(3, 3)
+    change, step = change + change.T, 1e-7
+    slope = jax.jit(jax.vmap(lambda A: jax.jvp(function, (A,), (change,))))
+    (value, found), (moved, _) = slope(A), slope(A + step * change[None])
+    np.testing.assert_allclose(found, (moved - value) / step, rtol=1e-3, atol=1e-5)
+
+
+def test_gradients_of_traces_have_their_closed_forms():
+    def traces(A):
+        return jax.numpy.trace(lapack.inv(A)) + (lapack.eigvals(A) ** 2).sum().real
+
+    A = np.random.default_rng(0).normal(size=(3, 3, 3))
+    expected = (2 * A - np.linalg.inv(A @ A)).mT
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(traces)))(A), expected, rtol=1e-8)
