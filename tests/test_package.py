@@ -6,13 +6,16 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import jaxsde
+from jaxsde._version import VERSION
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "_errors",
+    "_version",
     "_numerics",
     "_models",
     "_core",
@@ -49,6 +52,15 @@ def test_imports_follow_the_layers_and_reach_into_no_dependency():
                 )
 
 
+def test_every_library_that_is_imported_has_a_lower_bound():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    # `make test-lowest` reads the bounds in just this form.
+    bounded = {re.fullmatch(r"([\w-]+)>=[\d.]+", line)[1] for line in project["dependencies"]}
+    paths = (ROOT / "jaxsde").rglob("*.py")
+    used = {name.split(".")[0].replace("_", "-") for path in paths for name in imports_of(path)}
+    assert used - bounded - sys.stdlib_module_names == {"jaxsde"}
+
+
 def test_the_api_page_lists_every_export():
     page = (ROOT / "docs/api.md").read_text("utf-8")
     assert [name for name in jaxsde.__all__ if not re.search(rf"`{name}\b", page)] == []
@@ -71,6 +83,7 @@ def test_importing_loads_no_heavy_library():
 def test_a_wheel_fits_outside_the_checkout_and_again_from_its_cache(tmp_path):
     run("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     [wheel] = tmp_path.glob("*.whl")
+    assert wheel.name.startswith(f"jaxsde-{VERSION}-")
     run("-m", "zipfile", "-e", wheel, tmp_path / "site")
     environment = os.environ | {
         "PYTHONPATH": str(tmp_path / "site"),
