@@ -1,6 +1,7 @@
 """Keep compiled programs on disk, so that a later command neither traces nor compiles them.
 
-JAX's own cache is looked up only after tracing and lowering, which take longer than a fit.
+JAX's own cache is looked up only after tracing and lowering, which take longer than a fit. Nor does
+it check that an entry is the one that it wrote under that name.
 """
 
 import contextlib
@@ -9,25 +10,46 @@ import hashlib
 import os
 import pickle
 import platform
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
+import jaxlib
 import numpy as np
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxsde._io.atomic import write_atomically
 from jaxsde._numerics import compiled
+from jaxsde._version import source_digest
 
 _MOST_FILES = 300
-_loaded: dict[str, Any] = {}
+_SEAL_SIZE = hashlib.sha256().digest_size
 
 
-def enable() -> None:
+@contextlib.contextmanager
+def enabled() -> Iterator[None]:
     """Use the folder JAXSDE_CACHE_DIR, or the user's cache folder. An empty value turns it off."""
-    folder = _private_folder()
-    compiled.store.set(None if folder is None else functools.partial(_run, folder))
+    folder = None if jax.config.values["jax_disable_jit"] else _private_folder()
+    if folder is None:
+        yield
+        return
+    # A program that JAX has loaded from its own cache is saved without its machine code.
+    was_on = jax.config.values["jax_enable_compilation_cache"]
+    _switch_jax_cache(False)
+    token = compiled.store.set(functools.partial(_run, folder, {}))
+    try:
+        yield
+    finally:
+        compiled.store.reset(token)
+        _switch_jax_cache(was_on)
+
+
+def _switch_jax_cache(on: bool) -> None:
+    jax.config.update("jax_enable_compilation_cache", on)
+    reset_cache()  # JAX reads the setting only once
 
 
 def _private_folder() -> Path | None:
@@ -49,21 +71,30 @@ def _private_folder() -> Path | None:
     return None if is_shared else folder
 
 
-def _run(folder: Path, function: Callable, args: tuple) -> Any:
+def _run(folder: Path, programs: dict[str, Any], function: Callable, args: tuple) -> Any:
     arrays, rest = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
-    shapes = [str(jax.typeof(leaf)) for leaf in leaves]
-    described = (function.__module__, function.__name__, shapes, structure, jax.tree.leaves(rest))
-    key = hashlib.sha256((_environment() + repr(described)).encode()).hexdigest()
-    if key not in _loaded:
-        _loaded[key] = _load(folder / key)
-    if _loaded[key] is None:
-        lowered = jax.jit(
-            lambda *x: function(*eqx.combine(jax.tree.unflatten(structure, x), rest))
-        ).lower(*leaves)
-        _loaded[key] = _compile(lowered)
-        _save(folder / key, _loaded[key])
-    return _loaded[key](*leaves)
+    key = _key(function, args)
+    if key in programs:
+        return programs[key](*leaves)
+    with contextlib.suppress(Exception):  # absent, damaged or unable to run: it is compiled anew
+        program = _load(folder / key)
+        result = jax.block_until_ready(program(*leaves))
+        programs[key] = program
+        return result
+    lowered = jax.jit(
+        lambda *x: function(*eqx.combine(jax.tree.unflatten(structure, x), rest))
+    ).lower(*leaves)
+    programs[key] = _compile(lowered)
+    _save(folder / key, programs[key])
+    return programs[key](*leaves)
+
+
+def _key(function: Callable, args: tuple) -> str:
+    leaves, structure = jax.tree.flatten(args)
+    kinds = [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
+    described = (function.__module__, function.__qualname__, structure, kinds)
+    return hashlib.sha256((_environment() + repr(described)).encode()).hexdigest()
 
 
 def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
@@ -77,13 +108,14 @@ def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
 def _load(path: Path) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
-    try:
-        code, inputs, example = pickle.loads(path.read_bytes())
-        _link_lapack()
-        outputs, devices = jax.tree.structure(example), jax.local_devices()[:1]
-        return deserialize_and_load(code, inputs, outputs, execution_devices=devices)
-    except Exception:  # absent or damaged: it is compiled anew
-        return None
+    content = path.read_bytes() if path.is_file() else b""
+    seal, payload = content[:_SEAL_SIZE], content[_SEAL_SIZE:]
+    if seal != _seal(path, payload):
+        raise LookupError(f"{path} does not hold what was saved under that name.")
+    code, inputs, example = pickle.loads(payload)
+    _link_lapack()
+    outputs, devices = jax.tree.structure(example), jax.local_devices()[:1]
+    return deserialize_and_load(code, inputs, outputs, execution_devices=devices)
 
 
 def _save(path: Path, executable: Any) -> None:
@@ -93,9 +125,16 @@ def _save(path: Path, executable: Any) -> None:
         code, inputs, outputs = serialize(executable)
         # The structure of an equinox module does not survive pickling, but an example of it does.
         example = outputs.unflatten(range(outputs.num_leaves))
-        write_atomically(path, pickle.dumps((code, inputs, example)))
+        payload = pickle.dumps((code, inputs, example))
+        path.unlink(missing_ok=True)  # or a link in its place would be written through
+        write_atomically(path, _seal(path, payload) + payload)
         for old in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-_MOST_FILES]:
             old.unlink()
+
+
+def _seal(path: Path, payload: bytes) -> bytes:
+    """Damaged machine code may run and give a wrong number. So may another entry's, intact."""
+    return hashlib.sha256(path.name.encode() + payload).digest()
 
 
 @functools.cache
@@ -107,10 +146,20 @@ def _link_lapack() -> None:
 @functools.cache
 def _environment() -> str:
     """All that compiled code depends on, apart from its arguments."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    code = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX")))
     cpu = [platform.node(), platform.machine(), platform.python_version()]
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         cpu.append(next((line for line in lines if line.startswith(("flags", "Features"))), ""))
-    return repr((code, jax.__version__, eqx.__version__, jax.default_backend(), settings, cpu))
+    versions = [source_digest(), jax.__version__, jaxlib.__version__, _installed()]
+    return repr((versions, jax.default_backend(), settings, cpu))
+
+
+def _installed() -> list[str]:
+    """Every package with its version, from the names of folders: reading metadata is slow."""
+    names: list[str] = []
+    for folder in sys.path:
+        with contextlib.suppress(OSError):
+            names += sorted(
+                n for n in os.listdir(folder) if n.endswith((".dist-info", ".egg-info"))
+            )
+    return names

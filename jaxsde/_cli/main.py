@@ -1,7 +1,7 @@
 """The `jaxsde` command: choose a subcommand, and turn whatever stops it into one sentence."""
 
 import argparse
-import contextvars
+import contextlib
 import gc
 import importlib
 import os
@@ -16,6 +16,7 @@ import jax
 from jaxsde._cli import cache
 from jaxsde._cli.terminal import tell
 from jaxsde._errors import InputError
+from jaxsde._version import VERSION
 
 # Each is a module of this package with add_arguments(parser) and run(arguments) -> int.
 _COMMANDS = {
@@ -38,8 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         gc.freeze()  # or tracing would have the collector walk all that was imported, many times
     try:
-        # In a context of its own, so that the cache does not outlive the command.
-        status = contextvars.copy_context().run(_run, list(sys.argv[1:] if argv is None else argv))
+        status = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
         return status
     except InputError as error:
@@ -67,9 +67,8 @@ def _run(argv: list[str]) -> int:
     except SystemExit as stop:  # after --help, --version or a misused flag
         return int(stop.code or 0)
     jax.config.update("jax_enable_x64", True)
-    if arguments.command != "study":
-        cache.enable()
-    return _command(arguments.command).run(arguments)
+    with contextlib.nullcontext() if arguments.command == "study" else cache.enabled():
+        return _command(arguments.command).run(arguments)
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
@@ -80,9 +79,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         epilog="Try: jaxsde fit --example sunspots --model car2",
     )
     if chosen not in _COMMANDS:
-        from importlib.metadata import version
-
-        parser.add_argument("--version", action="version", version=version("jaxsde"))
+        parser.add_argument("--version", action="version", version=VERSION)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, purpose in _COMMANDS.items():
         # An abbreviation that works today would be broken by tomorrow's flag.
