@@ -153,6 +153,17 @@ def test_nees_is_the_mahalanobis_distance_once_no_state_is_diffuse():
     assert jax.jit(mean_nees)(errors, cov) == pytest.approx(np.mean(expected))
 
 
+def test_nees_is_nan_where_a_sample_has_no_noise():
+    def nees(obs_var):
+        truth = jaxsde.OU(0.7, 1.3, obs_var, 0.1)
+        return jaxsde.monte_carlo(truth, [], KEY, n_runs=24, chunk_size=4, **PLAN).true_filter[
+            "nees"
+        ]
+
+    assert np.isnan(nees(0.0)).all() and np.isnan(nees(1e-40)).all()
+    assert nees(1e-9).mean() == pytest.approx(1, abs=0.1)
+
+
 def test_the_error_of_an_rmse_is_its_spread_between_studies():
     studies = np.random.default_rng(0).gamma(4, size=(2000, 200)) - 3
     rmse, error = np.transpose([statistics.rmse_and_error(errors) for errors in studies])

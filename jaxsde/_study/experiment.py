@@ -19,6 +19,7 @@ from jaxsde._models.model import (
 )
 from jaxsde._models.series import Series, require_one
 from jaxsde._numerics.host import require_count, require_float64, require_key
+from jaxsde._study.labels import Labels, labels_of
 
 Methods = Mapping[str, Method] | Sequence[Method] | Method
 
@@ -38,6 +39,7 @@ class Experiment(NamedTuple):
     key_kind: str
     n_runs: int
     chunk_size: int
+    labels: Labels
 
     @property
     def n_chunks(self) -> int:
@@ -78,7 +80,8 @@ def experiment(
         )
     truth, free = jax.device_get((truth, free))
     key_data, key_kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
-    return Experiment(truth, free, plan, named, key_data, key_kind, n_runs, chunk_size)
+    labels = labels_of(truth, free)
+    return Experiment(truth, free, plan, named, key_data, key_kind, n_runs, chunk_size, labels)
 
 
 def _named(methods: Methods) -> dict[str, Method]:

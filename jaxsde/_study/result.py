@@ -13,6 +13,7 @@ from jaxsde._estimate.result import Status
 from jaxsde._models.model import free_entries, named_entries
 from jaxsde._study import statistics
 from jaxsde._study.experiment import TRUTH, Experiment
+from jaxsde._study.labels import relabelled
 from jaxsde._study.runs import Runs
 
 if TYPE_CHECKING:
@@ -30,7 +31,8 @@ class MonteCarlo:
     Carlo standard error of the one before it.
 
     Attributes:
-        truth: the true value of each estimated parameter, by name.
+        truth: the true value of each estimated parameter, by name. Where a sum estimates one
+            `mean` or `obs_var` for all its parts, it is their total.
         runs: for each method, NumPy arrays with the run first: `estimate` and `standard_error`
             (in the order of `truth`), `status`, `n_evals`, `log_likelihood`, `nees`, `nis`,
             `fresh_nis` and, for BO, `kernel_weights`.
@@ -174,11 +176,14 @@ class MonteCarlo:
 
 
 def collect(experiment: Experiment, rows: Mapping[str, Runs]) -> MonteCarlo:
-    values, y = named_entries(experiment.truth), experiment.plan.y
+    values, y = named_entries(experiment.labels.truth), experiment.plan.y
     drift = eqx.filter_eval_shape(lambda model: model.sde().F, experiment.truth)
     return MonteCarlo(
         truth={name: float(values[name]) for name in free_entries(experiment.free)},
-        runs={method: rows[method] for method in experiment.methods},
+        runs={
+            method: relabelled(rows[method], experiment.labels, experiment.free)
+            for method in experiment.methods
+        },
         true_filter=rows[TRUTH],
         n_samples=len(y),
         n_states=drift.shape[0],

@@ -7,19 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsde._core.filtering import kalman_filter
 from jaxsde._core.simulation import simulate
 from jaxsde._estimate.fit import fit
+from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model, fill, free_entries, free_values
 from jaxsde._models.series import Series, with_values
 from jaxsde._optimize.bo import EnsembleBO
 from jaxsde._study.experiment import TRUTH, Experiment, Method
+from jaxsde._study.labels import Group, part_order
 from jaxsde._study.sharding import over_runs, to_host
 
 # Named arrays whose first axis is the run: the fields of `_Score`, and for a method of `_Fit` too.
 Runs = dict[str, Any]
+
+_NEGLIGIBLE = 1e-12  # a share of a number that is too near its rounding error to divide by
 
 
 class _Draw(NamedTuple):
@@ -64,9 +68,10 @@ def run_indices(experiment: Experiment, row: str, indices: Int[Any, " runs"], me
     truth, free, plan, methods, key_data, key_kind, *_ = experiment
     draws = over_runs(_draw, mesh, (truth, plan, key_data, key_kind), indices)
     if row == TRUTH:
-        return over_runs(_score, mesh, (truth, plan), (None, draws))._asdict()
-    fits = over_runs(_fit, mesh, (free, plan, methods[row], key_kind), draws)
-    scores = over_runs(_score, mesh, (free, plan), (fits.estimate, draws))
+        return over_runs(_score, mesh, (truth, plan, None), (None, draws))._asdict()
+    groups, shift = experiment.labels.groups, experiment.labels.state_shift
+    fits = over_runs(_fit, mesh, (free, plan, methods[row], key_kind, groups), draws)
+    scores = over_runs(_score, mesh, (free, plan, shift), (fits.estimate, draws))
     fields = fits._asdict() | scores._asdict()
     return {name: values for name, values in fields.items() if values is not None}
 
@@ -102,38 +107,66 @@ def _draw(shared: tuple[Model, Series, Array, str], index: Int[Array, ""]) -> _D
     return _Draw(y[0], states[0], y[1], jax.random.key_data(keys[2]))
 
 
-def _fit(shared: tuple[Model, Series, Method, str], draw: _Draw) -> _Fit:
-    free, plan, method, key_kind = shared
+def _fit(shared: tuple[Model, Series, Method, str, tuple[Group, ...]], draw: _Draw) -> _Fit:
+    free, plan, method, key_kind, groups = shared
     key = jax.random.wrap_key_data(draw.method_key, impl=key_kind)
     result = fit(free, with_values(plan, draw.y), method, key)
+    estimate = free_values(result.model, free)
+    order = part_order(estimate, groups)
     return _Fit(
-        estimate=free_values(result.model, free),
-        standard_error=free_values(result.standard_errors, free),
+        estimate=estimate[order],
+        standard_error=free_values(result.standard_errors, free)[order],
         status=result.status,
         n_evals=result.n_evals,
         kernel_weights=result.trace.weights if isinstance(method, EnsembleBO) else None,
     )
 
 
-def _score(shared: tuple[Model, Series], run: tuple[Float[Array, " p"] | None, _Draw]) -> _Score:
-    (model, plan), (estimate, draw) = shared, run
+def _score(
+    shared: tuple[Model, Series, Float[Array, " d"] | None],
+    run: tuple[Float[Array, " p"] | None, _Draw],
+) -> _Score:
+    (model, plan, shift), (estimate, draw) = shared, run
     model = model if estimate is None else fill(model, estimate)
     both = jax.vmap(lambda y: kalman_filter(model, with_values(plan, y)))(
         jnp.stack([draw.y, draw.fresh_y])
     )
     nis = jnp.nanmean(both.nis, axis=1)
-    nees = mean_nees(draw.states - both.mean[0], both.cov[0])
+    states = draw.states if shift is None else draw.states + shift[None]
+    size = jax.lax.cummax(jnp.abs(states), axis=0)
+    nees = mean_nees(states - both.mean[0], both.cov[0], _NEGLIGIBLE * size)
+    nees = jnp.where(_sees_exactly(model, plan, both.innovation_var[0]), jnp.nan, nees)
     return _Score(both.log_likelihood[0], nees, nis[0], nis[1])
 
 
-def mean_nees(errors: Float[Array, "n d"], cov: Float[Array, "n d d"]) -> Float[Array, ""]:
-    """The mean of eᵀ·P⁻¹·e over the samples at which no state is still diffuse."""
-    usable = ~jnp.isinf(cov).any(axis=(1, 2))
+def _sees_exactly(
+    model: Model, plan: Series, innovation_var: Float[Array, "n *outputs"]
+) -> Bool[Array, ""]:
+    """Whether a sample has no noise. The variance that it leaves is then 0, or rounding error."""
+    total = innovation_var.reshape(len(plan.y), -1)
+    noise = system_of(model).obs_var[None]
+    if plan.yerr is not None:
+        noise = noise + plan.yerr.reshape(total.shape) ** 2
+    return (jnp.isfinite(total) & (noise <= _NEGLIGIBLE * total)).any()
+
+
+def mean_nees(
+    errors: Float[Array, "n d"],
+    cov: Float[Array, "n d d"],
+    resolution: Float[Array, "n d"] | float = 0.0,
+) -> Float[Array, ""]:
+    """The mean of eᵀ·P⁻¹·e over the samples at which P is finite and invertible; else NaN.
+
+    A standard deviation below `resolution` counts as 0.
+    """
+    usable = jnp.isfinite(cov).all(axis=(1, 2))
+    least = _NEGLIGIBLE * jnp.abs(jnp.diagonal(cov, axis1=1, axis2=2)) + resolution**2
     total = jnp.zeros(len(errors))
     # Condition on one state after another: over all samples at once, this is far faster than a
     # library's solve of each tiny matrix.
-    for _ in range(errors.shape[1]):
+    for state in range(errors.shape[1]):
         variance = cov[:, 0, 0]
+        usable &= variance > least[:, state]
         total += errors[:, 0] ** 2 / variance
         gain = cov[:, 1:, 0] / variance[:, None]
         errors = errors[:, 1:] - gain * errors[:, :1]

@@ -16,6 +16,7 @@ from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Model, free_entries, named_entries
 from jaxsde._models.named import CAR, OU
 from jaxsde._optimize.bo import EnsembleBO
+from jaxsde._study.labels import labels_of
 from jaxsde._study.result import MonteCarlo
 from jaxsde._trust.bounds import crlb
 
@@ -78,7 +79,7 @@ class Scenario(NamedTuple):
 
     def bounds(self) -> dict[str, float]:
         """The Cramér–Rao bound of each reported parameter."""
-        truth, free = self.truth, self.free
+        truth, free = labels_of(self.truth, self.free).truth, self.free
         if self.per_step:
             truth = PerStepOU(self.dt, **self._per_step_truth())
             free = PerStepOU(self.dt, Free(), Free(), Free())
