@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ import pytest
 import jaxsde
 from jaxsde._cli import study
 from jaxsde._cli.main import main
-from jaxsde._io import study_plots, study_tables
+from jaxsde._io import study_plots, study_store, study_tables
 from jaxsde._models.model import free_entries, named_entries
 from jaxsde._study import scenarios
 
@@ -21,6 +22,12 @@ PAPER = ["a", "--methods", "bo", "--runs", "5", "--chunk-size", "2", "--devices"
 OWN = ["--model", "ou", "--truth", "rate=2", "--truth", "psd=4", "--truth", "obs_var=0.1"]
 OWN += ["--truth", "mean=0.5", "--n", "90", "--dt", "0.05", "--methods", "mle", "--runs", "10"]
 OWN += ["--chunk-size", "4", "--devices", "1"]
+SUM = ["--model", "ou+white-noise", "--truth", "rate=1", "--truth", "psd=2", "--n", "90"]
+SUM += ["--truth", "ou.obs_var=0.5", "--truth", "ou.mean=3", "--truth", "white_noise.obs_var=0"]
+SUM += ["--truth", "white_noise.mean=0", "--dt", "0.5", "--methods", "mle,bo,em", "--runs", "2"]
+SUM += ["--chunk-size", "2", "--devices", "1"]
+# A folder of each format, as the command made it: `ou` with OWN and 8 runs, and `sum` with SUM.
+DATA = Path(__file__).parent / "data"
 
 
 def command(*arguments):
@@ -169,7 +176,7 @@ def test_another_truth_or_method_is_refused(copy, monkeypatch):
             "damaged",
         ),
         (lambda text: text.replace('"status": [', '"status": [0, 0, 0, 99], "": ['), "damaged"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "version 2"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "version 3"),
     ],
 )
 def test_a_bad_chunk_is_named(copy, damage, message):
@@ -179,6 +186,95 @@ def test_a_bad_chunk_is_named(copy, damage, message):
     assert status == 1
     assert message in remarks
     assert path.name in remarks
+
+
+def stored(version, name, tmp_path):
+    folder = shutil.copytree(DATA / f"study_version_{version}" / name, tmp_path / name)
+    return folder, json.loads((folder / "tables.json").read_text())["tables"]
+
+
+def edit(path, change):
+    document = json.loads(path.read_text())
+    change(document)
+    path.write_text(json.dumps(document))
+
+
+@pytest.mark.parametrize("version", range(1, study_store.FORMAT_VERSION + 1))
+def test_a_folder_of_each_format_opens_whole_and_resumes(own, tmp_path, monkeypatch, version):
+    monkeypatch.setattr(study_store, "source_digest", lambda: "a later commit")
+    folder, old = stored(version, "ou", tmp_path)
+    kept = {path: path.read_bytes() for path in (folder / "chunks").rglob("*.json")}
+    printed, remarks = finished(folder, *OWN, "--runs", 8, "--json")
+    assert "4 of 4 chunks" in remarks
+    document = json.loads(printed)
+    assert document["mixed_versions"] is False
+    for kind in ("estimates", "consistency", "statuses"):
+        new = pd.DataFrame(document["tables"][kind])
+        pd.testing.assert_frame_equal(new, pd.DataFrame(old[kind]), check_dtype=False)
+    assert f"All runs were made by jaxsde 0.{version}.0" in (folder / "tables.txt").read_text()
+
+    printed, remarks = finished(folder, *OWN)
+    assert "4 of 6 chunks" in remarks
+    assert "mix runs from different versions" in printed
+    assert json.loads((folder / "tables.json").read_text())["mixed_versions"] is True
+    versions = table(folder, "versions").query("method == 'mle'")
+    assert versions["n_runs"].tolist() == [8, 2]
+    assert versions["jaxsde"].iloc[1] == study_store.current_versions().jaxsde
+    assert kept == {path: path.read_bytes() for path in kept}
+    np.testing.assert_allclose(table(folder, "runs")["rate"], table(own, "runs")["rate"], rtol=1e-2)
+
+
+def test_a_stored_sum_is_scored_against_its_totals(tmp_path):
+    folder, old = stored(1, "sum", tmp_path)
+    assert "4 of 4 chunks" in finished(folder, *SUM)[1]
+    estimates = table(folder, "estimates")
+    assert estimates["truth"].tolist() == [1, 2, 0.5, 3] * 3
+    means = [row["mean"] for row in old["estimates"]]
+    np.testing.assert_allclose(estimates["bias"], np.subtract(means, [1, 2, 0.5, 3] * 3))
+
+
+def test_another_jax_and_a_method_with_other_fields_are_used_and_reported(own, copy):
+    def age(document):
+        document["made_by"] |= {"jax": "0.9.0", "jaxsde": "0.2.0+00000000"}
+        document["method"] = {"a_field_since_renamed": 3}
+
+    edit(copy / "chunks" / "model" / "mle.0001.json", age)
+    printed, remarks = finished(copy, *OWN)
+    assert "6 of 6 chunks" in remarks
+    assert "mix runs" in printed and "0.9.0" in printed
+    assert "mix runs" not in (own / "tables.txt").read_text()
+    assert (copy / "runs.csv").read_bytes() == (own / "runs.csv").read_bytes()
+
+
+def test_a_chunk_that_another_version_began_is_finished_only_on_the_same_records(own, tmp_path):
+    folder = stored(1, "ou", tmp_path)[0]
+    chunks = folder / "chunks" / "model"
+    (chunks / "mle.0001.json").unlink()
+    assert "3 of 4 chunks" in finished(folder, *OWN, "--runs", 8)[1]
+    (chunks / "mle.0001.json").unlink()
+    edit(chunks / "truth.0001.json", lambda document: document["runs"]["log_likelihood"].reverse())
+    status, _, remarks = command(*OWN, "--runs", 8, "--out", folder)
+    assert status == 1
+    assert "drew other records" in remarks
+
+
+def test_the_first_format_keeps_no_nees_of_a_fit_without_noise(own, tmp_path):
+    def remove_noise(document):
+        document["runs"]["estimate"][0][2], document["runs"]["nees"][:2] = 0.0, [3e15, 1.5]
+        document["runs"]["estimate"][1][2] = 0.1
+
+    folder = stored(1, "ou", tmp_path)[0]
+    edit(folder / "chunks" / "model" / "mle.0000.json", remove_noise)
+    finished(folder, *OWN, "--runs", 8)
+    np.testing.assert_array_equal(table(folder, "runs")["nees"][:2], [np.nan, 1.5])
+
+
+def test_a_true_value_that_a_sum_neither_estimates_nor_is_given_is_pointed_out(tmp_path):
+    (tmp_path / "taken").touch()  # so that it stops before any run
+    words = " ".join(SUM).replace("--truth white_noise.obs_var", "--fix white_noise.obs_var")
+    remarks = command(*words.split(), "--out", tmp_path / "taken")[2]
+    assert "does not estimate ou.obs_var" in remarks
+    assert "does not estimate" not in command(*SUM, "--out", tmp_path / "taken")[2]
 
 
 def test_failed_runs_are_shown(copy):

@@ -3,11 +3,14 @@
 import argparse
 import os
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
+import numpy as np
+from jax.sharding import Mesh
 
 from jaxsde._cli.options import MAX_SEED, MODEL_NAMES, parse_model, whole_number
 from jaxsde._cli.tables import MAX_ROWS, load, positive_number
@@ -15,10 +18,17 @@ from jaxsde._cli.terminal import show, tell, warn
 from jaxsde._errors import InputError
 from jaxsde._io.atomic import check_outputs, write_atomically
 from jaxsde._io.plots import save_figure
-from jaxsde._io.study_store import load_chunks, make_folder, save_chunk
-from jaxsde._models.model import Model, all_free, free_entries
+from jaxsde._io.study_store import (
+    Chunk,
+    Versions,
+    current_versions,
+    load_chunks,
+    make_folder,
+    save_chunk,
+)
+from jaxsde._models.model import Model, all_free, free_entries, named_entries
 from jaxsde._study import scenarios
-from jaxsde._study.experiment import CHUNK_SIZE, Experiment, experiment
+from jaxsde._study.experiment import CHUNK_SIZE, TRUTH, Experiment, experiment
 from jaxsde._study.result import MonteCarlo, collect
 from jaxsde._study.runs import joined, run_chunks
 from jaxsde._study.scenarios import METHODS, SCENARIOS, Scenario
@@ -29,6 +39,8 @@ if TYPE_CHECKING:
 
 _BOX, _ALL, _OWN = "box", "all", "model"
 _OWN_METHODS = ("mle", scenarios.ENSEMBLE)
+
+_Chunks = dict[tuple[str, str], dict[int, Chunk]]  # by case and row, then by number
 
 
 class _Case(NamedTuple):
@@ -83,8 +95,8 @@ def run(arguments: argparse.Namespace) -> int:
     make_folder(arguments.out)
     inputs = [arguments.model] if arguments.model else []
     check_outputs([arguments.out / "tables.json"], inputs)
-    results = _results(cases, arguments.out / "chunks", jax.devices()[: arguments.devices])
-    _report(_tables(cases, results), arguments)
+    chunks = _finished(cases, arguments.out / "chunks", jax.devices()[: arguments.devices])
+    _report(_tables(cases, chunks), arguments)
     return 0
 
 
@@ -129,7 +141,15 @@ def _own_case(arguments: argparse.Namespace) -> _Case:
     if arguments.n is None or arguments.dt is None:
         raise InputError("Say how the model is sampled, such as --n 1000 --dt 0.01.")
     scenario = Scenario(*_own_models(arguments), arguments.n, arguments.dt)
-    return _case(_OWN, scenario, jax.random.key(arguments.seed), arguments, _OWN_METHODS)
+    case = _case(_OWN, scenario, jax.random.key(arguments.seed), arguments, _OWN_METHODS)
+    true, estimated = named_entries(case.experiment.labels.truth), free_entries(scenario.free)
+    for name, given in named_entries(scenario.free).items():
+        if name not in estimated and not np.isclose(given, true[name], rtol=1e-9, atol=0):
+            warn(
+                f"This sum does not estimate {name}, so the methods take it as {float(given):g}: "
+                "set it with --fix if they are to know it."
+            )
+    return case
 
 
 def _own_models(arguments: argparse.Namespace) -> tuple[Model, Model]:
@@ -180,7 +200,7 @@ def _case(
     return _Case(name, scenario, study)
 
 
-def _results(cases: list[_Case], folder: Path, devices: Sequence[jax.Device]) -> list[MonteCarlo]:
+def _finished(cases: list[_Case], folder: Path, devices: Sequence[jax.Device]) -> _Chunks:
     from tqdm import tqdm
 
     # All that is stored is read first, so that other settings are refused before any work.
@@ -189,11 +209,13 @@ def _results(cases: list[_Case], folder: Path, devices: Sequence[jax.Device]) ->
         for case in cases
         for row in case.experiment.rows
     }
-    n_chunks, n_runs = cases[0].experiment.n_chunks, cases[0].experiment.n_runs
+    n_chunks = cases[0].experiment.n_chunks
     total, done = len(stored) * n_chunks, sum(map(len, stored.values()))
     if done:
         tell(f"Resuming: {done} of {total} chunks are in {str(folder)!r}.")
     mesh = mesh_for(n_chunks, devices)
+    for case in cases:
+        _require_same_records(case, stored, mesh)
     with tqdm(total=total, initial=done, unit="chunk", file=sys.stderr) as progress:
         for name, _, study, _ in cases:
             for row in study.rows:
@@ -202,28 +224,62 @@ def _results(cases: list[_Case], folder: Path, devices: Sequence[jax.Device]) ->
                     progress.set_description(f"{name} {row}")
                 for chunk, runs in run_chunks(study, row, missing, mesh):
                     save_chunk(folder / name, study, row, chunk, runs)
-                    chunks[chunk] = runs
+                    chunks[chunk] = Chunk(runs, current_versions())
                     progress.update()
-    rows = {key: joined([own[i] for i in range(n_chunks)], n_runs) for key, own in stored.items()}
-    return [
-        scenario.reported(collect(study, {row: rows[name, row] for row in study.rows}))
-        for name, scenario, study, _ in cases
-    ]
+    return stored
 
 
-def _tables(cases: list[_Case], results: list[MonteCarlo]) -> "Tables":
+def _require_same_records(case: _Case, stored: _Chunks, mesh: Mesh) -> None:
+    """Methods are compared run by run, so a chunk that another version began needs its records."""
+    study = case.experiment
+    begun = {
+        chunk.made_by: (number, chunk.runs["log_likelihood"])
+        for number, chunk in stored[case.name, TRUTH].items()
+        if chunk.made_by != current_versions()
+        and any(number not in stored[case.name, row] for row in study.methods)
+    }
+    for made_by, (number, old) in begun.items():
+        [(_, new)] = run_chunks(study, TRUTH, [number], mesh)
+        if not np.allclose(new["log_likelihood"], old, rtol=1e-6, atol=1e-6, equal_nan=True):
+            raise InputError(
+                f"jaxsde {made_by.jaxsde} on JAX {made_by.jax} drew other records for {case.name} "
+                "than this version does, so new runs cannot be paired with its runs: ask only for "
+                "the --methods and --runs that are finished, or name a new folder with --out."
+            )
+
+
+def _result(case: _Case, chunks: _Chunks) -> MonteCarlo:
+    study = case.experiment
+    rows = {
+        row: joined([chunks[case.name, row][i].runs for i in range(study.n_chunks)], study.n_runs)
+        for row in study.rows
+    }
+    return case.scenario.reported(collect(study, rows))
+
+
+def _runs_by_version(study: Experiment, chunks: _Chunks) -> Counter[tuple[str, str, Versions]]:
+    counts: Counter[tuple[str, str, Versions]] = Counter()
+    for (name, row), own in chunks.items():
+        for number, chunk in sorted(own.items()):
+            used = min(study.chunk_size, study.n_runs - number * study.chunk_size)
+            counts[name, row, chunk.made_by] += used
+    return counts
+
+
+def _tables(cases: list[_Case], chunks: _Chunks) -> "Tables":
     from jaxsde._io import study_tables
 
     parts = []
-    for case, result in zip(cases, results, strict=True):
-        bounds = case.scenario.bounds()
+    for case in cases:
+        result, bounds = _result(case, chunks), case.scenario.bounds()
         if case.box:
             parts.append((_BOX, study_tables.box_tables(result, bounds["a"], *case.box)))
         else:
             parts.append((case.name, study_tables.scenario_tables(result, bounds)))
         for row in result.consistency().query("n_failed > 0").itertuples():
             warn(f"{row.n_failed} of {result.n_runs} runs of {row.method} failed in {case.name}.")
-    return study_tables.stacked(parts)
+    versions = study_tables.versions_table(_runs_by_version(cases[0].experiment, chunks))
+    return study_tables.stacked(parts) | {"versions": versions}
 
 
 def _report(tables: "Tables", arguments: argparse.Namespace) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxsde._io.atomic import csv_text
+from jaxsde._io.study_store import Versions
 from jaxsde._study.result import MonteCarlo
 from jaxsde._study.scenarios import ENSEMBLE, KERNELS
 
@@ -67,6 +68,18 @@ def stacked(parts: list[tuple[str, Tables]]) -> Tables:
     return {kind: table.set_index("scenario").reset_index() for kind, table in joined.items()}
 
 
+def versions_table(counts: Mapping[tuple[str, str, Versions], int]) -> pd.DataFrame:
+    """How many runs of each scenario and method each version made."""
+    return pd.DataFrame(
+        {"scenario": scenario, "method": method, **made_by._asdict(), "n_runs": count}
+        for (scenario, method, made_by), count in counts.items()
+    )
+
+
+def mixes_versions(tables: Tables) -> bool:
+    return len(tables["versions"].drop_duplicates(list(Versions._fields))) > 1
+
+
 def as_text(tables: Tables) -> str:
     shown = [kind for kind in _TITLES if kind in tables]
     scenarios = dict.fromkeys(name for kind in shown for name in tables[kind]["scenario"])
@@ -77,7 +90,14 @@ def as_text(tables: Tables) -> str:
             own = tables[kind][tables[kind]["scenario"] == scenario].drop(columns="scenario")
             if len(own):
                 blocks.append(f"{_TITLES[kind]}\n{_aligned(own)}")
-    return "\n\n".join(blocks) + "\n"
+    return "\n\n".join([*blocks, _versions_text(tables)]) + "\n"
+
+
+def _versions_text(tables: Tables) -> str:
+    versions = tables["versions"]
+    if mixes_versions(tables):
+        return f"These tables mix runs from different versions\n{_aligned(versions.fillna('-'))}"
+    return f"All runs were made by jaxsde {versions['jaxsde'][0]} on JAX {versions['jax'][0]}."
 
 
 def as_csv(table: pd.DataFrame) -> str:
@@ -99,7 +119,8 @@ def as_json(tables: Tables, settings: Mapping[str, Any]) -> str:
         for kind, table in tables.items()
         if kind != "runs"
     }
-    return json.dumps({"format_version": FORMAT_VERSION, **settings, "tables": records}) + "\n"
+    head = {"format_version": FORMAT_VERSION, **settings, "mixed_versions": mixes_versions(tables)}
+    return json.dumps(head | {"tables": records}) + "\n"
 
 
 def _aligned(table: pd.DataFrame) -> str:
