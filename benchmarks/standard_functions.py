@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._optimize.bo import EnsembleBO, search_unit_cube
+from jaxsde import EnsembleBO
+from jaxsde._optimize.bo import search_unit_cube
 
 HARTMANN_HEIGHTS = np.array([1.0, 1.2, 3.0, 3.2])
 HARTMANN_SHARPNESS = np.array(

@@ -7,22 +7,24 @@ from jaxsde._core.prediction import Prediction, predict, sample_states
 from jaxsde._core.simulation import Simulation, simulate
 from jaxsde._core.smoothing import Smoothed, smooth
 from jaxsde._errors import InputError
-from jaxsde._estimate.em import EM
 from jaxsde._estimate.fit import fit
-from jaxsde._estimate.mle import MLE, SteadyStateMLE
+from jaxsde._estimate.methods.bo import EnsembleBO
+from jaxsde._estimate.methods.em import EM
+from jaxsde._estimate.methods.mle import MLE, SteadyStateMLE
+from jaxsde._estimate.problem import Method, Problem
 from jaxsde._estimate.result import FitResult, Status
-from jaxsde._io.datasets import load_dataset
-from jaxsde._io.plots import plot
-from jaxsde._io.reading import Reading, read_series
-from jaxsde._io.report import summary
-from jaxsde._io.saving import load_model, save_model
 from jaxsde._models.free import Free
 from jaxsde._models.linear import LinearSDE
-from jaxsde._models.model import Model
+from jaxsde._models.model import Coordinate, Model
 from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWalk, WhiteNoise
+from jaxsde._models.scales import Range, Scales
 from jaxsde._models.series import Series
-from jaxsde._optimize.bo import EnsembleBO
 from jaxsde._optimize.maximize import Maximum, maximize
+from jaxsde._reading import Reading, read_series
+from jaxsde._reading.datasets import load_dataset
+from jaxsde._reports.plots import plot
+from jaxsde._reports.summary import summary
+from jaxsde._saving.models import load_model, save_model
 from jaxsde._study.monte_carlo import monte_carlo
 from jaxsde._study.result import MonteCarlo
 from jaxsde._trust.bootstrap import Bootstrap, bootstrap
@@ -42,6 +44,7 @@ __all__ = [
     "OU",
     "Bootstrap",
     "Check",
+    "Coordinate",
     "EnsembleBO",
     "Filtered",
     "FitResult",
@@ -51,13 +54,17 @@ __all__ = [
     "Interval",
     "LinearSDE",
     "Maximum",
+    "Method",
     "Model",
     "MonteCarlo",
     "Posterior",
     "Prediction",
+    "Problem",
     "Profile",
     "RandomWalk",
+    "Range",
     "Reading",
+    "Scales",
     "Selection",
     "Series",
     "Simulation",

@@ -13,9 +13,10 @@ import pytest
 import tinygp
 from scipy import stats
 
+from jaxsde import EnsembleBO
 from jaxsde._errors import InputError
 from jaxsde._optimize import acquisition, gp, warp
-from jaxsde._optimize.bo import EnsembleBO, search_unit_cube
+from jaxsde._optimize.bo import search_unit_cube
 
 L2 = tinygp.kernels.L2Distance()
 PEAK = np.array([0.3, 0.6, 0.8])
@@ -237,7 +238,7 @@ def test_an_objective_must_return_a_scalar():
 
 def test_optax_and_tinygp_are_imported_only_by_a_search():
     program = (
-        "import sys; from jaxsde._optimize.bo import EnsembleBO; EnsembleBO();"
+        "import sys; from jaxsde import EnsembleBO; EnsembleBO();"
         "assert not {'optax', 'tinygp'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -3,7 +3,7 @@ import pytest
 import jaxsde
 from jaxsde import InputError
 from jaxsde._cli.options import parse_model
-from jaxsde._models.model import free_entries, named_entries
+from jaxsde._models.entries import free_entries, named_entries
 
 
 @pytest.mark.parametrize(

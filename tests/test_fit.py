@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 import jaxsde
 from jaxsde import CAR, CARMA, EM, MLE, OU, EnsembleBO, Free, Series, Status, fit
 from jaxsde._core.steady_state import steady_cov
+from jaxsde._models.entries import named_entries
 from jaxsde._models.linear import system_of
-from jaxsde._models.model import named_entries
 
 SUNSPOTS, NILE = jaxsde.load_dataset("sunspots"), jaxsde.load_dataset("nile")
 NILE_MAXIMUM = -637.0388

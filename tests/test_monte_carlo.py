@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxsde
 from jaxsde import Free, InputError, Status
-from jaxsde._models.model import all_free, free_entries
+from jaxsde._models.entries import all_free, free_entries
 from jaxsde._study import statistics
 from jaxsde._study.runs import mean_nees
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxsde
 from jaxsde import CAR, CARMA, OU, Free, LinearSDE, RandomWalk, WhiteNoise
-from jaxsde._models.model import all_free, free_entries, named_entries
+from jaxsde._models.entries import all_free, free_entries, named_entries
 from jaxsde._study import runs
 from jaxsde._study.experiment import experiment
 from jaxsde._study.labels import labels_of, relabelled

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxsde
-from jaxsde._io.plots import curves, save_figure
 from jaxsde._optimize.bo import SearchTrace
+from jaxsde._reports.plots import curves, save_figure
 
 SUNSPOTS = jaxsde.load_dataset("sunspots")
 A0, A1, PSD, OBS_VAR, MEAN = 0.363899, 0.303420, 351.02, 31.632, 49.704

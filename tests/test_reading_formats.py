@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxsde._errors import InputError
-from jaxsde._io.datasets import load_dataset
-from jaxsde._io.reading import read_series
+from jaxsde._reading import read_series
+from jaxsde._reading.datasets import load_dataset
 
 
 def xlsx(**sheets):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxsde._errors import InputError
-from jaxsde._io.reading import limits, read_series
+from jaxsde._reading import limits, read_series
 
 NAN = np.nan
 T, Y = [0.5, 1.25, 3.0], [1234.5, -2.25, 7.0]
@@ -263,7 +263,7 @@ def test_paths_and_standard_input(tmp_path, monkeypatch):
 
 def test_a_plain_table_needs_no_slow_imports():
     script = (
-        "import sys; from jaxsde._io.reading import read_series; read_series('-');"
+        "import sys; from jaxsde._reading import read_series; read_series('-');"
         "assert not {'pandas', 'openpyxl', 'charset_normalizer'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], input=CLEAN.encode(), check=True)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsde._errors import InputError
-from jaxsde._io.reading import parse_times, read_series
+from jaxsde._reading import parse_times, read_series
 
 
 def read(times, name="date", **options):

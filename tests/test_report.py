@@ -12,8 +12,8 @@ import scipy.linalg
 import jaxsde
 from jaxsde import Interval
 from jaxsde._estimate.labels import shown_names
-from jaxsde._io.findings import Findings, Uncertainty, examine, strict_json, typical_step
-from jaxsde._io.report import describe, model_title
+from jaxsde._reports.findings import Findings, Uncertainty, examine, strict_json, typical_step
+from jaxsde._reports.summary import describe, model_title
 
 SUNSPOTS = jaxsde.load_dataset("sunspots")
 

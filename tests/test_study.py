@@ -14,9 +14,11 @@ import pytest
 import jaxsde
 from jaxsde._cli import study
 from jaxsde._cli.main import main
-from jaxsde._io import study_plots, study_store, study_tables
-from jaxsde._models.model import free_entries, named_entries
+from jaxsde._models.entries import free_entries, named_entries
+from jaxsde._study import plots as study_plots
 from jaxsde._study import scenarios
+from jaxsde._study import store as study_store
+from jaxsde._study import tables as study_tables
 
 PAPER = ["a", "--methods", "bo", "--runs", "5", "--chunk-size", "2", "--devices", "1"]
 OWN = ["--model", "ou", "--truth", "rate=2", "--truth", "psd=4", "--truth", "obs_var=0.1"]

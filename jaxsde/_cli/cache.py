@@ -12,6 +12,7 @@ import pickle
 import platform
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,10 @@ import jaxlib
 import numpy as np
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from jaxsde._io.atomic import write_atomically
 from jaxsde._numerics import compiled
+from jaxsde._numerics.compiled import Lower
+from jaxsde._numerics.cores import in_background
+from jaxsde._saving.atomic import write_atomically
 from jaxsde._version import source_digest
 
 _MOST_FILES = 300
@@ -39,7 +42,7 @@ def enabled() -> Iterator[None]:
     # A program that JAX has loaded from its own cache is saved without its machine code.
     was_on = jax.config.values["jax_enable_compilation_cache"]
     _switch_jax_cache(False)
-    token = compiled.store.set(functools.partial(_run, folder, {}))
+    token = compiled.store.set(functools.partial(_program, folder, {}))
     try:
         yield
     finally:
@@ -71,23 +74,32 @@ def _private_folder() -> Path | None:
     return None if is_shared else folder
 
 
-def _run(folder: Path, programs: dict[str, Any], function: Callable, args: tuple) -> Any:
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    key = _key(function, args)
-    if key in programs:
-        return programs[key](*leaves)
-    with contextlib.suppress(Exception):  # absent, damaged or unable to run: it is compiled anew
-        program = _load(folder / key)
-        result = jax.block_until_ready(program(*leaves))
-        programs[key] = program
-        return result
-    lowered = jax.jit(
-        lambda *x: function(*eqx.combine(jax.tree.unflatten(structure, x), rest))
-    ).lower(*leaves)
-    programs[key] = _compile(lowered)
-    _save(folder / key, programs[key])
-    return programs[key](*leaves)
+def _program(
+    folder: Path, programs: dict[str, Future], function: Callable, args: tuple, lower: Lower
+) -> Future:
+    def compile_and_save(lowered: jax.stages.Lowered) -> Callable:
+        program = _compile(lowered)
+        _save(folder / key, program)
+        return program
+
+    if (key := _key(function, args)) in programs:
+        return programs[key]
+    try:
+        loaded = _load(folder / key)
+    except Exception:  # absent or damaged: it is compiled anew
+        programs[key] = in_background(functools.partial(compile_and_save, lower()))
+        return programs[key]
+
+    def run(*arrays: Any) -> Any:
+        nonlocal loaded
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return jax.block_until_ready(loaded(*arrays))
+        loaded = compile_and_save(lower())  # it loads, but cannot run here
+        return loaded(*arrays)
+
+    programs[key] = Future()
+    programs[key].set_result(run)
+    return programs[key]
 
 
 def _key(function: Callable, args: tuple) -> str:

@@ -13,19 +13,20 @@ from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell
 from jaxsde._cli.options import MAX_SEED, MODEL_NAMES, parse_model, whole_number
 from jaxsde._cli.terminal import show, tell, warn
 from jaxsde._errors import InputError
-from jaxsde._estimate.em import EM
 from jaxsde._estimate.fit import fit
-from jaxsde._estimate.mle import MLE
+from jaxsde._estimate.methods.bo import EnsembleBO
+from jaxsde._estimate.methods.em import EM
+from jaxsde._estimate.methods.mle import MLE
 from jaxsde._estimate.result import FitResult, Status, require_estimate
-from jaxsde._io.atomic import check_outputs
-from jaxsde._io.findings import Findings, Uncertainty, examine, findings_to_json, strict_json
-from jaxsde._io.plots import image_format, plot, save_figure
-from jaxsde._io.reading import Reading
-from jaxsde._io.report import describe, describe_selection
-from jaxsde._io.saving import save_model
-from jaxsde._models.model import Model, free_entries, named_entries
+from jaxsde._models.entries import free_entries, named_entries
+from jaxsde._models.model import Model
 from jaxsde._models.series import Series
-from jaxsde._optimize.bo import EnsembleBO
+from jaxsde._reading import Reading
+from jaxsde._reports.findings import Findings, Uncertainty, examine, findings_to_json, strict_json
+from jaxsde._reports.plots import image_format, plot, save_figure
+from jaxsde._reports.summary import describe, describe_selection
+from jaxsde._saving.atomic import check_outputs
+from jaxsde._saving.models import save_model
 from jaxsde._trust.bootstrap import bootstrap
 from jaxsde._trust.intervals import intervals
 from jaxsde._trust.selection import Selection, select

@@ -7,9 +7,9 @@ from typing import Any
 
 from jaxsde._cli.terminal import tell, warn
 from jaxsde._errors import InputError
-from jaxsde._io.atomic import FilePath
-from jaxsde._io.datasets import dataset_path
-from jaxsde._io.reading import Reading, read_series
+from jaxsde._reading import Reading, read_series
+from jaxsde._reading.datasets import dataset_path
+from jaxsde._saving.atomic import FilePath
 
 _FLAGS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COL", "help": "the column of times, by name or by number from 1"},

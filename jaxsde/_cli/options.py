@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._models.entries import entry_name, free_entries, named_entries, parts_of
 from jaxsde._models.free import Free, entries_of, shape_of
-from jaxsde._models.model import Model, free_entries, named_entries, parameters
+from jaxsde._models.model import Model, parameters
 from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWalk, WhiteNoise
 from jaxsde._models.sum import Sum
 
@@ -114,8 +115,8 @@ def _number(text: str) -> float:
 
 def _entries_by_parameter(model: Model) -> dict[str, list[str]]:
     return {
-        prefix + name: [prefix + part._entry_name(name, i) for i in np.ndindex(shape_of(value))]
-        for prefix, part in model._components().items()
+        prefix + name: [prefix + entry_name(part, name, i) for i in np.ndindex(shape_of(value))]
+        for prefix, part in parts_of(model).items()
         for name, value in parameters(part).items()
     }
 
@@ -146,6 +147,6 @@ def _with_entries(model: Model, entries: dict[str, Any]) -> Model:
     return _joined(
         [
             type(part)(**{name: changed(prefix + name, p) for name, p in parameters(part).items()})
-            for prefix, part in model._components().items()
+            for prefix, part in parts_of(model).items()
         ]
     )

@@ -11,10 +11,10 @@ from jaxsde._cli.terminal import tell, warn
 from jaxsde._core.discretization import state_space
 from jaxsde._core.prediction import predict
 from jaxsde._errors import InputError
-from jaxsde._io.atomic import check_outputs
-from jaxsde._io.findings import typical_step
-from jaxsde._io.reading import Reading, parse_times
-from jaxsde._io.saving import Saved
+from jaxsde._reading import Reading, parse_times
+from jaxsde._reports.findings import typical_step
+from jaxsde._saving.atomic import check_outputs
+from jaxsde._saving.models import Saved
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,9 +10,9 @@ from jaxsde._cli.options import MAX_SEED, whole_number
 from jaxsde._cli.terminal import tell
 from jaxsde._core.simulation import simulate
 from jaxsde._errors import InputError
-from jaxsde._io.atomic import check_outputs
-from jaxsde._io.reading import parse_times
-from jaxsde._io.saving import Saved
+from jaxsde._reading import parse_times
+from jaxsde._saving.atomic import check_outputs
+from jaxsde._saving.models import Saved
 
 DEFAULT_SAMPLES = 1000
 

@@ -16,9 +16,18 @@ from jaxsde._cli.options import MAX_SEED, MODEL_NAMES, parse_model, whole_number
 from jaxsde._cli.tables import MAX_ROWS, load, positive_number
 from jaxsde._cli.terminal import show, tell, warn
 from jaxsde._errors import InputError
-from jaxsde._io.atomic import check_outputs, write_atomically
-from jaxsde._io.plots import save_figure
-from jaxsde._io.study_store import (
+from jaxsde._models.entries import all_free, free_entries, named_entries
+from jaxsde._models.model import Model
+from jaxsde._numerics.cores import n_cores
+from jaxsde._reports.plots import save_figure
+from jaxsde._saving.atomic import check_outputs, write_atomically
+from jaxsde._study import scenarios
+from jaxsde._study.experiment import CHUNK_SIZE, TRUTH, Experiment, experiment
+from jaxsde._study.result import MonteCarlo, collect
+from jaxsde._study.runs import joined, run_chunks
+from jaxsde._study.scenarios import METHODS, SCENARIOS, Scenario
+from jaxsde._study.sharding import mesh_for
+from jaxsde._study.store import (
     Chunk,
     Versions,
     current_versions,
@@ -26,16 +35,9 @@ from jaxsde._io.study_store import (
     make_folder,
     save_chunk,
 )
-from jaxsde._models.model import Model, all_free, free_entries, named_entries
-from jaxsde._study import scenarios
-from jaxsde._study.experiment import CHUNK_SIZE, TRUTH, Experiment, experiment
-from jaxsde._study.result import MonteCarlo, collect
-from jaxsde._study.runs import joined, run_chunks
-from jaxsde._study.scenarios import METHODS, SCENARIOS, Scenario
-from jaxsde._study.sharding import mesh_for
 
 if TYPE_CHECKING:
-    from jaxsde._io.study_tables import Tables
+    from jaxsde._study.tables import Tables
 
 _BOX, _ALL, _OWN = "box", "all", "model"
 _OWN_METHODS = ("mle", scenarios.ENSEMBLE)
@@ -101,7 +103,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _start_cpu_devices(count: int | None) -> None:
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    cores = n_cores()
     try:
         jax.config.update("jax_num_cpu_devices", count or cores)
     except RuntimeError:  # a program that calls this has started JAX, with devices of its choice
@@ -267,7 +269,7 @@ def _runs_by_version(study: Experiment, chunks: _Chunks) -> Counter[tuple[str, s
 
 
 def _tables(cases: list[_Case], chunks: _Chunks) -> "Tables":
-    from jaxsde._io import study_tables
+    from jaxsde._study import tables as study_tables
 
     parts = []
     for case in cases:
@@ -283,7 +285,8 @@ def _tables(cases: list[_Case], chunks: _Chunks) -> "Tables":
 
 
 def _report(tables: "Tables", arguments: argparse.Namespace) -> None:
-    from jaxsde._io import study_plots, study_tables
+    from jaxsde._study import plots as study_plots
+    from jaxsde._study import tables as study_tables
 
     text = study_tables.as_text(tables)
     document = study_tables.as_json(tables, {"n_runs": arguments.runs, "seed": arguments.seed})

@@ -10,10 +10,10 @@ import numpy as np
 from jaxsde._cli.options import whole_number
 from jaxsde._cli.terminal import show
 from jaxsde._errors import InputError
-from jaxsde._io.atomic import csv_text, write_atomically
-from jaxsde._io.saving import Saved, read_saved
 from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._models.linear import system_of
+from jaxsde._saving.atomic import csv_text, write_atomically
+from jaxsde._saving.models import Saved, read_saved
 
 MAX_ROWS = 10**7
 _BLOCK_ROWS = 2**16

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsde._errors import InputError
 from jaxsde._models.alignment import at_times
 from jaxsde._models.dates import elapsed, read_stamps
+from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.linear import system_of
-from jaxsde._models.model import Model, require_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import (
     GRID_TOLERANCE,
     Series,
@@ -116,9 +117,9 @@ def _refuse_before_start(
     if is_concrete(is_early) and not is_early.any():
         return times
     message = "The model starts at the first sample: give no t before it."
-    for part in model._components().values():
+    for part in parts_of(model).values():
         system = eqx.filter_eval_shape(system_of, part)
-        if ("given" in system.start and part._has_state) or system.n_inputs:
+        if ("given" in system.start and part.has_state) or system.n_inputs:
             return refuse(is_early, times, message)
         if "stationary" in system.start:
             is_stationary = system.has_start("stationary")

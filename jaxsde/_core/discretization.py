@@ -16,8 +16,9 @@ from jaxsde._core.refusals import explained
 from jaxsde._core.transitions import SHORT_STEP, double, halvings
 from jaxsde._core.validity import is_sound
 from jaxsde._errors import InputError
+from jaxsde._models.entries import require_values
 from jaxsde._models.linear import system_of
-from jaxsde._models.model import Model, require_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import as_floats, is_concrete
@@ -68,7 +69,7 @@ def _state_space(model: Model, dt: Float[Array, ""]) -> StateSpace:
     d, k = system.B.shape
     A, Q = van_loan(*kalman.driven_dynamics(system), dt)
     # The start plays no part in one step.
-    started = dataclasses.replace(system, start=("given",) * d)
+    started = dataclasses.replace(system, start=("given",) * d, stationary_cov=None)
     A, Q = (jnp.where(is_sound(started, dt), x, jnp.nan) for x in (A, Q))
     B, B_next = A[:d, d : d + k], jnp.zeros((d, k))
     if system.hold == "linear":

@@ -55,6 +55,8 @@ def with_stationary_part(start: Start, cov: Float[Array, "d d"]) -> Start:
 
 def stationary_part(system: System) -> Float[Array, "d d"]:
     """The covariance of the states that start from their stationary law, and 0 for the others."""
+    if system.stationary_cov is not None:
+        return system.stationary_cov
     pick = jnp.asarray(system.selector("stationary"), float)
     if len(pick) == len(system.F):
         if system.is_companion:

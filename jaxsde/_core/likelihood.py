@@ -25,8 +25,9 @@ from jaxsde._core.precision import Strain
 from jaxsde._core.refusals import explained
 from jaxsde._core.transitions import expand
 from jaxsde._core.validity import checked
+from jaxsde._models.entries import require_values
 from jaxsde._models.linear import System, system_of
-from jaxsde._models.model import Model, require_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Groups, Series, as_list, group, pad, steps_of, sum_groups
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
@@ -112,9 +113,13 @@ def system_log_likelihood(system: System, series: Series) -> Float[Array, ""]:
     return jnp.where(is_lost, contained(on_factors, jnp.isfinite, system, series, is_lost), value)
 
 
-def on_covariance(system: System, series: Series, slack: Any = STRICT) -> Float[Array, ""]:
+def on_covariance(
+    system: System, series: Series, slack: Any = STRICT, may_settle: bool = True
+) -> Float[Array, ""]:
     """The log-likelihood, NaN if there is none, or `HAND_OVER` if it needs `on_factors`."""
-    return checked(_on_covariance(*_in_blocks(system, series), slack), system, series)
+    return checked(
+        _COVARIANCE_FORMS[may_settle](*_in_blocks(system, series), slack), system, series
+    )
 
 
 def on_factors(system: System, series: Series, is_needed: Any = True) -> Float[Array, ""]:
@@ -147,17 +152,19 @@ def _in_blocks(system: System, series: Series) -> tuple[System, Start, _Rows, Fl
     )
 
 
-@fused
 def _on_covariance(
-    system: System, start: Start, blocks: _Rows, longest: Array, slack: Array
+    may_settle: bool, system: System, start: Start, blocks: _Rows, longest: Array, slack: Array
 ) -> Float[Array, ""]:
     start = with_stationary_part(start, stationary_part(system))
-    may_settle = blocks.steps is None and blocks.yerr is None and len(blocks.y) > _TOO_FEW_BLOCKS
+    may_settle &= blocks.steps is None and blocks.yerr is None and len(blocks.y) > _TOO_FEW_BLOCKS
     sums = _run(system, start, start.state, blocks, longest, may_settle)
     if len(system.F) == 1:  # Joseph's form of one variance is as good as factors
         return jnp.where(sums.strain.spares_factors(system.H), _total(sums), jnp.nan)
     is_kept = sums.strain.spares_covariance(system.H, sums.n_seen, slack)
     return jnp.where(is_kept | jnp.isnan(start.state.cov).any(), _total(sums), HAND_OVER)
+
+
+_COVARIANCE_FORMS = [fused(functools.partial(_on_covariance, flag)) for flag in (False, True)]
 
 
 @fused

@@ -64,7 +64,7 @@ def has_sound_axes(system: System, span: Float[Array, ""]) -> Bool[Array, ""]:
         return jnp.array(True)
     F, span = lax.stop_gradient((system.F, span))
     growth = jnp.zeros(()) if stationary.all() else _obliqueness(F, span)
-    if stationary.sum() > 1:
+    if stationary.sum() > 1 and system.stationary_cov is None:
         growth = jnp.maximum(growth, _obliqueness(F[np.ix_(stationary, stationary)], jnp.inf))
     return ~(growth * _eps() ** 0.5 > 1)
 

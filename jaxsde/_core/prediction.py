@@ -12,8 +12,9 @@ from jaxsde._core.asked_times import merged
 from jaxsde._core.evidence import moments
 from jaxsde._core.refusals import explained
 from jaxsde._core.smoothing import chain_of
+from jaxsde._models.entries import require_values
 from jaxsde._models.linear import system_of
-from jaxsde._models.model import Model, require_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import Series, require_one
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_key

@@ -12,8 +12,9 @@ from jaxsde._core.initial import fused_stationary_part
 from jaxsde._core.precision import has_sound_axes
 from jaxsde._core.validity import span_of
 from jaxsde._errors import InputError
+from jaxsde._models.entries import require_values
 from jaxsde._models.linear import System, system_of
-from jaxsde._models.model import Model, require_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.host import is_concrete
 

@@ -15,8 +15,9 @@ from jaxsde._core.kalman import Motion
 from jaxsde._core.refusals import explained
 from jaxsde._core.validity import is_sound, span_of
 from jaxsde._errors import InputError
+from jaxsde._models.entries import require_values
 from jaxsde._models.linear import System, system_of
-from jaxsde._models.model import Model, require_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import Series, with_values
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused

@@ -38,5 +38,6 @@ def started_in_steady_state(system: System, series: Series) -> System:
         initial_mean=given_law(system, series)[0],
         initial_cov=steady_cov(system, A, Q),
         start=("given",) * len(A),
+        stationary_cov=None,
         balanced=(False,) * len(A),
     )

@@ -4,54 +4,62 @@ The likelihood is the same without them. With them, its rounding would roughen t
 the data's variance would mislead the search.
 """
 
-import jax.numpy as jnp
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsde._core.kalman import check_match
-from jaxsde._models.linear import System, system_of
-from jaxsde._models.model import Model, fill, free_entries
-from jaxsde._models.series import Groups, Series, map_groups, steps_of, with_values
-from jaxsde._numerics.small import Spread, orthogonalised
+from jaxsde._estimate.decoding import Decode
+from jaxsde._estimate.space import Places
+from jaxsde._models.linear import System
+from jaxsde._models.model import Model
+from jaxsde._models.series import Groups, Series, elapsed_of
+from jaxsde._numerics.host import namespace
 
 _HIGHEST_POWER = 3
 
 
-def centred(free: Model, groups: Groups) -> Groups | None:
-    """None if the model has no diffuse state."""
+def centred(free: Model, groups: Groups, decode: Decode) -> Groups:
+    """It also refuses series that do not suit the model."""
+    places = Places.of(free)
     # NaN marks all that depends on the free parameters.
-    system = system_of(fill(free, jnp.full(len(free_entries(free)), jnp.nan)))
+    unknown = places.rows(np.full((1, len(places.chosen)), np.nan))
+    system = jax.tree.map(lambda x: x[0], decode(unknown, ())[1])
+    for members in groups:
+        check_match(system, jax.tree.map(lambda x: x[0], members))
     if "diffuse" not in system.start:
-        return None
-    coefficients = _polynomials(system)
+        return groups
+    return tuple(_without(_polynomials(system), members) for members in groups)
 
-    def without_trend(series: Series) -> Series:
-        check_match(system, series)
-        y, steps = series.y.reshape(-1), steps_of(series)
-        t = jnp.cumsum(steps) - steps if steps.ndim else jnp.arange(len(series.y)) * steps
-        t, seen = t - t[jnp.argmin(jnp.isnan(y)) // system.n_outputs], ~jnp.isnan(y)
-        paths = sum(
-            t[None, :, None] ** power * c.T[:, None] for power, c in enumerate(coefficients)
-        )
-        rows = jnp.vstack([jnp.reshape(paths, (-1, len(y))), y[None]])
-        spread = Spread(jnp.where(seen[None], rows, 0), jnp.ones(len(y)))
-        rest = orthogonalised(spread, 1e-20 * spread.variances()[:-1])[2]
-        return with_values(series, rest.rows.reshape(series.y.shape))
 
-    return tuple(map_groups(without_trend, groups))
+def _without(coefficients: Float[Array, "powers outputs k"], members: Series) -> Series:
+    """Each series less its least-squares fit by these polynomials, by Gram and Schmidt."""
+    xp, y = namespace((coefficients, members)), members.y.reshape(*members.y.shape[:2], -1)
+    seen, t = ~xp.isnan(y), elapsed_of(members)[..., None]
+    t = t - xp.where(seen, t, t.max()).min(axis=(1, 2), keepdims=True)
+    paths = sum(t[None] ** power * c.T[:, None, None] for power, c in enumerate(coefficients))
+    rows = xp.where(seen[None], xp.concatenate([paths, y[None]]), 0)
+    floors = 1e-20 * (rows**2).sum(axis=(2, 3), keepdims=True)
+    for floor in floors[:-1]:
+        products = (rows * rows[:1]).sum(axis=(2, 3), keepdims=True)
+        shares = products[1:] / xp.where(products[0] > floor, products[0], np.inf)[None]
+        rows = rows[1:] - shares * rows[:1]
+    rest = xp.where(seen, rows[0], np.nan).reshape(members.y.shape)
+    return eqx.tree_at(lambda s: s.y, members, rest)
 
 
 def _polynomials(system: System) -> Float[Array, "powers outputs k"]:
     """Each diffuse state's path in the outputs if it is a polynomial at any parameters, else 0."""
+    xp, diffuse = namespace(system), system.has_start("diffuse")
 
     def times(A: Array, B: Array) -> Array:
-        return jnp.where(B[None] == 0, 0, A[:, :, None] * B[None]).sum(axis=1)
+        return xp.where(B[None] == 0, 0, A[:, :, None] * B[None]).sum(axis=1)
 
-    diffuse = system.has_start("diffuse")
-    term, found = jnp.asarray(system.selector("diffuse").T), []
-    is_absorbed = np.ones(diffuse.sum(), bool)
+    term, found = xp.asarray(system.selector("diffuse").T), []
+    is_absorbed = xp.ones(diffuse.sum(), bool)
     for power in range(min(diffuse.sum(), _HIGHEST_POWER + 1)):
         found.append(times(system.H, term))
-        is_absorbed &= jnp.isfinite(found[-1]).all(axis=0) & (term[~diffuse] == 0).all(axis=0)
+        is_absorbed &= xp.isfinite(found[-1]).all(axis=0) & (term[~diffuse] == 0).all(axis=0)
         term = times(system.F, term) / (power + 1)
-    return jnp.where((is_absorbed & (term == 0).all(axis=0))[None, None], jnp.stack(found), 0)
+    return xp.where((is_absorbed & (term == 0).all(axis=0))[None, None], xp.stack(found), 0)

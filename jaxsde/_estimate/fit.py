@@ -1,6 +1,7 @@
 """Estimate a model's free parameters."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,19 +9,19 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsde._errors import InputError
-from jaxsde._estimate import discrete_em, em, global_search, mle
 from jaxsde._estimate.assessment import assess
-from jaxsde._estimate.em import EM
-from jaxsde._estimate.mle import MLE, SteadyStateMLE
-from jaxsde._estimate.problem import UserObjective, pose
+from jaxsde._estimate.checks import check_problem
+from jaxsde._estimate.host_surface import HostSurface
+from jaxsde._estimate.methods.mle import MLE
+from jaxsde._estimate.problem import Found, Method, Problem
 from jaxsde._estimate.result import FitResult
-from jaxsde._models.free import is_free
-from jaxsde._models.model import Model, free_entries, named_entries, require_model
-from jaxsde._models.series import Data, Series, as_list, steps_of
-from jaxsde._numerics.host import is_concrete, require_float64
-from jaxsde._optimize.bo import EnsembleBO
-
-Method = MLE | EnsembleBO | EM
+from jaxsde._estimate.surface import Goal, UserObjective
+from jaxsde._models.entries import fill, free_entries
+from jaxsde._models.linear import system_of
+from jaxsde._models.model import Model
+from jaxsde._models.series import Data, Groups, group
+from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.host import is_concrete, is_on_host, require_key
 
 
 def fit(
@@ -30,6 +31,8 @@ def fit(
     key: PRNGKeyArray | None = None,
     *,
     objective: UserObjective | None = None,
+    progress: bool = False,
+    factored: bool = False,
 ) -> FitResult:
     """Estimate the parameters of `model` that are left out or `Free`.
 
@@ -38,87 +41,71 @@ def fit(
 
     Args:
         series: a `Series`, or a list of them that share the model.
-        method: `MLE()` by default, or `EnsembleBO()`, `EM()` or `SteadyStateMLE()`.
-        key: for `EnsembleBO`, the only random method; `jax.random.key(0)` by default.
+        method: `MLE()` by default, or `EnsembleBO()`, `EM()`, `SteadyStateMLE()` or a `Method`
+            of your own.
+        key: for a random method, such as `EnsembleBO`; `jax.random.key(0)` by default.
         objective: a function of (model, series) to maximise in place of the log-likelihood, such
             as `nis_consistency`. The log of any prior is added to either.
+        progress: show a progress bar on standard error. A traced fit shows none.
+        factored: as in `log_likelihood`. Only a traced fit can need to be told.
     """
     method = checked_method(MLE() if method is None else method)
-    is_steady = isinstance(method, SteadyStateMLE)
-    if objective is not None and (isinstance(method, EM) or is_steady or not callable(objective)):
-        raise InputError("objective must be a function of (model, series), for MLE or EnsembleBO.")
+    if objective is not None and not callable(objective):
+        raise InputError(f"objective must be a function of (model, series), not {objective!r:.40}.")
+    if key is not None:
+        require_key(key)
     check_problem(model, series)
-    is_discrete = isinstance(method, EM) and method.form == "discrete"
-    # Whoever asks for a global search wants its polish to be thorough.
-    effort = 4 if isinstance(method, EnsembleBO) and method.polish else 1
-    n_starts = getattr(method, "n_starts", None)
-    problem = pose(model, series, objective, n_starts, recode=not is_discrete, effort=effort)
-    problem = dataclasses.replace(problem, steady=is_steady)
-    if isinstance(method, EnsembleBO):
-        found = global_search.run(method, problem, jax.random.key(0) if key is None else key)
-    elif isinstance(method, EM):
-        found = (discrete_em if is_discrete else em).run(method, problem)
+    goal = Goal(objective, series if objective else None, factored=bool(factored))
+    if is_on_host((model, series, method, key)) and not _closes_over_tracer(model, goal):
+        result = _on_host(model, group(series), goal, method, key, progress)
     else:
-        found = mle.run(method, problem)
+        result = _traced(model, group(series), goal, method, key)
     arrays, rest = eqx.partition(method, eqx.is_array)
-    return dataclasses.replace(
-        assess(problem, found.peak, found.unmapped),
-        n_evals=found.n_evals,
-        trace=found.trace,
-        series=series,
-        _method_arrays=arrays,
-        _method_rest=rest,
-    )
+    return dataclasses.replace(result, series=series, _method_arrays=arrays, _method_rest=rest)
 
 
 def checked_method(method: Method) -> Method:
     if not isinstance(method, Method):
         raise InputError(
-            f"method must be MLE(), EnsembleBO(), EM() or SteadyStateMLE(), not {method!r:.60}."
+            "method must be MLE(), EnsembleBO(), EM(), SteadyStateMLE() or a jaxsde.Method of "
+            f"your own, not {method!r:.60}."
         )
     return method
 
 
-def check_problem(model: Model, series: Data) -> None:
-    require_float64()
-    require_model(model)
-    many, n_free = as_list(series), len(free_entries(model))
-    if not n_free:
-        raise InputError("Nothing is left to estimate: leave a parameter out, or mark it Free().")
-    if len({one.y.shape[1:] or (1,) for one in many}) > 1:
-        raise InputError("Series that share a model must have the same number of outputs.")
-    if is_concrete(many):
-        _check_values(np.concatenate([np.reshape(one.y, (len(one.y), -1)) for one in many]), n_free)
-        _check_times(model, many)
+def _on_host(
+    model: Model, groups: Groups, goal: Goal, method: Method, key: Any, progress: bool
+) -> FitResult:
+    with np.errstate(all="ignore"):
+        problem = Problem(jax.device_get(model), groups, goal, True, progress)
+        found = _search(method, problem, key)
+        assert isinstance(found.surface, HostSurface)
+        at = found.peak.x[None] if np.isfinite(found.peak.value) else problem.starts
+        if goal.objective is None and found.surface.needs_factors(at).any():
+            return _on_host(model, groups, goal._replace(factored=True), method, key, progress)
+        arrays, rest = eqx.partition(assess(found), eqx.is_array)
+        return eqx.combine(jax.device_put(arrays), rest)
 
 
-def _check_values(y: np.ndarray, n_free: int) -> None:
-    seen = ~np.isnan(y)
-    if not seen.any(axis=0).all():
-        raise InputError(
-            "Every sample of y is missing: check the column and its missing-value code."
-        )
-    if seen.sum() <= n_free:
-        raise InputError(
-            f"{seen.sum()} samples are too few for {n_free} parameters: give more, or fix some."
-        )
-    if (np.nanmin(y, axis=0) == np.nanmax(y, axis=0)).any():
-        raise InputError("y is constant, so there is no noise or motion to fit: check the column.")
+@compiled
+def _traced(model: Model, groups: Groups, goal: Goal, method: Method, key: Any) -> FitResult:
+    return assess(_search(method, Problem(model, groups, goal, False), key))
 
 
-def _check_times(model: Model, many: list[Series]) -> None:
-    noises = [entry for name, entry in named_entries(model).items() if name.endswith("obs_var")]
-    noiseless = (
-        bool(noises) and is_concrete(noises) and all(not is_free(e) and e == 0 for e in noises)
-    )
-    if all(not np.asarray(steps_of(one)).any() for one in many):
-        raise InputError("All samples are at one time, so they show no dynamics: check the times.")
-    for one in many:
-        if noiseless and one.dt is None and one.y.ndim == 1:
-            exact = ~np.isnan(one.y) & (True if one.yerr is None else np.asarray(one.yerr) == 0)
-            times = np.asarray(one.t)[exact]
-            if (tied := times[1:][np.diff(times) == 0]).size:
-                raise InputError(
-                    f"Two samples at time {tied[0]:g} have no noise to tell them apart: free "
-                    "obs_var, or drop one."
-                )
+def _search(method: Method, problem: Problem, key: Any) -> Found:
+    found = method.search(problem, jax.random.key(0) if key is None else key)
+    if not isinstance(found, Found):
+        raise InputError(f"{type(method).__name__}.search must return what problem.finish gives.")
+    return found
+
+
+def _closes_over_tracer(model: Model, goal: Goal) -> bool:
+    """A function of the user's may, and only tracing it can tell."""
+    if goal.objective is None and not any(map(callable, jax.tree.leaves(model))):
+        return False
+
+    def used(values: Any) -> Any:
+        own = fill(model, values)
+        return system_of(own), goal.objective(own, goal.series) if goal.objective else None
+
+    return not is_concrete(jax.make_jaxpr(used)(np.ones(len(free_entries(model)))).consts)

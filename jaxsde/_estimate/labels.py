@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxsde._estimate.space import Space
-from jaxsde._models.free import entries_of, has_free, is_estimated, is_free, shape_of
-from jaxsde._models.model import Model, named_entries, parameters
+from jaxsde._models.entries import entry_name, named_entries, parts_of
+from jaxsde._models.free import has_free, is_estimated, is_free, shape_of
+from jaxsde._models.model import Model, parameters
 
 _OF_THE_WHOLE = ("obs_var", "mean")
 
@@ -15,7 +16,7 @@ def shown_names(free: Model) -> dict[str, str]:
     A sum keeps its white noise and its mean in one part, though they belong to none. They lose
     that part's prefix and come last, and the other parts' zeros are left out.
     """
-    entries, parts = named_entries(free).items(), free._components()
+    entries, parts = named_entries(free).items(), parts_of(free)
     labels = {name: name for name, entry in entries if is_estimated(entry) or not is_free(entry)}
     for name in _OF_THE_WHOLE if len(parts) > 1 else ():
         values = {
@@ -26,7 +27,7 @@ def shown_names(free: Model) -> dict[str, str]:
             continue
         for prefix, value in values.items():
             for index in np.ndindex(shape_of(value)):
-                entry = parts[prefix]._entry_name(name, index)
+                entry = entry_name(parts[prefix], name, index)
                 del labels[prefix + entry]
                 if prefix == (holders or list(values))[0]:
                     labels[prefix + entry] = entry
@@ -35,13 +36,13 @@ def shown_names(free: Model) -> dict[str, str]:
 
 def coordinate_names(space: Space) -> dict[str, str]:
     """What was searched in the place of each free parameter that was not searched itself."""
-    found = {}
-    for (prefix, part), recoded in zip(
-        space.free._components().items(), space.recoded, strict=True
-    ):
-        for name in recoded:
-            value = parameters(part)[name]
-            for index, entry in zip(np.ndindex(shape_of(value)), entries_of(value), strict=True):
-                if is_free(entry) and (coordinate := part._coordinate_name(name, index)):
-                    found[prefix + part._entry_name(name, index)] = coordinate
-    return found
+    return {
+        prefix + entry_name(part, name, index): label
+        for prefix, part in parts_of(space.free).items()
+        for name, coordinate in part.search_coordinates().items()
+        if prefix + name in space.recoded
+        for index, label in zip(
+            np.ndindex(shape_of(getattr(part, name))), coordinate.labels, strict=True
+        )
+        if label
+    }

@@ -1,158 +1,197 @@
-"""What an estimator maximises, and where it starts."""
+"""The contract between `fit` and its methods."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsde._core.likelihood import system_log_likelihood
-from jaxsde._core.steady_state import started_in_steady_state
+from jaxsde._errors import InputError
 from jaxsde._estimate.centring import centred
-from jaxsde._estimate.space import Space, search_space
-from jaxsde._models.linear import system_of
-from jaxsde._models.model import Model, free_entries, free_values
+from jaxsde._estimate.decoding import HostDecoder, Kind, traced_decoder
+from jaxsde._estimate.host_surface import HostSurface
+from jaxsde._estimate.layout import lay_out
+from jaxsde._estimate.space import Space
+from jaxsde._estimate.surface import Goal, Surface
+from jaxsde._models.entries import fill, free_entries
+from jaxsde._models.model import Model
 from jaxsde._models.scales import measure
-from jaxsde._models.series import Data, Groups, Series, group, sum_groups
-from jaxsde._numerics.compiled import compiled
-from jaxsde._optimize.quasi_newton import Peak, Vector, climb_from_each
+from jaxsde._models.series import Data, Groups, group
+from jaxsde._numerics.host import namespace
+from jaxsde._optimize.quasi_newton import Peak, Stop, Vector
+
+T = TypeVar("T")
 
 TOLERANCE = 1e-9  # nats
 MAX_STEPS = 500
 # By the number of free parameters, not counting the mean. Peaks multiply with them.
 _STARTS = (1, 1, 2, 2, 8, 16, 24)
-UserObjective = Callable[[Model, Any], Float[Array, ""]]
-
-
-class Pin(NamedTuple):
-    """A spring that holds direction·z near `target`, to profile the objective."""
-
-    direction: Float[np.ndarray, " p"]
-    target: Float[np.ndarray, ""]
-
-    def energy(self, z: Vector) -> Float[Array, ""]:
-        return (self.direction @ z - self.target) ** 2 / 2
-
-
-class Problem(eqx.Module):
-    space: Space
-    candidates: Float[Array, "groups tries p"]
-    groups: Groups
-    series: Data | None  # as the user gave it, for an objective of their own
-    objective: UserObjective | None = eqx.field(static=True)
-    steady: bool = eqx.field(static=True, default=False)  # use the steady-state filter
-
-    def log_likelihood(self, model: Model, steady: bool = False) -> Float[Array, ""]:
-        system = system_of(model)
-
-        def one(series: Series) -> Float[Array, ""]:
-            return system_log_likelihood(
-                started_in_steady_state(system, series) if steady else system, series
-            )
-
-        return sum_groups(one, self.groups)
-
-    def log_prior(self, model: Model) -> Float[Array, ""]:
-        return log_prior(self.space.free, free_values(model, self.space.free))
-
-    def value(self, z: Vector) -> Float[Array, ""]:
-        model = self.space.model(z)
-        if self.objective is not None:
-            return self.objective(model, self.series) + self.log_prior(model)
-        return self.log_likelihood(model, self.steady) + self.log_prior(model)
-
-    def best_candidate(self) -> tuple[Vector, int]:
-        """The start of a method that has only one, and the evaluations that it took."""
-        has_start = any(entry.start is not None for entry in free_entries(self.space.free).values())
-        candidates = self.candidates[: 1 if has_start else None].reshape(
-            -1, self.candidates.shape[-1]
-        )
-        values = lax.map(self.value, candidates)
-        return candidates[jnp.where(jnp.isfinite(values), values, -jnp.inf).argmax()], len(values)
 
 
 class Found(NamedTuple):
-    """What a method returns."""
+    """What `Problem.finish` gives, for a method to return."""
 
+    surface: Surface | HostSurface
     peak: Peak
     n_evals: Int[Array, ""]
     trace: Any = None
     unmapped: Any = np.False_  # whether the discrete EM found no continuous model
 
 
-def pose(
-    free: Model,
-    series: Data,
-    objective: UserObjective | None = None,
-    n_starts: int | None = None,
-    recode: bool = True,
-    effort: int = 1,
-) -> Problem:
-    size = sum(not name.endswith("mean") for name in free_entries(free))
-    n_starts = n_starts or effort * _STARTS[min(size, len(_STARTS) - 1)]
-    groups = group(series)
-    space, candidates, own = _lay_out(free, groups, n_starts, 4 if size <= 3 else 16, recode)
-    return Problem(space, candidates, own or groups, series if objective else None, objective)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """What `fit` hands to a `Method`: a function to maximise in a box, and good starts.
+
+    A point `z` has one coordinate for each free parameter. Coordinates are free of units, and a
+    change of 1 in one is a large change. Points may be stacked along leading axes. On concrete
+    data, arrays are NumPy's and every method shares one compiled likelihood; under `jit` and
+    `vmap`, and so in `bootstrap` and `monte_carlo`, they are traced.
+    """
+
+    _free: Model
+    _groups: Groups
+    _goal: Goal
+    _is_on_host: bool
+    _progress: bool = False
+    _n_starts: int | None = None
+    _effort: int = 1  # times the usual number of starts
+    _recode: bool = True
+
+    @property
+    def lower(self) -> Float[Array, " p"]:
+        """The box's lower corner. It may be infinite."""
+        return self._surface.space.box.lower
+
+    @property
+    def upper(self) -> Float[Array, " p"]:
+        """The box's upper corner. It may be infinite."""
+        return self._surface.space.box.upper
+
+    @property
+    def starts(self) -> Float[Array, "n p"]:
+        """Points spread over the scales of the data. The first uses any `Free(start=...)`."""
+        return self._candidates.reshape(-1, self._candidates.shape[-1])
+
+    def value(self, z: Vector) -> Float[Array, "*points"]:
+        """The log-likelihood or the user's objective, plus any log prior. NaN if there is none."""
+        return self._surface.value(z)
+
+    def value_and_gradient(self, z: Vector) -> tuple[Float[Array, "*points"], Vector]:
+        """`value`, and its gradient in `z`."""
+        return self._surface.value_and_gradient(z)
+
+    def model(self, z: Float[Array, " p"]) -> Model:
+        """The model at one point."""
+        return fill(self._free, self._surface.values(z))
+
+    def repeat(
+        self,
+        step: Callable[[Int[Array, ""], T], T],
+        state: T,
+        count: int,
+        until: Callable[[T], Any] | None = None,
+    ) -> T:
+        """Apply `step(index, state)` `count` times, or `until(state)` is true.
+
+        On concrete data this is a Python loop, which shows progress. Otherwise it is a traced one.
+        """
+        return self._surface.repeat(step, state, count, until)
+
+    def finish(
+        self, z: Float[Array, " p"], n_evals: Any = 0, *, polish: bool = True, trace: Any = None
+    ) -> Found:
+        """End a search at `z`, where the curvature is measured for the errors and the status.
+
+        Args:
+            n_evals: how often the method evaluated the objective.
+            polish: first climb on from `z` by quasi-Newton steps.
+            trace: any pytree of arrays, for `FitResult.trace`. If it has `values`, the objective
+                at each step, summaries and plots show them.
+        """
+        if np.shape(z) != np.shape(self.lower):
+            raise InputError(
+                f"finish takes one point of shape {self.lower.shape}, not {np.shape(z)}."
+            )
+        surface = self._surface
+        if polish or self._goal.objective is None:
+            peak = surface.climb(z, None, Stop(MAX_STEPS if polish else 0, TOLERANCE))
+            return Found(surface, peak, n_evals + polish * peak.n_evals, trace)
+        # The user's objective may have no gradient at all.
+        z = namespace(surface.space).asarray(z)
+        peak = Peak.unseen(z)._replace(value=surface.value(z), shortfall=np.zeros(()))
+        return Found(surface, peak, n_evals, trace)
+
+    def _climb_widely(
+        self, start: Any, max_steps: int, n_evals: Any = 0, trace: Any = None
+    ) -> Found:
+        """From each group of candidates, and from `start` if there is one."""
+        peak = self._surface.climb(start, self._candidates, Stop(max_steps, TOLERANCE))
+        return Found(self._surface, peak, n_evals + peak.n_evals, trace)
+
+    def _best_start(self) -> tuple[Vector, int]:
+        """The start of a method that has only one, and the evaluations that it took."""
+        has_start = any(entry.start is not None for entry in free_entries(self._free).values())
+        starts = self._candidates[0] if has_start else self.starts
+        values = self.value(starts)
+        xp = namespace(values)
+        return starts[xp.where(xp.isfinite(values), values, -np.inf).argmax()], len(starts)
+
+    def _require_likelihood(self) -> None:
+        if self._goal.objective is not None:
+            raise InputError(
+                "objective must be a function of (model, series), for MLE or EnsembleBO."
+            )
+
+    @property
+    def _surface(self) -> Surface | HostSurface:
+        return self._posed[0]
+
+    @property
+    def _candidates(self) -> Float[Array, "groups tries p"]:
+        return self._posed[1]
+
+    @functools.cached_property
+    def _posed(self) -> tuple[Surface | HostSurface, Array]:
+        """Only when first asked for, so that a method can change the terms at no cost."""
+        size = sum(not name.endswith("mean") for name in free_entries(self._free))
+        n_starts = self._n_starts or self._effort * _STARTS[min(size, len(_STARTS) - 1)]
+        kind = Kind.of(self._free)
+        host = HostDecoder(kind) if self._is_on_host else None
+        decode = host or traced_decoder(kind)
+        groups = centred(self._free, self._groups, decode)
+        tries = 4 if size <= 3 else 16
+        space, candidates = lay_out(
+            self._free, measure(groups), decode, n_starts, tries, self._recode
+        )
+        surface = Surface(space, groups, self._goal)
+        return HostSurface(surface, host, self._progress) if host else surface, candidates
 
 
-def pose_again(space: Space, candidates: Array, series: Data) -> Problem:
+def surface_of(space: Space, series: Data, factored: bool) -> HostSurface:
     """The exact likelihood of a fit's data, in the coordinates of its search."""
-    groups = group(series)
-    return Problem(space, candidates, _centred(space.free, groups) or groups, None, None)
+    decoder = HostDecoder(Kind.of(space.free))
+    with np.errstate(all="ignore"):
+        groups = centred(space.free, group(series), decoder)
+    return HostSurface(Surface(space, groups, Goal(factored=factored)), decoder)
 
 
-def ascend(
-    problem: Problem,
-    start: Any = None,
-    max_steps: int = MAX_STEPS,
-    pin: Pin | None = None,
-    tolerance: float = TOLERANCE,
-    widely: bool = False,
-) -> Peak:
-    """Climb from `start` and, `widely`, from each group of candidates, by one compiled program."""
-    n_groups, _, p = problem.candidates.shape
-    rough = np.array([0 if start is None else -1, n_groups] if widely else [0, 0])
-    start, pin = np.zeros(p) if start is None else start, pin or Pin(np.zeros(p), np.zeros(()))
-    return _ascend(problem, start, pin, rough, np.asarray(max_steps), np.asarray(tolerance))
+class Method(eqx.Module):
+    """A way to search. Subclass it, declare its options as fields, and write `search`.
 
+    ```python
+    class BestStart(jaxsde.Method):
+        polish: bool = True
 
-def finish(
-    problem: Problem, z: Vector, n_evals: Any, polish: bool, widely: bool = False, **rest: Any
-) -> Found:
-    """Climb on from where a method ended, or only measure the curvature there."""
-    peak = ascend(problem, z, MAX_STEPS if polish else 0, widely=polish and widely)
-    return Found(peak, n_evals + peak.n_evals if polish else n_evals, **rest)
+        def search(self, problem, key):
+            values = problem.value(problem.starts)
+            best = problem.starts[jax.numpy.nanargmax(values)]
+            return problem.finish(best, len(values), polish=self.polish)
+    ```
+    """
 
-
-_centred = compiled(centred)
-
-
-@compiled
-def _lay_out(
-    free: Model, groups: Groups, n_starts: int, tries: int, recode: bool
-) -> tuple[Space, Array, Groups | None]:
-    own = centred(free, groups)
-    return *search_space(free, measure(own or groups), n_starts, tries, recode), own
-
-
-@compiled
-def _ascend(
-    problem: Problem, start: Vector, pin: Pin, rough: Array, max_steps: Array, tolerance: Array
-) -> Peak:
-    def pinned(z: Vector) -> Float[Array, ""]:
-        return problem.value(z) - pin.energy(z)
-
-    box = problem.space.box
-    return climb_from_each(
-        pinned, start, problem.candidates, (rough[0], rough[1]), box, max_steps, tolerance
-    )
-
-
-def log_prior(free: Model, values: Vector) -> Float[Array, ""]:
-    entries = zip(free_entries(free).values(), values, strict=True)
-    return sum(
-        (e.prior.log_prob(value) for e, value in entries if e.prior is not None), jnp.zeros(())
-    )
+    def search(self, problem: Problem, key: PRNGKeyArray) -> Found:
+        """Find the maximum of `problem`, and return what `problem.finish` gives for it."""
+        raise InputError(f"{type(self).__name__} needs a method search(self, problem, key).")

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.labels import coordinate_names, shown_names
-from jaxsde._estimate.problem import UserObjective
 from jaxsde._estimate.space import Space
-from jaxsde._models.model import Model, free_entries
+from jaxsde._estimate.surface import UserObjective
+from jaxsde._models.entries import free_entries
+from jaxsde._models.model import Model
 from jaxsde._models.series import Data
 from jaxsde._optimize.quasi_newton import Vector
 
@@ -51,9 +52,18 @@ _MESSAGES = {
     ),
     Status.FAILED: (
         "No point that was tried had a finite objective: check that the data vary, that the model "
-        "is stable and its noise not 0, and give starts."
+        "is stable and its noise not 0, and give starts or, under jit, factored=True."
     ),
 }
+
+
+class Summit(eqx.Module):
+    """Where a fit ended, in the coordinates of its search, for profiles and refits."""
+
+    space: Space
+    z: Vector
+    z_covariance: Float[Array, "p p"]
+    factored: bool = eqx.field(static=True)
 
 
 class FitResult(eqx.Module):
@@ -88,14 +98,11 @@ class FitResult(eqx.Module):
     # The method's arrays, and the rest of it, which a transformed function cannot return as leaves.
     _method_arrays: Any
     _method_rest: Any = eqx.field(static=True)
-    _space: Space
-    _candidates: Float[Array, "groups tries p"]
-    _z: Vector
-    _z_covariance: Float[Array, "p p"]
+    _summit: Summit
 
     @property
     def free(self) -> Model:
-        return self._space.free
+        return self._summit.space.free
 
     @property
     def method(self) -> Any:
@@ -110,7 +117,7 @@ class FitResult(eqx.Module):
     def message(self) -> str:
         """One sentence on the status, with its remedy."""
         require_single(self)
-        labels, coordinates = shown_names(self.free), coordinate_names(self._space)
+        labels, coordinates = shown_names(self.free), coordinate_names(self._summit.space)
 
         def searched(name: str) -> str:
             if name not in coordinates:
@@ -125,6 +132,14 @@ class FitResult(eqx.Module):
         )
 
 
+def summit_of(result: FitResult) -> Summit:
+    return result._summit
+
+
+def has_estimate(status: Any) -> Any:
+    return status < Status.NO_CONTINUOUS_MODEL.value
+
+
 def require_single(result: Any) -> None:
     if not isinstance(result, FitResult):
         raise InputError(f"This takes the result of fit, not a {type(result).__name__}.")
@@ -134,5 +149,5 @@ def require_single(result: Any) -> None:
 
 def require_estimate(result: Any) -> None:
     require_single(result)
-    if int(result.status) >= Status.NO_CONTINUOUS_MODEL:
+    if not has_estimate(int(result.status)):
         raise InputError(f"This fit has no estimate. {result.message}")

@@ -1,5 +1,7 @@
 """Parameters that are covariance matrices. Only the lower triangle of one is estimated."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,12 @@ from jaxsde._numerics.small import as_diagonal, diagonal, factor, outer
 
 COVARIANCES = ("psd", "initial_cov")  # as matrices, these are covariances without being told
 _ROUNDING = 1e-9
+
+
+def is_covariance(name: str, declared: Any) -> bool:
+    """Whether a field, with this default, is a covariance if it is a matrix."""
+    entries = entries_of(declared) if isinstance(declared, tuple) else []
+    return name in COVARIANCES or any(isinstance(entry, Mirror) for entry in entries)
 
 
 def as_covariance(value: Parameter, name: str) -> Parameter:

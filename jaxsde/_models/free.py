@@ -93,6 +93,12 @@ def is_plain(node: Any) -> bool:
     )
 
 
+def is_left_out(parameter: Parameter) -> bool:
+    """Whether all of it is to be estimated, on no terms of the user's."""
+    entries = entries_of(parameter) if has_free(parameter) else []
+    return bool(entries) and all(map(is_plain, entries))
+
+
 def as_parameter(value: Parameter, name: str) -> Parameter:
     """An array if wholly fixed, else a `Free` or nested tuples of scalars and `Free`s."""
     if is_free(value):

@@ -1,8 +1,7 @@
 """The general linear SDE that every model reduces to."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,14 +13,10 @@ from jaxsde._models.covariance import COVARIANCES, if_covariance, require_covari
 from jaxsde._models.free import (
     Parameter,
     as_parameter,
-    entries_of,
     has_free,
-    is_free,
-    is_plain,
     shape_of,
 )
 from jaxsde._models.model import Model
-from jaxsde._models.scales import Range, Scales
 from jaxsde._numerics.host import is_concrete, require_count
 from jaxsde._numerics.small import sandwich
 
@@ -121,44 +116,6 @@ class LinearSDE(Model):
     def sde(self) -> "LinearSDE":
         return self
 
-    def _ranges(self, scales: Scales) -> dict[str, Any]:
-        """As if every state had the units of y. Terms of the user's say more, and come first."""
-        variance, rate = scales.variance.mean(), 1 / jnp.sqrt(scales.span * scales.step)
-        sd, size = jnp.sqrt(variance), jnp.hypot(jnp.sqrt(variance), scales.mean.mean())
-
-        def positive(typical: Array) -> Range:
-            return Range(1e-16 * typical, 1e-6 * typical, 10 * typical, 1e16 * typical)
-
-        def signed(low: Array, high: Array) -> Range:
-            return Range(-jnp.inf, low, high, jnp.inf, positive=False)
-
-        def suggested(name: str, index: tuple[int, ...], entry: Any) -> Range | None:
-            is_variance = name in COVARIANCES and len(set(index)) < 2
-            if name == "psd" and is_variance:
-                return positive(variance / scales.step)
-            if is_variance:
-                has_scale = is_free(entry) and (entry.start is not None or entry.upper is not None)
-                return None if has_scale else positive(variance)
-            if name in COVARIANCES or not is_plain(entry):
-                return None
-            if name == "F":
-                return (
-                    signed(-3 * rate, -rate / 10) if len(set(index)) == 1 else signed(-rate, rate)
-                )
-            if name == "initial_mean":
-                return signed(-size, size)
-            gain = sd / scales.input_size[index[1]] * (rate if name == "B" else 1)
-            return signed(-gain, gain)
-
-        has_inputs = len(scales.input_size) == _n_inputs(self)
-        return super()._ranges(scales) | {
-            name: list(
-                map(functools.partial(suggested, name), np.ndindex(shape_of(p)), entries_of(p))
-            )
-            for name in ("F", "initial_mean", *COVARIANCES, *(("B", "D") if has_inputs else ()))
-            if has_free(p := getattr(self, name))
-        }
-
 
 class System(eqx.Module):
     """A `LinearSDE` with every default and shorthand written out: what the core computes with."""
@@ -176,14 +133,15 @@ class System(eqx.Module):
     hold: str = eqx.field(static=True)
     balanced: tuple[bool, ...] = eqx.field(static=True)  # in equilibrium with the first input
     is_companion: bool = eqx.field(static=True)  # CAR's form, whose stationary law is known
+    stationary_cov: Float[Array, "d d"] | None = None  # if it has been worked out already
 
     @property
     def n_outputs(self) -> int:
-        return len(self.H)
+        return self.H.shape[-2]
 
     @property
     def n_inputs(self) -> int:
-        return self.B.shape[1]
+        return self.B.shape[-1]
 
     def has_start(self, start: str) -> Bool[np.ndarray, " d"]:
         return np.array(self.start) == start

@@ -1,10 +1,10 @@
 """The ready-made models. A parameter given a value is fixed; one left out is estimated."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxsde._errors import InputError
 from jaxsde._models.free import (
@@ -17,10 +17,11 @@ from jaxsde._models.free import (
     shape_of,
 )
 from jaxsde._models.linear import LinearSDE
-from jaxsde._models.model import Keep, Model, parameters, replace
+from jaxsde._models.model import Coordinate, Model, parameters, replace
 from jaxsde._models.polynomials import from_factors, unit_variance
-from jaxsde._models.scales import Range, Scales, rate_range, signal_variance_range
-from jaxsde._numerics.host import is_concrete, require_count
+from jaxsde._models.scales import SIGNAL_VARIANCE, Range, Scales, rate_range, signal_variance_range
+from jaxsde._numerics.host import is_concrete, namespace, require_count
+from jaxsde._numerics.names import numbered
 
 MAX_ORDER = 24
 _LEFT_OUT = Free()
@@ -62,20 +63,16 @@ class OU(_Scalar):
     psd: Parameter = _LEFT_OUT
     obs_var: Parameter = _LEFT_OUT
     mean: Parameter = _LEFT_OUT
-    _recoded: ClassVar = ("psd",)
 
     def sde(self) -> LinearSDE:
         return LinearSDE([[-self.rate]], psd=self.psd, obs_var=self.obs_var, mean=self.mean)
 
-    def _ranges(self, scales: Scales) -> dict[str, Range]:
+    def search_ranges(self, scales: Scales) -> dict[str, Range]:
         own = {"rate": rate_range(scales), "psd": signal_variance_range(scales)}
-        return super()._ranges(scales) | own
+        return super().search_ranges(scales) | own
 
-    def _from_coordinates(self, coordinates: dict[str, Array], keep: Keep) -> dict[str, Array]:
-        return {"psd": 2 * keep("rate", coordinates["rate"]) * coordinates["psd"]}
-
-    def _coordinate_name(self, name: str, index: tuple[int, ...]) -> str | None:
-        return "stationary variance"
+    def search_coordinates(self) -> dict[str, Coordinate]:
+        return {"psd": Coordinate([SIGNAL_VARIANCE], lambda own: 2 * own.rate * own.psd)}
 
 
 class _Rational(_Scalar):
@@ -86,7 +83,7 @@ class _Rational(_Scalar):
         psd: Parameter
         obs_var: Parameter
         mean: Parameter
-    _recoded: ClassVar = ("a", "b", "psd")
+    _numbered_from: ClassVar = {"a": 0, "b": 1}
 
     def _moving_average(self) -> Parameter:
         return vars(self).get("b", np.zeros(0))
@@ -98,32 +95,29 @@ class _Rational(_Scalar):
         sde = LinearSDE(F, np.eye(p)[:, -1:], H, self.psd, self.obs_var, self.mean)
         return replace(sde, {"_is_companion": True})
 
-    def _ranges(self, scales: Scales) -> dict[str, Range]:
-        return super()._ranges(scales) | {
+    def search_ranges(self, scales: Scales) -> dict[str, Range]:
+        return super().search_ranges(scales) | {
             "a": _factor_ranges(len(self.a), scales, poles=True),
             "b": _factor_ranges(len(self._moving_average()), scales, poles=False),
             "psd": signal_variance_range(scales),
         }
 
-    def _from_coordinates(self, coordinates: dict[str, Array], keep: Keep) -> dict[str, Array]:
-        values = {"a": keep("a", from_factors(coordinates["a"]))}
-        if len(self._moving_average()):
-            zeros = jnp.append(from_factors(coordinates["b"]), 1.0)
-            values["b"] = keep("b", zeros[1:] / zeros[0])
-        gain = unit_variance(values["a"], values.get("b", jnp.zeros(0)))
-        return values | {"psd": coordinates["psd"] / gain}
+    def search_coordinates(self) -> dict[str, Coordinate]:
+        def zeros(own: Any) -> Array:
+            coefficients = jnp.append(from_factors(own.b), 1.0)
+            return coefficients[1:] / coefficients[0]
 
-    def _coordinate_name(self, name: str, index: tuple[int, ...]) -> str | None:
-        if name == "psd":
-            return "stationary variance"
-        (place,), (count,) = index, shape_of(getattr(self, name))
-        if place == count - 1 and count % 2:
-            return "rate of the real zero" if name == "b" else "decay rate" if count > 1 else None
-        word = ("frequency", "damping")[place % 2] + (f" {place // 2 + 1}" if count > 3 else "")
-        return f"{word} of the zeros" if name == "b" else word
+        def density(own: Any) -> Array:
+            return own.psd / unit_variance(own.a, own._moving_average())
 
-    def _entry_name(self, name: str, index: tuple[int, ...]) -> str:
-        return f"{name}{index[0] + (name == 'b')}" if index else name
+        p, q = len(self.a), len(self._moving_average())
+        poles = _factor_labels(p, "", "decay rate" if p > 1 else "")
+        labels = _factor_labels(q, " of the zeros", "rate of the real zero")
+        return {
+            "a": Coordinate(poles, lambda own: from_factors(own.a)),
+            **({"b": Coordinate(labels, zeros)} if q else {}),
+            "psd": Coordinate([SIGNAL_VARIANCE], density),
+        }
 
 
 class CAR(_Rational):
@@ -194,18 +188,20 @@ class _Integrator(_Scalar):
     psd: Parameter = _LEFT_OUT
     obs_var: Parameter = _LEFT_OUT
     _order: ClassVar[int]
-    _absorbs_mean: ClassVar = True
+    absorbs_mean: ClassVar = True
 
     def sde(self) -> LinearSDE:
         n = self._order
         F, L = np.eye(n, k=1), np.eye(n)[:, -1:]
         return LinearSDE(F, L, psd=self.psd, obs_var=self.obs_var, start="diffuse")
 
-    def _ranges(self, scales: Scales) -> dict[str, Range]:
+    def search_ranges(self, scales: Scales) -> dict[str, Range]:
         power = 2 * self._order - 1
-        low = jnp.minimum(scales.roughness[0], scales.variance[0]) / scales.span**power
+        low = (
+            namespace(scales).minimum(scales.roughness[0], scales.variance[0]) / scales.span**power
+        )
         high = 4 * scales.roughness[0] / scales.step**power
-        return super()._ranges(scales) | {"psd": Range(1e-8 * low, low, high, 1e8 * high)}
+        return super().search_ranges(scales) | {"psd": Range(1e-8 * low, low, high, 1e8 * high)}
 
 
 class RandomWalk(_Integrator):
@@ -225,7 +221,7 @@ class WhiteNoise(_Scalar):
 
     obs_var: Parameter = _LEFT_OUT
     mean: Parameter = _LEFT_OUT
-    _has_state: ClassVar = False
+    has_state: ClassVar = False
 
     def sde(self) -> LinearSDE:
         # The core needs a state, so this one stays at 0.
@@ -257,6 +253,11 @@ def _stable(a: Parameter) -> Parameter:
     return a
 
 
+def _factor_labels(n: int, suffix: str, last: str) -> list[str]:
+    pairs = numbered(["frequency", "damping"] * (n // 2), " ")
+    return [label + suffix for label in pairs] + [last] * (n % 2)
+
+
 def _factor_ranges(n: int, scales: Scales, *, poles: bool) -> Range:
     """Ranges of the coordinates that `from_factors` takes."""
     rate = rate_range(scales)._replace(upper=1e3 / scales.shortest_step)
@@ -264,6 +265,6 @@ def _factor_ranges(n: int, scales: Scales, *, poles: bool) -> Range:
     frequency = Range(rate.lower, 1 / scales.span, 3 / scales.step, np.pi / scales.shortest_step)
     damping = Range(1e-6, 0.02, 10.0, 1e4)
     ranges = [frequency if poles else rate, damping] * (n // 2) + [rate] * (n % 2)
-    limits: list[Float[Array, " n"]] = [jnp.array([r[i] for r in ranges]) for i in range(4)]
+    limits = [namespace(scales).array([r[i] for r in ranges]) for i in range(4)]
     blur = (2 * np.pi / scales.span) ** np.arange(n, 0, -1) * poles
     return Range(*limits)._replace(blur=blur)

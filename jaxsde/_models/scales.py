@@ -2,77 +2,92 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxsde._models.series import Groups, Series, map_groups, steps_of, sum_groups
-from jaxsde._numerics.fused import fused
+from jaxsde._models.series import Groups, Series, elapsed_of
+from jaxsde._numerics.host import namespace
+
+SIGNAL_VARIANCE = "stationary variance"  # the label of a coordinate with `signal_variance_range`
 
 
 class Scales(NamedTuple):
+    """What a fit measures of its data, for `Model.search_ranges`. Missing rows play no part.
+
+    Attributes:
+        span: the length in time of the longest series.
+        step: the geometric mean of the steps, which a few long gaps hardly move.
+        shortest_step: the shortest, but no less than a hundredth of `step`.
+        n_samples, mean, variance: for each output.
+        roughness: half the mean squared change of each output: at least its noise variance.
+        input_size: the root mean square of each input.
+    """
+
     span: Float[Array, ""]
-    step: Float[Array, ""]  # the geometric mean, which a few long gaps hardly move
+    step: Float[Array, ""]
     shortest_step: Float[Array, ""]
     n_samples: Float[Array, " outputs"]
     mean: Float[Array, " outputs"]
     variance: Float[Array, " outputs"]
-    roughness: Float[Array, " outputs"]  # half the mean squared change: at least the noise variance
-    input_size: Float[Array, " inputs"]  # the root mean square
+    roughness: Float[Array, " outputs"]
+    input_size: Float[Array, " inputs"]
 
 
 class Range(NamedTuple):
-    """Where to look for one search coordinate."""
+    """Where a fit looks for a parameter. Each term is one number, or one for each entry.
 
-    lower: Any  # hard limits, far outside anything that the data can show
-    low: Any  # the box that a global search covers
+    Attributes:
+        lower, upper: hard limits, far outside anything that the data can show.
+        low, high: the box that a global search covers.
+        starts: the interval in which local searches begin, if it is not that box.
+        positive: whether to search on a log scale.
+        knee: below this a log scale turns linear, so that it can reach 0.
+        blur, focus: a global search gives less room to values below `blur`, which the data cannot
+            tell apart, and more to those near `focus`. 0 means none.
+    """
+
+    lower: Any
+    low: Any
     high: Any
     upper: Any
-    starts: Any = None  # the interval in which local searches begin, if it is not that box
+    starts: Any = None
     positive: Any = True
-    knee: Any = 0.0  # below this a positive coordinate turns linear, so that it can reach 0
-    # A global search gives less room to values of the parameter that are too small for the data to
-    # tell apart, and more to those near a focus. 0 means none.
+    knee: Any = 0.0
     blur: Any = 0.0
     focus: Any = 0.0
 
 
-class _Neighbours(NamedTuple):
-    """Sums over each sample and the one seen before it, whatever is missing between them."""
-
-    squared_changes: Float[Array, " outputs"]
-    n_changes: Float[Array, " outputs"]
-    log_steps: Float[Array, ""]
-    n_steps: Float[Array, ""]
-    span: Float[Array, ""]
-    shortest: Float[Array, ""]
-
-
 def measure(groups: Groups) -> Scales:
-    count, total = sum_groups(lambda s: (_seen(s).sum(0), jnp.nansum(_columns(s), 0)), groups)
-    mean = total / count
+    xp = namespace(groups)
+    columns = [_columns(members) for members in groups]
+    count = sum((~xp.isnan(y)).sum(axis=(0, 1)) for y in columns)
+    mean = sum(xp.nansum(y, axis=(0, 1)) for y in columns) / count
+    variance = sum(xp.nansum((y - mean[None, None]) ** 2, axis=(0, 1)) for y in columns) / count
 
-    def sums(series: Series) -> tuple[Array, ...]:
-        y, u = _columns(series), jnp.zeros((len(series.y), 0)) if series.u is None else series.u
-        inputs = jnp.where(_seen(series).any(axis=1)[:, None], u**2, 0).sum(axis=0)
-        return jnp.nansum((y - mean[None]) ** 2, axis=0), inputs
+    changes = [_since_last_seen(y, ~xp.isnan(y)) for y in columns]
+    squares = sum(xp.nansum(change**2, axis=(0, 1)) for change in changes)
+    n_changes = sum((~xp.isnan(change)).sum(axis=(0, 1)) for change in changes)
 
-    def neighbours(series: Series) -> _Neighbours:
-        return _between_samples(_columns(series), jnp.broadcast_to(steps_of(series), len(series.y)))
+    rows = [~xp.isnan(y).all(axis=2) for y in columns]
+    steps = [_since_last_seen(elapsed_of(m), seen) for m, seen in zip(groups, rows, strict=True)]
+    span = xp.concatenate([xp.nansum(own, axis=1) for own in steps]).max()
+    every = xp.concatenate([xp.where(own > 0, own, np.nan).reshape(-1) for own in steps])
+    step = xp.exp(xp.nansum(xp.log(every)) / (every > 0).sum())
 
-    squares, inputs = sum_groups(sums, groups)
-    each = _Neighbours(*map(jnp.concatenate, zip(*map_groups(neighbours, groups), strict=True)))
-    changes, n_changes, log_steps, n_steps = (x.sum(axis=0) for x in each[:4])
-    variance, step = squares / count, jnp.exp(log_steps / n_steps)
+    inputs = sum(
+        xp.zeros(0) if m.u is None else xp.where(seen[..., None], m.u**2, 0).sum(axis=(0, 1))
+        for m, seen in zip(groups, rows, strict=True)
+    )
     return Scales(
-        span=each.span.max(),
+        span=span,
         step=step,
-        shortest_step=jnp.maximum(each.shortest.min(), step / 100),
-        n_samples=count.astype(float),
+        shortest_step=xp.maximum(xp.where(every > 0, every, np.inf).min(), step / 100),
+        n_samples=count * 1.0,
         mean=mean,
         variance=variance,
-        roughness=jnp.where(changes > 0, changes / jnp.maximum(2 * n_changes, 1), variance),
-        input_size=jnp.sqrt(jnp.where(inputs > 0, inputs / count.max(), 1)),
+        roughness=xp.where(squares > 0, squares / xp.maximum(2 * n_changes, 1), variance),
+        input_size=xp.sqrt(xp.where(inputs > 0, inputs / sum(seen.sum() for seen in rows), 1)),
     )
 
 
@@ -81,10 +96,10 @@ def rate_range(scales: Scales) -> Range:
 
 
 def signal_variance_range(scales: Scales) -> Range:
-    variance = scales.variance[0]
+    variance, xp = scales.variance[0], namespace(scales)
     # At least what is too smooth to be noise, and enough to show above it.
-    least = jnp.maximum(
-        variance - scales.roughness[0], variance * jnp.minimum(4 / scales.n_samples[0], 1)
+    least = xp.maximum(
+        variance - scales.roughness[0], variance * xp.minimum(4 / scales.n_samples[0], 1)
     )
     return Range(1e-12 * variance, variance / 300, 10 * variance, 1e8 * variance, (least, variance))
 
@@ -102,41 +117,20 @@ def noise_variance_range(roughness: Float[Array, "*outputs"]) -> Range:
 
 
 def mean_range(mean: Float[Array, "*outputs"], variance: Float[Array, "*outputs"]) -> Range:
-    sd = jnp.sqrt(variance)
-    return Range(-jnp.inf, mean - sd, mean + sd, jnp.inf, (mean, mean), positive=False)
+    sd = variance**0.5
+    return Range(-np.inf, mean - sd, mean + sd, np.inf, (mean, mean), positive=False)
 
 
-def _columns(series: Series) -> Float[Array, "n outputs"]:
-    return series.y.reshape(len(series.y), -1)
+def _columns(members: Series) -> Float[Array, "members n outputs"]:
+    return members.y.reshape(*members.y.shape[:2], -1)
 
 
-def _seen(series: Series) -> Array:
-    return ~jnp.isnan(_columns(series))
-
-
-@fused
-def _between_samples(y: Float[Array, "n outputs"], steps: Float[Array, " n"]) -> _Neighbours:
-    def step(
-        carry: tuple[_Neighbours, Array, Array], row: tuple[Array, Array]
-    ) -> tuple[tuple, None]:
-        (total, earlier, waited), (y, following) = carry, row
-        change, is_seen = y - earlier, ~jnp.isnan(y).all()
-        counts = is_seen & (waited > 0)
-        total = _Neighbours(
-            total.squared_changes + jnp.where(jnp.isnan(change), 0, change**2),
-            total.n_changes + ~jnp.isnan(change),
-            total.log_steps + jnp.log(jnp.where(counts, waited, 1)),
-            total.n_steps + counts,
-            total.span + jnp.where(counts, waited, 0),
-            jnp.minimum(total.shortest, jnp.where(counts, waited, jnp.inf)),
-        )
-        waited = jnp.where(is_seen, 0, waited) + following
-        return (total, jnp.where(jnp.isnan(y), earlier, y), waited), None
-
-    zeros, zero = jnp.zeros(y.shape[1]), jnp.zeros(())
-    first = (
-        _Neighbours(zeros, zeros, zero, zero, zero, zero + jnp.inf),
-        zeros + jnp.nan,
-        zero + jnp.nan,
-    )
-    return lax.scan(step, first, (y, steps))[0][0]
+def _since_last_seen(
+    x: Float[Array, "members n *outputs"], seen: Bool[Array, "members n *outputs"]
+) -> Float[Array, "members n-1 *outputs"]:
+    """The change to each entry that is seen from the one seen before it, and NaN elsewhere."""
+    xp = namespace((x, seen))
+    rows = xp.where(seen, np.arange(x.shape[1]).reshape(1, -1, *[1] * (x.ndim - 2)), -1)
+    last = (np.maximum.accumulate if xp is np else lax.cummax)(rows, axis=1)[:, :-1]
+    change = x[:, 1:] - xp.take_along_axis(x, xp.maximum(last, 0), axis=1)
+    return xp.where(seen[:, 1:] & (last >= 0), change, np.nan)

@@ -97,6 +97,13 @@ def steps_of(series: Series) -> Float[Array, " *n"]:
     return series._steps
 
 
+def elapsed_of(members: Series) -> Float[Array, "members n"]:
+    """The times of stacked series, each from its own first."""
+    if members._even:
+        return members._steps[:, None] * np.arange(members.y.shape[1])[None]
+    return members._times - members._times[:, :1]
+
+
 def times_of(series: Series) -> tuple[Float[Array, " n"], np.dtype]:
     """The sample times, on the host if they can be, and the floats that they were kept in."""
     times: Any = series._times

@@ -9,9 +9,11 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxsde._errors import InputError
+from jaxsde._models.entries import parts_of
 from jaxsde._models.free import has_free, is_plain
 from jaxsde._models.linear import LinearSDE, system_of
 from jaxsde._models.model import Model, parameters, replace
+from jaxsde._numerics.names import numbered
 
 
 class Sum(Model):
@@ -24,14 +26,14 @@ class Sum(Model):
     parts: tuple[Model, ...]
 
     def __init__(self, parts: Sequence[Model]) -> None:
-        flat = [piece for part in parts for piece in part._components().values()]
+        flat = [piece for part in parts for piece in parts_of(part).values()]
         flat = _leave_one_to_estimate(flat, "obs_var", absorbed=False)
-        diffuse = any(part._absorbs_mean for part in flat)
+        diffuse = any(part.absorbs_mean for part in flat)
         self.parts = tuple(_leave_one_to_estimate(flat, "mean", absorbed=diffuse))
 
     def sde(self) -> LinearSDE:
         everything = [system_of(part) for part in self.parts]
-        systems = [s for s, part in zip(everything, self.parts, strict=True) if part._has_state]
+        systems = [s for s, part in zip(everything, self.parts, strict=True) if part.has_state]
         systems = systems or everything[:1]
         driven = [system for system in systems if system.n_inputs]
         if (
@@ -66,19 +68,13 @@ class Sum(Model):
     def derived(self) -> dict[str, Float[Array, ""]]:
         return {
             prefix + name: value
-            for prefix, part in self._components().items()
+            for prefix, part in parts_of(self).items()
             for name, value in part.derived().items()
         }
 
-    def _components(self) -> dict[str, Model]:
+    def _parts(self) -> dict[str, Model]:
         kinds = [re.sub("(?<=[a-z])(?=[A-Z])", "_", type(p).__name__).lower() for p in self.parts]
-        return {
-            f"{kind}{kinds[: i + 1].count(kind) if kinds.count(kind) > 1 else ''}.": self.parts[i]
-            for i, kind in enumerate(kinds)
-        }
-
-    def _with_components(self, components: Sequence[Model]) -> Model:
-        return replace(self, {"parts": tuple(components)})
+        return {f"{name}.": part for name, part in zip(numbered(kinds), self.parts, strict=True)}
 
 
 def _leave_one_to_estimate(parts: list[Model], name: str, *, absorbed: bool) -> list[Model]:
@@ -87,5 +83,5 @@ def _leave_one_to_estimate(parts: list[Model], name: str, *, absorbed: bool) -> 
     asked_for = any(has_free(value) and not is_plain(value) for value in values)
     if plain and not (absorbed or asked_for):
         # White noise keeps it if there is any, and otherwise the part with the fewest parameters.
-        plain.remove(min(plain, key=lambda i: (parts[i]._has_state, len(parameters(parts[i])))))
+        plain.remove(min(plain, key=lambda i: (parts[i].has_state, len(parameters(parts[i])))))
     return [replace(p, {name: np.zeros(())}) if i in plain else p for i, p in enumerate(parts)]

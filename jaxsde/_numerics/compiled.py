@@ -2,19 +2,28 @@
 
 import contextvars
 import functools
+import weakref
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
+import numpy as np
 
-from jaxsde._numerics.host import is_concrete
+from jaxsde._numerics.cores import in_background
+from jaxsde._numerics.host import is_on_host
 
 T = TypeVar("T")
+Lower = Callable[[], jax.stages.Lowered]
 
-# Given a function and its concrete arguments, returns its result. Only the command line sets one.
-store: contextvars.ContextVar[Callable[[Callable, tuple], Any] | None] = contextvars.ContextVar(
-    "store", default=None
+# Given a function, its concrete arguments and a way to lower it, returns its machine code, which
+# takes the arrays among those arguments. Only the command line sets one.
+store: contextvars.ContextVar[Callable[[Callable, tuple, Lower], Future] | None] = (
+    contextvars.ContextVar("store", default=None)
 )
+# By JAX's own record of a trace, so that whatever makes JAX trace anew compiles anew.
+_in_memory: weakref.WeakKeyDictionary[Any, Future] = weakref.WeakKeyDictionary()
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -23,7 +32,54 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        run = store.get()
-        return run(function, args) if run is not None and is_concrete(args) else jitted(*args)
+        if store.get() is None or not is_on_host(args):
+            return jitted(*args)
+        return _machine_code(function, args).result()(*_arrays(args))
 
     return call
+
+
+class Program:
+    """`function(fixed, *arrays)` for many calls from the host, with no cost for `fixed`.
+
+    It is traced at once and compiled in the background. Any thread may call it.
+    """
+
+    def __init__(self, function: Callable[..., Any], fixed: Any, *examples: np.ndarray) -> None:
+        self._code = _machine_code(function, (fixed, *examples))
+        self._fixed = jax.device_put(_arrays(fixed))
+
+    def wait(self) -> None:
+        self._code.result()
+
+    def __call__(self, *arrays: np.ndarray) -> Any:
+        return jax.tree.map(np.asarray, self._code.result()(*self._fixed, *arrays))
+
+
+def _machine_code(function: Callable, args: tuple) -> Future:
+    leaves, structure = jax.tree.flatten(args)
+    rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+    def trace() -> jax.stages.Traced:
+        with jax.disable_jit(False):
+            return _flat.trace(function, structure, rest, *_arrays(args))
+
+    def lower() -> jax.stages.Lowered:
+        with jax.disable_jit(False):
+            return trace().lower()
+
+    if keep := store.get():
+        return keep(function, args, lower)
+    if (jaxpr := trace().jaxpr) not in _in_memory:
+        _in_memory[jaxpr] = in_background(lower().compile)
+    return _in_memory[jaxpr]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _flat(function: Callable, structure: Any, rest: tuple, *arrays: Any) -> Any:
+    remaining = iter(arrays)
+    return function(*structure.unflatten(next(remaining) if x is None else x for x in rest))
+
+
+def _arrays(tree: Any) -> list[Any]:
+    return list(filter(eqx.is_array, jax.tree.leaves(tree)))

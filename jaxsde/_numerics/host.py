@@ -16,6 +16,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_on_host(tree: Any) -> bool:
+    """Whether results from these would be concrete: inside `jit`, even a constant's are not."""
+    return is_concrete((tree, jax.device_put(0.0)))
+
+
 def namespace(tree: Any) -> ModuleType:
     """NumPy where it will do: it keeps float64 whatever JAX's setting, and compiles nothing."""
     return np if is_concrete(tree) else jnp

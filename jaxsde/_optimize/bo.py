@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsde._errors import InputError
-from jaxsde._numerics.host import require_count
+from jaxsde._numerics.host import namespace, require_count
 from jaxsde._optimize import acquisition, candidates, gp, warp
 
 MAX_EVALUATIONS = 2000
@@ -46,23 +46,8 @@ ROAMING_DEPTH = 0.35
 ROAMING_END = 0.85
 
 
-class EnsembleBO(eqx.Module):
-    """Bayesian optimisation with one Gaussian process per kernel, weighted by Bayes' rule.
-
-    Args:
-        n_initial: Evaluations in the Latin hypercube that starts the search.
-        n_iterations: Further evaluations, each chosen by expected improvement.
-        kernels: Any of "rbf", "matern32" and "matern52", or tinygp kernels, whose L1 distances
-            are replaced by the Euclidean one. One kernel gives single-kernel BO.
-        polish: Finish with a gradient search, which in `fit` also climbs from the starts of `MLE`.
-            Without it the search uses no gradient of the objective.
-        log_box: Search positive parameters on a logarithmic scale.
-        warp: Model the logarithm of the gap to the best value, so that very poor values do not
-            drown the differences among good ones.
-        local_search: Concentrate the GPs and the candidates on the best points, with a length
-            scale for each direction, and look for other peaks once the best is climbed.
-        estimate: Return the "best_seen" point, or the maximiser of the "posterior_mean".
-    """
+class Settings(eqx.Module):
+    """The options of `EnsembleBO`, which explains them."""
 
     n_initial: int = eqx.field(static=True)
     n_iterations: int = eqx.field(static=True)
@@ -100,12 +85,6 @@ class EnsembleBO(eqx.Module):
         if not isinstance(estimate, str) or estimate not in ESTIMATES:
             raise InputError(f"estimate is {estimate!r}. Use 'best_seen' or 'posterior_mean'.")
         self.estimate = estimate
-
-    @classmethod
-    def paper(cls, **overrides: Any) -> "EnsembleBO":
-        """The algorithm of Xu, Lu and Bar-Shalom: no polish, log box, warp or local search."""
-        preset: dict[str, Any] = dict.fromkeys(("polish", "log_box", "warp", "local_search"), False)
-        return cls(**(preset | overrides))
 
 
 def _checked_switch(name: str, value: Any) -> bool:
@@ -160,7 +139,7 @@ class _Forecast(NamedTuple):
     variances: Float[Array, " n_kernels"]
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     # One row longer than the budget: the proposal after the last evaluation is `best_mean`.
     points: Float[Array, "n+1 dim"]
     values: Float[Array, " n"]  # NaN until evaluated
@@ -168,6 +147,8 @@ class _State(NamedTuple):
     log_weights: Float[Array, " n_kernels"]
     training: gp.Training
     forecast: _Forecast
+    weights: Float[Array, "n n_kernels"]  # after each evaluation
+    key: PRNGKeyArray
 
 
 def latin_hypercube(key: PRNGKeyArray, n: int, dim: int) -> Float[Array, "n dim"]:
@@ -176,26 +157,37 @@ def latin_hypercube(key: PRNGKeyArray, n: int, dim: int) -> Float[Array, "n dim"
     return (jnp.argsort(order, axis=0) + jitter) / n
 
 
-def _best_seen(state: _State) -> Float[Array, " dim"]:
+def _best_seen(state: State) -> Float[Array, " dim"]:
     return state.points[jnp.argmax(jnp.where(jnp.isfinite(state.values), state.values, -jnp.inf))]
 
 
-def _init(method: EnsembleBO, dim: int, key: PRNGKeyArray) -> _State:
+def begin(method: Settings, dim: int, key: PRNGKeyArray) -> State:
+    """`method.polish`, `method.log_box` and `method.estimate` are the caller's to apply."""
+    dim = require_count(dim, "The number of dimensions", 1, MAX_DIMENSIONS)
     n, n_kernels = method.n_initial + method.n_iterations, len(method.kernels)
-    start = latin_hypercube(key, method.n_initial, dim)
+    start_key, loop_key = jax.random.split(key)
+    start = latin_hypercube(start_key, method.n_initial, dim)
     ones = jnp.ones(n_kernels)
-    return _State(
+    state = State(
         points=jnp.zeros((n + 1, dim)).at[: method.n_initial].set(start),
         values=jnp.full(n, jnp.nan, start.dtype),
         novelty=jnp.ones(n),
         log_weights=-math.log(n_kernels) * ones,
         training=gp.init_training(n_kernels, dim),
         forecast=_Forecast(warp.Scaling(*jnp.ones(3)), ones, ones),
+        weights=jnp.zeros((n, n_kernels)),
+        key=loop_key,
     )
+    # A weak type would change in the first step, and so compile the second anew.
+    return jax.tree.map(lambda x: x if x is loop_key else x.astype(x.dtype), state)
+
+
+def ask(state: State, index: Int[Array, ""]) -> Float[Array, " dim"]:
+    return namespace((state.points, index)).asarray(state.points)[index]
 
 
 def _scaling_and_roaming(
-    method: EnsembleBO, state: _State, count: Int[Array, ""]
+    method: Settings, state: State, count: Int[Array, ""]
 ) -> tuple[warp.Scaling, Bool[Array, ""]]:
     """The scaling of the values for this iteration, and whether it is to look for another peak."""
     seen = jnp.arange(len(state.values)) < count
@@ -215,7 +207,7 @@ def _modelled_rows(depths: Float[Array, " n"], count: Int[Array, ""], dim: int) 
     return jnp.argsort(priority)[: MODELLED_BASE + MODELLED_PER_DIM * dim]
 
 
-def _propose(method: EnsembleBO, state: _State, count: Int[Array, ""], key: PRNGKeyArray) -> _State:
+def _propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKeyArray) -> State:
     """Refit the ensemble to the first `count` evaluations and choose the next point."""
     n, dim = len(state.values), state.points.shape[1]
     local, finished = method.local_search, count == n
@@ -271,15 +263,9 @@ def _propose(method: EnsembleBO, state: _State, count: Int[Array, ""], key: PRNG
     )
 
 
-def _step(
-    f: Callable[[Float[Array, " dim"]], Float[Array, ""]],
-    method: EnsembleBO,
-    state: _State,
-    index: Int[Array, ""],
-    key: PRNGKeyArray,
-) -> _State:
-    """Evaluate point `index`, weigh the kernels by their forecasts of it, choose the next."""
-    value = jnp.asarray(f(state.points[index]), state.values.dtype)
+def tell(method: Settings, state: State, index: Int[Array, ""], value: Any) -> State:
+    """Take the value at point `index`, weigh the kernels by their forecasts, choose the next."""
+    value, key = jnp.asarray(value, state.values.dtype), jax.random.fold_in(state.key, index)
     if value.shape != ():
         raise InputError(f"The objective returned shape {value.shape}. Make it return a scalar.")
     scaling, depths, variances = state.forecast
@@ -289,9 +275,11 @@ def _step(
         variances,
         warp.depth(value, scaling, method.warp),
     )
+    log_weights = jnp.where(index >= method.n_initial, log_weights, state.log_weights)
     state = state._replace(
         values=state.values.at[index].set(value),
-        log_weights=jnp.where(index >= method.n_initial, log_weights, state.log_weights),
+        log_weights=log_weights,
+        weights=state.weights.at[index].set(jnp.exp(log_weights)),
     )
     # The index is the same in every lane of a batch, so this stays a true branch under vmap.
     count = index + 1
@@ -303,27 +291,36 @@ def _step(
 def search_unit_cube(
     f: Callable[[Float[Array, " dim"]], Float[Array, ""]],
     dim: int,
-    method: EnsembleBO,
+    method: Settings,
     key: PRNGKeyArray,
 ) -> SearchTrace:
     """Maximise `f` on `[0, 1]^dim` with exactly `n_initial + n_iterations` evaluations.
 
-    `f` is traced once and never differentiated. `method.polish`, `method.log_box` and
-    `method.estimate` are the caller's to apply.
+    `f` is traced once and never differentiated.
     """
-    dim = require_count(dim, "The number of dimensions", 1, MAX_DIMENSIONS)
-    n = method.n_initial + method.n_iterations
-    start_key, loop_key = jax.random.split(key)
 
-    def step(state: _State, index: Int[Array, ""]) -> tuple[_State, Float[Array, " n_kernels"]]:
-        state = _step(f, method, state, index, jax.random.fold_in(loop_key, index))
-        return state, jnp.exp(state.log_weights)
+    def step(index: Int[Array, ""], state: State) -> State:
+        return tell(method, state, index, f(ask(state, index)))
 
-    state, weights = jax.lax.scan(step, _init(method, dim, start_key), jnp.arange(n))
+    state = begin(method, dim, key)
+    return trace_of(method, jax.lax.fori_loop(0, len(state.values), step, state))
+
+
+def trace_of(method: Settings, state: State) -> SearchTrace:
     return SearchTrace(
-        points=state.points[:n],
+        points=state.points[:-1],
         values=state.values,
-        weights=weights[method.n_initial :],
+        weights=state.weights[method.n_initial :],
         best_seen=_best_seen(state),
-        best_mean=state.points[n],
+        best_mean=state.points[-1],
     )
+
+
+def chosen_point(trace: SearchTrace, method: Settings) -> Float[Array, " dim"]:
+    return trace.best_seen if method.estimate == "best_seen" else trace.best_mean
+
+
+def mapped(trace: SearchTrace, to_box: Callable[[Float[Array, "k dim"]], Array]) -> SearchTrace:
+    """The trace with its points taken out of the unit cube."""
+    points = to_box(namespace(trace).vstack([trace.points, trace.best_seen, trace.best_mean]))
+    return SearchTrace(points[:-2], trace.values, trace.weights, points[-2], points[-1])

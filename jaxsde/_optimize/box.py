@@ -3,16 +3,22 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from jaxsde._numerics.host import is_concrete, namespace
 
 
 def between(low: Any, high: Any, unit: Any, is_log: Any) -> Float[Array, "*shape"]:
     """The point a share `unit` of the way from `low` to `high`, on a log or a linear scale."""
-    ratio = jnp.where(is_log, high / low, 1)
-    return jnp.where(is_log, low * ratio**unit, low + (high - low) * unit)
+    xp = namespace((low, high, unit, is_log))
+    ratio = xp.where(is_log, high, 1) / xp.where(is_log, low, 1)
+    return xp.where(is_log, low * ratio**unit, low + (high - low) * unit)
 
 
-def clip_rounding(x: Float[Array, "*shape"], lower: Any, upper: Any) -> Float[Array, "*shape"]:
+def clip_rounding(x: Float[Array, "*shape"], lower: Any, upper: Any) -> Any:
     """Rounding must not leave the box, nor its removal cut the gradient there."""
+    if is_concrete((x, lower, upper)):
+        return np.clip(x, lower, upper)
     return x + lax.stop_gradient(jnp.clip(x, lower, upper) - x)

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._errors import InputError
 from jaxsde._numerics.host import as_floats, is_concrete, namespace, require_float64, require_key
-from jaxsde._optimize.bo import EnsembleBO, SearchTrace, search_unit_cube
+from jaxsde._optimize.bo import SearchTrace, Settings, chosen_point, mapped, search_unit_cube
 from jaxsde._optimize.box import between, clip_rounding
-from jaxsde._optimize.quasi_newton import Box, climb
+from jaxsde._optimize.quasi_newton import Box, Stop, climb
 
 POLISH_STEPS = 300
 _WIDE = 100  # positive bounds this far apart make a log axis
@@ -31,17 +31,17 @@ def maximize(
     f: Callable[[Array], Array],
     lower: Any,
     upper: Any,
-    method: EnsembleBO | None = None,
+    method: Settings | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Maximum:
     """Maximise `f` between `lower` and `upper`. It may return NaN or -inf in places.
 
-    With `method.log_box`, an axis whose positive bounds are 100 times apart or more is searched on
-    a log scale. With `method.polish`, `f` must be differentiable.
+    `method` is an `EnsembleBO`. With its `log_box`, an axis whose positive bounds are 100 times
+    apart or more is searched on a log scale. With its `polish`, `f` must be differentiable.
     """
     require_float64()
-    method = EnsembleBO() if method is None else method
-    if not isinstance(method, EnsembleBO):
+    method = Settings() if method is None else method
+    if not isinstance(method, Settings):
         raise InputError(f"method must be a jaxsde.EnsembleBO(), not {method!r:.60}.")
     lower, upper = as_floats(lower, "lower"), as_floats(upper, "upper")
     if max(lower.ndim, upper.ndim) > 1 or (lower.ndim and upper.ndim and lower.size != upper.size):
@@ -58,21 +58,9 @@ def maximize(
     return _maximize(f, lower, upper, method, key)
 
 
-def chosen_point(trace: SearchTrace, method: EnsembleBO) -> Float[Array, " dim"]:
-    return trace.best_seen if method.estimate == "best_seen" else trace.best_mean
-
-
-def mapped(trace: SearchTrace, to_box: Callable[[Array], Array]) -> SearchTrace:
-    """The trace with its points taken out of the unit cube."""
-    points = jax.vmap(to_box)(jnp.vstack([trace.points, trace.best_seen, trace.best_mean]))
-    return eqx.tree_at(
-        lambda t: (t.points, t.best_seen, t.best_mean), trace, (points[:-2], points[-2], points[-1])
-    )
-
-
 @eqx.filter_jit
 def _maximize(
-    f: Callable, lower: Array, upper: Array, method: EnsembleBO, key: PRNGKeyArray
+    f: Callable, lower: Array, upper: Array, method: Settings, key: PRNGKeyArray
 ) -> Maximum:
     is_log = method.log_box & (lower > 0) & (upper >= _WIDE * lower)
 
@@ -94,11 +82,13 @@ def _maximize(
     if method.polish:
         box = Box(jnp.zeros(lower.size), jnp.full(lower.size, _SIDE))
         tolerance = 1e-12 * (jnp.nanmax(finite) - jnp.nanmedian(finite)) + 1e-300
-        peak = climb(lambda z: on_cube(z / _SIDE), best[None] * _SIDE, box, POLISH_STEPS, tolerance)
+        peak = climb(
+            lambda z: on_cube(z / _SIDE), best[None] * _SIDE, box, Stop(POLISH_STEPS, tolerance)
+        )
         improved = peak.value > value
         best, value = (
             jnp.where(improved, peak.x / _SIDE, best),
             jnp.where(improved, peak.value, value),
         )
         n_evals += peak.n_evals
-    return Maximum(to_box(best), value, n_evals, mapped(trace, to_box))
+    return Maximum(to_box(best), value, n_evals, mapped(trace, jax.vmap(to_box)))

@@ -2,22 +2,28 @@
 
 The curvature is measured by differences of the exact gradient, at the start and whenever the
 search seems to have ended, and follows symmetric rank-one updates in between. So a reported peak
-has been verified, and its Hessian comes with it. The loop calls the objective in one place, which
-is then compiled once.
+has been verified, and its Hessian comes with it.
+
+One `_advance` serves two loops. `climb` is traced, and calls the objective in one place.
+`climb_all` runs on the host in NumPy, which compiles nothing, with climbs along a leading axis.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._numerics import lapack
 
-Vector = Float[Array, " p"]
+Vector = Float[Array, "*lanes p"]
 Objective = Callable[[Vector], Float[Array, ""]]
+# Values and gradients at points, (k, p), which belong to these k lanes.
+Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 4.0, 1e-9
 _PROBE = 1e-5  # as a share of the distance over which the objective falls by about 1
@@ -31,126 +37,199 @@ class Box(NamedTuple):
     upper: Vector
     resolution: Any = 0.0  # the least change in each coordinate that is clear of rounding
 
-    def holds_back(self, x: Vector, gradient: Vector) -> Bool[Array, " p"]:
+    def holds_back(self, x: Vector, gradient: Vector) -> Bool[Array, "*lanes p"]:
         return ((x <= self.lower) & (gradient <= 0)) | ((x >= self.upper) & (gradient >= 0))
+
+
+class Stop(NamedTuple):
+    """With `max_steps` 0 a climb only measures. Without `verify` it trusts its last curvature."""
+
+    max_steps: Any
+    tolerance: Any  # the rise that may be left
+    verify: Any = True
 
 
 class Peak(NamedTuple):
     x: Vector
-    value: Float[Array, ""]
+    value: Float[Array, "*lanes"]
     gradient: Vector
-    curvature: Float[Array, "p p"]  # minus the Hessian
-    shortfall: Float[Array, ""]  # the rise that the local model still promises
-    n_evals: Int[Array, ""]
+    curvature: Float[Array, "*lanes p p"]  # minus the Hessian
+    shortfall: Float[Array, "*lanes"]  # the rise that the local model still promises
+    n_evals: Int[Array, "*lanes"]
 
     @classmethod
     def unseen(cls, x: Vector) -> "Peak":
-        far = jnp.array(jnp.inf, float)
-        return cls(x, -far, jnp.zeros_like(x), jnp.eye(len(x)), far, jnp.zeros((), int))
+        xp, lanes, p = _namespace(x), x.shape[:-1], x.shape[-1]
+        far, curvature = xp.full(lanes, np.inf, float), xp.broadcast_to(xp.eye(p), (*lanes, p, p))
+        return cls(x, -far, xp.zeros_like(x), curvature, far, xp.zeros(lanes, int))
 
 
 class _Search(NamedTuple):
     peak: Peak
-    radius: Float[Array, ""]
-    probes_left: Int[Array, ""]
-    measured_at: Float[Array, ""]  # the objective where the curvature was last measured
-    failures: Int[Array, ""]
-    n_steps: Int[Array, ""]  # negative while starts are still being tried
+    radius: Float[Array, "*lanes"]
+    probes_left: Int[Array, "*lanes"]
+    measured_at: Float[Array, "*lanes"]  # the objective where the curvature was last measured
+    failures: Int[Array, "*lanes"]
+    n_steps: Int[Array, "*lanes"]  # negative while starts are still being tried
     trial: Vector
-    done: Bool[Array, ""]
+    done: Bool[Array, "*lanes"]
 
 
 def climb(
-    f: Objective,
-    starts: Float[Array, "tries p"],
-    box: Box,
-    max_steps: Any,
-    tolerance: Any,
-    verify: Any = True,
-    n_tries: Any = 1,
+    f: Objective, starts: Float[Array, "tries p"], box: Box, stop: Stop, n_tries: Any = 1
 ) -> Peak:
-    """Rise from the best of the first `n_tries` starts until less than `tolerance` is left to gain.
-
-    It never goes down. With `max_steps` 0 it only measures. Without `verify`, it trusts its
-    updated curvature at the end.
-    """
-    p, zero = starts.shape[1], jnp.zeros((), int)
+    """Rise from the best of the first `n_tries` starts. It never goes down."""
+    box = jax.tree.map(jnp.asarray, box)
     starts = jnp.clip(starts, box.lower[None], box.upper[None])
-    nowhere = Peak.unseen(starts[0])
 
     def iterate(search: _Search) -> _Search:
-        value, gradient = jax.value_and_grad(f)(search.trial)
-        outcomes = _after_probe(search, gradient), _after_step(search, value, gradient)
-        search = jax.tree.map(lambda a, b: jnp.where(search.probes_left > 0, a, b), *outcomes)
-        step, shortfall = _propose(search.peak, box, search.radius)
-        peak = search.peak._replace(shortfall=shortfall, n_evals=search.peak.n_evals + 1)
+        search = _advance(search, *jax.value_and_grad(f)(search.trial), box, stop)
+        trial = jnp.where(search.n_steps < 0, starts[n_tries + search.n_steps], search.trial)
+        return search._replace(trial=trial)
 
-        stalled = (search.radius < _SMALLEST_RADIUS) | (search.n_steps >= max_steps)
-        stepping = (search.probes_left == 0) & (search.n_steps >= 0)
-        ended = stepping & ((shortfall < tolerance) | stalled)
-        is_fresh = peak.value <= search.measured_at + tolerance
-        hopeless = (search.n_steps >= 0) & ~jnp.isfinite(peak.value)
-        done = (ended & (is_fresh | jnp.logical_not(verify))) | hopeless
-        measure = (ended | stepping & (search.failures >= _PATIENCE)) & ~is_fresh
-        probes_left = jnp.where(measure, p, search.probes_left)
-        trial = jnp.where(probes_left > 0, _probe_point(peak, box, probes_left - 1), step)
-        return search._replace(
-            peak=peak,
-            radius=jnp.where(measure & stalled, _FIRST_RADIUS / 16, search.radius),
-            probes_left=probes_left,
-            trial=jnp.where(search.n_steps < 0, starts[n_tries + search.n_steps], trial),
-            done=done,
-        )
-
-    radius, done = jnp.array(_FIRST_RADIUS), jnp.array(False)
-    first = _Search(nowhere, radius, zero, nowhere.value, zero, zero - n_tries, starts[0], done)
-    return lax.while_loop(lambda search: ~search.done, iterate, first).peak
+    return lax.while_loop(lambda search: ~search.done, iterate, _begin(starts[0], n_tries)).peak
 
 
 def climb_from_each(
-    f: Objective,
-    start: Vector,
-    groups: Float[Array, "groups tries p"],
-    rough: tuple[Any, Any],
-    box: Box,
-    max_steps: Any,
-    tolerance: Any,
+    f: Objective, start: Vector | None, groups: Float[Array, "groups tries p"], box: Box, stop: Stop
 ) -> Peak:
-    """Climb roughly from the best of each group, then fully from the best end, or from `start`.
-
-    `rough` is the range of the groups to climb from, in which -1 stands for `start`.
-    """
+    """Climb roughly from `start` and the best of each group, then fully from the best end."""
+    groups = jnp.asarray(groups)
 
     def attempt(index: Array, best: Peak) -> Peak:
-        is_last = index == rough[1]
+        is_last = index == len(groups)
         is_single = is_last | (index < 0)
         starts = jnp.where(is_single, best.x[None], groups[index])
-        enough = jnp.where(is_last, tolerance, tolerance**0.5)
-        peak = climb(
-            f, starts, box, max_steps, enough, is_last, jnp.where(is_single, 1, len(starts))
+        own = Stop(
+            stop.max_steps, jnp.where(is_last, stop.tolerance, _rough(stop).tolerance), is_last
         )
+        peak = climb(f, starts, box, own, jnp.where(is_single, 1, len(starts)))
         wins = is_last | (peak.value > best.value)
         kept = jax.tree.map(lambda new, old: jnp.where(wins, new, old), peak, best)
         return kept._replace(n_evals=best.n_evals + peak.n_evals)
 
-    return lax.fori_loop(rough[0], rough[1] + 1, attempt, Peak.unseen(start))
+    first = Peak.unseen(jnp.zeros(groups.shape[-1]) if start is None else jnp.asarray(start))
+    return lax.fori_loop(0 if start is None else -1, len(groups) + 1, attempt, first)
 
 
-def _probe_point(peak: Peak, box: Box, axis: Int[Array, ""]) -> Vector:
-    width = 1 / jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(peak.curvature)), 1))
-    size = jnp.maximum(_PROBE * width, box.resolution)
-    inward = jnp.where(peak.x + size > box.upper, -size, size)
-    return peak.x + jnp.where(jnp.arange(len(peak.x)) == axis, inward, 0)
+def climb_all(
+    evaluate: Evaluate,
+    starts: Float[np.ndarray, "lanes tries p"],
+    box: Box,
+    stop: Stop,
+    tick: Callable[[int], None] = lambda _: None,
+) -> Peak:
+    """`climb` in each lane, with all their trials evaluated together. `tick` counts those done."""
+    (count, tries, p), lanes = starts.shape, np.arange(len(starts))
+    starts = np.clip(starts, box.lower, box.upper)
+    values, gradients = evaluate(starts.reshape(-1, p), np.repeat(lanes, tries))
+    usable = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
+    best = lanes * tries + np.where(usable, values, -np.inf).reshape(count, tries).argmax(axis=1)
+    search, found = _begin(starts.reshape(-1, p)[best], 1), (values[best], gradients[best])
+    search = search._replace(peak=search.peak._replace(n_evals=np.full(count, tries - 1)))
+    peaks = Peak(*map(np.array, search.peak))
+    while True:
+        search = _advance(search, *found, box, stop)
+        if (done := search.done).any():
+            for kept, own in zip(peaks, search.peak, strict=True):
+                kept[lanes[done]] = own[done]
+            search, lanes = jax.tree.map(lambda x, done=done: x[~done], search), lanes[~done]
+        tick(count - len(lanes))
+        if not len(lanes):
+            return peaks
+        if (search.probes_left == p).all():
+            search, found = _probed_at_once(evaluate, search, lanes, box)
+        else:
+            found = evaluate(search.trial, lanes)
+
+
+def climb_all_then_best(
+    evaluate: Evaluate,
+    start: np.ndarray | None,
+    groups: Float[np.ndarray, "groups tries p"],
+    box: Box,
+    stop: Stop,
+    tick: Callable[[int], None],
+) -> Peak:
+    """`climb_from_each` on the host."""
+    ends = [] if start is None else [climb_all(evaluate, start[None, None], box, _rough(stop))]
+    ends.append(climb_all(evaluate, groups, box, _rough(stop), tick))
+    rough = Peak(*map(np.concatenate, zip(*ends, strict=True)))
+    last = climb_all(evaluate, rough.x[None, None, rough.value.argmax()], box, stop)
+    return Peak(*(x[0] for x in last._replace(n_evals=last.n_evals + rough.n_evals.sum())))
+
+
+def _rough(stop: Stop) -> Stop:
+    return Stop(stop.max_steps, stop.tolerance**0.5, False)
+
+
+def _begin(x: Vector, n_tries: Any) -> _Search:
+    nowhere = Peak.unseen(x)
+    zero, radius = nowhere.n_evals, _namespace(x).full(x.shape[:-1], _FIRST_RADIUS, float)
+    return _Search(nowhere, radius, zero, nowhere.value, zero, zero - n_tries, x, zero > 0)
+
+
+def _advance(search: _Search, value: Array, gradient: Vector, box: Box, stop: Stop) -> _Search:
+    """Learn from the objective at the trial, and choose the next."""
+    xp, p = _namespace(search.trial), gradient.shape[-1]
+    probing = search.probes_left > 0
+    stepped = _after_step(search, value, gradient)
+    if xp is jnp or probing.any():
+        stepped = jax.tree.map(
+            lambda a, b: xp.where(_widened(probing, a), a, b),
+            _after_probe(search, gradient),
+            stepped,
+        )
+    search = stepped
+    step, shortfall = _propose(search.peak, box, search.radius)
+    peak = search.peak._replace(shortfall=shortfall, n_evals=search.peak.n_evals + 1)
+
+    stalled = (search.radius < _SMALLEST_RADIUS) | (search.n_steps >= stop.max_steps)
+    stepping = (search.probes_left == 0) & (search.n_steps >= 0)
+    ended = stepping & ((shortfall < stop.tolerance) | stalled)
+    is_fresh = peak.value <= search.measured_at + stop.tolerance
+    hopeless = (search.n_steps >= 0) & ~xp.isfinite(peak.value)
+    measure = (ended | stepping & (search.failures >= _PATIENCE)) & ~is_fresh
+    probes_left = xp.where(measure, p, search.probes_left)
+    return search._replace(
+        peak=peak,
+        radius=xp.where(measure & stalled, _FIRST_RADIUS / 16, search.radius),
+        probes_left=probes_left,
+        trial=xp.where(probes_left[..., None] > 0, _probe_point(peak, box, probes_left - 1), step),
+        done=(ended & (is_fresh | xp.logical_not(stop.verify))) | hopeless,
+    )
+
+
+def _probed_at_once(
+    evaluate: Evaluate, search: _Search, lanes: np.ndarray, box: Box
+) -> tuple[_Search, tuple]:
+    """No probe depends on another. The last one's result is left for `_advance`."""
+    p = search.trial.shape[-1]
+    points = np.stack([_probe_point(search.peak, box, 0 * lanes + axis) for axis in range(p)])
+    values, gradients = evaluate(points.reshape(-1, p), np.tile(lanes, p))
+    gradients = gradients.reshape(points.shape)
+    for axis in range(p - 1, 0, -1):
+        search = _after_probe(search._replace(trial=points[axis]), gradients[axis])
+    peak = search.peak._replace(n_evals=search.peak.n_evals + p - 1)
+    return search._replace(peak=peak, trial=points[0]), (values[: len(lanes)], gradients[0])
+
+
+def _probe_point(peak: Peak, box: Box, axis: Int[Array, "*lanes"]) -> Vector:
+    xp = _namespace(peak.x)
+    width = 1 / xp.sqrt(xp.maximum(xp.abs(peak.curvature.diagonal(0, -2, -1)), 1))
+    size = xp.maximum(_PROBE * width, box.resolution)
+    inward = xp.where(peak.x + size > box.upper, -size, size)
+    return peak.x + xp.where(xp.arange(peak.x.shape[-1]) == axis[..., None], inward, 0)
 
 
 def _after_probe(search: _Search, gradient: Vector) -> _Search:
-    peak, left = search.peak, search.probes_left - 1
-    row = (peak.gradient - gradient) / (search.trial - peak.x).sum()
-    chosen = (jnp.arange(len(row)) == left)[:, None] & jnp.isfinite(row)[None]
-    curvature = jnp.where(chosen, row[None], peak.curvature)
-    curvature = jnp.where(left == 0, (curvature + curvature.T) / 2, curvature)
+    xp, peak, left = _namespace(search.trial), search.peak, search.probes_left - 1
+    row = (peak.gradient - gradient) / (search.trial - peak.x).sum(axis=-1, keepdims=True)
+    chosen = _outer(xp.arange(row.shape[-1]) == left[..., None], xp.isfinite(row))
+    curvature = xp.where(chosen, row[..., None, :], peak.curvature)
+    symmetric = (curvature + curvature.swapaxes(-1, -2)) / 2
     return search._replace(
-        peak=peak._replace(curvature=curvature),
+        peak=peak._replace(curvature=xp.where(left[..., None, None] == 0, symmetric, curvature)),
         probes_left=left,
         measured_at=peak.value,
         failures=0 * left,
@@ -158,61 +237,90 @@ def _after_probe(search: _Search, gradient: Vector) -> _Search:
 
 
 def _after_step(search: _Search, value: Array, gradient: Vector) -> _Search:
-    peak, is_start = search.peak, search.n_steps < 0
+    xp, peak, is_start = _namespace(search.trial), search.peak, search.n_steps < 0
     step = search.trial - peak.x
-    usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    usable = xp.isfinite(value) & xp.isfinite(gradient).all(axis=-1)
     promised = _rise(peak, step)
-    ratio = jnp.where(
-        usable & (promised > 0) & ~is_start, (value - peak.value) / promised, -jnp.inf
-    )
+    ratio = xp.where(usable & (promised > 0) & ~is_start, (value - peak.value) / promised, -np.inf)
     accepted = usable & (value > peak.value)
 
-    surprise = peak.gradient - gradient - peak.curvature @ step
-    along, length = surprise @ step, jnp.linalg.norm(step)
+    surprise = peak.gradient - gradient - _times(peak.curvature, step)
+    along, length = _dot(surprise, step), xp.sqrt(_dot(step, step))
     # A step far past the region of trust says little about the curvature here.
-    informative = (ratio > -10) & (jnp.abs(along) > 1e-8 * length * jnp.linalg.norm(surprise))
-    curvature = peak.curvature + jnp.where(informative, jnp.outer(surprise, surprise) / along, 0)
+    informative = (ratio > -10) & (
+        xp.abs(along) > 1e-8 * length * xp.sqrt(_dot(surprise, surprise))
+    )
+    change = _outer(surprise, surprise) / along[..., None, None]
 
-    grown = jnp.clip(2 * length, search.radius, _LARGEST_RADIUS)
-    shrunk = jnp.minimum(length, search.radius) / 3
-    radius = jnp.where(ratio < 0.1, shrunk, jnp.where(ratio > 0.7, grown, search.radius))
+    grown = xp.minimum(xp.maximum(2 * length, search.radius), _LARGEST_RADIUS)
+    shrunk = xp.minimum(length, search.radius) / 3
+    radius = xp.where(ratio < 0.1, shrunk, xp.where(ratio > 0.7, grown, search.radius))
     return search._replace(
         peak=peak._replace(
-            x=jnp.where(accepted, search.trial, peak.x),
-            value=jnp.where(accepted, value, peak.value),
-            gradient=jnp.where(accepted, gradient, peak.gradient),
-            curvature=curvature,
+            x=xp.where(accepted[..., None], search.trial, peak.x),
+            value=xp.where(accepted, value, peak.value),
+            gradient=xp.where(accepted[..., None], gradient, peak.gradient),
+            curvature=peak.curvature + xp.where(informative[..., None, None], change, 0),
         ),
-        radius=jnp.where(is_start, search.radius, radius),
-        probes_left=jnp.where(search.n_steps == -1, len(step), 0),
-        failures=jnp.where(accepted, 0, search.failures + 1),
+        radius=xp.where(is_start, search.radius, radius),
+        probes_left=xp.where(search.n_steps == -1, step.shape[-1], 0),
+        failures=xp.where(accepted, 0, search.failures + 1),
         n_steps=search.n_steps + 1,
     )
 
 
-def _propose(peak: Peak, box: Box, radius: Array) -> tuple[Vector, Float[Array, ""]]:
+def _propose(peak: Peak, box: Box, radius: Array) -> tuple[Vector, Float[Array, "*lanes"]]:
     """The next point, and the rise that is left within a distance of 1."""
-    x, free = peak.x, ~box.holds_back(peak.x, peak.gradient)
-    bend, axes = lapack.eigh(jnp.where(jnp.outer(free, free), peak.curvature, jnp.eye(len(x))))
-    slope = axes.T @ jnp.where(free, peak.gradient, 0)
+    xp, x, free = _namespace(peak.x), peak.x, ~box.holds_back(peak.x, peak.gradient)
+    bend, axes = principal_axes(xp.where(_outer(free, free), peak.curvature, xp.eye(x.shape[-1])))
+    slope = _times(axes.swapaxes(-1, -2), xp.where(free, peak.gradient, 0))
 
     def newton_within(limit: Any) -> Vector:
         # Each principal axis has its own limit, so that a flat one does not starve the others.
-        return slope / jnp.maximum(jnp.maximum(jnp.abs(bend), jnp.abs(slope) / limit), 1e-300)
+        return slope / xp.maximum(xp.maximum(xp.abs(bend), xp.abs(slope) / limit), 1e-300)
+
+    def inside(point: Vector) -> Vector:
+        return xp.minimum(xp.maximum(point, box.lower), box.upper)
 
     unit = newton_within(1.0)
-    shortfall = (slope * unit - jnp.maximum(bend, 0) * unit**2 / 2).sum()
-    step = jnp.where(free, axes @ newton_within(radius), 0)
-    room = jnp.where(step > 0, box.upper - x, box.lower - x)
-    step = jnp.where(room == 0, 0, step)
-    to_first_bound = jnp.where(step == 0, 1, room / step).min(initial=1) * (1 + 1e-12)
-    clipped, stopped = (
-        jnp.clip(x + s, box.lower, box.upper) for s in (step, to_first_bound * step)
-    )
-    return jnp.where(
-        _rise(peak, clipped - x) >= _rise(peak, stopped - x), clipped, stopped
-    ), shortfall
+    shortfall = (slope * unit - xp.maximum(bend, 0) * unit**2 / 2).sum(axis=-1)
+    step = xp.where(free, _times(axes, newton_within(radius[..., None])), 0)
+    room = xp.where(step > 0, box.upper - x, box.lower - x)
+    step = xp.where(room == 0, 0, step)
+    to_first_bound = xp.where(step == 0, 1, room / step).min(axis=-1, initial=1, keepdims=True)
+    clipped, stopped = inside(x + step), inside(x + to_first_bound * (1 + 1e-12) * step)
+    is_better = _rise(peak, clipped - x) >= _rise(peak, stopped - x)
+    return xp.where(is_better[..., None], clipped, stopped), shortfall
 
 
-def _rise(peak: Peak, step: Vector) -> Float[Array, ""]:
-    return peak.gradient @ step - step @ peak.curvature @ step / 2
+def principal_axes(A: Float[Array, "*lanes p p"]) -> tuple[Vector, Float[Array, "*lanes p p"]]:
+    """Eigenvalues and eigenvectors of a symmetric matrix. NaN if it is not finite."""
+    if _namespace(A) is jnp:
+        return lapack.eigh(A)
+    is_finite = np.isfinite(A).all(axis=(-1, -2))[..., None]
+    bend, axes = np.linalg.eigh(np.where(is_finite[..., None], A + A.swapaxes(-1, -2), 0) / 2)
+    return np.where(is_finite, bend, np.nan), axes  # type: ignore[return-value]
+
+
+def _rise(peak: Peak, step: Vector) -> Float[Array, "*lanes"]:
+    return _dot(peak.gradient - _times(peak.curvature, step) / 2, step)
+
+
+def _dot(x: Vector, y: Vector) -> Float[Array, "*lanes"]:
+    return (x * y).sum(axis=-1)
+
+
+def _times(A: Float[Array, "*lanes p p"], x: Vector) -> Vector:
+    return _dot(A, x[..., None, :])
+
+
+def _outer(x: Array, y: Array) -> Array:
+    return x[..., :, None] * y[..., None, :]
+
+
+def _widened(mask: Bool[Array, "*lanes"], like: Array) -> Array:
+    return mask.reshape(mask.shape + (1,) * (like.ndim - mask.ndim))
+
+
+def _namespace(x: Any) -> ModuleType:
+    return np if isinstance(x, np.ndarray) else jnp

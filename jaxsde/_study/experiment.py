@@ -9,16 +9,13 @@ from jaxtyping import PRNGKeyArray, UInt32
 
 from jaxsde._core.simulation import simulate
 from jaxsde._errors import InputError
-from jaxsde._estimate.fit import Method, checked_method
-from jaxsde._models.model import (
-    Model,
-    all_free,
-    free_entries,
-    require_same_kind,
-    require_values,
-)
+from jaxsde._estimate.fit import checked_method
+from jaxsde._estimate.problem import Method
+from jaxsde._models.entries import all_free, free_entries, require_same_kind, require_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import Series, require_one
 from jaxsde._numerics.host import require_count, require_float64, require_key
+from jaxsde._numerics.names import numbered
 from jaxsde._study.labels import Labels, labels_of
 
 Methods = Mapping[str, Method] | Sequence[Method] | Method
@@ -90,10 +87,7 @@ def _named(methods: Methods) -> dict[str, Method]:
     else:
         listed: list[Any] = list(methods) if isinstance(methods, list | tuple) else [methods]
         kinds = [type(method).__name__ for method in listed]
-        named = {
-            f"{kind} {kinds[: i + 1].count(kind)}" if kinds.count(kind) > 1 else kind: listed[i]
-            for i, kind in enumerate(kinds)
-        }
+        named = dict(zip(numbered(kinds, " "), listed, strict=True))
     for name, method in named.items():
         checked_method(method)
         if not isinstance(name, str) or name == TRUTH:

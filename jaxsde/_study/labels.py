@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsde._models.entries import entry_name, free_entries, named_entries, parts_of, with_parts
 from jaxsde._models.free import entries_of, is_free, shape_of
 from jaxsde._models.linear import system_of
-from jaxsde._models.model import Model, free_entries, named_entries, parameters, replace
+from jaxsde._models.model import Model, parameters, replace
 from jaxsde._models.named import CAR, CARMA, OU
 
 _POOLED = ("obs_var", "mean")
@@ -43,7 +44,7 @@ def labels_of(truth: Model, free: Model) -> Labels:
     for i, (part, own) in enumerate(zip(parts, terms, strict=True)):
         if isinstance(part, CARMA) and (b := _mirrored(part.b, parameters(own)["b"])) is not None:
             parts[i], is_mirrored = replace(part, {"b": b}), True
-    return Labels(truth._with_components(parts), _groups(parts, terms), shift, is_mirrored)
+    return Labels(with_parts(truth, parts), _groups(parts, terms), shift, is_mirrored)
 
 
 def part_order(estimate: Float[Array, " p"], groups: tuple[Group, ...]) -> Int[Array, " p"]:
@@ -64,9 +65,9 @@ def relabelled(runs: dict[str, Any], labels: Labels, free: Model) -> dict[str, A
     """
     estimate, error = (np.array(runs[name], float) for name in ("estimate", "standard_error"))
     names = list(free_entries(free))
-    for prefix, part in free._components().items():
+    for prefix, part in parts_of(free).items():
         if isinstance(part, CARMA):
-            own = [prefix + part._entry_name("b", index) for index in np.ndindex(shape_of(part.b))]
+            own = [prefix + entry_name(part, "b", index) for index in np.ndindex(shape_of(part.b))]
             _mirror_runs(estimate, error, [names.index(n) for n in own if n in names], part.b)
     if labels.groups:
         order = np.asarray(jax.vmap(lambda one: part_order(one, labels.groups))(estimate))
@@ -77,7 +78,7 @@ def relabelled(runs: dict[str, Any], labels: Labels, free: Model) -> dict[str, A
 
 
 def _parts(model: Model) -> list[Model]:
-    return list(model._components().values())
+    return list(parts_of(model).values())
 
 
 def _pooled(parts: list[Model], terms: list[Model], name: str) -> tuple[list[Model], np.ndarray]:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsde._errors import InputError
-from jaxsde._estimate.result import Status
-from jaxsde._models.model import free_entries, named_entries
+from jaxsde._estimate.result import Status, has_estimate
+from jaxsde._models.entries import free_entries, named_entries
 from jaxsde._study import statistics
 from jaxsde._study.experiment import TRUTH, Experiment
 from jaxsde._study.labels import relabelled
@@ -192,7 +192,7 @@ def collect(experiment: Experiment, rows: Mapping[str, Runs]) -> MonteCarlo:
 
 
 def _has_estimate(runs: Runs) -> Bool[np.ndarray, " runs"]:
-    return runs.get("status", np.zeros(len(runs["nees"]))) < Status.NO_CONTINUOUS_MODEL
+    return has_estimate(runs.get("status", np.zeros(len(runs["nees"]))))
 
 
 def _table(rows: list[dict[str, Any]]) -> "DataFrame":

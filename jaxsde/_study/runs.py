@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxsde._core.filtering import kalman_filter
 from jaxsde._core.simulation import simulate
 from jaxsde._estimate.fit import fit
+from jaxsde._estimate.methods.bo import EnsembleBO
+from jaxsde._models.entries import fill, free_entries, free_values
 from jaxsde._models.linear import system_of
-from jaxsde._models.model import Model, fill, free_entries, free_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import Series, with_values
-from jaxsde._optimize.bo import EnsembleBO
 from jaxsde._study.experiment import TRUTH, Experiment, Method
 from jaxsde._study.labels import Group, part_order
 from jaxsde._study.sharding import over_runs, to_host

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsde._estimate.em import EM
-from jaxsde._estimate.fit import Method
-from jaxsde._estimate.mle import MLE, SteadyStateMLE
+from jaxsde._estimate.methods.bo import EnsembleBO
+from jaxsde._estimate.methods.em import EM
+from jaxsde._estimate.methods.mle import MLE, SteadyStateMLE
+from jaxsde._estimate.problem import Method
+from jaxsde._models.entries import free_entries, named_entries
 from jaxsde._models.free import Free, Parameter
 from jaxsde._models.linear import LinearSDE
-from jaxsde._models.model import Model, free_entries, named_entries
+from jaxsde._models.model import Model
 from jaxsde._models.named import CAR, OU
-from jaxsde._optimize.bo import EnsembleBO
 from jaxsde._study.labels import labels_of
 from jaxsde._study.result import MonteCarlo
 from jaxsde._trust.bounds import crlb

@@ -1,6 +1,7 @@
 """The parametric bootstrap: refit data simulated from the fit."""
 
 import dataclasses
+import functools
 from statistics import NormalDist
 
 import jax
@@ -13,16 +14,20 @@ from jaxsde._core.likelihood import log_likelihood
 from jaxsde._core.simulation import simulate_system
 from jaxsde._core.smoothing import chain_of
 from jaxsde._errors import InputError
-from jaxsde._estimate.fit import Method, fit
-from jaxsde._estimate.problem import UserObjective
-from jaxsde._estimate.result import FitResult, Status, require_estimate
+from jaxsde._estimate.fit import fit
+from jaxsde._estimate.problem import Method
+from jaxsde._estimate.result import FitResult, has_estimate, require_estimate, summit_of
+from jaxsde._estimate.surface import Goal
+from jaxsde._models.entries import fill, free_values
 from jaxsde._models.linear import System, system_of
-from jaxsde._models.model import Model, fill
+from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
-from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.cores import on_all_cores
 from jaxsde._numerics.host import require_count, require_key
+from jaxsde._numerics.progress import progress_bar
 from jaxsde._trust.intervals import Interval, assemble, depth_of, doubtful, within_bounds
-from jaxsde._trust.quantities import Quantities, around
+from jaxsde._trust.quantities import Quantities
 
 _CHUNK, _SAMPLES_AT_ONCE = 50, 2**21
 
@@ -46,18 +51,23 @@ class Bootstrap:
 
 
 def bootstrap(
-    result: FitResult, key: PRNGKeyArray, n_resamples: int = 200, level: float = 0.95
+    result: FitResult,
+    key: PRNGKeyArray,
+    n_resamples: int = 200,
+    level: float = 0.95,
+    *,
+    progress: bool = False,
 ) -> Bootstrap:
     """Simulate from the fit, with its times, gaps, errors and inputs, and refit by its method.
 
-    Diffuse states start at their estimates.
+    Diffuse states start at their estimates. `progress` shows a bar on standard error.
     """
     require_estimate(result)
     require_key(key)
     depth = depth_of(level)
     n_resamples = require_count(n_resamples, "n_resamples", 20, 1_000_000)
     quantities, p = Quantities(result), len(result.names)
-    draws, n_failed = _resample(result, quantities, key, n_resamples)
+    draws, n_failed = _resample(result, quantities, key, n_resamples, progress)
     estimates, is_doubtful = quantities.estimates, doubtful(result, quantities)
     # The signed root of the likelihood ratio is nearly normal with variance 1, and its mean shows
     # in how often a refit lands above the value that it was simulated from.
@@ -82,42 +92,44 @@ def bootstrap(
         np.maximum(estimates[:p] - bias, estimates[:p] / 4),
         estimates[:p] - bias,
     )
-    model = _filled(result.free, within_bounds(result, corrected), result.series)
+    model = fill(jax.device_get(result.free), within_bounds(result, corrected))
     return Bootstrap(
-        model=model[0] if np.isfinite(model[1]) else result.model,
-        intervals=assemble(result, quantities, spread, ends, np.full(len(spread), True), depths),
+        model=model if _has_likelihood(model, result.series) else result.model,
+        intervals=assemble(
+            result, quantities, spread, ends, np.full(len(spread), True), depths, progress
+        ),
         estimates=dict(zip(quantities.names, draws.T, strict=True)),
         n_failed=n_failed,
     )
 
 
 def _resample(
-    result: FitResult, quantities: Quantities, key: PRNGKeyArray, n: int
+    result: FitResult, quantities: Quantities, key: PRNGKeyArray, n: int, progress: bool
 ) -> tuple[np.ndarray, int]:
     size = int(
         np.clip(_SAMPLES_AT_ONCE // sum(s.y.size for s in as_list(result.series)), 1, _CHUNK)
     )
-    arguments = result.model, result.free, result.series, result.method, result.objective
-    chunks = [_refit(*arguments, key, np.arange(i, i + size)) for i in range(0, n, size)]
-    status, near = jax.tree.map(lambda *x: np.concatenate(x)[:n], *chunks)
-    ok = status < Status.NO_CONTINUOUS_MODEL
+    goal = Goal(result.objective, factored=summit_of(result).factored)
+    fixed = result.model, result.free, result.series, result.method, goal, key
+    refit, chunks = Program(_refit, fixed, np.arange(size)), []
+    with progress_bar(progress, "Refitting", n, "record") as tick:
+        refit.wait()
+        for chunk in on_all_cores(
+            functools.partial(refit, np.arange(i, i + size)) for i in range(0, n, size)
+        ):
+            chunks.append(chunk)
+            tick(min(n, size * len(chunks)))
+    status, values = jax.tree.map(lambda *x: np.concatenate(x)[:n], *chunks)
+    ok = has_estimate(status)
     if ok.sum() < n / 2:
         raise InputError(
             f"{n - ok.sum()} of {n} refits failed: use another method, or give bounds."
         )
-    return quantities.read(jax.tree.map(lambda x: x[ok], near))[0], int(n - ok.sum())
+    return quantities.of_values(values[ok]), int(n - ok.sum())
 
 
-@compiled
-def _refit(
-    model: Model,
-    free: Model,
-    data: Data,
-    method: Method,
-    objective: UserObjective | None,
-    key: PRNGKeyArray,
-    indices: Array,
-) -> tuple:
+def _refit(fixed: tuple[Model, Model, Data, Method, Goal, PRNGKeyArray], indices: Array) -> tuple:
+    model, free, data, method, goal, key = fixed
     systems = [_started_like(system_of(model), series) for series in as_list(data)]
 
     def one(index: Array) -> tuple:
@@ -128,9 +140,10 @@ def _refit(
             twins[0] if isinstance(data, Series) else twins,
             method,
             search_key,
-            objective=objective,
+            objective=goal.objective,
+            factored=goal.factored,
         )
-        return again.status, around(again._space, again._z)
+        return again.status, free_values(again.model, free)
 
     return jax.vmap(one)(indices)
 
@@ -146,8 +159,10 @@ def _started_like(system: System, series: Series) -> System:
     return dataclasses.replace(system, initial_mean=mean)
 
 
-@compiled
-def _filled(free: Model, values: Array, data: Data) -> tuple[Model, Array]:
-    """The corrected model, and its likelihood: past order 2, a correction may not be stable."""
-    model = fill(free, values)
-    return model, log_likelihood(model, data)
+def _has_likelihood(model: Model, data: Data) -> bool:
+    """Past order 2, a corrected model may not be stable."""
+    try:
+        log_likelihood(model, data)
+    except InputError:
+        return False
+    return True

@@ -10,9 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsde._core.refusals import explained
 from jaxsde._core.simulation import sampling_plan
 from jaxsde._errors import InputError
-from jaxsde._models.free import Free
-from jaxsde._models.model import (
-    Model,
+from jaxsde._models.entries import (
     all_free,
     fill,
     free_entries,
@@ -20,6 +18,8 @@ from jaxsde._models.model import (
     free_values,
     require_model,
 )
+from jaxsde._models.free import Free
+from jaxsde._models.model import Model
 from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete, require_count, require_float64, require_key

@@ -1,5 +1,6 @@
 """What a model's parameters imply: time constants, periods, damping and spread."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,9 +9,14 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxsde._core.initial import stationary_part
+from jaxsde._estimate.decoding import Kind
+from jaxsde._estimate.space import Places
+from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.linear import system_of
-from jaxsde._models.model import Model, require_values
-from jaxsde._numerics.compiled import compiled
+from jaxsde._models.model import Model
+from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.lanes import LANES, for_each_lane, in_bundles
+from jaxsde._numerics.names import numbered
 from jaxsde._numerics.small import diagonal, sandwich
 
 Values = dict[str, Float[np.ndarray, " *batch"]]
@@ -29,24 +35,33 @@ def derived_values(model: Model) -> dict[str, float]:
     deviation of the signal without its noise.
     """
     require_values(model)
-    found = jax.device_get(_ingredients(model))
+    found = jax.tree.map(
+        lambda x: x[0], ingredients_of(Kind.of(model))(Places.of(model).fixed[None])
+    )
     return {name: float(value) for name, value in namer(found)(found).items()}
 
 
-def ingredients(model: Model) -> Ingredients:
+def ingredients_of(kind: Kind) -> Callable[[Float[np.ndarray, "lanes entries"]], Ingredients]:
+    """For rows of all the entries of models of this kind."""
+    program = Program(_ingredients, kind, np.zeros((LANES, kind.size)), np.array(0))
+    return functools.partial(in_bundles, program)
+
+
+def _ingredients(kind: Kind, rows: Float[Array, "lanes entries"], count: Array) -> Ingredients:
+    return for_each_lane(lambda row: _of_one(kind.holding(row)), count, rows)
+
+
+def _of_one(model: Model) -> Ingredients:
     drifts: dict[str, Array] = {}
     spreads: dict[str, Array] = {}
-    for prefix, part in model._components().items():
+    for prefix, part in parts_of(model).items():
         system = system_of(part)
-        if part._has_state:
+        if part.has_state:
             drifts[prefix] = system.F
         if set(system.start) == {"stationary"}:
             sds = jnp.sqrt(diagonal(sandwich(system.H, stationary_part(system))))
             spreads |= dict(zip(_numbered(prefix + "stationary_sd", len(sds)), sds, strict=True))
     return drifts, spreads, {name: jnp.asarray(x, float) for name, x in model.derived().items()}
-
-
-_ingredients = compiled(ingredients)
 
 
 def namer(reference: Ingredients) -> Callable[[Ingredients], Values]:
@@ -94,4 +109,4 @@ def _modes(prefix: str, poles: np.ndarray, n_pairs: int, n_lasting: int) -> Valu
 
 
 def _numbered(name: str, count: int) -> list[str]:
-    return [name] if count == 1 else [f"{name}_{i + 1}" for i in range(count)]
+    return numbered([name] * count, "_")

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsde._core.filtering import kalman_filter
-from jaxsde._models.model import Model, require_values
+from jaxsde._models.entries import require_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import (
     Data,
     Groups,

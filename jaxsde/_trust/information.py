@@ -17,8 +17,9 @@ from jaxsde._core.forward import Record, record_of
 from jaxsde._core.kalman import Innovations, Samples, State
 from jaxsde._core.precision import Strain
 from jaxsde._core.validity import is_sound, span_of
+from jaxsde._models.entries import fill
 from jaxsde._models.linear import system_of
-from jaxsde._models.model import Model, fill
+from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.small import Factors, diagonal

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import FitResult, require_estimate
-from jaxsde._models.model import free_entries
+from jaxsde._models.entries import free_entries
 from jaxsde._trust.profiles import Profiler
 from jaxsde._trust.quantities import Quantities
 
@@ -31,7 +31,7 @@ class Interval:
 
 
 def intervals(
-    result: FitResult, level: float = 0.95, method: str = "profile"
+    result: FitResult, level: float = 0.95, method: str = "profile", *, progress: bool = False
 ) -> dict[str, Interval]:
     """Intervals by name: for the free parameters, then for the derived values.
 
@@ -39,6 +39,7 @@ def intervals(
         method: "profile" (recommended) finds where the profile likelihood falls by the χ²
             quantile. "wald" is quicker, and symmetric on a log scale for positive quantities;
             doubtful ones are still profiled.
+        progress: show a progress bar on standard error.
     """
     require_estimate(result)
     depth = depth_of(level)
@@ -52,7 +53,9 @@ def intervals(
     chosen = doubtful(result, quantities)
     if method == "profile":
         chosen |= ~quantities.positive | (width > _PARABOLIC)
-    return assemble(result, quantities, quantities.errors, ends, chosen, np.full(ends.shape, depth))
+    return assemble(
+        result, quantities, quantities.errors, ends, chosen, np.full(ends.shape, depth), progress
+    )
 
 
 def depth_of(level: float) -> float:
@@ -86,11 +89,14 @@ def assemble(
     ends: np.ndarray,
     profiled: np.ndarray,
     depths: np.ndarray,
+    progress: bool,
 ) -> dict[str, Interval]:
     """Intervals with these `ends`, (2, quantities), but for those `profiled` to `depths`."""
     ends = within_bounds(result, ends)
     if result.objective is None and profiled.any():
-        ends[:, profiled] = _profile_ends(result, quantities, np.flatnonzero(profiled), depths)
+        ends[:, profiled] = _profile_ends(
+            result, quantities, np.flatnonzero(profiled), depths, progress
+        )
     is_open = np.isinf(ends).any(axis=0) | (quantities.positive & (ends[0] == 0))
     notes = np.where(is_open, "unresolved", "").astype(object)
     notes[np.flatnonzero(np.asarray(result.unresolved))] = "unresolved"
@@ -101,13 +107,20 @@ def assemble(
 
 
 def _profile_ends(
-    result: FitResult, quantities: Quantities, chosen: np.ndarray, depths: np.ndarray
+    result: FitResult,
+    quantities: Quantities,
+    chosen: np.ndarray,
+    depths: np.ndarray,
+    progress: bool,
 ) -> np.ndarray:
     profiler = Profiler(result, quantities)
-    walks = [
-        [profiler.walk(i, side, own[i]) for i in chosen]
+    each = [
+        profiler.walk(i, side, own[i])
         for side, own in zip((-1, 1), depths, strict=True)
+        for i in chosen
     ]
+    ended = profiler.run(each, progress)
+    walks = ended[: len(chosen)], ended[len(chosen) :]
     lower, upper = np.array([[end for end, _ in side] for side in walks])
     # A point inside the region, whichever walk found it, lies in every interval.
     points = [profiler.top, *(point for side in walks for _, way in side for point in way)]

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsde._core.likelihood import log_likelihood
 from jaxsde._estimate.fit import fit
-from jaxsde._estimate.problem import log_prior
 from jaxsde._estimate.result import require_estimate
-from jaxsde._models.model import Model, fill, free_entries
+from jaxsde._estimate.surface import log_prior
+from jaxsde._models.entries import fill, free_entries, free_values
+from jaxsde._models.model import Model
 from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_key
@@ -76,7 +77,7 @@ def sample_posterior(
         _run_chains(
             model,
             series,
-            mode._space.values(mode._z),
+            free_values(mode.model, model),
             mode.covariance,
             key,
             n_samples,

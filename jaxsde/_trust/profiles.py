@@ -1,26 +1,36 @@
 """Profile likelihoods of parameters and derived values.
 
 A stiff spring holds the quantity, linearised, at each target while all else is maximised. Wherever
-that ends is a point of the profile, and the fit's own compiled search does the work.
+that ends is a point of the profile. All profiles advance together, so that they use every core.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsde._core.likelihood import LENIENT
 from jaxsde._errors import InputError
-from jaxsde._estimate.problem import Pin, ascend, pose_again
+from jaxsde._estimate.problem import MAX_STEPS, TOLERANCE
 from jaxsde._estimate.result import FitResult, require_estimate
-from jaxsde._models.model import free_entries
+from jaxsde._estimate.space import Places
+from jaxsde._models.entries import free_entries
+from jaxsde._numerics.progress import progress_bar
+from jaxsde._optimize.quasi_newton import Stop, climb_all
 from jaxsde._trust.quantities import Quantities
+
+T = TypeVar("T")
 
 _SLACK = 0.05  # the spring's width, as a share of the standard error
 _LONGEST_STRIDE = 3.0  # in e-folds
 _CLOSE = 0.02  # to the depth that is sought, in standard deviations
 _MOST_POINTS = 40
+_NEAR_THE_WALL = (
+    LENIENT / 30
+)  # past which the covariance form gives no value, as if the profile fell
+_STOP = Stop(max_steps=100, tolerance=1e-5)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,74 +48,122 @@ class _Point(NamedTuple):
     depth: float  # √(2 × the fall from the peak): in a normal law, standard deviations
 
 
-def profile(result: FitResult, name: str) -> Profile:
+class _Move(NamedTuple):
+    """From `point` to where quantity `i` lies `offset` from its estimate."""
+
+    point: _Point
+    i: int
+    offset: float
+
+
+# It yields each move that it wants, and is sent the point that the move reached.
+Walk = Generator[_Move, _Point, T]
+
+
+def profile(result: FitResult, name: str, *, progress: bool = False) -> Profile:
     """The profile of a free parameter or a derived value, out to three standard deviations."""
+    return profiles(result, [name], progress)[0]
+
+
+def profiles(result: FitResult, names: Sequence[str], progress: bool = False) -> list[Profile]:
     require_estimate(result)
     if result.objective is not None:
         raise InputError("A fit to an objective of your own has no likelihood profile.")
     profiler = Profiler(result, Quantities(result))
-    if name not in profiler.quantities.names:
-        raise InputError(
-            f"This fit has no {name!r}: choose from {', '.join(profiler.quantities.names)}."
-        )
-    i = profiler.quantities.names.index(name)
-    points = [profiler.top]
-    for side in (-1, 1):
-        coarse = profiler.walk(i, side, 3.0)[1]
-        reach = max(
-            (abs(profiler.offset(point, i)) for point in coarse if point.depth < 3.5), default=0
-        )
-        point = profiler.top
+    known = profiler.quantities.names
+    if wrong := [name for name in names if name not in known]:
+        raise InputError(f"This fit has no {wrong[0]!r}: choose from {', '.join(known)}.")
+
+    def traced(i: int, side: int) -> Walk[list[_Point]]:
+        _, coarse = yield from profiler.walk(i, side, 3.0)
+        reach = max((abs(profiler.offset(p, i)) for p in coarse if p.depth < 3.5), default=0)
+        points = [profiler.top]
         for offset in np.linspace(0, side * reach, 13)[1:] if 0 < reach < np.inf else []:
-            point = profiler.move(point, i, offset)
-            points.append(point)
-    points = sorted(
-        (p for p in points if np.isfinite(p.values[i] + p.depth)), key=lambda p: p.values[i]
-    )
-    heights = [profiler.height - point.depth**2 / 2 for point in points]
-    return Profile(np.array([point.values[i] for point in points]), np.array(heights))
+            points.append((yield _Move(points[-1], i, offset)))
+        return points
+
+    def curve(i: int, points: list[_Point]) -> Profile:
+        points = [p for p in points if np.isfinite(p.values[i] + p.depth)]
+        points.sort(key=lambda p: p.values[i])
+        heights = [profiler.height - point.depth**2 / 2 for point in points]
+        return Profile(np.array([point.values[i] for point in points]), np.array(heights))
+
+    chosen = list(map(known.index, names))
+    sides = profiler.run([traced(i, side) for i in chosen for side in (-1, 1)], progress)
+    return [curve(i, sides[2 * k] + sides[2 * k + 1][1:]) for k, i in enumerate(chosen)]
 
 
 class Profiler:
     def __init__(self, result: FitResult, quantities: Quantities) -> None:
-        self.quantities = quantities
-        self._problem = pose_again(result._space, result._candidates, result.series)
-        peak = jax.device_get(ascend(self._problem, result._z))
+        self.quantities, self._surface = quantities, quantities.surface
+        with np.errstate(all="ignore"):
+            peak = self._surface.climb(quantities.z, None, Stop(MAX_STEPS, TOLERANCE))
         self.height = float(peak.value)
-        self.top = _Point(peak.x, *quantities.at(peak.x), 0.0)
+        self.top = _Point(peak.x, *(x[0] for x in quantities.at(peak.x[None])), 0.0)  # type: ignore[call-arg]
         # One e-fold, or its like for a quantity that is not positive.
         unit = np.where(quantities.positive, 1, np.abs(self.top.jacobian).sum(axis=1))
         self._width = np.minimum(quantities.widths, unit / 2)
         self._farthest = unit * np.where(quantities.positive, 60, 1e6)
-        self._box, self._free = (
-            jax.device_get(result._space.box),
-            free_entries(result.free).values(),
-        )
+        self._box, self._free = self._surface.space.box, free_entries(result.free).values()
+        self._is_correlation = Places.of(self._surface.space.free).is_correlation
+
+    def run(self, walks: Sequence[Walk[T]], progress: bool) -> list[T]:
+        """Make the next move of every walk at once, until all have ended."""
+        results: dict[int, T] = {}
+        replies: dict[int, Any] = dict.fromkeys(range(len(walks)))
+        with (
+            progress_bar(progress, "Profiling", len(walks), "side") as tick,
+            np.errstate(all="ignore"),
+        ):
+            while True:
+                moves = {}
+                for k, point in replies.items():
+                    try:
+                        moves[k] = walks[k].send(point)
+                    except StopIteration as ended:
+                        results[k] = ended.value
+                if not moves:
+                    return [results[k] for k in range(len(walks))]
+                reached = self._made(list(moves.values()), lambda _: tick(len(results)))
+                replies = dict(zip(moves, reached, strict=True))
 
     def offset(self, point: _Point, i: int) -> float:
         return float(
             self.quantities.level(point.values)[i] - self.quantities.level(self.top.values)[i]
         )
 
-    def move(self, point: _Point, i: int, offset: float) -> _Point:
-        """From `point` to where quantity `i` lies `offset` from its estimate."""
-        slope = point.jacobian[i] * self.quantities.level_slope(point.values)[i]
-        width = _SLACK * self._width[i]
-        pin = Pin(
-            slope / width, np.asarray((slope @ point.z + offset - self.offset(point, i)) / width)
-        )
-        peak = jax.device_get(
-            ascend(self._problem, point.z, max_steps=100, pin=pin, tolerance=1e-5)
-        )
-        fall = self.height - (peak.value + pin.energy(peak.x))
-        return _Point(peak.x, *self.quantities.at(peak.x), float(np.sqrt(2 * max(fall, 0))))
+    def _made(self, moves: list[_Move], tick: Callable[[int], None]) -> list[_Point]:
+        """Each move's spring has the energy (direction·z - target)²/2."""
+        directions, targets = map(np.array, zip(*map(self._spring, moves), strict=True))
 
-    def walk(self, i: int, side: int, depth: float) -> tuple[float, list[_Point]]:
+        def pinned(z: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value, gradient = self._surface.value_and_gradient(z)
+            stretch = (directions[lanes] * z).sum(axis=1) - targets[lanes]
+            return value - stretch**2 / 2, gradient - stretch[:, None] * directions[lanes]
+
+        starts = np.array([move.point.z for move in moves])[:, None]
+        z, value, *_ = climb_all(pinned, starts, self._box, _STOP, tick)
+        fall = self.height - value - ((directions * z).sum(axis=1) - targets) ** 2 / 2
+        depths = np.sqrt(2 * np.maximum(fall, 0))
+        if self._surface.needs_factors(z, _NEAR_THE_WALL)[depths < 4].any():
+            self._surface = self._surface.with_factors()
+            return self._made(moves, tick)
+        return list(map(_Point, z, *self.quantities.at(z), depths.tolist()))
+
+    def _spring(self, move: _Move) -> tuple[np.ndarray, float]:
+        point, i, offset = move
+        slope, width = (
+            point.jacobian[i] * self.quantities.level_slope(point.values)[i],
+            _SLACK * self._width[i],
+        )
+        return slope / width, (slope @ point.z + offset - self.offset(point, i)) / width
+
+    def walk(self, i: int, side: int, depth: float) -> Walk[tuple[float, list[_Point]]]:
         """Where the profile falls to `depth` on one side (or the end of the range), and the way."""
         inside, points = self.top, []
         near, far, far_depth, goal = 0.0, np.inf, np.inf, depth * self._width[i]
         for _ in range(_MOST_POINTS if self._width[i] > 0 else 0):
-            point = self.move(inside, i, side * goal)
+            point = yield _Move(inside, i, side * goal)
             points.append(point)
             reached, is_stuck = side * self.offset(point, i), self._limits_reached(point, i, side)
             if point.depth < depth + _CLOSE and (
@@ -146,5 +204,5 @@ class Profiler:
         has_upper = np.array([entry.upper is not None for entry in self._free])
         has_lower = np.array([entry.lower is not None and entry.lower != 0 for entry in self._free])
         users = at_upper & has_upper | at_lower & has_lower
-        users |= (at_upper | at_lower) & self._problem.space.is_correlation
+        users |= (at_upper | at_lower) & self._is_correlation
         return {"user": users.any(), "default": ((at_upper | at_lower) & ~users).any()}

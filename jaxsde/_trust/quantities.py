@@ -1,74 +1,64 @@
 """A fit's parameters and derived values as one vector, a function of the search coordinates."""
 
-from typing import NamedTuple
-
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxsde._estimate.result import FitResult
-from jaxsde._estimate.space import Space
-from jaxsde._numerics.compiled import compiled
-from jaxsde._trust.derived import Ingredients, ingredients, namer
+from jaxsde._estimate.decoding import Kind
+from jaxsde._estimate.problem import surface_of
+from jaxsde._estimate.result import FitResult, summit_of
+from jaxsde._estimate.space import Places
+from jaxsde._trust.derived import ingredients_of, namer
 
 _STEP = 1e-5
-
-
-class Neighbourhood(NamedTuple):
-    """A point, then a step up along each coordinate, then a step down along each."""
-
-    values: Float[Array, "*batch 2p+1 p"]
-    ingredients: Ingredients
-    spans: Float[Array, "*batch p"]
-
-
-@compiled
-def around(space: Space, z: Float[Array, " p"]) -> Neighbourhood:
-    step = jnp.maximum(_STEP, space.box.resolution)
-    up, down = jnp.minimum(z + step, space.box.upper), jnp.maximum(z - step, space.box.lower)
-    moved = [jnp.where(np.eye(len(z), dtype=bool), side[None], z[None]) for side in (up, down)]
-    found = jax.vmap(lambda x: (space.values(x), ingredients(space.model(x))))(
-        jnp.vstack([z, *moved])
-    )
-    return Neighbourhood(*found, up - down)
 
 
 class Quantities:
     """The free parameters come first. Positive quantities are handled on a log scale."""
 
     def __init__(self, result: FitResult) -> None:
-        self._space, p = result._space, len(result.names)
-        near = jax.device_get(around(self._space, result._z))
-        reference = jax.tree.map(lambda x: x[0], near.ingredients)
+        summit, p = jax.device_get(summit_of(result)), len(result.names)
+        self.z, self._places = summit.z, Places.of(summit.space.free)
+        self._ingredients = ingredients_of(Kind.of(summit.space.free))
+        self.surface = surface_of(summit.space, result.series, summit.factored)
+        reference = jax.tree.map(
+            lambda x: x[0], self._ingredients(self.surface.entries(self.z[None]))
+        )
         self._name = namer(reference)
         derived = [name for name in self._name(reference) if name not in result.names]
         self.names = [*result.names, *derived]
-        self.estimates, self.jacobian = self.read(near)
-        variances = ((self.jacobian @ np.asarray(result._z_covariance)) * self.jacobian).sum(axis=1)
+        [self.estimates], [self.jacobian] = self.at(self.z[None])
+        variances = ((self.jacobian @ summit.z_covariance) * self.jacobian).sum(axis=1)
         self.errors = np.sqrt(np.maximum(variances, 0))
-        axes = jax.device_get(self._space.axes)
+        axes = summit.space.axes
         is_own = np.array([name in reference[2] for name in derived], bool)
         self.positive = np.append(axes.positive, ~is_own & (self.estimates[p:] > 0))
         self._knee = np.append(axes.knee, np.zeros(len(derived)))
         self.widths = self.errors * self.level_slope(self.estimates)
 
-    def at(self, z: np.ndarray) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "q p"]]:
-        return self.read(jax.device_get(around(self._space, z)))
+    def of_values(self, values: Float[np.ndarray, "lanes p"]) -> Float[np.ndarray, "lanes q"]:
+        """From the free parameters."""
+        derived = self._name(self._ingredients(self._places.rows(values)))
+        return np.column_stack([values, *(derived[name] for name in self.names[values.shape[1] :])])
 
-    def read(
-        self, near: Neighbourhood
-    ) -> tuple[Float[np.ndarray, "*batch q"], Float[np.ndarray, "*batch q p"]]:
+    def at(
+        self, z: Float[np.ndarray, "lanes p"]
+    ) -> tuple[Float[np.ndarray, "lanes q"], Float[np.ndarray, "lanes q p"]]:
         """Values and their Jacobian, by differences, since roots are found on the host."""
-        p, derived = near.spans.shape[-1], self._name(near.ingredients)
-        table = np.stack(
-            [*np.moveaxis(np.asarray(near.values), -1, 0), *(derived[n] for n in self.names[p:])],
-            axis=-2,
+        box, p = self.surface.space.box, z.shape[1]
+        step = np.maximum(_STEP, box.resolution)
+        up, down = np.minimum(z + step, box.upper), np.maximum(z - step, box.lower)
+        moved = [np.where(np.eye(p, dtype=bool), side[:, None], z[:, None]) for side in (up, down)]
+        points = np.concatenate([z[:, None], *moved], axis=1).reshape(-1, p)
+        table = (
+            self.of_values(self.surface.values(points))
+            .reshape(len(z), 2 * p + 1, -1)
+            .swapaxes(1, 2)
         )
         with np.errstate(invalid="ignore"):
             change = table[..., 1 : p + 1] - table[..., p + 1 :]
         is_real = np.isfinite(change) & (np.abs(change) > 1e-14 * np.abs(table[..., :1]))
-        return table[..., 0], np.where(is_real, change, 0) / near.spans[..., None, :]
+        return table[..., 0], np.where(is_real, change, 0) / (up - down)[:, None]
 
     def level(self, values: np.ndarray) -> Float[np.ndarray, "*batch q"]:
         """The scale on which the likelihood is nearest to a parabola."""

@@ -10,11 +10,13 @@ from jaxtyping import PRNGKeyArray
 from jaxsde._core.filtering import kalman_filter
 from jaxsde._core.likelihood import log_likelihood
 from jaxsde._errors import InputError
-from jaxsde._estimate.fit import Method, fit
-from jaxsde._estimate.result import FitResult, Status
+from jaxsde._estimate.fit import fit
+from jaxsde._estimate.problem import Method
+from jaxsde._estimate.result import FitResult, has_estimate
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
+from jaxsde._numerics.progress import progress_bar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,18 +39,24 @@ def select(
     criterion: str = "bic",
     method: Method | None = None,
     key: PRNGKeyArray | None = None,
+    *,
+    progress: bool = False,
 ) -> Selection:
     """Fit each named candidate, and choose by "bic" or "aicc".
 
     A diffuse model spends its first samples on its start. So that all candidates explain the same
-    data, in any units, each is scored on the other samples given those.
+    data, in any units, each is scored on the other samples given those. `progress` is as in `fit`.
     """
     if criterion not in ("bic", "aicc"):
         raise InputError(f'criterion must be "bic" or "aicc", not {criterion!r}.')
     if not isinstance(candidates, Mapping) or not candidates:
         raise InputError('Give the candidates by name, such as {"ou": OU(), "car2": CAR(order=2)}.')
-    results = {name: fit(model, series, method, key) for name, model in candidates.items()}
-    fitted = {name: r for name, r in results.items() if int(r.status) < Status.NO_CONTINUOUS_MODEL}
+    results: dict[str, FitResult] = {}
+    with progress_bar(progress, "Comparing", len(candidates), "model") as tick:
+        for name, model in candidates.items():
+            results[name] = fit(model, series, method, key, progress=progress)
+            tick(len(results))
+    fitted = {name: r for name, r in results.items() if has_estimate(int(r.status))}
     if not fitted:
         raise InputError(f"No candidate could be fitted. {next(iter(results.values())).message}")
     heads = [_spent(one, [r.model for r in fitted.values()]) for one in as_list(series)]

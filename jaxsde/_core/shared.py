@@ -1,0 +1,60 @@
+"""A system in a form that shows nothing of its model but shapes, so that programs are shared."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxsde._core.initial import fused_stationary_part
+from jaxsde._core.precision import has_sound_axes
+from jaxsde._models.entries import parts_of
+from jaxsde._models.linear import System, system_of
+from jaxsde._models.model import Model
+
+_STATIC = ("start", "hold", "balanced", "is_companion")
+
+
+def shared_system(model: Model) -> System:
+    """With the stationary covariance worked out part by part, in closed form where there is one."""
+    whole = system_of(model)
+    parts = [system_of(part) for part in parts_of(model).values() if part.has_state] or [whole]
+    blocks = [
+        jnp.where(has_sound_axes(part, jnp.zeros(())), fused_stationary_part(part), jnp.nan)
+        for part in parts
+    ]
+    return dataclasses.replace(whole, stationary_cov=block_diag(*blocks), is_companion=False)
+
+
+class Packed(eqx.Module):
+    """Shared systems as one array, since each array that a call passes costs microseconds."""
+
+    numbers: Float[Array, "*lanes size"]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, system: System) -> "Packed":
+        fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
+        arrays = {name: x for name, x in fields.items() if name not in _STATIC}
+        return cls(
+            jnp.concatenate([x.reshape(-1) for x in arrays.values()]),
+            tuple((name, x.shape) for name, x in arrays.items()),
+            tuple((name, fields[name]) for name in _STATIC),
+        )
+
+    def holding(self, numbers: Any) -> "Packed":
+        return Packed(numbers, self.shapes, self.settings)
+
+    def system(self) -> System:
+        """Its arrays keep the leading axes."""
+        ends, lanes = np.cumsum([math.prod(s) for _, s in self.shapes]), self.numbers.shape[:-1]
+        arrays = {
+            name: self.numbers[..., end - math.prod(shape) : end].reshape((*lanes, *shape))
+            for (name, shape), end in zip(self.shapes, ends, strict=True)
+        }
+        return System(**arrays, **dict(self.settings))

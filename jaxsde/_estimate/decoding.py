@@ -1,0 +1,154 @@
+"""From the numbers that are searched to a model's parameters and its system.
+
+One program serves a kind of model whatever is fixed, freed or bounded in it: it takes every entry
+of every parameter, and is told which of them hold a `Coordinate`.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core.shared import Packed, shared_system
+from jaxsde._models.covariance import correlated, from_correlations
+from jaxsde._models.entries import map_parameters, named_parameters, parts_of, with_parts
+from jaxsde._models.free import has_free, is_left_out, shape_of
+from jaxsde._models.linear import System, system_of
+from jaxsde._models.model import Model, parameters, replace
+from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.lanes import LANES, for_each_lane, in_bundles
+
+# Rows of all entries, with the names that hold coordinates, to rows of values and their systems.
+Decode = Callable[[Array, Collection[str]], tuple[Float[Array, "lanes entries"], System]]
+
+
+class Kind(NamedTuple):
+    """What decides a model's program. It holds no parameter's value."""
+
+    template: Model
+    correlations: frozenset[tuple[str, tuple]]  # the entries that hold partial correlations
+
+    @classmethod
+    def of(cls, free: Model) -> "Kind":
+        template = map_parameters(lambda p: jax.ShapeDtypeStruct(shape_of(p), np.float64), free)
+        marks = {name: correlated(p) for name, p in named_parameters(free).items() if has_free(p)}
+        marked = ((name, tuple(map(tuple, m.tolist()))) for name, m in marks.items() if m.any())
+        return cls(template, frozenset(marked))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape_of(p)) for p in named_parameters(self.template).values())
+
+    def holding(self, entries: Float[Array, " entries"]) -> Model:
+        used = 0
+
+        def taken(slot: Any) -> Array:
+            nonlocal used
+            used += slot.size
+            return entries[used - slot.size : used].reshape(slot.shape)
+
+        return map_parameters(taken, self.template)
+
+    def decoded(self, raw: Model, recoded: dict[str, Any]) -> Model:
+        """`recoded` says by name, with a bool that may be traced, what holds a coordinate."""
+        parts = []
+        for prefix, part in parts_of(raw).items():
+            for name in parameters(part):
+                if marks := dict(self.correlations).get(prefix + name):
+                    matrix = from_correlations(getattr(part, name), np.array(marks))
+                    part = replace(part, {name: matrix})
+                if (flag := recoded.get(prefix + name, False)) is not False:
+                    # A value may be no valid coordinate, and its NaN would reach the gradient.
+                    own = getattr(part, name)
+                    safe = replace(part, {name: jnp.where(flag, own, 1.0)})
+                    value = part.search_coordinates()[name].to_value(safe)
+                    part = replace(part, {name: jnp.where(flag, value, own)})
+            parts.append(part)
+        return with_parts(raw, parts)
+
+
+def with_coordinates(model: Model) -> list[str]:
+    """The parameters that have a `Coordinate`, in order."""
+    return [
+        prefix + name
+        for prefix, part in parts_of(model).items()
+        for name in parameters(part)
+        if name in part.search_coordinates()
+    ]
+
+
+def recoded_in(free: Model) -> list[str]:
+    return [name for name in with_coordinates(free) if is_left_out(named_parameters(free)[name])]
+
+
+def entries_in(model: Model) -> Float[Array, " entries"]:
+    return jnp.concatenate([jnp.ravel(p) for p in named_parameters(model).values()])
+
+
+def traced_decoder(kind: Kind) -> Decode:
+    def one(entries: Array, recoded: Collection[str]) -> tuple[Array, System]:
+        model = kind.decoded(kind.holding(entries), dict.fromkeys(recoded, True))
+        return entries_in(model), system_of(model)
+
+    return lambda rows, recoded: jax.vmap(lambda row: one(row, recoded))(rows)
+
+
+class HostDecoder:
+    """A `Decode` for concrete numbers, which also pulls a gradient back."""
+
+    def __init__(self, kind: Kind) -> None:
+        self.kind, self._names = kind, with_coordinates(kind.template)
+        self._rows = np.zeros((LANES, kind.size))
+        self._forward = Program(_forward, kind, self._flags(()), self._rows, np.array(0))
+
+    def __call__(self, rows: Any, recoded: Collection[str]) -> tuple[Any, System]:
+        values, packed = self.packed(rows, recoded)
+        return values, packed.system()
+
+    def packed(self, rows: np.ndarray, recoded: Collection[str]) -> tuple[np.ndarray, Packed]:
+        return in_bundles(functools.partial(self._forward, self._flags(recoded)), rows)
+
+    def pulled_back(
+        self, rows: np.ndarray, recoded: Collection[str], of_values: np.ndarray, of_system: Any
+    ) -> np.ndarray:
+        """The gradient in `rows`, from those in the values and in the packed system."""
+        run = functools.partial(self.backward, self._flags(recoded))
+        return in_bundles(run, rows, of_values, of_system)
+
+    @functools.cached_property
+    def shape(self) -> Packed:
+        """Packed systems of this kind, all 0."""
+        return self._forward(self._flags(()), self._rows, np.array(0))[1]
+
+    @functools.cached_property
+    def backward(self) -> Program:
+        rows = self._rows, self._rows, self.shape.numbers
+        return Program(_backward, self.kind, self._flags(()), *rows, np.array(0))
+
+    def _flags(self, recoded: Collection[str]) -> Bool[np.ndarray, " names"]:
+        return np.array([name in recoded for name in self._names], bool)
+
+
+def _one(kind: Kind, flags: Bool[Array, " names"], entries: Array) -> tuple[Array, Packed]:
+    recoded = dict(zip(with_coordinates(kind.template), flags, strict=True))
+    model = kind.decoded(kind.holding(entries), recoded)
+    return entries_in(model), Packed.of(shared_system(model))
+
+
+def _forward(kind: Kind, flags: Array, rows: Array, count: Array) -> tuple[Array, Packed]:
+    return for_each_lane(functools.partial(_one, kind, flags), count, rows)
+
+
+def _backward(
+    kind: Kind, flags: Array, rows: Array, of_values: Array, of_system: Array, count: Array
+) -> Float[Array, "lanes entries"]:
+    def one(entries: Array, of_values: Array, of_system: Array) -> Array:
+        (_, packed), pull_back = jax.vjp(functools.partial(_one, kind, flags), entries)
+        return pull_back((of_values, packed.holding(of_system)))[0]
+
+    return for_each_lane(one, count, rows, of_values, of_system)

@@ -1,0 +1,187 @@
+"""A `Surface` for concrete data, on which the host drives the search.
+
+An evaluation chains three programs: the model's own small one to its system, the likelihood that
+all systems of that shape share, and the model's again for the gradient.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core.likelihood import HAND_OVER, LENIENT, STRICT
+from jaxsde._errors import InputError
+from jaxsde._estimate.decoding import HostDecoder, Kind
+from jaxsde._estimate.kernels import Likelihood
+from jaxsde._estimate.space import Places
+from jaxsde._estimate.surface import Goal, Point, Surface, log_prior
+from jaxsde._models.entries import free_entries
+from jaxsde._models.model import Model
+from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.lanes import LANES, Spreader, for_each_lane, in_bundles
+from jaxsde._numerics.progress import progress_bar
+from jaxsde._optimize.quasi_newton import Peak, Stop, climb_all, climb_all_then_best
+
+Points = Float[np.ndarray, "*lanes p"]
+
+
+class HostSurface:
+    def __init__(self, traced: Surface, decoder: HostDecoder, progress: bool = False) -> None:
+        self.traced, self.space, self.groups, self.goal = (
+            traced,
+            traced.space,
+            traced.groups,
+            traced.goal,
+        )
+        self._decoder, self._progress, self._places = decoder, progress, Places.of(self.space.free)
+        self._spread = self._places.source[:, None] == np.arange(len(self._places.chosen))
+        self._has_prior = any(e.prior is not None for e in free_entries(self.space.free).values())
+        self._likelihoods: dict[bool, Likelihood] = {}
+        self._objectives: dict[bool, Spreader] = {}
+
+    def with_factors(self) -> "HostSurface":
+        traced = dataclasses.replace(self.traced, goal=self.goal._replace(factored=True))
+        return HostSurface(traced, self._decoder, self._progress)
+
+    def value(self, z: Any) -> Any:
+        if isinstance(z, jax.core.Tracer):  # a method's own traced loop
+            return self.traced.value(z)
+        return self._evaluate(z, with_gradient=False)[0]
+
+    def value_and_gradient(self, z: Any) -> tuple[Any, Any]:
+        if isinstance(z, jax.core.Tracer):
+            return self.traced.value_and_gradient(z)
+        return self._evaluate(z, with_gradient=True)
+
+    def values(self, z: Any) -> Any:
+        if isinstance(z, jax.core.Tracer):
+            return self.traced.values(z)
+        return self.entries(z)[..., self._places.chosen]
+
+    def entries(self, z: Points) -> Float[np.ndarray, "*lanes entries"]:
+        """Every entry of the model, the fixed ones too."""
+        entries = self._decoder.packed(self._rows(z), self.space.recoded)[0]
+        return entries.reshape(*np.shape(z)[:-1], -1)
+
+    def log_likelihood(self, z: Points) -> Float[np.ndarray, ""]:
+        value = self._raw(z, LENIENT, steady=False)[0]
+        return np.where(value == HAND_OVER, np.nan, value)
+
+    def needs_factors(self, z: Points, slack: float = STRICT) -> Bool[np.ndarray, " lanes"]:
+        """Whether rounding in the covariance has roughened the likelihood at these points."""
+        return (self._raw(z, slack, self.goal.steady) == HAND_OVER) & (not self.goal.factored)
+
+    def at(self, z: Points) -> Point:
+        rows, p = self._rows(z), len(z)
+        entries, packed = self._decoder.packed(rows, self.space.recoded)
+        each = np.eye(rows.shape[1])[self._places.chosen], np.zeros((p, packed.numbers.shape[1]))
+        jacobian = self._pulled_back(z, np.repeat(rows, p, axis=0), *each)
+        system = packed.holding(packed.numbers[0]).system()
+        return Point(entries[0, self._places.chosen], jacobian, system, self._prior(entries)[0][0])
+
+    def climb(self, start: Any, groups: Any, stop: Stop) -> Peak:
+        box, start = self.space.box, None if start is None else np.asarray(start)
+
+        def evaluate(z: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self.value_and_gradient(z)
+
+        with progress_bar(
+            self._progress, "Climbing", 1 if groups is None else len(groups) + 1, "start"
+        ) as tick:
+            if groups is not None:
+                return climb_all_then_best(evaluate, start, groups, box, stop, tick)
+            return Peak(
+                *(x[0] for x in climb_all(evaluate, np.reshape(start, (1, 1, -1)), box, stop, tick))
+            )
+
+    def repeat(self, step: Callable, state: Any, count: int, until: Callable | None) -> Any:
+        with progress_bar(self._progress, "Searching", count, "step") as tick:
+            for index in range(count):
+                if until is not None and until(state):
+                    break
+                state = step(np.asarray(index), state)
+                tick(index + 1)
+        return state
+
+    def _rows(self, z: Any) -> Float[np.ndarray, "lanes entries"]:
+        z, p = np.asarray(z, float), len(self._places.chosen)
+        if z.shape[-1:] != (p,):
+            raise InputError(
+                f"A point of this search has {p} coordinates, not the shape {z.shape}."
+            )
+        return np.asarray(self._places.rows(self.space.searched(z.reshape(-1, p))))
+
+    def _evaluate(self, z: Any, with_gradient: bool) -> tuple[np.ndarray, Any]:
+        z, rows = np.asarray(z, float), self._rows(z)
+        entries, packed = self._decoder.packed(rows, self.space.recoded)
+        value, of_entries = self._prior(entries)
+        if self.goal.objective is None:
+            likelihood = self._likelihood(self.goal.steady)
+            self._decoder.backward  # noqa: B018 - traced while the likelihood compiles
+            own, of_system = likelihood(packed.numbers, LENIENT)
+            own = np.where(own == HAND_OVER, np.nan, own)
+        else:
+            own, slope = self._objective(with_gradient)(entries)
+            of_entries, of_system = of_entries + slope, np.zeros_like(packed.numbers)
+        value = (value + own).reshape(z.shape[:-1])
+        if not with_gradient:
+            return value, None
+        return value, self._pulled_back(z, rows, of_entries, of_system).reshape(z.shape)
+
+    def _pulled_back(self, z: Any, rows: np.ndarray, of_entries: Any, of_system: Any) -> np.ndarray:
+        gradient = self._decoder.pulled_back(rows, self.space.recoded, of_entries, of_system)
+        # The slope in a fixed entry may be NaN, as a root's is at 0.
+        gradient = np.where(self._places.source >= 0, gradient, 0) @ self._spread
+        return gradient * self.space.axes.slope(z.reshape(-1, z.shape[-1]))
+
+    def _raw(self, z: Points, slack: float, steady: bool) -> np.ndarray:
+        packed = self._decoder.packed(self._rows(z), self.space.recoded)[1]
+        return self._likelihood(steady)(packed.numbers, slack)[0]
+
+    def _likelihood(self, steady: bool) -> Likelihood:
+        if steady not in self._likelihoods:
+            shape = self._decoder.shape
+            self._likelihoods[steady] = Likelihood(shape, self.groups, steady, self.goal.factored)
+        return self._likelihoods[steady]
+
+    def _objective(self, with_gradient: bool) -> Spreader:
+        if with_gradient not in self._objectives:
+            fixed = self._decoder.kind, self.goal, with_gradient
+            program = Program(_objective, fixed, np.zeros((LANES, len(self._spread))), np.array(0))
+            program.wait()
+            self._objectives[with_gradient] = Spreader(program, 1.0)
+        return self._objectives[with_gradient]
+
+    def _prior(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, slope = np.zeros(len(entries)), np.zeros_like(entries)
+        if self._has_prior:
+            chosen = self._places.chosen
+            value, slope[:, chosen] = in_bundles(self._prior_program, entries[:, chosen])
+        return value, slope
+
+    @functools.cached_property
+    def _prior_program(self) -> Program:
+        # A distribution may hold plain numbers, which would each compile a program of their own.
+        free = jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, self.space.free)
+        return Program(_prior, free, np.zeros((LANES, len(self._places.chosen))), np.array(0))
+
+
+def _prior(free: Model, values: Float[Array, "lanes p"], count: Array) -> tuple[Array, Array]:
+    return for_each_lane(jax.value_and_grad(functools.partial(log_prior, free)), count, values)
+
+
+def _objective(fixed: tuple[Kind, Goal, bool], rows: Array, count: Array) -> tuple[Array, Array]:
+    kind, goal, with_gradient = fixed
+
+    def value(entries: Float[Array, " entries"]) -> Float[Array, ""]:
+        assert goal.objective is not None
+        return jnp.asarray(goal.objective(kind.holding(entries), goal.series), float)
+
+    # The objective may have no gradient at all.
+    both = jax.value_and_grad(value) if with_gradient else lambda x: (value(x), jnp.zeros_like(x))
+    return for_each_lane(both, count, rows)

@@ -1,0 +1,198 @@
+"""Find the scales of a model's own parameters from how they enter its matrices.
+
+The data say how large the entries should be: F like a rate that the record can show, H·x like y,
+and so on, in unknown units of each state. Most parameters enter as powers, so in logarithms this
+is a linear fit. A parameter that enters in another way keeps the scale of its terms.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsde._estimate.ranges import FAR, drawn, of_terms
+from jaxsde._models.free import Free
+from jaxsde._models.linear import System
+from jaxsde._models.scales import Range, Scales, rate_range
+from jaxsde._numerics.host import namespace
+from jaxsde._numerics.small import solve
+
+_PROBE, _NUDGE = 5.0, 0.01  # in e-folds
+_HIGHEST_POWER = 6.5
+_ROUNDS = 3
+
+
+class _Targets(NamedTuple):
+    """log|entry| + units·log(units of the states) should be size + rates·log(each state's rate)."""
+
+    units: Float[np.ndarray, "entries d"]
+    rates: Float[np.ndarray, "entries d"]
+    size: Float[Array, " entries"]
+    weight: Float[np.ndarray, " entries"]  # of an entry that no unknown moves
+
+
+def inferred(
+    unknown: dict[int, Free],
+    base: Float[Array, " entries"],
+    systems_at: Callable[[Array], System],
+    scales: Scales,
+    design: Iterator[np.ndarray],
+) -> dict[int, tuple[Range, Float[Array, " n"]]]:
+    """A range and candidates for each unknown entry, by its place in `base`."""
+    xp, k = namespace(scales), len(unknown)
+    terms = [of_terms(entry, xp) for entry in unknown.values()]
+    # Unequal, so that no difference of two vanishes.
+    plain = xp.stack(list(map(_plain_value, unknown.values(), terms))) * (1 + np.arange(k) / 97)
+    pick = np.eye(len(base))[list(unknown)]
+
+    def systems(logs: Float[Array, "lanes k"]) -> System:
+        rows = (plain[None] * xp.exp(logs)) @ pick
+        return systems_at(xp.where(pick.any(axis=0)[None], rows, base[None]))
+
+    steps = np.vstack([np.zeros(k), np.eye(k)])
+    probed = systems(np.vstack([_PROBE * steps, -_PROBE * steps[1:], _NUDGE * steps[1:]]))
+    if probed.B.shape[-1] != len(scales.input_size) or probed.H.shape[1] != len(scales.mean):
+        is_usable, logs, slopes = np.zeros(k, bool), np.zeros(k), np.zeros((k, 1))
+    else:
+        is_usable = _enter_as_powers(_entries(probed)[: 2 * k + 1])
+        logs, slopes = _fitted(lambda x: systems(x[None] + _NUDGE * steps), is_usable, scales)
+    limits = rate_range(scales)
+    shares = np.stack([next(design) for _ in range(slopes.shape[1])]) - 0.5
+    sizes = plain[:, None] * xp.exp(
+        logs[:, None] + slopes @ shares * xp.log(limits.high / limits.low)
+    )
+
+    nudged = jax.tree.map(lambda x: (x[2 * k + 1 :] - x[:1]) / _NUDGE, probed)
+    found = {}
+    for i, (place, entry) in enumerate(unknown.items()):
+        unit, own = next(design), jax.tree.map(lambda x, i=i: x[i] / plain[i], nudged)
+        fallback = terms[i]._replace(starts=0.0), drawn(terms[i], unit)
+        as_size = _as_size(sizes[i], unit, own, terms[i])
+        is_level, as_level = _as_level(own, probed.H[0], scales, unit)
+        r, column = _either(is_level & ~terms[i].positive, as_level, as_size)
+        is_taken = is_usable[i] & xp.isfinite(column).all() & ~_is_on_scale(entry, r, terms[i])
+        r, column = _either(is_taken, (r, column), fallback)
+        found[place] = r._replace(starts=None), column
+    return found
+
+
+def _plain_value(entry: Free, terms: Range) -> Float[Array, ""]:
+    """A value within the terms that is not 0."""
+    xp = namespace(terms)
+    signed = xp.where(terms.high > 0, terms.high, terms.low) / 2
+    value = xp.where(terms.positive, xp.sqrt(xp.abs(terms.low * terms.high)), signed)
+    return value if entry.start is None else xp.where(entry.start == 0, value, entry.start)
+
+
+def _entries(systems: System) -> Float[Array, "lanes entries"]:
+    noise, spread = (x.diagonal(0, 1, 2) for x in (systems.W, systems.initial_cov))
+    own = systems.F, noise, systems.H, systems.B, systems.D, systems.obs_var, systems.mean
+    own += systems.initial_mean, spread  # type: ignore[assignment]
+    return namespace(own).concatenate([x.reshape(len(x), -1) for x in own], axis=1)
+
+
+def _targets(systems: System, scales: Scales) -> _Targets:
+    """In the order of `_entries`."""
+    xp, (_, m, d), k = namespace(scales), systems.H.shape, len(scales.input_size)
+    states, sd = np.eye(d), xp.log(scales.variance) / 2
+    level, inputs = xp.log(scales.variance + scales.mean**2) / 2, xp.log(scales.input_size)
+    # With no mean of its own, a model must explain the level of y by its inputs.
+    driven = xp.where((systems.mean[0] == 0).all(), level, sd)
+    rows, columns, none = np.repeat(states, d, axis=0), np.tile(states, (d, 1)), np.zeros((1, d))
+    each_input = np.repeat(states, k, axis=0)
+    blocks = [
+        (columns - rows, rows, xp.zeros(d * d), 1.0),
+        (-2 * states, states, xp.zeros(d), 1.0),
+        (np.tile(states, (m, 1)), none, xp.repeat(sd, d), 10.0),
+        (-each_input, each_input, xp.tile((driven - sd).mean() - inputs, d), 1.0),
+        (none, none, (driven[:, None] - inputs[None]).reshape(-1), 0.0),
+        (none, none, xp.log(scales.roughness / 3), 0.0),
+        (none, none, level, 0.0),
+        (-states, none, xp.zeros(d) + (level - sd).mean(), 0.0),
+        (-2 * states, none, xp.zeros(d), 0.0),
+    ]
+    units, rates = (
+        np.vstack([np.broadcast_to(b[i], (len(b[2]), d)) for b in blocks]) for i in (0, 1)
+    )
+    weight = np.concatenate([np.full(len(b[2]), b[3]) for b in blocks])
+    return _Targets(units, rates, xp.concatenate([b[2] for b in blocks]), weight)
+
+
+def _enter_as_powers(entries: Float[Array, "2k+1 entries"]) -> Array:
+    """From the entries at one point, then with each unknown made far larger, then far smaller."""
+    xp = namespace(entries)
+    powers = xp.abs(xp.log(xp.abs(entries[1:] / entries[:1]))) / _PROBE
+    largest = xp.where(entries[:1] == 0, 0, powers).max(axis=1).reshape(2, -1).max(axis=0)
+    return (largest > 0.2) & (largest < _HIGHEST_POWER)
+
+
+def _fitted(
+    nudged_at: Callable[[Array], System], is_usable: Array, scales: Scales
+) -> tuple[Float[Array, " k"], Float[Array, "k d"]]:
+    """The unknowns' logarithms at the middle rate, and their slopes in each state's log rate."""
+    xp, k, limits = namespace(scales), len(is_usable), rate_range(scales)
+    logs = xp.zeros(k)
+    for _ in range(_ROUNDS):
+        systems = nudged_at(logs)
+        targets, sizes = _targets(systems, scales), xp.log(xp.abs(_entries(systems)))
+        is_there = xp.isfinite(sizes).all(axis=0)
+        sizes = xp.where(is_there[None], sizes, 0)
+        powers = xp.where(is_usable[:, None], (sizes[1:] - sizes[:1]) / _NUDGE, 0).T
+        weight = is_there * xp.maximum(targets.weight, (xp.abs(powers) > 1e-6).any(axis=1))
+        X, d = xp.hstack([powers, targets.units]), targets.units.shape[1]
+        middle = targets.rates.sum(axis=1) * xp.log(limits.low * limits.high) / 2
+        wanted = xp.hstack([(targets.size + middle - sizes[0])[:, None], targets.rates])
+        # What the entries leave open goes to the states' units, and moves no parameter.
+        ridge, weighed = (
+            np.diag(np.r_[np.full(k, 1e-6), np.full(d, 1e-10)]),
+            X.T * weight[None] ** 2,
+        )
+        solution = (np.linalg.solve if xp is np else solve)(weighed @ X + ridge, weighed @ wanted)
+        logs = logs + solution[:k, 0]
+    return logs, solution[:k, 1:]
+
+
+def _as_size(
+    sizes: Float[Array, " n"], unit: np.ndarray, slope: System, terms: Range
+) -> tuple[Range, Array]:
+    xp = namespace(sizes)
+    sizes = xp.abs(sizes) * np.exp(2 * unit - 1)
+    least, most, typical = sizes.min(), sizes.max(), 3 * xp.exp(xp.log(sizes).mean())
+    positive = Range(least / FAR**2, least, most, most * FAR**2, 0.0, True), sizes
+    # A sign that makes the state decay comes first.
+    sign = -xp.sign(slope.F.diagonal().sum())
+    low, high = xp.where(sign > 0, 0, -typical), xp.where(sign < 0, 0, typical)
+    signs = xp.where(sign == 0, np.where(unit * 64 % 1 < 0.5, -1, 1), sign)
+    signed = Range(-np.inf, low, high, np.inf, 0.0, False), signs * sizes
+    return _either(terms.positive, positive, signed)
+
+
+def _as_level(
+    slope: System, H: Float[Array, "outputs d"], scales: Scales, unit: np.ndarray
+) -> tuple[Array, tuple[Range, Array]]:
+    """Whether a parameter only shifts y, and then its range: the data's mean may be far from 0."""
+    xp, shift = namespace(scales), slope.mean + H @ slope.initial_mean
+    if len(shift) != len(scales.mean):
+        shift = 0 * scales.mean
+    others = slope.F, slope.W, slope.H, slope.B, slope.D, slope.obs_var, slope.initial_cov
+    is_level = (shift != 0).any() & xp.stack([(x == 0).all() for x in others]).all()
+    information = (shift**2 / scales.variance).sum()
+    centre, width = (shift * scales.mean / scales.variance).sum() / information, information**-0.5
+    r = Range(-np.inf, centre - width, centre + width, np.inf, 0.0, False)
+    return is_level, (r, centre + width * (unit - 0.5))
+
+
+def _is_on_scale(entry: Free, r: Range, terms: Range) -> Any:
+    """Whether the user's own terms are near enough to the data's scales to be followed."""
+    xp = namespace((r, terms))
+    if entry.start is None:
+        return ~terms.positive & (entry.lower is not None and entry.upper is not None)
+    size, most = xp.abs(entry.start), xp.maximum(xp.abs(r.low), xp.abs(r.high))
+    return (size < 100 * most) & (size > xp.where(terms.positive, r.low / 100, most / 1e4))
+
+
+def _either(flag: Any, first: Any, second: Any) -> Any:
+    xp = namespace((flag, first, second))
+    return jax.tree.map(lambda a, b: xp.where(flag, a, b), first, second)

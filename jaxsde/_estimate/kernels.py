@@ -1,0 +1,77 @@
+"""The likelihood and its gradient for the host: one program for each shape of system."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsde._core.likelihood import on_covariance, on_factors
+from jaxsde._core.shared import Packed
+from jaxsde._core.steady_state import started_in_steady_state
+from jaxsde._models.series import Groups, Series, pad, stack_alike, sum_groups
+from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.lanes import Spreader, for_each_lane
+
+_LENGTHS = (2**12, 2**14, 2**16)
+_SECONDS_FOR_A_SAMPLE = 1e-7  # a first guess
+
+
+class _Form(NamedTuple):
+    shape: Packed  # with no numbers
+    steady: bool
+    factored: bool
+
+
+class Likelihood:
+    """Of many packed systems at once, on all cores."""
+
+    def __init__(self, shape: Packed, groups: Groups, steady: bool, factored: bool) -> None:
+        form, slacks = _Form(shape.holding(None), steady, factored), np.ones(len(shape.numbers))
+        groups = tuple(map(_with_shared_length, groups))
+        self._programs = [
+            Program(_kernel, (form, members), shape.numbers, slacks, np.array(0))
+            for members in groups
+        ]
+        self._spreaders = [
+            Spreader(program, _SECONDS_FOR_A_SAMPLE * np.isfinite(members.y).sum())
+            for program, members in zip(self._programs, groups, strict=True)
+        ]
+
+    def __call__(self, packed: Float[np.ndarray, "lanes size"], slack: float) -> tuple[Any, Any]:
+        """Values as `on_covariance` gives them, and their gradients."""
+        for program in self._programs:
+            program.wait()
+        found = [run(packed, np.full(len(packed), slack)) for run in self._spreaders]
+        return sum(value for value, _ in found), sum(gradient for _, gradient in found)
+
+
+def _with_shared_length(members: Series) -> Series:
+    """Padding costs little to skip, so a single record takes one of very few lengths."""
+    length = next((n for n in _LENGTHS if n >= members.y.shape[1]), None)
+    if len(members.y) > 1 or length is None:
+        return members
+    return stack_alike(pad(jax.tree.map(lambda x: x[0], members), length))[0]
+
+
+def _kernel(
+    fixed: tuple[_Form, Series], packed: Array, slacks: Array, count: Array
+) -> tuple[Float[Array, " lanes"], Float[Array, "lanes size"]]:
+    (shape, steady, factored), members = fixed
+
+    def of_series(numbers: Array, slack: Array, series: Series) -> Float[Array, ""]:
+        system = shape.holding(numbers).system()
+        system = started_in_steady_state(system, series) if steady else system
+        if factored:
+            return on_factors(system, series)
+        # Freezing the gain takes longer to compile than a few fits of a short record do to run.
+        return on_covariance(
+            system, series, slack, may_settle=math.prod(members.y.shape[:2]) > _LENGTHS[0]
+        )
+
+    def one(numbers: Array, slack: Array) -> Float[Array, ""]:
+        return sum_groups(functools.partial(of_series, numbers, slack), (members,))
+
+    return for_each_lane(jax.value_and_grad(one), count, packed, slacks)

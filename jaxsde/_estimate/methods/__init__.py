@@ -1,0 +1,1 @@
+"""The ready-made methods, one to a file."""

@@ -1,0 +1,139 @@
+"""The paper's EM: over free matrices A, Q and R, which are then mapped to continuous time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsde._core import kalman
+from jaxsde._core.forward import Record
+from jaxsde._core.initial import Start, start_of
+from jaxsde._core.kalman import Motion
+from jaxsde._core.smoothing import chain_from
+from jaxsde._errors import InputError
+from jaxsde._estimate.methods.em_steps import transition_moments
+from jaxsde._estimate.surface import Surface
+from jaxsde._models.entries import free_entries, free_values
+from jaxsde._models.free import entries_of, is_free
+from jaxsde._models.linear import system_of
+from jaxsde._models.model import Model, parameters, replace
+from jaxsde._models.named import CAR, OU
+from jaxsde._models.polynomials import unit_variance
+from jaxsde._models.series import Series, steps_of
+from jaxsde._numerics import lapack
+from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.small import factor, outer
+
+
+class Matrices(NamedTuple):
+    A: Float[Array, "d d"]
+    Q: Float[Array, "d d"]
+    R: Float[Array, ""]
+
+
+class Progress(NamedTuple):
+    start: Float[Array, " p"]  # as in the paper, the mean and the first state's law stay as here
+    matrices: Matrices
+    values: Float[Array, " n_iterations"]
+    n_steps: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+@compiled
+def begin(surface: Surface, z: Float[Array, " p"], n_iterations: int) -> Progress:
+    system = system_of(surface.space.model(z))
+    motion = kalman.motion_of(system, _series(surface))
+    matrices = Matrices(motion.A, motion.Q, system.obs_var[0])
+    return Progress(z, matrices, jnp.zeros(n_iterations), jnp.zeros((), int), jnp.array(False))
+
+
+@compiled
+def iterate(surface: Surface, so_far: Progress, learning_rate: float, tolerance: float) -> Progress:
+    (z, old, values, count, _), series = so_far, _series(surface)
+    system = system_of(surface.space.model(z))
+    value, best = em_step(old, start_of(system, series), series, system.mean)
+    best = best if is_free(parameters(surface.space.free)["obs_var"]) else best._replace(R=old.R)
+    new = jax.tree.map(lambda a, b: a + learning_rate * (b - a), old, best)
+    is_moving = _relative_change(old, new) >= tolerance
+    return Progress(z, new, values.at[count].set(value), count + 1, ~is_moving)
+
+
+@compiled
+def end(surface: Surface, so_far: Progress) -> tuple[Float[Array, " p"], Bool[Array, ""]]:
+    """The point of the search, and whether no continuous model has these matrices."""
+    space, dt = surface.space, steps_of(_series(surface))
+    model, exists = to_continuous(space.model(so_far.start), so_far.matrices, dt)
+    return space.axes.encode(free_values(model, space.free)), ~exists
+
+
+def em_step(
+    old: Matrices, initial: Start, series: Series, mean: Array
+) -> tuple[Float[Array, ""], Matrices]:
+    """The log-likelihood at `old`, and the matrices that maximise its expected complete form."""
+    d, seen = len(old.A), ~jnp.isnan(series.y).reshape(-1, 1)
+    y = jnp.where(seen, series.y.reshape(-1, 1) - mean[None], 0)
+    samples, motion = kalman.Samples(y, jnp.where(seen, old.R, 1), seen), Motion(old.A, old.Q)
+    smoothed = chain_from(Record(initial, jnp.eye(1, d), samples, motion)).smoothed()
+    x, P = smoothed.mean, smoothed.cov
+    pair_mean, pair_cov, inside = transition_moments(x, P, smoothed.lag_one_cov, series)
+    joint = jnp.where(
+        inside[:, None, None], pair_cov + jax.vmap(outer)(pair_mean, pair_mean), 0
+    ).sum(axis=0)
+    A = factor(joint[d:, d:]).solve(joint[d:, :d]).T
+    Q = (joint[:d, :d] - A @ joint[d:, :d]) / inside.sum()
+    R = jnp.where(seen, (y - x[:, :1]) ** 2 + P[:, 0, :1], 0).sum() / seen.sum()
+    return smoothed.log_likelihood, Matrices(A, (Q + Q.T) / 2, R)
+
+
+def to_continuous(like: Model, matrices: Matrices, dt: Array) -> tuple[Model, Bool[Array, ""]]:
+    """The model with A's poles and the same output variance, and whether there is one.
+
+    Past order 1 a free A is not the exponential of a companion matrix, and the rest of it is lost.
+    """
+    A, d = matrices.A, len(matrices.A)
+    roots = A[0].astype(complex) if d == 1 else lapack.eigvals(A)
+    exists = ((jnp.abs(roots) < 1) & ((roots.imag != 0) | (roots.real > 0))).all()
+    a = jnp.poly(jnp.log(roots) / dt).real[:0:-1]
+    variance = _long_run_cov(A, matrices.Q)[0, 0]
+    dynamics = {"rate": a[0]} if isinstance(like, OU) else {"a": a}
+    psd = variance / unit_variance(a, jnp.zeros(0))
+    return replace(like, dynamics | {"psd": psd, "obs_var": matrices.R}), exists
+
+
+def _long_run_cov(A: Array, Q: Array) -> Array:
+    def double(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        A, Q = state
+        return A @ A, Q + A @ Q @ A.T
+
+    return lax.fori_loop(0, 50, double, (A, Q))[1]
+
+
+def _relative_change(old: Matrices, new: Matrices) -> Float[Array, ""]:
+    """The paper's norm of the change, but free of the units of the state."""
+    sd = jnp.sqrt(jnp.diag(old.Q))
+    parts = (
+        (new.A - old.A) * outer(1 / sd, sd),
+        (new.Q - old.Q) / outer(sd, sd),
+        (new.R - old.R) / (old.R + old.Q[0, 0]),
+    )
+    return jnp.sqrt(sum((part**2).sum() for part in parts))
+
+
+def _series(surface: Surface) -> Series:
+    return jax.tree.map(lambda rows: rows[0], surface.groups[0])
+
+
+def check(surface: Surface) -> None:
+    free, groups, series = surface.space.free, surface.groups, _series(surface)
+    own = parameters(free)
+    dynamics = [entry for name in ("rate", "a", "psd") for entry in entries_of(own.get(name, ()))]
+    has_prior = any(entry.prior is not None for entry in free_entries(free).values())
+    if type(free) not in (OU, CAR) or not all(map(is_free, dynamics)) or has_prior:
+        raise InputError(
+            "The discrete EM needs an OU or CAR model with its dynamics and psd all free, and no "
+            "prior: use EM()."
+        )
+    if len(groups) > 1 or len(groups[0].y) > 1 or series.dt is None or series.yerr is not None:
+        raise InputError("The discrete EM needs one series with even steps and no yerr: use EM().")

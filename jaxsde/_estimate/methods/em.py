@@ -1,0 +1,151 @@
+"""Expectation–maximisation, accelerated by SQUAREM."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxsde._errors import InputError
+from jaxsde._estimate.methods import discrete_em
+from jaxsde._estimate.methods.em_steps import em_step
+from jaxsde._estimate.problem import Found, Method, Problem
+from jaxsde._estimate.surface import Surface
+from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.host import namespace, require_count
+from jaxsde._optimize.quasi_newton import Vector
+
+
+class EM(Method):
+    """Expectation–maximisation. The likelihood never falls from one iteration to the next.
+
+    The default form maximises over the model's own parameters, so it respects fixed ones, bounds
+    and priors, and takes uneven times. `EM.paper()` is the paper's, over free matrices.
+
+    Args:
+        n_iterations: the most E-steps.
+        tolerance: stop at a rise below this many nats or, in the discrete form, at a relative
+            change of A, Q and R below it.
+        accelerate: extrapolate by SQUAREM.
+        polish: end with quasi-Newton steps. EM crawls wherever the noise is small or swamps the
+            signal, and cannot move a mean or an initial state that has no noise.
+        form: "continuous" or "discrete".
+        learning_rate: the share of each M-step that is taken.
+    """
+
+    n_iterations: int = eqx.field(static=True, default=300)
+    tolerance: float = eqx.field(static=True, default=1e-7)
+    accelerate: bool = eqx.field(static=True, default=True)
+    polish: bool = eqx.field(static=True, default=True)
+    form: str = eqx.field(static=True, default="continuous")
+    learning_rate: float = eqx.field(static=True, default=1.0)
+
+    @classmethod
+    def paper(cls, **overrides: Any) -> "EM":
+        """The appendix's EM on A, Q and R, for OU and CAR on even steps: 50 steps at rate 0.01."""
+        settings = {"n_iterations": 50, "learning_rate": 0.01, "accelerate": False, "polish": False}
+        return cls(**{"form": "discrete", **settings, **overrides})
+
+    def __check_init__(self) -> None:
+        require_count(self.n_iterations, "n_iterations", 1, 1_000_000)
+        if self.form not in ("continuous", "discrete"):
+            raise InputError(f'form must be "continuous" or "discrete", not {self.form!r}.')
+        if self.form == "discrete" and self.accelerate:
+            raise InputError("The discrete form has no acceleration: use EM.paper().")
+        if not (0 < self.learning_rate <= 1 and self.tolerance >= 0):
+            raise InputError(
+                "learning_rate must be above 0 and at most 1, and tolerance 0 or more."
+            )
+
+    def search(self, problem: Problem, key: PRNGKeyArray) -> Found:
+        problem._require_likelihood()
+        is_discrete = self.form == "discrete"
+        problem = dataclasses.replace(problem, _recode=not is_discrete)
+        surface = problem._surface.traced
+        if is_discrete:
+            discrete_em.check(surface)
+        start, n_tried = problem._best_start()
+        state: Any = (
+            discrete_em.begin(surface, start, self.n_iterations)
+            if is_discrete
+            else _begin(start, self.n_iterations)
+        )
+
+        def step(_: Array, state: Any) -> Any:
+            if is_discrete:
+                return discrete_em.iterate(surface, state, self.learning_rate, self.tolerance)
+            return _iterate(self, surface, state)
+
+        state = problem.repeat(step, state, self.n_iterations, until=lambda state: state.done)
+        z, unmapped = discrete_em.end(surface, state) if is_discrete else (state.best, np.False_)
+        count = namespace(state).asarray(state.n_steps)
+        trace = EMTrace.of_first(count, state.values)
+        return problem.finish(z, n_tried + count, polish=self.polish, trace=trace)._replace(
+            unmapped=unmapped
+        )
+
+
+class EMTrace(eqx.Module):
+    """The log-likelihood (plus any log prior) after each iteration; the last value repeats."""
+
+    values: Float[Array, " n_iterations"]
+
+    @classmethod
+    def of_first(cls, count: Int[Array, ""], values: Float[Array, " n_iterations"]) -> "EMTrace":
+        xp = namespace((count, values))
+        return cls(xp.asarray(values)[xp.minimum(np.arange(len(values)), count - 1)])
+
+
+class _Cycle(NamedTuple):
+    """SQUAREM takes two EM steps from `anchor`, leaps, and steadies the leap by a third."""
+
+    z: Vector
+    phase: Int[Array, ""]
+    anchor: Vector
+    anchor_value: Float[Array, ""]
+    fallback: Vector
+    longest_leap: Float[Array, ""]
+    best: Vector
+    best_value: Float[Array, ""]
+    values: Float[Array, " n_iterations"]
+    n_steps: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def _begin(z: Vector, n_iterations: int) -> _Cycle:
+    zero, lowest, values = np.array(0), np.array(-np.inf), np.zeros(n_iterations)
+    return _Cycle(z, zero, z, lowest, z, np.array(4.0), z, lowest, values, zero, np.array(False))
+
+
+@compiled
+def _iterate(method: EM, surface: Surface, c: _Cycle) -> _Cycle:
+    box = surface.space.box
+    value, stepped = em_step(surface, c.z)
+    stepped = c.z + method.learning_rate * (stepped - c.z)
+    rose = value >= c.best_value
+    # The start of a cycle is accepted only if it is no worse than the last plain step.
+    retreat = (c.phase == 0) & ~rose & (c.z != c.fallback).any()
+    converged = (c.phase == 0) & ~retreat & ~(value - c.anchor_value > method.tolerance)
+
+    first, bend = c.z - c.anchor, stepped - 2 * c.z + c.anchor
+    wish = jnp.sqrt(first @ first / jnp.maximum(bend @ bend, 1e-300))
+    alpha = jnp.clip(wish, 1, c.longest_leap)
+    leap = jnp.clip(c.anchor + 2 * alpha * first + alpha**2 * bend, box.lower, box.upper)
+    growth = jnp.where(retreat, 1 / 8, jnp.where((c.phase == 1) & (wish > alpha), 4, 1))
+
+    best_value = jnp.where(rose, value, c.best_value)
+    return _Cycle(
+        z=jnp.where(retreat, c.fallback, jnp.where(c.phase == 1, leap, stepped)),
+        phase=jnp.where(retreat | (not method.accelerate), 0, (c.phase + 1) % 3),
+        anchor=jnp.where(c.phase == 0, c.z, c.anchor),
+        anchor_value=jnp.where((c.phase == 0) & ~retreat, value, c.anchor_value),
+        fallback=jnp.where((c.phase == 1) | (not method.accelerate), stepped, c.fallback),
+        longest_leap=jnp.maximum(c.longest_leap * growth, 1),
+        best=jnp.where(rose, c.z, c.best),
+        best_value=best_value,
+        values=c.values.at[c.n_steps].set(best_value),
+        n_steps=c.n_steps + 1,
+        done=converged,
+    )

@@ -1,0 +1,131 @@
+"""One E-step and M-step over a model's own continuous-time parameters."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core import kalman
+from jaxsde._core.initial import fused_stationary_part, given_law, log_stretch
+from jaxsde._core.smoothing import chain_of
+from jaxsde._estimate.surface import Surface, log_prior
+from jaxsde._models.entries import free_values
+from jaxsde._models.linear import System, system_of
+from jaxsde._models.series import Series, map_groups, sum_groups
+from jaxsde._numerics.small import diagonal, factor, outer, sandwich
+from jaxsde._optimize.quasi_newton import Stop, Vector, climb
+
+_M_STEPS = 8  # any rise will do, and the M-step starts close to its peak
+
+
+class _Moments(NamedTuple):
+    """What the E-step knows of one series."""
+
+    mean: Float[Array, "n d"]
+    cov: Float[Array, "n d d"]
+    # Second moments of (process noise, state, forcing), and the transitions that each stands for.
+    # Noise taken at the current parameters keeps large states from cancelling in the M-step.
+    joint: Float[Array, "*n j j"]
+    weight: Float[Array, " *n"]
+    response: Float[Array, "*n d D"]
+    noisy: Bool[Array, "n outputs"]
+
+
+def em_step(surface: Surface, z: Vector) -> tuple[Float[Array, ""], Vector]:
+    """The objective at `z`, and the point that one E-step and M-step lead to."""
+    current = surface.space.model(z)
+    system = system_of(current)
+    values, moments = zip(*map_groups(lambda s: _expect(system, s), surface.groups), strict=True)
+
+    def prior(model: Any) -> Float[Array, ""]:
+        return log_prior(surface.space.free, free_values(model, surface.space.free))
+
+    def expected(z: Vector) -> Float[Array, ""]:
+        model = surface.space.model(z)
+        trial = system_of(model)
+        total = sum_groups(
+            lambda s, m: _complete_log_likelihood(trial, s, m), surface.groups, moments
+        )
+        return total + prior(model)
+
+    stepped = climb(expected, z[None], surface.space.box, Stop(_M_STEPS, 1e-12, verify=False)).x
+    return sum(value.sum() for value in values) + prior(current), stepped
+
+
+def transition_moments(
+    mean: Float[Array, "n d"],
+    cov: Float[Array, "n d d"],
+    lag_one: Float[Array, "n-1 d d"],
+    series: Series,
+) -> tuple[Array, Array, Array]:
+    """Mean and covariance of (next state, state) for each step, and whether a sample follows it."""
+    seen = ~jnp.isnan(series.y).reshape(len(mean), -1).all(axis=1)
+    index = jnp.arange(len(mean))
+    pair_cov = jnp.block([[cov[1:], lag_one], [jnp.swapaxes(lag_one, 1, 2), cov[:-1]]])
+    return jnp.hstack([mean[1:], mean[:-1]]), pair_cov, index[:-1] < jnp.where(seen, index, 0).max()
+
+
+def _response(
+    system: System, series: Series
+) -> tuple[Float[Array, "*n d D"], Float[Array, "*n d d"]]:
+    """How the next state depends on (state, forcing), and its noise."""
+    A, Q = kalman.all_step_matrices(system, series)
+    steps, d = (slice(-1),) if A.ndim == 3 else (), len(system.F)
+    return A[*steps, :d], Q[*steps, :d, :d]
+
+
+def _expect(system: System, series: Series) -> tuple[Float[Array, ""], _Moments]:
+    chain, d = chain_of(system, series, to_the_end=False), len(system.F)
+    smoothed = chain.smoothed(pinned=True)
+    mean, cov, inside = transition_moments(
+        smoothed.mean, smoothed.cov, smoothed.lag_one_cov, series
+    )
+    forcing = kalman.forcing_of(system, series)
+    if forcing is not None:
+        mean, k = jnp.hstack([mean, forcing[:-1]]), forcing.shape[1]
+        cov = jnp.pad(cov, [(0, 0), (0, k), (0, k)])
+    response, _ = _response(system, series)
+
+    def with_noise(response: Array, mean: Array, cov: Array, inside: Array) -> Array:
+        change = jnp.eye(len(mean)).at[:d, d:].set(-response)
+        return jnp.where(inside, sandwich(change, cov) + outer(change @ mean, change @ mean), 0)
+
+    is_even = response.ndim == 2
+    joint = jax.vmap(with_noise, (None if is_even else 0, 0, 0, 0))(response, mean, cov, inside)
+    joint, count = (joint.sum(axis=0), inside.sum()) if is_even else (joint, inside)
+    samples = kalman.samples_of(system, series.y, series.yerr, series.u)
+    noisy = samples.seen & (samples.variance > 0)
+    return smoothed.log_likelihood, _Moments(
+        smoothed.mean, smoothed.cov, joint, count * 1.0, response, noisy
+    )
+
+
+def _complete_log_likelihood(system: System, series: Series, moments: _Moments) -> Float[Array, ""]:
+    """The expected log p(states, samples), up to a constant. Noiseless directions drop out."""
+
+    def gaussian(cov: Array, squares: Array, count: Array | float) -> Array:
+        factors = factor(cov)
+        return -(count * factors.log_det() + diagonal(factors.solve(squares)).sum()) / 2
+
+    def transition(
+        response: Array, Q: Array, old_response: Array, joint: Array, count: Array
+    ) -> Array:
+        return gaussian(
+            Q, sandwich(jnp.hstack([jnp.eye(len(Q)), old_response - response]), joint), count
+        )
+
+    response, Q = _response(system, series)
+    each = transition if Q.ndim == 2 else jax.vmap(transition)
+    total = each(response, Q, moments.response, moments.joint, moments.weight).sum()
+
+    total += log_stretch(system, series)
+    mean, cov = given_law(system, series)
+    miss = moments.mean[0] - mean
+    total += gaussian(cov + fused_stationary_part(system), moments.cov[0] + outer(miss, miss), 1.0)
+
+    samples = kalman.samples_of(system, series.y, series.yerr, series.u)
+    spread = jnp.einsum("ai,nij,aj->na", system.H, moments.cov, system.H)
+    squares = (samples.y - moments.mean @ system.H.T) ** 2 + spread
+    R = jnp.where(moments.noisy, samples.variance, 1)
+    return total - jnp.where(moments.noisy, jnp.log(R) + squares / R, 0).sum() / 2

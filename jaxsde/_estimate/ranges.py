@@ -1,0 +1,88 @@
+"""The range of one free entry: from its terms, from its candidates, and from both."""
+
+from types import ModuleType
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsde._models.free import Free
+from jaxsde._models.scales import Range
+from jaxsde._numerics.host import namespace
+from jaxsde._optimize.box import between
+
+FAR = 1e8  # how far a positive parameter may stray from where it is expected
+CORRELATION = Range(-1 + 1e-9, -0.9, 0.9, 1 - 1e-9, (-0.5, 0.5), positive=False)
+
+
+def drawn(r: Range, unit: Float[np.ndarray, " n"]) -> Float[Array, " n"]:
+    low, high = r.starts or (r.low, r.high)
+    return between(low, high, unit, r.positive)
+
+
+def of_terms(entry: Free, xp: ModuleType) -> Range:
+    """Where the data say nothing of a parameter, its terms set its scale, or else 1 does."""
+    lower = xp.asarray(-np.inf if entry.lower is None else entry.lower)
+    upper = xp.asarray(np.inf if entry.upper is None else entry.upper)
+    positive, is_boxed = lower >= 0, xp.isfinite(upper - lower)
+    if entry.start is None:
+        size = xp.where(xp.isfinite(upper), xp.abs(upper) / 30, xp.where(lower > 0, 30 * lower, 1))
+        size, factor, centre = xp.where(size > 0, size, 1), 30.0, xp.clip(0, lower, upper)
+    else:
+        size, factor, centre = xp.where(entry.start == 0, 1, xp.abs(entry.start)), 10.0, entry.start
+    low = xp.where(positive, size / factor, xp.where(is_boxed, lower, centre - size))
+    high = xp.where(positive, size * factor, xp.where(is_boxed, upper, centre + size))
+    hard = xp.where(positive, low / FAR, -np.inf), xp.where(positive, high * FAR, np.inf)
+    return Range(hard[0], low, high, hard[1], positive=positive)
+
+
+def around(candidates: Float[Array, " n"]) -> Range:
+    xp = namespace(candidates)
+    low = xp.where(candidates > 0, candidates, np.inf).min() / 10
+    high = xp.where(candidates > 0, candidates, 0).max() * 10
+    return Range(low / FAR**2, low, high, high * FAR**2)
+
+
+def folded(r: Range, values: Float[Array, " n"], entry: Free) -> Float[Array, " n"]:
+    """Reflect positive candidates into the user's bounds, where clipping would pile them up."""
+    xp, inside, lower, upper = (
+        namespace((r, values, entry.lower, entry.upper)),
+        values,
+        entry.lower,
+        entry.upper,
+    )
+    if upper is not None:
+        inside = xp.where(inside > upper, upper * xp.sqrt(upper / inside), inside)
+    if lower is not None:
+        inside = xp.maximum(
+            xp.where(inside < lower, lower * xp.sqrt(lower / inside), inside), lower
+        )
+    return xp.where(r.positive, inside if upper is None else xp.minimum(inside, upper), values)
+
+
+def on_terms(entry: Free, r: Range, candidates: Array, group_size: int) -> tuple[Range, Array]:
+    """Let the user's bounds and start override the defaults."""
+    xp = namespace((r, candidates, entry))
+    lower, upper, low, high, positive, knee = r.lower, r.upper, r.low, r.high, r.positive, r.knee
+    if entry.start is not None:
+        lower, upper = xp.minimum(lower, entry.start), xp.maximum(upper, entry.start)
+    if entry.upper is not None:
+        upper = entry.upper
+        lower = xp.where(positive, xp.minimum(lower, upper / FAR), lower)
+    if entry.lower is not None:
+        positive = positive & (entry.lower >= 0)
+        knee = xp.where(positive, knee, 0)
+        lower = xp.where(positive & (entry.lower == 0), lower, entry.lower)
+        if entry.upper is None:
+            upper = xp.where(positive, xp.maximum(upper, lower * FAR), upper)
+    # Where the bounds exclude the expected range, move it to their side.
+    width, ratio = high - low, xp.divide(high, low)
+    moved_down = xp.maximum(lower, xp.where(positive, upper / ratio, upper - width))
+    moved_up = xp.minimum(upper, xp.where(positive, lower * ratio, lower + width))
+    low = xp.where(low < upper, xp.maximum(low, lower), moved_down)
+    high = xp.where(high > lower, xp.minimum(high, upper), moved_up)
+    candidates = xp.clip(folded(r._replace(positive=positive), candidates, entry), low, high)
+    if entry.start is not None:
+        candidates = xp.where(np.arange(len(candidates)) < group_size, entry.start, candidates)
+    if entry.lower is not None and entry.upper is not None:
+        low, high = xp.where(positive & (entry.lower == 0), low, lower), upper
+    return Range(lower, low, high, upper, 0.0, positive, knee, r.blur, r.focus), candidates

@@ -1,1 +1,0 @@
-"""Files, reports and plots."""

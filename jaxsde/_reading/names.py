@@ -1,0 +1,89 @@
+"""What the names of columns and time units say."""
+
+import re
+import unicodedata
+from contextlib import suppress
+
+from jaxsde._errors import InputError
+from jaxsde._models.dates import NANOSECONDS_IN
+from jaxsde._reading.remarks import quote
+
+PLAIN = "plain"
+_ABBREVIATIONS = {
+    "nanoseconds": "ns",
+    "microseconds": "us μs",
+    "milliseconds": "ms msec millis",
+    "seconds": "s sec secs",
+    "minutes": "min mins",
+    "hours": "h hr hrs",
+    "days": "d",
+    "weeks": "w wk",
+    "years": "y yr yrs",
+}
+_UNITS = {
+    spelling: unit
+    for unit, short in _ABBREVIATIONS.items()
+    for spelling in (unit, unit[:-1], *short.split())
+}
+_TIME_WORDS = frozenset(
+    {"time", "times", "date", "dates", "datetime", "timestamp", "epoch", "unix", "unixtime"}
+    | {"ts", "utc", "elapsed", "jd", "mjd", "hjd", "bjd"}
+    | {"zeit", "datum", "jahr", "temps", "année", "fecha", "tiempo", "año", "tempo", "tijd"}
+    | {"время", "дата", "时间", "日期", "時間", "時刻", "日付"}
+)
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared."""
+    # Under an ASCII locale, the accents of a typed name arrive as undecoded UTF-8.
+    with suppress(UnicodeError):
+        name = name.encode("utf-8", "surrogateescape").decode("utf-8")
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def words_of(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
+def is_time_name(name: str) -> bool:
+    """Whether the name says time and nothing else, as 'Time_days' and 'year' do."""
+    words = words_of(name)
+    rest = [word for word in words if word not in _UNITS]
+    # A capital T is as often a temperature.
+    is_t = rest == ["t"] and name.startswith("t")
+    return is_t or is_period_name(name) or (bool(rest) and set(rest) <= _TIME_WORDS)
+
+
+def is_period_name(name: str) -> bool:
+    """Whether the name is only a length of time, such as 'year' or 'hours'."""
+    return fold(name).removesuffix("s") + "s" in (*NANOSECONDS_IN, "months", "secs")
+
+
+def mentions_time(name: str) -> bool:
+    words = words_of(name)
+    rest = [word for word in words if word not in _UNITS]
+    return is_time_name(name) or rest == ["t"] or not _TIME_WORDS.isdisjoint(words)
+
+
+def unit_in(name: str) -> str | None:
+    """The time unit that ends a name such as 'time (ms)'."""
+    words = words_of(name)
+    return _UNITS.get(words[-1]) if words and name not in ("y", "Y") else None
+
+
+def looks_like_unit(label: str) -> bool:
+    return len(label) <= 2 or label[0] in "([" or "/" in label or fold(label) in _UNITS
+
+
+def time_unit_named(name: str | None) -> str | None:
+    """The full name of a unit that the user typed."""
+    if name is None:
+        return None
+    if fold(name) == PLAIN:
+        return PLAIN
+    if fold(name) not in _UNITS:
+        raise InputError(
+            f"--time-unit {quote(name)} is unknown; use ns, us, ms, s, min, h, days, weeks, "
+            f"years or {PLAIN}."
+        )
+    return _UNITS[fold(name)]

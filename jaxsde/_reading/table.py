@@ -1,0 +1,248 @@
+"""Gather rows into columns of text, leaving out what lies above and below the data."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, islice
+
+import numpy as np
+from numpy.dtypes import StringDType
+
+from jaxsde._errors import InputError
+from jaxsde._reading.header import HEAD_LIMIT, HEAD_ROWS, Layout, Row, find_layout
+from jaxsde._reading.limits import check_limit
+from jaxsde._reading.remarks import Remark, name_lines, quote, warning
+from jaxsde._reading.spellings import MISSING_WORDS, Kind, is_data, is_text, kind_of
+
+SPACES = " "
+
+# With more rows alive at once, the garbage collector takes a third of the time.
+_BLOCK_ROWS = 256
+_MOST_FOOTER_ROWS = 50
+_SAMPLE_CELLS = 200
+_SUMMARY = re.compile(
+    r"(?:grand |sub)?(?:totals?|totale|sum|summe|gesamt|mean|average|avg|median|min|max|count)\b"
+    r"|合计|合計|итого",
+    re.IGNORECASE,
+)
+
+Record = tuple[int, list[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    number: int  # From 1.
+    labels: tuple[str, ...]  # Its name, then its unit or group. Empty without a header.
+    cells: np.ndarray
+    lines: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return self.labels[0] if self.labels and self.labels[0] else f"column {self.number}"
+
+    @property
+    def title(self) -> str:
+        """How messages refer to it."""
+        return f"column {quote(self.name) if self.labels and self.labels[0] else self.number}"
+
+    @cached_property
+    def kind(self) -> Kind:
+        """What it mostly holds. Text must far outnumber the rest, lest a flawed column hide."""
+        counts = Counter(map(kind_of, self.sample))
+        n_text = counts.pop(Kind.TEXT, 0)
+        if counts.total() * 4 < n_text:
+            return Kind.TEXT
+        return counts.most_common(1)[0][0] if counts else Kind.MISSING
+
+    def locate(self, row: int) -> str:
+        return f"Line {self.lines[row]} has {quote(self.cells[row])} in {self.title}"
+
+    def select(self, rows: np.ndarray) -> "Column":
+        if rows.all():
+            return self
+        return Column(self.number, self.labels, self.cells[rows], self.lines[rows])
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """Some cells that are not missing, from all along the column."""
+        for step in (max(1, len(self.cells) // _SAMPLE_CELLS), 1):
+            present = (cell for cell in self.cells[::step] if cell.lower() not in MISSING_WORDS)
+            if found := list(islice(present, 2 * _SAMPLE_CELLS)):
+                return found
+        return []
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: list[Column]
+    separator: str | None = None  # None where the format keeps cells apart by itself.
+    blank_lines: Sequence[int] = ()  # Those between rows of data.
+
+
+def build_table(
+    records: Iterable[Record], separator: str | None, comment: Row | None = None
+) -> tuple[Table, list[Remark]]:
+    """Make a table of (line number, cells) pairs. `comment` may be a header behind a '#'."""
+    rest = iter(records)
+    head = [Row(line, [cell.strip() for cell in cells]) for line, cells in islice(rest, HEAD_ROWS)]
+    check_limit(max((len(row.cells) for row in head), default=0), "columns")
+    beyond = list(islice(rest, 1))
+    layout = find_layout(head, has_more=bool(beyond))
+    labels = _label_rows(head, layout, separator, comment)
+    width = max([layout.width, *(len(row.cells) for row in labels[:1])])
+    if separator is None:
+        width = max(len(row.cells) for row in head)
+    cells, lines, lengths = _gather(chain(head[layout.start :], beyond, rest), width)
+
+    keep = ~_repeats(cells, labels)
+    end = _end_of_data(cells, layout.data_columns)
+    remarks = _skipped_remarks(head[: layout.start], labels, lines[~keep])
+    if len(footer := lines[end:][(cells[end:] != "").any(axis=1)]):
+        remarks.append(Remark(f"Skipped {name_lines(footer)} below the data."))
+    keep[end:] = False
+    if not keep.any():
+        raise InputError("The file has no rows of numbers.")
+    if not keep.all():
+        cells, lines, lengths = cells[keep], lines[keep], lengths[keep]
+    if separator is not None:
+        remarks += _check_lengths(lengths, lines, layout.width, width, separator)
+    padded = [row.cells + [""] * width for row in labels]
+    columns = [
+        Column(i + 1, tuple(row[i] for row in padded), cells[:, i], lines) for i in range(width)
+    ]
+    return Table(columns, separator), remarks
+
+
+def _label_rows(
+    head: Sequence[Row], layout: Layout, separator: str | None, comment: Row | None
+) -> list[Row]:
+    """The label rows that line up with the data."""
+    first = head[min(layout.start, len(head) - 1)]
+    if separator == SPACES:
+        aligned = (_align_words(row, first.cells, layout.width) for row in layout.label_rows)
+        fitting = [row for row in aligned if len(row.cells) == layout.width]
+    else:
+        needed = 1 if separator is None else layout.data_columns[-1] + 1
+        fitting = [row for row in layout.label_rows if len(row.cells) >= needed]
+        nearest = max(layout.label_rows, default=None)
+        if not fitting and nearest and len(nearest.cells) > 1 and nearest.line == first.line - 1:
+            raise InputError(
+                f"Line {nearest.line} names {len(nearest.cells)} columns but the rows below have "
+                f"{layout.width}; name them all, and put quotes around numbers that hold commas."
+            )
+    if not fitting and comment:
+        comment = _align_words(comment, first.cells, layout.width)
+        is_prose = layout.width == 1 and len(" ".join(comment.cells).split()) > 2
+        if (
+            len(comment.cells) == layout.width
+            and not is_prose
+            and not any(map(is_data, comment.cells))
+        ):
+            return [comment]
+    return fitting
+
+
+def _align_words(labels: Row, data: Sequence[str], width: int) -> Row:
+    """Line up a header that was split at spaces, which also occur inside names and dates."""
+    names: list[str] = []
+    for word in labels.cells:
+        if names and len(labels.cells) > width and word.startswith(("(", "[")):
+            names[-1] += " " + word
+        else:
+            names.append(word)
+    kinds = [kind_of(cell) for cell in data]
+    if len(names) == width - 1 and Kind.DATE in kinds and Kind.CLOCK in kinds:
+        names.insert(kinds.index(Kind.CLOCK), "")
+    if width == 1:
+        names = [" ".join(names)]
+    return Row(labels.line, names)
+
+
+def _gather(records: Iterator[Record], width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cells, line numbers and row lengths. Blocks keep few Python strings alive at a time."""
+    cells, lines, lengths, n_rows = [np.empty((0, width), StringDType())], [], [], 0
+    while block := list(islice(records, _BLOCK_ROWS)):
+        n_rows += len(block)
+        check_limit(n_rows, "rows")
+        check_limit(n_rows * width, "cells")
+        numbers, rows = zip(*block, strict=True)
+        sizes = np.fromiter(map(len, rows), int, len(rows))
+        if (sizes != width).any():
+            sizes = np.array([_length(row, width) for row in rows])
+            rows = tuple((row + [""] * width)[:width] for row in rows)
+        flat = np.array(list(chain.from_iterable(rows)), dtype=StringDType())
+        cells.append(np.strings.strip(flat).reshape(-1, width))
+        lines.append(np.array(numbers))
+        lengths.append(sizes)
+    none = np.empty(0, int)
+    return np.concatenate(cells), np.concatenate([none, *lines]), np.concatenate([none, *lengths])
+
+
+def _length(row: list[str], width: int) -> int:
+    """The number of cells, not counting empty ones beyond the table's edge."""
+    return width if len(row) > width and not "".join(row[width:]).strip() else len(row)
+
+
+def _repeats(cells: np.ndarray, labels: Sequence[Row]) -> np.ndarray:
+    """Which rows repeat the header, as they do where files were joined."""
+    found = np.zeros(len(cells), bool)
+    for row in labels:
+        if any(map(is_text, row.cells)):
+            pairs = zip(cells.T, row.cells, strict=False)
+            found |= np.all([column == label for column, label in pairs], axis=0)
+    return found
+
+
+def _end_of_data(cells: np.ndarray, data_columns: Sequence[int]) -> int:
+    filled = np.flatnonzero((cells != "").any(axis=1))
+    for row in filled[: -_MOST_FOOTER_ROWS - 1 : -1]:
+        if not _is_footer(cells[row].tolist(), cells[filled[0]].tolist(), data_columns):
+            return int(row) + 1
+    return int(filled[-1]) + 1 if len(filled) else 0
+
+
+def _is_footer(row: list[str], first_row: list[str], data_columns: Sequence[int]) -> bool:
+    if any(
+        _SUMMARY.match(a) and not _SUMMARY.match(b) for a, b in zip(row, first_row, strict=True)
+    ):
+        texts = [index for index, cell in enumerate(row) if is_text(cell)]
+        # In a full row of data, 'max' is a remark on that sample.
+        if any(i in data_columns or i == 0 for i in texts) or not all(row[i] for i in data_columns):
+            return True
+    opening = next(filter(None, row))
+    is_prose = is_text(opening) and not opening.lstrip("+-.<>~ ")[:1].isdigit()
+    return is_prose and not any(is_data(row[index]) for index in data_columns)
+
+
+def _skipped_remarks(
+    above: Sequence[Row], labels: Sequence[Row], repeats: np.ndarray
+) -> list[Remark]:
+    names_line = labels[0].line if labels else None
+    remarks = [Remark(f"Took the column names from line {names_line}.")] if labels else []
+    if titles := [row.line for row in above if any(row.cells) and row.line != names_line]:
+        remarks.append(Remark(f"Skipped {name_lines(titles)} above the data."))
+    if len(repeats):
+        remarks.append(Remark(f"Skipped the repeated header on {name_lines(repeats)}."))
+    return remarks
+
+
+def _check_lengths(
+    lengths: np.ndarray, lines: np.ndarray, usual: int, width: int, separator: str
+) -> list[Remark]:
+    # Between spaces an empty cell leaves no trace, so a short row cannot be lined up.
+    wrong = lengths != width if separator == SPACES else lengths > width
+    if wrong.any():
+        row = wrong.argmax()
+        remedy = "write NaN in empty cells" if lengths[row] < width else "quote cells that hold it"
+        # Titles with numbers in them pass for the table if they are all that was searched.
+        is_new_table = lines[row] > HEAD_ROWS and wrong[row:].mean() > 0.5
+        hint = f" If the table only begins there, {HEAD_LIMIT}." if is_new_table else ""
+        raise InputError(
+            f"Line {lines[row]} splits at {separator!r} into {lengths[row]} cells where the table "
+            f"has {width}; mend that line, or {remedy}.{hint}"
+        )
+    if len(short := lines[lengths < usual]):
+        return [warning(f"Too few cells on {name_lines(short)}: took the last ones as missing.")]
+    return []

@@ -1,0 +1,241 @@
+"""Put a column of times, or times that a user typed, on one axis of numbers."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+
+import numpy as np
+from numpy.dtypes import StringDType
+
+from jaxsde._errors import InputError
+from jaxsde._models import dates
+from jaxsde._models.dates import NANOSECONDS_IN
+from jaxsde._reading.dates import SECONDS_IN_DAY, Instants, read_dates
+from jaxsde._reading.names import (
+    PLAIN,
+    mentions_time,
+    time_unit_named,
+    unit_in,
+    words_of,
+)
+from jaxsde._reading.numbers import read_numbers
+from jaxsde._reading.remarks import Remark, quote, warning
+from jaxsde._reading.spellings import CLOCK, Kind, kind_of, plain_number
+from jaxsde._reading.table import Column, Table
+
+_BILLION = 10**9
+_SERIAL_OF_1970 = 25_569
+_COMPACT_DATE = re.compile(
+    r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])"
+    r"(?:(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?)?"
+)
+_AS_PLAIN = f"if they are plain numbers, give --time-unit {PLAIN}"
+
+
+@dataclass(frozen=True)
+class TimeOptions:
+    unit: str | None
+    date_order: str | None
+    decimal: str | None
+    timezone: str | None
+
+
+@dataclass(frozen=True)
+class Axis:
+    t: np.ndarray | None
+    unit: str | None
+    origin: str | None = None
+
+
+def read_times(column: Column, table: Table, options: TimeOptions) -> tuple[Axis, list[Remark]]:
+    """The times of a column in which none is missing."""
+    kind = column.kind
+    if kind is Kind.CLOCK:
+        return _clock_axis(column, options.unit)
+    if kind is not Kind.NUMBER:
+        return _date_axis(column.cells, column, options)
+    if options.unit != PLAIN and (spelled := _spell_compact_dates(column)) is not None:
+        axis, remarks = _date_axis(spelled, column, options)
+        return axis, [Remark(f"Read times like {column.cells[0]} as dates; {_AS_PLAIN}."), *remarks]
+    remedy = "mend that line, or choose another column with --time"
+    t, remarks = read_numbers(column, table, options.decimal, remedy=remedy)
+    named_unit = next(filter(None, map(unit_in, column.labels)), None)
+    if options.unit != PLAIN and (tick := _epoch_unit(t, column.labels, named_unit)):
+        axis, note = _since_first(_epoch_instants(column, t, tick), options.unit)
+        return axis, [*remarks, Remark(f"Read the times as Unix {tick}; {_AS_PLAIN}."), note]
+    if options.unit != PLAIN and named_unit is None and _are_serial_dates(t, column.name):
+        axis, note = _since_first(_serial_instants(t), options.unit)
+        guess = warning(f"Read times like {column.cells[0]} as spreadsheet dates; {_AS_PLAIN}.")
+        return axis, [*remarks, guess, note]
+    given_unit = None if options.unit == PLAIN else options.unit
+    unit = named_unit or given_unit
+    remarks.append(Remark(f"Times are in {unit or 'the units of the file'}, as written."))
+    if given_unit not in (None, unit):
+        remarks.append(warning(f"The times stay in {unit}: --time-unit converts only dates."))
+    if np.abs(t).max() > 2**53:
+        remarks.append(
+            warning(
+                f"The times in {column.title} are too large to keep every digit; "
+                "if they count from 1970, name the column 'timestamp'."
+            )
+        )
+    return Axis(t, unit), remarks
+
+
+def origin_of_axis(axis: Axis) -> dates.Origin:
+    """What lets a series take dates or, if only its unit is known, durations."""
+    if axis.unit not in NANOSECONDS_IN:
+        return dates.origin_at(dates.Kind.NUMBERS)
+    if axis.origin is None:
+        return dates.origin_at(dates.Kind.DURATIONS, unit=axis.unit)
+    start = _one_instant(axis.origin, None)
+    kind = dates.Kind.ZONED if start.is_utc else dates.Kind.NAIVE
+    return dates.origin_at(kind, start.seconds[0], start.nanoseconds[0], axis.unit)
+
+
+def parse_times(
+    texts: Sequence[str],
+    *,
+    time_unit: str | None,
+    time_origin: str | None,
+    timezone: str | None = None,
+) -> np.ndarray:
+    """Put typed times on the axis of a `Reading`.
+
+    A number is on that axis already. A date without an offset is read in `timezone`, or else in
+    UTC, if the file's dates had a zone.
+    """
+    unit = time_unit_named(time_unit)
+    return np.array([_parse_time(str(text).strip(), unit, time_origin, timezone) for text in texts])
+
+
+def _parse_time(text: str, unit: str | None, origin: str | None, timezone: str | None) -> float:
+    number = plain_number(text, ".") if "," not in text else None
+    if number and np.isfinite(float(number)):
+        return float(number)
+    if kind_of(text) is not Kind.DATE or not text[:4].isdigit():
+        raise InputError(f"The time {quote(text)} is not a number or a date like 2024-01-31T12:00.")
+    if origin is None:
+        raise InputError(f"The time {quote(text)} is a date, but the data have no dates.")
+    start = _one_instant(origin, None)
+    moment = _one_instant(text, timezone if start.is_utc else None)
+    if moment.is_utc and not start.is_utc:
+        raise InputError(f"The time {quote(text)} has a zone but the data do not; leave it out.")
+    return float(_elapsed(moment, start.seconds[0], start.nanoseconds[0], unit or "days")[0])
+
+
+def _one_instant(text: str, timezone: str | None) -> Instants:
+    return read_dates(np.array([text]), None, timezone, lambda _: f"Got {quote(text)}")[0]
+
+
+def _date_axis(
+    cells: np.ndarray, column: Column, options: TimeOptions
+) -> tuple[Axis, list[Remark]]:
+    instants, remarks = read_dates(cells, options.date_order, options.timezone, column.locate)
+    axis, note = _since_first(instants, options.unit)
+    return axis, [*remarks, note]
+
+
+def _since_first(instants: Instants, unit: str | None) -> tuple[Axis, Remark]:
+    unit = unit or "days"
+    second = instants.seconds.min()
+    nanosecond = instants.nanoseconds[instants.seconds == second].min()
+    fraction = f".{nanosecond:09d}".rstrip("0").rstrip(".")
+    origin = f"{np.datetime64(int(second), 's')}{fraction}{'+00:00' if instants.is_utc else ''}"
+    axis = Axis(_elapsed(instants, second, nanosecond, unit), unit, origin)
+    return axis, Remark(f"Times are in {unit} since {origin}.")
+
+
+def _elapsed(instants: Instants, second: int, nanosecond: int, unit: str) -> np.ndarray:
+    if unit == PLAIN:
+        raise InputError(f"The times are not {PLAIN} numbers; give a --time-unit such as days.")
+    # Subtracting integers first keeps nanoseconds that a float of the whole date would lose.
+    whole = (instants.seconds - second) * float(_BILLION)
+    return (whole + (instants.nanoseconds - nanosecond)) / NANOSECONDS_IN[unit]
+
+
+def _spell_compact_dates(column: Column) -> np.ndarray | None:
+    """ISO dates for numbers like 20240131 or 202401311200, if every cell is one."""
+    length = len(column.cells[0])
+    words = {word for label in column.labels for word in words_of(label)}
+    if length == 6 and words.isdisjoint({"date", "month", "yyyymm"}):
+        return None
+    if length == 10 and not words.isdisjoint({"unix", "epoch", "timestamp"}):
+        return None
+    if not all(len(cell) == length and _COMPACT_DATE.fullmatch(cell) for cell in column.cells):
+        return None
+    spelled = [f"{c[:4]}-{c[4:6]}-{c[6:8] or '01'}T{c[8:] or '00'}" for c in column.cells]
+    return np.array(spelled, StringDType())
+
+
+def _epoch_unit(t: np.ndarray, labels: Sequence[str], named_unit: str | None) -> str | None:
+    """The unit in which times named as such fall between 1990 and 2100, counting from 1970."""
+    words = {word for label in labels for word in words_of(label)}
+    if "elapsed" in words or not (any(map(mentions_time, labels)) or "created" in words):
+        return None
+    earliest = 1e7 if words & {"unix", "unixtime", "epoch"} else 6.3e8
+    for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):
+        ticks = _BILLION / NANOSECONDS_IN[unit]
+        if named_unit in (None, unit) and earliest * ticks <= t.min() and t.max() < 4.2e9 * ticks:
+            return unit
+    return None
+
+
+def _epoch_instants(column: Column, t: np.ndarray, unit: str) -> Instants:
+    """Read from the text again, because a float holds too few digits."""
+    tick = NANOSECONDS_IN[unit]
+    if np.strings.isdecimal(column.cells).all():
+        counts = column.cells.astype(np.int64) * tick
+    else:
+        exact = map(_exact_number, column.cells, t.tolist())
+        counts = np.fromiter((int(number * tick) for number in exact), np.int64, len(t))
+    seconds, nanoseconds = np.divmod(counts, _BILLION)
+    return Instants(seconds, nanoseconds, is_utc=True)
+
+
+def _exact_number(cell: str, rounded: float) -> Decimal:
+    if cell.replace(".", "", 1).isdecimal():
+        return Decimal(cell)
+    spellings = (plain_number(cell, mark) for mark in ".,")
+    return Decimal(next((text for text in spellings if text and float(text) == rounded), rounded))
+
+
+def _are_serial_dates(t: np.ndarray, name: str) -> bool:
+    """1927 to 2036 in a spreadsheet. Larger day numbers are more likely modified Julian dates."""
+    is_named_date = "".join(words_of(name)) in ("date", "datetime", "datum", "fecha")
+    return is_named_date and t.min() >= 10_000 and t.max() < 50_000
+
+
+def _serial_instants(days: np.ndarray) -> Instants:
+    # Spreadsheets keep milliseconds; further digits are rounding.
+    counts = np.rint((days - _SERIAL_OF_1970) * SECONDS_IN_DAY * 1000).astype(np.int64)
+    seconds, milliseconds = np.divmod(counts, 1000)
+    return Instants(seconds, milliseconds * 10**6, is_utc=False)
+
+
+def _clock_axis(column: Column, unit: str | None) -> tuple[Axis, list[Remark]]:
+    seconds, nanoseconds = np.zeros((2, len(column.cells)), np.int64)
+    for row, cell in enumerate(column.cells):
+        if not (match := CLOCK.fullmatch(cell)):
+            raise InputError(f"{column.locate(row)}, which is not a time like 12:30:05; mend it.")
+        hour, minute, second, fraction, half = match.groups("0")
+        hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.lower() == "p")
+        seconds[row] = 3600 * hours + 60 * int(minute) + int(second)
+        nanoseconds[row] = int(fraction[:9].ljust(9, "0"))
+    if (wraps := np.diff(seconds) < -SECONDS_IN_DAY / 2).any():
+        row = int(wraps.argmax()) + 1
+        raise InputError(f"{column.locate(row)}, which passes midnight; add the date, or use --dt.")
+    unit = unit or "seconds"
+    t = _elapsed(Instants(seconds, nanoseconds, is_utc=False), 0, 0, unit)
+    return Axis(t, unit), [
+        Remark(f"Read the times as hours:minutes[:seconds], in {unit} from 0:00.")
+    ]
+
+
+def join_clock(date: Column, clock: Column) -> Column:
+    """One column from a date and a time of day that were saved apart."""
+    # A spreadsheet stores a date as its midnight.
+    days = np.strings.replace(date.cells, " 00:00:00", "")
+    joined = np.strings.add(np.strings.add(days, " "), clock.cells)
+    return replace(date, cells=np.where((days == "") | (clock.cells == ""), "", joined))

@@ -1,0 +1,203 @@
+"""Each panel draws one aspect of a fit into its part of a figure."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxsde._core.filtering import kalman_filter
+from jaxsde._core.prediction import predict
+from jaxsde._estimate.labels import shown_names
+from jaxsde._estimate.methods.bo import EnsembleBO
+from jaxsde._models.entries import named_entries
+from jaxsde._reports.plots import curves
+from jaxsde._reports.plots.view import View
+from jaxsde._trust.profiles import Profile, profile
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import SubFigure
+
+PROFILES_IN_A_ROW = 6
+_DATA, _MODEL, _ACCENT = "#333333", "#0072b2", "#d55e00"
+_Z95 = 1.959964
+_CURVE_POINTS, _FORECAST_POINTS = 2000, 200
+_FORECAST_SHARE = 0.12
+_LONGEST_LABEL = 40
+# A name from a file is not a formula.
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def signal(figure: "SubFigure", view: View) -> None:
+    axes = figure.subplots()
+    last = float(np.asarray(view.series.t)[-1])
+    own = view.t if len(view.t) <= _CURVE_POINTS else view.t[:0]
+    t = np.union1d(np.linspace(view.t[0], last, _CURVE_POINTS), own)
+    if view.series.u is None:  # future inputs are unknown
+        t = np.union1d(t, last + np.linspace(0, _FORECAST_SHARE, _FORECAST_POINTS) * np.ptp(t))
+    found = jax.device_get(predict(view.result.model, view.series, t))
+    mean = view.of_output(found.mean)
+    variance = found.cov if found.cov.ndim == 1 else found.cov[:, view.output, view.output]
+    spread = _Z95 * np.sqrt(np.maximum(variance, 0))
+    _dots(axes, view.t, view.y, label="data")
+    for name, part, color in (("smoothed", t <= last, _MODEL), ("forecast", t >= last, _ACCENT)):
+        if part.sum() > 1:
+            axes.plot(t[part], mean[part], color=color, linewidth=1, label=name, zorder=3)
+            _band(axes, t[part], (mean - spread)[part], (mean + spread)[part], color)
+    axes.margins(x=0.01)
+    _finish(axes, "Data and signal, with 95% bands", view.time_label, view.value_label)
+
+
+def spectrum(figure: "SubFigure", view: View) -> None:
+    axes = figure.subplots()
+    f = _against_twins(axes, view, curves.spectrum)
+    fine, system = np.geomspace(f[0], f[-1], 400), view.system
+    F, W, H = map(np.asarray, (system.F, system.W, system.H))
+    exact = curves.signal_spectrum(F, W, H[view.output], fine)
+    if exact.any():
+        label = "undriven signal" if system.n_inputs else "signal alone"
+        axes.plot(fine, exact, "--", color=_ACCENT, linewidth=1, label=label, scaley=False)
+    _finish(axes, "Spectrum", "cycles per unit of time", "one-sided density")
+
+
+def allan(figure: "SubFigure", view: View) -> None:
+    axes = figure.subplots()
+    _against_twins(axes, view, curves.allan_variance, np.sqrt)
+    _finish(axes, "Allan deviation", "averaging time", view.value_label)
+
+
+def residuals(figure: "SubFigure", view: View) -> None:
+    in_time, by_size, by_lag = figure.subplots(1, 3, width_ratios=(2, 1, 1))
+    filtered = kalman_filter(view.result.model, view.series)
+    z = view.of_output(filtered.innovation) / np.sqrt(view.of_output(filtered.innovation_var))
+    t, z = np.asarray(view.series.t)[np.isfinite(z)], z[np.isfinite(z)]
+
+    _dots(in_time, t, z)
+    in_time.axhspan(-_Z95, _Z95, color=_MODEL, alpha=0.15, linewidth=0)
+    _finish(in_time, "One-step prediction errors", view.time_label, "standard deviations")
+
+    reach = np.abs(z).max(initial=3.5)
+    size = np.linspace(-reach, reach, 400)
+    bins = int(np.clip(2 * len(z) ** 0.4, 9, 80))
+    by_size.hist(z, bins, range=(-reach, reach), density=True, color=_DATA, alpha=0.45)
+    by_size.plot(size, np.exp(-(size**2) / 2) / np.sqrt(2 * np.pi), color=_MODEL)
+    _finish(by_size, "Against the normal law", "standard deviations", "")
+
+    lags = np.arange(1, min(30, len(z) // 2) + 1)
+    by_lag.vlines(lags, 0, curves.autocorrelation(z, len(lags)), color=_DATA)
+    chance = _Z95 / np.sqrt(len(z))
+    by_lag.axhspan(-chance, chance, color=_MODEL, alpha=0.15, linewidth=0)
+    _finish(by_lag, "Autocorrelation", "lag in samples", "")
+
+
+def profiles(figure: "SubFigure", view: View) -> None:
+    result = view.result
+    estimates = named_entries(jax.device_get(result.model))
+    labels = shown_names(result.free)
+    rows = math.ceil(len(result.names) / PROFILES_IN_A_ROW)
+    columns = math.ceil(len(result.names) / rows)
+    for place, name in enumerate(result.names):
+        axes, is_first = figure.add_subplot(rows, columns, place + 1), place % columns == 0
+        label = _profile(axes, profile(result, name), labels[name], float(estimates[name]))
+        axes.tick_params(labelleft=is_first)
+        _finish(axes, "" if place else "Profiles, cut at 95%", label, "nats" if is_first else "")
+
+
+def _profile(axes: "Axes", curve: Profile, name: str, estimate: float) -> str:
+    """Draw one, and return the label of its axis."""
+    # Ticks cannot show a small change of a large number.
+    offset = estimate if np.ptp(curve.values) < 1e-3 * abs(estimate) else 0.0
+    values = curve.values - offset
+    axes.plot(values, curve.log_likelihood - curve.log_likelihood.max(), color=_MODEL)
+    axes.plot(estimate - offset, 0, "o", color=_MODEL, markersize=4)
+    axes.axhline(-(_Z95**2) / 2, color=_ACCENT, linestyle="--", linewidth=1)
+    axes.set_ylim(-5, 0.5)
+    if values.min() > 0 and values.max() > 100 * values.min():
+        axes.set_xscale("log")
+    else:
+        axes.locator_params(axis="x", nbins=3)
+        axes.ticklabel_format(axis="x", scilimits=(-2, 5), useOffset=False)
+    return f"{name} − estimate" if offset else name
+
+
+def search(figure: "SubFigure", view: View) -> None:
+    result = view.result
+    method, values = result.method, np.asarray(result.trace.values)
+    is_bo = isinstance(method, EnsembleBO)
+    progress, *others = figure.subplots(1, 2 if is_bo else 1, squeeze=False)[0]
+    if not is_bo:  # EM's last value repeats to the end of its budget
+        values = values[: np.argmax(values == values[-1]) + 2]
+    values = np.where(np.isfinite(values), values, np.nan)
+    reached = float(result.log_likelihood) if result.objective is None else -np.inf
+    gaps, count = np.nanmax(values, initial=reached) - values, np.arange(1, len(values) + 1)
+    if is_bo:
+        progress.plot(count, gaps, ".", color=_DATA, markersize=3, label="evaluated")
+        _weights(others[0], method, np.asarray(result.trace.weights))
+    progress.step(count, np.fmin.accumulate(gaps), where="post", color=_MODEL, label="best so far")
+    progress.set_yscale("symlog", linthresh=0.01)
+    progress.set_ylim(bottom=-0.002)
+    progress.yaxis.get_major_locator().set_params(numticks=6)
+    _finish(progress, "Search", "evaluation" if is_bo else "iteration", "below the maximum")
+
+
+def _weights(axes: "Axes", method: EnsembleBO, weights: np.ndarray) -> None:
+    evaluations = method.n_initial + 1 + np.arange(len(weights))
+    for kernel, weight in zip(method.kernels, weights.T, strict=True):
+        name = kernel if isinstance(kernel, str) else type(kernel).__name__
+        axes.plot(evaluations, weight, linewidth=1.2, label=name)
+    axes.set_ylim(-0.03, 1.03)
+    _finish(axes, "Kernel weights", "evaluation", "")
+
+
+def _against_twins(
+    axes: "Axes",
+    view: View,
+    curve: Callable[[curves.Grid], tuple[np.ndarray, np.ndarray]],
+    scale: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> np.ndarray:
+    (x, own), *others = map(curve, view.grids)
+    twins = np.array([y for _, y in others])
+    if not (twins > 0).any():
+        axes.text(0.5, 0.5, "too few samples", horizontalalignment="center")
+        return x
+    axes.loglog(x, scale(twins.mean(axis=0)), color=_MODEL, label="model, 90% band")
+    low, high = scale(np.quantile(twins, [0.05, 0.95], axis=0, method="weibull"))
+    _band(axes, x, low, high, _MODEL)
+    axes.plot(x, scale(own), ".", color=_DATA, markersize=4, label="data")
+    axes.tick_params(which="minor", labelbottom=x[-1] < 10 * x[0], labelsize=7)
+    axes.set_ylim(axes.get_ylim())  # so that no further curve widens the range
+    return x
+
+
+def _dots(axes: "Axes", t: np.ndarray, y: np.ndarray, **style: Any) -> None:
+    kept = curves.thinned(t, y)
+    size = np.clip(60 / np.sqrt(len(kept) + 1), 1.3, 5)
+    is_dense = len(kept) > _CURVE_POINTS
+    style |= {"markersize": size, "markeredgewidth": 0, "alpha": 0.45 if is_dense else 0.8}
+    axes.plot(t[kept], y[kept], "o", color=_DATA, rasterized=is_dense, **style)
+
+
+def _band(axes: "Axes", x: np.ndarray, low: np.ndarray, high: np.ndarray, color: str) -> None:
+    axes.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
+
+
+def _finish(axes: "Axes", title: str, x_label: str, y_label: str) -> None:
+    axes.set_title(title, loc="left", fontsize=10, **PLAIN_TEXT)
+    axes.set_xlabel(_label(x_label), fontsize=9, **PLAIN_TEXT)
+    axes.set_ylabel(_label(y_label), fontsize=9, **PLAIN_TEXT)
+    axes.tick_params(labelsize=8)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.get_offset_text().set_fontsize(8)
+    axes.spines[["top", "right"]].set_visible(False)
+    if len(names := axes.get_legend_handles_labels()[1]) > 1:
+        # Above the plot, where it can hide no data.
+        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        spacing: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.5, "handletextpad": 0.4}
+        axes.legend(ncols=len(names), fontsize=8, frameon=False, **place, **spacing)
+
+
+def _label(text: str) -> str:
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"

@@ -1,0 +1,139 @@
+"""Choose panels, lay them out, and write the picture."""
+
+import io
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jax
+
+from jaxsde._errors import InputError
+from jaxsde._estimate.result import FitResult, require_estimate
+from jaxsde._models.series import as_list
+from jaxsde._numerics.host import require_count
+from jaxsde._reports.plots import panels as draw
+from jaxsde._reports.plots.view import View
+from jaxsde._reports.summary import model_title
+from jaxsde._saving.atomic import FilePath, write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANELS = {
+    "signal": draw.signal,
+    "spectrum": draw.spectrum,
+    "allan": draw.allan,
+    "residuals": draw.residuals,
+    "profiles": draw.profiles,
+    "search": draw.search,
+}
+_HALF_WIDTH = {"spectrum", "allan"}
+_MOST_PROFILED = 100_000  # observations; each profile is dozens of fits
+_FORMATS = ("png", "pdf", "svg")
+_WIDTH, _DPI = 10.0, 110
+_HEIGHTS = {"signal": 2.9, "spectrum": 2.7, "allan": 2.7, "profiles": 1.8}
+_USUAL_HEIGHT, _TITLE_HEIGHT = 2.1, 0.3
+
+
+def plot(
+    result: FitResult,
+    panels: str | Sequence[str] | None = None,
+    *,
+    index: int = 0,
+    output: int = 0,
+    time_label: str = "time",
+    value_label: str = "y",
+) -> "Figure":
+    """A matplotlib figure of a fit. It does not touch pyplot: keep it with `.savefig(path)`.
+
+    Args:
+        panels: one or more of "signal", "spectrum", "allan", "residuals", "profiles" and
+            "search" (the progress of `EnsembleBO` or `EM`); by default, all that the fit has,
+            but for the profiles of a record of over 100,000 observations.
+        index, output: which series of a list, and which of several outputs, to draw. The title
+            says which.
+    """
+    from matplotlib.figure import Figure
+
+    require_estimate(result)
+    view = _view(result, index, output, time_label, value_label)
+    rows = _rows(_chosen(result, panels))
+    heights = [_height(row[0], result) for row in rows]
+    figure = Figure((_WIDTH, sum(heights) + _TITLE_HEIGHT), _DPI, layout="constrained")
+    figure.suptitle(
+        f"{model_title(result.model)}, log-likelihood {float(result.log_likelihood):.3f}"
+        f"{_part_drawn(view, index)}",
+        **draw.PLAIN_TEXT,
+    )
+    grid = figure.add_gridspec(len(rows), 2, height_ratios=heights)
+    for place, row in enumerate(rows):
+        for column, name in enumerate(row):
+            cell = grid[place, column] if len(row) > 1 else grid[place, :]
+            _PANELS[name](figure.add_subfigure(cell), view)
+    return figure
+
+
+def image_format(path: FilePath) -> str:
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix not in _FORMATS:
+        raise InputError(
+            f"Cannot tell the picture's format: end {str(path)!r} in .png, .pdf or .svg."
+        )
+    return suffix
+
+
+def save_figure(figure: "Figure", path: FilePath) -> None:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        # A column name in a script that the font lacks is drawn as boxes, which harms nothing.
+        warnings.filterwarnings("ignore", "Glyph .* missing|.*does not support .* natively")
+        figure.savefig(picture, format=image_format(path))
+    write_atomically(path, picture.getvalue())
+
+
+def _view(result: FitResult, index: int, output: int, time_label: str, value_label: str) -> View:
+    many = as_list(result.series)
+    series = jax.device_get(many[require_count(index, "index", 0, len(many) - 1)])
+    output = require_count(output, "output", 0, math.prod(series.y.shape[1:]) - 1)
+    view = View(result, series, output, time_label, value_label)
+    if len(view.t) < 2 or view.t[0] == view.t[-1]:
+        raise InputError("This series has samples at fewer than two times: give another index.")
+    return view
+
+
+def _part_drawn(view: View, index: int) -> str:
+    choices = (
+        ("index", index, len(as_list(view.result.series)), "series"),
+        ("output", view.output, math.prod(view.series.y.shape[1:]), "outputs"),
+    )
+    drawn = [f"{name}={i} of {count} {what}" for name, i, count, what in choices if count > 1]
+    return f"; showing {', '.join(drawn)}" if drawn else ""
+
+
+def _chosen(result: FitResult, panels: str | Sequence[str] | None) -> list[str]:
+    lacking = {"search": result.trace is None, "profiles": result.objective is not None}
+    available = [name for name in _PANELS if not lacking.get(name)]
+    if panels is None:
+        is_long = int(result.n_observations) > _MOST_PROFILED
+        return [name for name in available if not (is_long and name == "profiles")]
+    names = [panels] if isinstance(panels, str) else list(panels)
+    if not names or any(name not in available for name in names):
+        raise InputError(f"This fit has the panels {', '.join(available)}, not {panels!r:.60}.")
+    return list(dict.fromkeys(names))
+
+
+def _rows(names: Sequence[str]) -> list[list[str]]:
+    rows: list[list[str]] = []
+    for name in names:
+        if rows and {*rows[-1], name} == _HALF_WIDTH:
+            rows[-1].append(name)
+        else:
+            rows.append([name])
+    return rows
+
+
+def _height(name: str, result: FitResult) -> float:
+    lines = math.ceil(len(result.names) / draw.PROFILES_IN_A_ROW) if name == "profiles" else 1
+    return lines * _HEIGHTS.get(name, _USUAL_HEIGHT)

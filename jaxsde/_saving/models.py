@@ -1,0 +1,240 @@
+"""Models as versioned JSON. Loading runs no code from the file and imports nothing it names."""
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsde._errors import InputError
+from jaxsde._models.entries import require_values
+from jaxsde._models.free import has_free, is_free, shape_of
+from jaxsde._models.linear import LinearSDE
+from jaxsde._models.model import Model, parameters, replace
+from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWalk, WhiteNoise
+from jaxsde._models.sum import Sum
+from jaxsde._reading import parse_times
+from jaxsde._reading.names import PLAIN, time_unit_named
+from jaxsde._saving.atomic import FilePath, write_atomically
+
+FORMAT = "jaxsde-model"
+FORMAT_VERSION = 1
+MAX_BYTES = 2**24
+MAX_PARTS = 64
+
+_BUILT_IN: dict[str, type[Model]] = {
+    cls.__name__: cls
+    for cls in (OU, CAR, CARMA, RandomWalk, IntegratedRandomWalk, WhiteNoise, LinearSDE)
+}
+_Template = type[Model] | Model
+
+
+class Saved(NamedTuple):
+    """A model with the time axis of the record that it describes, as far as that is known."""
+
+    model: Model
+    time_unit: str | None
+    time_origin: str | None
+    dt: float | None
+
+
+def save_model(
+    model: Model,
+    path: FilePath,
+    *,
+    time_unit: str | None = None,
+    time_origin: str | None = None,
+    dt: float | None = None,
+) -> None:
+    """Write a model whose parameters all have values, such as `result.model`, as JSON.
+
+    Args:
+        time_unit, time_origin: as in `Reading`. `jaxsde predict` holds its file to this unit.
+        dt: the record's usual step, which `jaxsde simulate` takes by default.
+    """
+    axis = _checked_axis(time_unit, time_origin, None if dt is None else float(dt))
+    document = {"format": FORMAT, "format_version": FORMAT_VERSION, "model": model_to_json(model)}
+    document |= dict(zip(Saved._fields[1:], axis, strict=True))
+    write_atomically(path, json.dumps(document, indent=2, allow_nan=False) + "\n")
+
+
+def load_model(path: FilePath, *own: _Template) -> Model:
+    """Read back exactly what `save_model` wrote.
+
+    Args:
+        own: the class, or an instance, of each model of your own that the file holds. An instance
+            also supplies the fields that JSON cannot hold, such as functions.
+    """
+    return read_saved(path, own).model
+
+
+def read_saved(path: FilePath, own: Sequence[_Template] = ()) -> Saved:
+    for template in own:
+        if not issubclass(_class_of(template), Model):
+            raise InputError(f"Pass your model's class or an instance, not {template!r:.60}.")
+    try:
+        document = _read_document(path)
+        model = _model_from_json(document.get("model"), own)
+        return Saved(model, *_checked_axis(*map(document.get, Saved._fields[1:])))
+    except InputError as error:
+        raise InputError(f"Cannot load {os.fspath(path)!r}: {error}") from None
+
+
+def model_to_json(model: Model) -> dict[str, Any]:
+    """The model as plain dicts, lists and numbers: the "model" entry of a saved file."""
+    require_values(model)
+    if type(model) is Sum:
+        return {"kind": "Sum", "parts": [model_to_json(part) for part in model.parts]}
+    values = {name: np.asarray(value, float) for name, value in parameters(model).items()}
+    if bad := [name for name, value in values.items() if not np.isfinite(value).all()]:
+        raise InputError(f"{', '.join(bad)} of this model is not finite: check the fit's status.")
+    name = type(model).__name__
+    is_built_in = _BUILT_IN.get(name) is type(model)
+    if is_built_in:
+        type(model)(**values, **_settings(model))  # refuses a batch, which would not load
+    described: dict[str, Any] = {"kind": name} if is_built_in else {"kind": "own", "class": name}
+    described["parameters"] = {name: value.tolist() for name, value in values.items()}
+    return described | ({"settings": _settings(model)} if _settings(model) else {})
+
+
+def _settings(model: Model) -> dict[str, Any]:
+    """The fields that are not parameters, where JSON holds them exactly."""
+    names = _public_fields(model) - parameters(model).keys()
+    return {name: getattr(model, name) for name in sorted(names) if _is_plain(getattr(model, name))}
+
+
+def _public_fields(template: _Template) -> set[str]:
+    return {field.name for field in dataclasses.fields(template) if not field.name.startswith("_")}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    is_finite_float = type(value) is float and math.isfinite(value)
+    return is_finite_float or value is None or type(value) in (str, bool, int)
+
+
+def _read_document(path: FilePath) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as stream:
+            content = stream.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{error.strerror}; check the path.") from None
+    if len(content) > MAX_BYTES:
+        raise _not_a_model(f"it is over the limit of {MAX_BYTES >> 20} MiB")
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        raise _not_a_model("it is not complete JSON") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise _not_a_model("it is not a saved model")
+    version = document.get("format_version")
+    if type(version) is not int or version != FORMAT_VERSION:
+        raise InputError(
+            f"its format_version is {version!r:.20}, but this jaxsde reads {FORMAT_VERSION}; "
+            "upgrade jaxsde, or save the model again."
+        )
+    return document
+
+
+def _model_from_json(node: Any, own: Sequence[_Template]) -> Model:
+    if not (isinstance(node, dict) and node.get("kind") == "Sum"):
+        return _part_from_json(node, own)
+    parts = node.get("parts")
+    if not isinstance(parts, list) or not 1 <= len(parts) <= MAX_PARTS:
+        raise _not_a_model(f"a sum must list 1 to {MAX_PARTS} parts")
+    return Sum([_part_from_json(part, own) for part in parts])
+
+
+def _part_from_json(node: Any, own: Sequence[_Template]) -> Model:
+    if not isinstance(node, dict) or not isinstance(node.get("parameters"), dict):
+        raise _not_a_model("it lists no parameters")
+    kind, settings = node.get("kind"), node.get("settings", {})
+    if not isinstance(settings, dict):
+        raise _not_a_model("its settings are not an object")
+    try:
+        values = {name: _numbers(value, name) for name, value in node["parameters"].items()}
+        fields = values | {name: _tupled(value) for name, value in settings.items()}
+        if kind == "own":
+            model = _own_model(_template_named(node.get("class"), own), fields)
+        elif isinstance(kind, str) and kind in _BUILT_IN:
+            model = _BUILT_IN[kind](**fields)
+        else:
+            raise _not_a_model(f"{kind!r:.40} is no kind of model")
+    except (TypeError, OverflowError, RecursionError):
+        raise _not_a_model("its fields do not suit its kind of model") from None
+    if missing := [n for n, p in parameters(model).items() if n not in values or has_free(p)]:
+        raise _not_a_model(f"it has no value for {', '.join(missing)}")
+    return model
+
+
+def _template_named(name: Any, own: Sequence[_Template]) -> _Template:
+    for template in own:
+        if _class_of(template).__name__ == name:
+            return template
+    raise InputError(
+        f"it holds a model of your own class {name!r:.60}; in Python, pass that class or an "
+        "instance of it to load_model."
+    )
+
+
+def _own_model(template: _Template, fields: dict[str, Any]) -> Model:
+    name = _class_of(template).__name__
+    if unknown := fields.keys() - {field.name for field in dataclasses.fields(template)}:
+        raise InputError(
+            f"{name} has no field {min(unknown)!r:.40}; pass the class as it was when saved."
+        )
+    instance = template if isinstance(template, Model) else _instance_of(template, fields)
+    for field, value in parameters(instance).items():
+        if field in fields and not is_free(value) and shape_of(value) != np.shape(fields[field]):
+            raise InputError(f"{field} has another shape in this {name}; pass one like the saved.")
+    model = replace(instance, fields)
+    Model.__check_init__(model)
+    return model
+
+
+def _instance_of(cls: type[Model], fields: dict[str, Any]) -> Model:
+    remedy = f"{cls.__name__} cannot be built from the saved fields alone; pass an instance of it."
+    # A default might silently differ from the function or object that the saved model had.
+    if _public_fields(cls) - fields.keys():
+        raise InputError(remedy)
+    try:
+        return cls(**fields)
+    except (TypeError, InputError) as error:
+        raise InputError(f"{remedy[:-1]} ({str(error).rstrip('.')}).") from None
+
+
+def _class_of(template: Any) -> type:
+    return template if isinstance(template, type) else type(template)
+
+
+def _numbers(value: Any, name: str) -> np.ndarray:
+    entries = np.array(value, dtype=object)
+    if entries.ndim > 32 or not all(type(e) in (int, float) for e in entries.ravel()):
+        raise _not_a_model(f"{name!r:.40} is not a number or a regular array of numbers")
+    return entries.astype(float)
+
+
+def _tupled(value: Any) -> Any:
+    return tuple(map(_tupled, value)) if isinstance(value, list) else value
+
+
+def _checked_axis(unit: Any, origin: Any, dt: Any) -> tuple[str | None, str | None, float | None]:
+    if not isinstance(unit, str | None) or not isinstance(origin, str | None):
+        raise InputError('time_unit and time_origin must be text, like "days" and "2024-01-31".')
+    if dt is not None and not (type(dt) in (int, float) and 0 < dt < 1e308):
+        raise InputError(f"dt must be a positive number, not {dt!r:.40}.")
+    unit = time_unit_named(unit)
+    unit = None if unit == PLAIN else unit
+    if origin is not None:
+        if unit is None:
+            raise InputError("A time_origin needs a time_unit, such as days.")
+        parse_times(["2000-01-01"], time_unit=unit, time_origin=origin)  # refuses a bad origin
+    return unit, origin, dt
+
+
+def _not_a_model(cause: str) -> InputError:
+    return InputError(f"{cause}; give a file written by --save or save_model.")

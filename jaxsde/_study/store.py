@@ -1,0 +1,183 @@
+"""Keep the finished chunks of a study on disk, as JSON, so that it can be resumed."""
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+
+from jaxsde._errors import InputError
+from jaxsde._estimate.result import Status
+from jaxsde._models.entries import free_entries, named_entries
+from jaxsde._models.free import is_free
+from jaxsde._models.model import Model
+from jaxsde._models.sum import Sum
+from jaxsde._saving.atomic import write_atomically
+from jaxsde._study.experiment import TRUTH, Experiment
+from jaxsde._study.runs import Runs, shapes_of
+from jaxsde._version import VERSION, source_digest
+
+FORMAT = "jaxsde-study-chunk"
+FORMAT_VERSION = 2
+
+
+class Versions(NamedTuple):
+    """The software that made a chunk."""
+
+    jaxsde: str
+    jax: str
+    jaxlib: str | None  # format 1 did not record it
+
+
+class Chunk(NamedTuple):
+    runs: Runs
+    made_by: Versions
+
+
+def current_versions() -> Versions:
+    return Versions(f"{VERSION}+{source_digest()[:8]}", jax.__version__, jaxlib.__version__)
+
+
+def load_chunks(folder: Path, experiment: Experiment, row: str) -> dict[int, Chunk]:
+    """The stored chunks of one method, by number. Chunks made on other terms are refused."""
+    settings = _settings(experiment)
+    paths = {chunk: _path(folder, row, chunk) for chunk in range(experiment.n_chunks)}
+    return {
+        chunk: _load(path, experiment, row, settings | {"chunk": chunk})
+        for chunk, path in paths.items()
+        if path.exists()
+    }
+
+
+def save_chunk(folder: Path, experiment: Experiment, row: str, chunk: int, runs: Runs) -> None:
+    document = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "made_by": current_versions()._asdict(),
+        "settings": _settings(experiment) | {"chunk": chunk},
+        "method": _options(experiment.methods.get(row)),
+        "runs": {name: values.tolist() for name, values in runs.items()},
+    }
+    make_folder(folder)
+    write_atomically(_path(folder, row, chunk), json.dumps(document))
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {str(folder)!r} ({error.strerror}): name another with --out."
+        ) from None
+
+
+def _path(folder: Path, row: str, chunk: int) -> Path:
+    return folder / f"{row}.{chunk:04d}.json"
+
+
+def _settings(experiment: Experiment) -> dict[str, Any]:
+    """What decides a chunk, up to rounding: not the count of runs, nor of devices."""
+    plan = experiment.plan
+    return {
+        "seed": [experiment.key_kind, experiment.key_data.tolist()],
+        "chunk size": experiment.chunk_size,
+        "sampling": [len(plan.y), np.asarray(plan.t if plan.dt is None else plan.dt).tolist()],
+        "truth": _described(experiment.truth),
+        "set of free parameters": _described(experiment.free),
+    }
+
+
+def _options(method: Any) -> dict[str, Any]:
+    """A method's fields as JSON holds them. Its kind is the name of the file, not of a class."""
+    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    options = {field.name: getattr(method, field.name) for field in fields}
+    return json.loads(json.dumps(options, default=lambda value: type(value).__name__))
+
+
+def _described(model: Model) -> dict[str, Any]:
+    def entry(value: Any) -> Any:
+        if not is_free(value):
+            return float(value)
+        return [x if x is None else float(x) for x in (value.lower, value.upper, value.start)]
+
+    entries = {name: entry(value) for name, value in named_entries(model).items()}
+    # The names of the other classes are public, so they last.
+    return {"kind": "Sum" if isinstance(model, Sum) else type(model).__name__, "entries": entries}
+
+
+def _same(old: Any, new: Any) -> bool:
+    """Equal but for rounding, which varies with NumPy. Order counts, as estimates follow it."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return list(old) == list(new) and _same(list(old.values()), list(new.values()))
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_same, old, new))
+    if isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=1e-14)
+    return bool(old == new)
+
+
+def _load(path: Path, experiment: Experiment, row: str, settings: dict[str, Any]) -> Chunk:
+    damaged = InputError(f"{str(path)!r} is damaged: delete it, and its runs are made again.")
+    try:
+        document = json.loads(path.read_bytes())
+        kind, file_version = document["format"], document["format_version"]
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)!r} ({error.strerror}): delete it.") from None
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise damaged from None
+    if kind != FORMAT:
+        raise damaged
+    if file_version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{str(path)!r} has format version {file_version!r:.20}, and this jaxsde reads up to "
+            f"{FORMAT_VERSION}: upgrade jaxsde, or name a new folder with --out."
+        )
+    shapes = shapes_of(experiment, row)
+    try:
+        stored, made_by = document["settings"], _made_by(document)
+        changed = [name for name in settings if not _same(stored[name], settings[name])]
+        # What a method's name stands for is part of a version, and the tables report versions.
+        is_ours = made_by.jaxsde == current_versions().jaxsde
+        if is_ours and document["method"] != _options(experiment.methods.get(row)):
+            changed.append("method")
+        runs = {name: np.array(document["runs"][name]) for name in shapes}
+    except (ValueError, TypeError, KeyError):
+        raise damaged from None
+    weights = runs.get("kernel_weights")
+    if not is_ours and weights is not None and weights.shape != shapes["kernel_weights"]:
+        changed.append("number of iterations or kernels")
+    if changed:
+        raise InputError(
+            f"{str(path)!r} was made with another {changed[0]}: resume with the settings that "
+            "began this study, or name a new folder with --out."
+        )
+    if any(runs[name].shape != shapes[name] or runs[name].dtype.kind not in "if" for name in runs):
+        raise damaged
+    if not np.isin(runs.get("status", []), list(Status)).all():
+        raise damaged
+    if file_version == 1:
+        runs["nees"] = np.where(_has_sound_nees(runs, experiment, row), runs["nees"], np.nan)
+    return Chunk(runs, made_by)
+
+
+def _made_by(document: dict[str, Any]) -> Versions:
+    if document["format_version"] == 1:
+        settings = document["settings"]
+        return Versions(str(settings["jaxsde version"]), str(settings["jax version"]), None)
+    return Versions(*(str(document["made_by"][name]) for name in Versions._fields))
+
+
+def _has_sound_nees(runs: Runs, experiment: Experiment, row: str) -> Any:
+    """Format 1 holds a number even with no noise, or with a mean that a diffuse level took up."""
+    if row == TRUTH:
+        values = named_entries(experiment.truth)
+    elif experiment.labels.state_shift is not None:
+        return False
+    else:
+        estimates = zip(free_entries(experiment.free), runs["estimate"].T, strict=True)
+        values = named_entries(experiment.free) | dict(estimates)
+    return sum(value for name, value in values.items() if name.endswith("obs_var")) > 0
