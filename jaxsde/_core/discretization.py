@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
@@ -89,7 +88,7 @@ def van_loan(
     drift, units = F * step * scale[None] / scale[:, None], jnp.outer(scale, scale)
     identity, zero = jnp.eye(d), jnp.zeros((d, d))
     # The third block column gives A - I without the subtraction.
-    block = expm(
+    block = _short_exponential(
         jnp.block([[drift, W * step / units, drift], [zero, -drift.T, zero], [zero, zero, zero]])
     )
     A, Q, change = block[:d, :d], block[:d, d : 2 * d] @ block[:d, :d].T, block[:d, 2 * d :]
@@ -104,6 +103,16 @@ def van_loan(
 
     (A, _, Q), _ = lax.scan(lengthen, (A, change, Q), count - jnp.arange(MAX_ROUNDS))
     return A * scale[:, None] / scale[None], (Q + Q.T) / 2 * units
+
+
+def _short_exponential(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """By its series, which compiles faster than `expm` and calls no LAPACK that could deadlock."""
+    identity = jnp.eye(len(M))
+    return lax.scan(
+        lambda total, power: (identity + M @ total / power, None),
+        identity,
+        jnp.arange(len(M) + 18.0, 0, -1),
+    )[0]
 
 
 def _natural_units(F: Array, W: Array, step: Array) -> Float[Array, " d"]:

@@ -69,7 +69,13 @@ def stationary_part(system: System) -> Float[Array, "d d"]:
     return jnp.where(autonomous, own, jnp.nan)
 
 
-fused_stationary_part = fused(stationary_part)
+_fused_stationary_part = fused(stationary_part)
+
+
+def fused_stationary_part(system: System) -> Float[Array, "d d"]:
+    """For use outside a fused call. A closed form has no loop to fuse."""
+    has_loop = system.has_start("stationary").sum() > 1 and not system.is_companion
+    return (_fused_stationary_part if has_loop else stationary_part)(system)
 
 
 def given_law(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -30,12 +30,14 @@ def shared_system(model: Model) -> System:
     return dataclasses.replace(whole, stationary_cov=block_diag(*blocks), is_companion=False)
 
 
-class Packed(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
     """Shared systems as one array, since each array that a call passes costs microseconds."""
 
     numbers: Float[Array, "*lanes size"]
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
+    settings: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, system: System) -> "Packed":

@@ -77,8 +77,7 @@ def with_coordinates(model: Model) -> list[str]:
     return [
         prefix + name
         for prefix, part in parts_of(model).items()
-        for name in parameters(part)
-        if name in part.search_coordinates()
+        for name in filter(part.search_coordinates().__contains__, parameters(part))
     ]
 
 
@@ -105,6 +104,7 @@ class HostDecoder:
         self.kind, self._names = kind, with_coordinates(kind.template)
         self._rows = np.zeros((LANES, kind.size))
         self._forward = Program(_forward, kind, self._flags(()), self._rows, np.array(0))
+        self._backward: Program | None = None
 
     def __call__(self, rows: Any, recoded: Collection[str]) -> tuple[Any, System]:
         values, packed = self.packed(rows, recoded)
@@ -117,18 +117,20 @@ class HostDecoder:
         self, rows: np.ndarray, recoded: Collection[str], of_values: np.ndarray, of_system: Any
     ) -> np.ndarray:
         """The gradient in `rows`, from those in the values and in the packed system."""
-        run = functools.partial(self.backward, self._flags(recoded))
+        run = functools.partial(self.prepare_gradient(), self._flags(recoded))
         return in_bundles(run, rows, of_values, of_system)
 
     @functools.cached_property
     def shape(self) -> Packed:
         """Packed systems of this kind, all 0."""
-        return self._forward(self._flags(()), self._rows, np.array(0))[1]
+        packed = self._forward.shapes()[1]
+        return packed.holding(np.zeros(packed.numbers.shape))
 
-    @functools.cached_property
-    def backward(self) -> Program:
-        rows = self._rows, self._rows, self.shape.numbers
-        return Program(_backward, self.kind, self._flags(()), *rows, np.array(0))
+    def prepare_gradient(self) -> Program:
+        if self._backward is None:
+            rows = self._rows, self._rows, self.shape.numbers
+            self._backward = Program(_backward, self.kind, self._flags(()), *rows, np.array(0))
+        return self._backward
 
     def _flags(self, recoded: Collection[str]) -> Bool[np.ndarray, " names"]:
         return np.array([name in recoded for name in self._names], bool)

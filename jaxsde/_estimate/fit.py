@@ -11,7 +11,9 @@ from jaxtyping import PRNGKeyArray
 from jaxsde._errors import InputError
 from jaxsde._estimate.assessment import assess
 from jaxsde._estimate.checks import check_problem
+from jaxsde._estimate.decoding import HostDecoder, Kind
 from jaxsde._estimate.host_surface import HostSurface
+from jaxsde._estimate.kernels import Likelihood
 from jaxsde._estimate.methods.mle import MLE
 from jaxsde._estimate.problem import Found, Method, Problem
 from jaxsde._estimate.result import FitResult
@@ -62,6 +64,14 @@ def fit(
         result = _traced(model, group(series), goal, method, key)
     arrays, rest = eqx.partition(method, eqx.is_array)
     return dataclasses.replace(result, series=series, _method_arrays=arrays, _method_rest=rest)
+
+
+def prepare(model: Model, series: Data) -> None:
+    """Begin to compile what a fit will need, so that other work can go on meanwhile."""
+    check_problem(model, series)
+    decoder = HostDecoder(Kind.of(model))
+    Likelihood(decoder.shape, group(series), steady=False, factored=False)
+    decoder.prepare_gradient()
 
 
 def checked_method(method: Method) -> Method:

@@ -41,6 +41,11 @@ class HostSurface:
         self._decoder, self._progress, self._places = decoder, progress, Places.of(self.space.free)
         self._spread = self._places.source[:, None] == np.arange(len(self._places.chosen))
         self._has_prior = any(e.prior is not None for e in free_entries(self.space.free).values())
+        self._axes, self._limits, self._recoded = (
+            self.space.axes,
+            self.space.limits,
+            self.space.recoded,
+        )
         self._likelihoods: dict[bool, Likelihood] = {}
         self._objectives: dict[bool, Spreader] = {}
 
@@ -65,7 +70,7 @@ class HostSurface:
 
     def entries(self, z: Points) -> Float[np.ndarray, "*lanes entries"]:
         """Every entry of the model, the fixed ones too."""
-        entries = self._decoder.packed(self._rows(z), self.space.recoded)[0]
+        entries = self._decoder.packed(self._rows(z), self._recoded)[0]
         return entries.reshape(*np.shape(z)[:-1], -1)
 
     def log_likelihood(self, z: Points) -> Float[np.ndarray, ""]:
@@ -78,7 +83,7 @@ class HostSurface:
 
     def at(self, z: Points) -> Point:
         rows, p = self._rows(z), len(z)
-        entries, packed = self._decoder.packed(rows, self.space.recoded)
+        entries, packed = self._decoder.packed(rows, self._recoded)
         each = np.eye(rows.shape[1])[self._places.chosen], np.zeros((p, packed.numbers.shape[1]))
         jacobian = self._pulled_back(z, np.repeat(rows, p, axis=0), *each)
         system = packed.holding(packed.numbers[0]).system()
@@ -114,15 +119,15 @@ class HostSurface:
             raise InputError(
                 f"A point of this search has {p} coordinates, not the shape {z.shape}."
             )
-        return np.asarray(self._places.rows(self.space.searched(z.reshape(-1, p))))
+        return self._places.rows(np.clip(self._axes.decode(z.reshape(-1, p)), *self._limits))
 
     def _evaluate(self, z: Any, with_gradient: bool) -> tuple[np.ndarray, Any]:
         z, rows = np.asarray(z, float), self._rows(z)
-        entries, packed = self._decoder.packed(rows, self.space.recoded)
+        entries, packed = self._decoder.packed(rows, self._recoded)
         value, of_entries = self._prior(entries)
         if self.goal.objective is None:
             likelihood = self._likelihood(self.goal.steady)
-            self._decoder.backward  # noqa: B018 - traced while the likelihood compiles
+            self._decoder.prepare_gradient()  # while the likelihood compiles
             own, of_system = likelihood(packed.numbers, LENIENT)
             own = np.where(own == HAND_OVER, np.nan, own)
         else:
@@ -134,13 +139,13 @@ class HostSurface:
         return value, self._pulled_back(z, rows, of_entries, of_system).reshape(z.shape)
 
     def _pulled_back(self, z: Any, rows: np.ndarray, of_entries: Any, of_system: Any) -> np.ndarray:
-        gradient = self._decoder.pulled_back(rows, self.space.recoded, of_entries, of_system)
+        gradient = self._decoder.pulled_back(rows, self._recoded, of_entries, of_system)
         # The slope in a fixed entry may be NaN, as a root's is at 0.
         gradient = np.where(self._places.source >= 0, gradient, 0) @ self._spread
-        return gradient * self.space.axes.slope(z.reshape(-1, z.shape[-1]))
+        return gradient * self._axes.slope(z.reshape(-1, z.shape[-1]))
 
     def _raw(self, z: Points, slack: float, steady: bool) -> np.ndarray:
-        packed = self._decoder.packed(self._rows(z), self.space.recoded)[1]
+        packed = self._decoder.packed(self._rows(z), self._recoded)[1]
         return self._likelihood(steady)(packed.numbers, slack)[0]
 
     def _likelihood(self, steady: bool) -> Likelihood:

@@ -46,8 +46,15 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], fixed: Any, *examples: np.ndarray) -> None:
-        self._code = _machine_code(function, (fixed, *examples))
+        self._function, self._examples = function, (fixed, *examples)
+        self._code = _machine_code(function, self._examples)
         self._fixed = jax.device_put(_arrays(fixed))
+
+    def shapes(self) -> Any:
+        """The result's structure and shapes, from whichever is ready: the code or the trace."""
+        if self._code.done():
+            return self(*self._examples[1:])
+        return _trace(self._function, self._examples).out_info
 
     def wait(self) -> None:
         self._code.result()
@@ -57,22 +64,22 @@ class Program:
 
 
 def _machine_code(function: Callable, args: tuple) -> Future:
-    leaves, structure = jax.tree.flatten(args)
-    rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-
-    def trace() -> jax.stages.Traced:
-        with jax.disable_jit(False):
-            return _flat.trace(function, structure, rest, *_arrays(args))
-
     def lower() -> jax.stages.Lowered:
         with jax.disable_jit(False):
-            return trace().lower()
+            return _trace(function, args).lower()
 
     if keep := store.get():
         return keep(function, args, lower)
-    if (jaxpr := trace().jaxpr) not in _in_memory:
+    if (jaxpr := _trace(function, args).jaxpr) not in _in_memory:
         _in_memory[jaxpr] = in_background(lower().compile)
     return _in_memory[jaxpr]
+
+
+def _trace(function: Callable, args: tuple) -> jax.stages.Traced:
+    leaves, structure = jax.tree.flatten(args)
+    rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    with jax.disable_jit(False):
+        return _flat.trace(function, structure, rest, *_arrays(args))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxsde._core.filtering import kalman_filter
 from jaxsde._core.likelihood import log_likelihood
 from jaxsde._errors import InputError
-from jaxsde._estimate.fit import fit
+from jaxsde._estimate.fit import fit, prepare
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, has_estimate
 from jaxsde._models.linear import system_of
@@ -53,6 +53,8 @@ def select(
         raise InputError('Give the candidates by name, such as {"ou": OU(), "car2": CAR(order=2)}.')
     results: dict[str, FitResult] = {}
     with progress_bar(progress, "Comparing", len(candidates), "model") as tick:
+        for model in candidates.values():
+            prepare(model, series)  # each compiles while the next is traced
         for name, model in candidates.items():
             results[name] = fit(model, series, method, key, progress=progress)
             tick(len(results))
