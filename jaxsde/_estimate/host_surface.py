@@ -41,11 +41,8 @@ class HostSurface:
         self._decoder, self._progress, self._places = decoder, progress, Places.of(self.space.free)
         self._spread = self._places.source[:, None] == np.arange(len(self._places.chosen))
         self._has_prior = any(e.prior is not None for e in free_entries(self.space.free).values())
-        self._axes, self._limits, self._recoded = (
-            self.space.axes,
-            self.space.limits,
-            self.space.recoded,
-        )
+        self._axes, self._limits = self.space.axes, self.space.limits
+        self._recoded = self.space.recoded
         self._likelihoods: dict[bool, Likelihood] = {}
         self._objectives: dict[bool, Spreader] = {}
 

@@ -1,8 +1,8 @@
 """Find the scales of a model's own parameters from how they enter its matrices.
 
 The data say how large the entries should be: F like a rate that the record can show, H·x like y,
-and so on, in unknown units of each state. Most parameters enter as powers, so in logarithms this
-is a linear fit. A parameter that enters in another way keeps the scale of its terms.
+and so on, in unknown units of each state. Most parameters enter as powers or as exponents, so
+in logarithms this is a linear fit. One that enters in another way keeps the scale of its terms.
 """
 
 from collections.abc import Callable, Iterator
@@ -47,33 +47,37 @@ def inferred(
     plain = xp.stack(list(map(_plain_value, unknown.values(), terms))) * (1 + np.arange(k) / 97)
     pick = np.eye(len(base))[list(unknown)]
 
-    def systems(logs: Float[Array, "lanes k"]) -> System:
-        rows = (plain[None] * xp.exp(logs)) @ pick
+    def systems(logs: Float[Array, "lanes k"], is_exponent: Array) -> System:
+        rows = xp.where(is_exponent, plain[None] + logs, plain[None] * xp.exp(logs)) @ pick
         return systems_at(xp.where(pick.any(axis=0)[None], rows, base[None]))
 
-    steps = np.vstack([np.zeros(k), np.eye(k)])
-    probed = systems(np.vstack([_PROBE * steps, -_PROBE * steps[1:], _NUDGE * steps[1:]]))
-    if probed.B.shape[-1] != len(scales.input_size) or probed.H.shape[1] != len(scales.mean):
-        is_usable, logs, slopes = np.zeros(k, bool), np.zeros(k), np.zeros((k, 1))
-    else:
-        is_usable = _enter_as_powers(_entries(probed)[: 2 * k + 1])
-        logs, slopes = _fitted(lambda x: systems(x[None] + _NUDGE * steps), is_usable, scales)
-    limits = rate_range(scales)
-    shares = np.stack([next(design) for _ in range(slopes.shape[1])]) - 0.5
-    sizes = plain[:, None] * xp.exp(
-        logs[:, None] + slopes @ shares * xp.log(limits.high / limits.low)
+    # The point itself, then each unknown nudged, then far larger and far smaller in both ways.
+    nudges, far = _NUDGE * np.eye(k + 1, k, -1), _PROBE * np.vstack([np.eye(k), -np.eye(k)])
+    probed = systems(np.vstack([nudges, far, far]), np.arange(5 * k + 1)[:, None] > 3 * k)
+    entries, is_positive = _entries(probed), xp.stack([r.positive for r in terms])
+    as_power, as_exponent = (
+        _is_steady(entries[i : i + 2 * k], entries[0]) for i in (k + 1, 3 * k + 1)
     )
+    is_exponent = as_exponent & ~as_power & ~is_positive
+    is_usable, limits = as_power | is_exponent, rate_range(scales)
+    logs, slopes = _fitted(
+        lambda x: systems(x[None] + nudges, is_exponent[None]), is_usable, scales
+    )
+    shares = np.stack([next(design) for _ in range(slopes.shape[1])]) - 0.5
+    logs = logs[:, None] + slopes @ shares * xp.log(limits.high / limits.low)
 
-    nudged = jax.tree.map(lambda x: (x[2 * k + 1 :] - x[:1]) / _NUDGE, probed)
     found = {}
     for i, (place, entry) in enumerate(unknown.items()):
-        unit, own = next(design), jax.tree.map(lambda x, i=i: x[i] / plain[i], nudged)
-        fallback = terms[i]._replace(starts=0.0), drawn(terms[i], unit)
-        as_size = _as_size(sizes[i], unit, own, terms[i])
-        is_level, as_level = _as_level(own, probed.H[0], scales, unit)
-        r, column = _either(is_level & ~terms[i].positive, as_level, as_size)
-        is_taken = is_usable[i] & xp.isfinite(column).all() & ~_is_on_scale(entry, r, terms[i])
-        r, column = _either(is_taken, (r, column), fallback)
+        slope = jax.tree.map(lambda x, i=i: (x[i + 1] - x[0]) / (_NUDGE * plain[i]), probed)
+        unit = next(design)
+        spread = logs[i] + 2 * unit - 1
+        own = _as_size(xp.abs(plain[i]) * xp.exp(spread), unit, slope, terms[i])
+        is_level, as_level = _as_level(slope, probed.H[0], scales, unit)
+        own = _either(is_level & ~is_positive[i], as_level, own)
+        is_followed = _is_on_scale(entry, own[0], terms[i], is_exponent[i], plain[i] + spread)
+        own = _either(is_exponent[i], _as_exponent(plain[i] + spread), own)
+        is_taken = is_usable[i] & xp.isfinite(own[1]).all() & ~is_followed
+        r, column = _either(is_taken, own, (terms[i]._replace(starts=0.0), drawn(terms[i], unit)))
         found[place] = r._replace(starts=None), column
     return found
 
@@ -120,11 +124,11 @@ def _targets(systems: System, scales: Scales) -> _Targets:
     return _Targets(units, rates, xp.concatenate([b[2] for b in blocks]), weight)
 
 
-def _enter_as_powers(entries: Float[Array, "2k+1 entries"]) -> Array:
-    """From the entries at one point, then with each unknown made far larger, then far smaller."""
-    xp = namespace(entries)
-    powers = xp.abs(xp.log(xp.abs(entries[1:] / entries[:1]))) / _PROBE
-    largest = xp.where(entries[:1] == 0, 0, powers).max(axis=1).reshape(2, -1).max(axis=0)
+def _is_steady(moved: Float[Array, "2k entries"], entries: Float[Array, " entries"]) -> Array:
+    """Whether each unknown, taken far up and then far down, moves the entries like a low power."""
+    xp = namespace(moved)
+    powers = xp.abs(xp.log(xp.abs(moved / entries[None]))) / _PROBE
+    largest = xp.where(entries[None] == 0, 0, powers).max(axis=1).reshape(2, -1).max(axis=0)
     return (largest > 0.2) & (largest < _HIGHEST_POWER)
 
 
@@ -158,15 +162,18 @@ def _as_size(
     sizes: Float[Array, " n"], unit: np.ndarray, slope: System, terms: Range
 ) -> tuple[Range, Array]:
     xp = namespace(sizes)
-    sizes = xp.abs(sizes) * np.exp(2 * unit - 1)
-    least, most, typical = sizes.min(), sizes.max(), 3 * xp.exp(xp.log(sizes).mean())
+    least, most, typical = sizes.min(), sizes.max(), xp.exp(xp.log(sizes).mean())
     positive = Range(least / FAR**2, least, most, most * FAR**2, 0.0, True), sizes
     # A sign that makes the state decay comes first.
     sign = -xp.sign(slope.F.diagonal().sum())
-    low, high = xp.where(sign > 0, 0, -typical), xp.where(sign < 0, 0, typical)
+    low, high = xp.where(sign > 0, 0, -most), xp.where(sign < 0, 0, most)
     signs = xp.where(sign == 0, np.where(unit * 64 % 1 < 0.5, -1, 1), sign)
-    signed = Range(-np.inf, low, high, np.inf, 0.0, False), signs * sizes
+    signed = Range(-np.inf, low, high, np.inf, 0.0, False, knee=typical), signs * sizes
     return _either(terms.positive, positive, signed)
+
+
+def _as_exponent(values: Float[Array, " n"]) -> tuple[Range, Array]:
+    return Range(-np.inf, values.min(), values.max(), np.inf, 0.0, False), values
 
 
 def _as_level(
@@ -174,8 +181,6 @@ def _as_level(
 ) -> tuple[Array, tuple[Range, Array]]:
     """Whether a parameter only shifts y, and then its range: the data's mean may be far from 0."""
     xp, shift = namespace(scales), slope.mean + H @ slope.initial_mean
-    if len(shift) != len(scales.mean):
-        shift = 0 * scales.mean
     others = slope.F, slope.W, slope.H, slope.B, slope.D, slope.obs_var, slope.initial_cov
     is_level = (shift != 0).any() & xp.stack([(x == 0).all() for x in others]).all()
     information = (shift**2 / scales.variance).sum()
@@ -184,13 +189,14 @@ def _as_level(
     return is_level, (r, centre + width * (unit - 0.5))
 
 
-def _is_on_scale(entry: Free, r: Range, terms: Range) -> Any:
+def _is_on_scale(entry: Free, r: Range, terms: Range, is_exponent: Array, exponents: Array) -> Any:
     """Whether the user's own terms are near enough to the data's scales to be followed."""
     xp = namespace((r, terms))
     if entry.start is None:
         return ~terms.positive & (entry.lower is not None and entry.upper is not None)
     size, most = xp.abs(entry.start), xp.maximum(xp.abs(r.low), xp.abs(r.high))
-    return (size < 100 * most) & (size > xp.where(terms.positive, r.low / 100, most / 1e4))
+    is_near = (size < 100 * most) & (size > xp.where(terms.positive, r.low / 100, most / 1e4))
+    return xp.where(is_exponent, xp.abs(exponents - entry.start).min() < np.log(100), is_near)
 
 
 def _either(flag: Any, first: Any, second: Any) -> Any:

@@ -70,7 +70,6 @@ def on_terms(entry: Free, r: Range, candidates: Array, group_size: int) -> tuple
         lower = xp.where(positive, xp.minimum(lower, upper / FAR), lower)
     if entry.lower is not None:
         positive = positive & (entry.lower >= 0)
-        knee = xp.where(positive, knee, 0)
         lower = xp.where(positive & (entry.lower == 0), lower, entry.lower)
         if entry.upper is None:
             upper = xp.where(positive, xp.maximum(upper, lower * FAR), upper)

@@ -25,7 +25,7 @@ _FOCUS_WIDTH = 0.25  # in e-folds
 
 
 class Axes(NamedTuple):
-    """value = centre + scale·z, or scale·exp(z) if positive, or knee·sinh(z) if it can be 0."""
+    """value = knee·sinh(z) if there is a knee, or scale·exp(z) if positive, or centre + scale·z."""
 
     positive: Bool[Array, " p"]
     centre: Vector
@@ -34,21 +34,21 @@ class Axes(NamedTuple):
 
     def decode(self, z: Vector) -> Vector:
         xp = namespace((self, z))
-        exponent = xp.where(self.positive, z, 0)
-        grown = xp.where(
-            self.knee > 0, self.knee * xp.sinh(exponent), self.scale * xp.exp(exponent)
-        )
-        return xp.where(self.positive, grown, self.centre + self.scale * z)
+        exponent = xp.where(self.positive | (self.knee > 0), z, 0)
+        plain = xp.where(self.positive, self.scale * xp.exp(exponent), self.centre + self.scale * z)
+        return xp.where(self.knee > 0, self.knee * xp.sinh(exponent), plain)
 
     def slope(self, z: Float[np.ndarray, "*lanes p"]) -> Float[np.ndarray, "*lanes p"]:
         """The derivative of `decode`, for the host."""
-        exponent = np.where(self.positive, z, 0)
+        exponent = np.where(self.positive | (self.knee > 0), z, 0)
         return np.where(self.knee > 0, self.knee * np.cosh(exponent), self.scale * np.exp(exponent))
 
     def encode(self, value: Vector) -> Vector:
         xp = namespace((self, value))
-        log = xp.where(self.knee > 0, xp.arcsinh(value / self.knee), xp.log(value / self.scale))
-        return xp.where(self.positive, log, (value - self.centre) / self.scale)
+        plain = xp.where(
+            self.positive, xp.log(value / self.scale), (value - self.centre) / self.scale
+        )
+        return xp.where(self.knee > 0, xp.arcsinh(value / self.knee), plain)
 
 
 class Places(NamedTuple):
@@ -107,10 +107,12 @@ class Space(eqx.Module):
         xp, (low, high, blur, focus) = namespace((self.extent, unit)), self.extent
         if xp is not np and unit.ndim > 1:
             return jax.vmap(lambda one: self.from_cube(one, log_box))(unit)
-        blur = xp.where(blur > 0, blur, 1e-9 * low)
+        blur = xp.where(self.axes.positive, xp.where(blur > 0, blur, 1e-9 * low), self.axes.knee)
         first, last, centre = (xp.arcsinh(x / blur) for x in (low, high, focus))
         near, far = (xp.arcsinh((end - centre) / _FOCUS_WIDTH) for end in (first, last))
         focused = centre + _FOCUS_WIDTH * xp.sinh(near + (far - near) * unit)
         log = blur * xp.sinh(xp.where(focus > 0, focused, first + (last - first) * unit))
-        values = xp.where(self.axes.positive & log_box, log, low + (high - low) * unit)
+        values = xp.where(
+            (self.axes.positive | (self.axes.knee > 0)) & log_box, log, low + (high - low) * unit
+        )
         return xp.clip(self.axes.encode(values), self.box.lower, self.box.upper)

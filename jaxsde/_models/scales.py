@@ -42,7 +42,8 @@ class Range(NamedTuple):
         low, high: the box that a global search covers.
         starts: the interval in which local searches begin, if it is not that box.
         positive: whether to search on a log scale.
-        knee: below this a log scale turns linear, so that it can reach 0.
+        knee: below this a log scale turns linear, so that it can reach 0, or pass it if it is
+            not `positive`.
         blur, focus: a global search gives less room to values below `blur`, which the data cannot
             tell apart, and more to those near `focus`. 0 means none.
     """
