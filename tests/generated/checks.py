@@ -1,0 +1,422 @@
+"""Each check holds one public function to the oracle on one case, or raises a `Finding`.
+
+Errors count in standard deviations and nats, so that no check depends on the units. The oracle is
+the same in any units, with any missing rows and at any asked times, so agreement with it shows
+that those do not matter.
+"""
+
+import dataclasses
+import functools
+import os
+import re
+from unittest import mock
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsde
+from generated import exact
+from generated.cases import draw_case, kept_rows
+from generated.exact import floats
+
+CHECKS = {}
+EPS, PATHS = np.finfo(float).eps, 2000
+
+
+class Finding(AssertionError):
+    pass
+
+
+class Unjudged(Exception):
+    """A true refusal, or a case to which the check does not apply."""
+
+
+def check(function):
+    CHECKS[function.__name__] = function
+    return function
+
+
+def require(condition, message):
+    if not condition:
+        raise Finding(message)
+
+
+def strain(joints):
+    """The factor by which rounding must grow, even in a filter on factors."""
+    return max(max(j.cancellation**0.5, j.level, 1) / j.faintest for j in joints)
+
+
+def tolerance(joints):
+    return min(1e-6 + 1e5 * EPS * strain(joints), 2e-3)
+
+
+def answer(call, joints, is_traced=False, is_hard=False):
+    """The result of `call`, unless it is rightly refused."""
+    if min(joint.faintest for joint in joints) < 1e-6:
+        raise Unjudged("a diffuse direction is seen too faintly to say whether it is")
+    has_density = all(joint.has_density for joint in joints)
+    try:
+        result = jax.device_get(call())
+    except jaxsde.InputError as error:
+        cause = str(error)
+    else:
+        if not (is_traced and np.isnan(jax.tree.leaves(result)[0]).any()):
+            require(has_density, "samples with no density got an answer")
+            return result
+        cause = "NaN"
+    if not has_density:
+        require(re.search("NaN|no variance|no density", cause), f"no density, but: {cause}")
+    else:
+        is_hard |= strain(joints) > 1e9
+        require(is_hard, f"an easy case (strain {strain(joints):.1e}) is refused: {cause}")
+        require(re.search("NaN|precision|overflow|no variance", cause), f"a false cause: {cause}")
+    raise Unjudged("refused")
+
+
+def close(name, ours, theirs, room):
+    ours, theirs, room = np.broadcast_arrays(ours, theirs, room)
+    with np.errstate(all="ignore"):
+        is_same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))
+        excess = np.where(is_same, 0, np.nan_to_num(np.abs(ours - theirs) / room, nan=np.inf))
+    if excess.max(initial=0) > 1:
+        at = np.unravel_index(excess.argmax(), excess.shape)
+        where = [int(i) for i in at]
+        raise Finding(f"{name}{where} is {ours[at]:.12g}, not {theirs[at]:.12g} ± {room[at]:.1g}")
+
+
+def same_likelihood(value, joints):
+    theirs = float(sum(joint.log_likelihood for joint in joints))
+    close("log-likelihood", value, theirs, tolerance(joints))
+
+
+def same_law(name, mean, cov, law, units, joint):
+    """`cov` may be NaN where it is not to be compared."""
+    their_mean, their_cov, shown = law
+    share, is_open, is_fixed = tolerance([joint]), shown > 1e-6, shown < float(exact.UNSEEN)
+    is_missed = is_open & np.isfinite(np.diag(cov))
+    require(not is_missed.any(), f"{name}: an open variance is finite, {np.diag(cov)}")
+    sd = np.sqrt(np.abs(np.diag(their_cov)))
+    # What is known exactly is still rounded, on the scale of the numbers that it came from.
+    size = np.abs(their_mean) + units * max(1, joint.size)
+    rounding = 1e4 * EPS * size / joint.faintest
+    close(f"{name} mean", mean[is_fixed], their_mean[is_fixed], (share * sd + rounding)[is_fixed])
+    sd, both = sd + rounding / share + 1e-4 * units * share**0.5, np.outer(is_fixed, is_fixed)
+    both &= ~np.isnan(cov)
+    close(
+        f"{name} cov",
+        np.where(both, cov, 0),
+        np.where(both, their_cov, 0),
+        share * np.outer(sd, sd),
+    )
+
+
+def likelihood_of(case, function, **options):
+    same_likelihood(
+        answer(lambda: function(case.model, case.data), case.joints, **options), case.joints
+    )
+
+
+def needs_factors(case):
+    """Whether a traced likelihood, which has only the covariance form, may give NaN."""
+    return "given" not in case.system.start and max(j.cancellation for j in case.joints) > 1e9
+
+
+@check
+def likelihood(case):
+    likelihood_of(case, jaxsde.log_likelihood)
+
+
+@check
+def factored(case):
+    likelihood_of(case, functools.partial(jaxsde.log_likelihood, factored=True))
+
+
+@check
+def reordered(case):
+    if len(case.values) < 2:
+        raise Unjudged("not a sum")
+    model = case.build(case.values, slice(None, None, -1))
+    likelihood_of(case, lambda _, data: jaxsde.log_likelihood(model, data))
+
+
+_traced = jax.jit(jaxsde.log_likelihood)
+_unfused = jax.jit(lambda *args: jaxsde.log_likelihood(*args))
+_batched = jax.jit(jax.vmap(jaxsde.log_likelihood))
+_with_gradient = jax.jit(jax.value_and_grad(jaxsde.log_likelihood))
+
+
+@check
+def traced(case):
+    likelihood_of(case, _traced, is_traced=True, is_hard=needs_factors(case))
+
+
+def unfused(case):
+    """The switch is read when a function is traced, so the caller must clear JAX's caches."""
+    with mock.patch.dict(os.environ, JAXSDE_FUSE="0"):
+        likelihood_of(case, _unfused, is_traced=True, is_hard=needs_factors(case))
+
+
+@check
+def batched(case):
+    other = _companion(case.structure, case.seed % 8)
+    lanes = jax.tree.map(lambda *x: np.stack(x), *((c.model, c.data) for c in (other, case)))
+    likelihood_of(case, lambda *_: _batched(*lanes)[1], is_traced=True, is_hard=needs_factors(case))
+
+
+_companion = functools.lru_cache(8)(draw_case)
+
+
+@check
+def gradient(case):
+    value, tree = answer(
+        lambda: _with_gradient(case.model, case.data), case.joints, True, needs_factors(case)
+    )
+    same_likelihood(value, case.joints)
+    ours, base = case.entries_of(tree) * case.scales, sum(j.log_likelihood for j in case.joints)
+    for entry, slope, system in zip(case.structure.free, ours, case.nearby, strict=True):
+        if _may_change_rank(case, entry):
+            continue
+        moved = sum(exact.Joint(system, rows).log_likelihood for rows in case.rows)
+        theirs = float((moved - base) / exact.STEP)
+        # A slope is a sum of terms that are each as large as a sample in units of its error.
+        room = (
+            10 * tolerance(case.joints) * (1 + abs(theirs)) + 1e3 * EPS * strain(case.joints) ** 2
+        )
+        close(f"slope in {entry}", slope, theirs, room)
+
+
+def _may_change_rank(case, entry):
+    return entry[1] in ("F", "H") and any(j.rank < len(j.open) for j in case.joints)
+
+
+def _each_series(case, function, parallel):
+    results = answer(lambda: function(case.model, case.data, parallel=parallel), case.joints)
+    for ours, joint in zip(results if len(case.rows) > 1 else [results], case.joints, strict=True):
+        same_likelihood(ours.log_likelihood, [joint])
+        yield ours, joint
+
+
+@check
+def filtered(case, parallel=False):
+    for ours, joint in _each_series(case, jaxsde.kalman_filter, parallel):
+        v, S, share = joint.innovation, joint.innovation_var, tolerance([joint])
+        room = share * np.where(np.isfinite(S), S, 1)
+        close("innovation_var", ours.innovation_var.reshape(S.shape), S, room)
+        close("innovation", ours.innovation.reshape(S.shape), v, share * np.sqrt(S))
+        nis = np.where(np.isnan(v).all(axis=1), np.nan, np.nansum(v**2 / S, axis=1))
+        close("nis", ours.nis, nis, 4 * share * (1 + nis))
+        for i in kept_rows(len(v)):
+            law = joint.filtered[i]
+            same_law(f"row {i}", ours.mean[i], ours.cov[i], law, case.state_units, joint)
+
+
+@check
+def smoothed(case, parallel=False):
+    for ours, joint in _each_series(case, jaxsde.smooth, parallel):
+        for i in (i for i in joint.places if i + 1 in joint.places):
+            lag = ours.lag_one_cov[i]
+            cov = np.block([[ours.cov[i], lag.T], [lag, ours.cov[i + 1]]])
+            mean, units = ours.mean[i : i + 2].ravel(), np.tile(case.state_units, 2)
+            same_law(f"rows {i}, {i + 1}", mean, cov, joint.at(i, i + 1), units, joint)
+
+
+def parallel(case):
+    smoothed(case, True)
+
+
+def parallel_filter(case):
+    filtered(case, True)
+    likelihood_of(case, functools.partial(jaxsde.log_likelihood, parallel=True))
+
+
+def _asked(case):
+    """Five times with their inputs, the rows with them put in, and the places that they take."""
+    rng, rows, system = np.random.default_rng(case.seed), case.rows[0], case.system
+    t, n, step = rows.t, len(rows.t), np.diff(rows.t).max()
+    may_be_early = not (case.structure.inputs or "given" in system.start)
+    may_be_early &= not system.initial_mean[system.stationary].any()
+    below = rng.integers(n - 1, size=5)
+    options = [t[below + rng.integers(2)], t[below] + np.diff(t)[below] * rng.integers(1, 4, 5) / 4]
+    options += [t[-1] + step * rng.permutation(8)[:5] / 2]
+    options += [t[0] - step * rng.integers(1, 8, 5) / 2] * int(may_be_early)
+    asked, u = np.choose(rng.integers(len(options), size=5), options), rng.normal(size=(5, 2))
+    u = inputs = u[:, : case.structure.inputs]
+    previous = np.maximum(np.searchsorted(t, asked, side="right") - 1, 0)
+    following = np.minimum(previous + 1, n - 1)
+    share = (asked - t[previous]) / np.where(
+        following > previous, t[following] - t[previous], np.inf
+    )
+    change = np.nan_to_num(share)[:, None] * (rows.u[following] - rows.u[previous])
+    inside = rows.u[previous] + change * (case.structure.hold == "linear")
+    inputs = np.where((asked > t[-1])[:, None], u, inside)
+    order, blank = np.argsort(np.r_[t, asked], kind="stable"), np.zeros((5, rows.y.shape[1]))
+    pairs = (t, asked), (rows.y, blank * np.nan), (rows.yerr, blank), (rows.u, inputs)
+    merged = exact.Rows(*(np.concatenate(pair)[order] for pair in pairs))
+    return case.times(asked), u if u.size else None, merged, np.argsort(order)[n:]
+
+
+@check
+def predicted(case):
+    t, u, rows, places = _asked(case)
+    system, joint = case.system, exact.Joint(case.system, rows, set(places))
+    ours = answer(lambda: jaxsde.predict(case.model, case.series[0], t, u), [joint])
+    units, m = np.abs(floats(system.H)) @ case.state_units, case.structure.outputs
+    for i, row in enumerate(places):
+        mean, *rest = joint.at(row, G=system.H)
+        law = mean + floats(system.mean) + floats(system.D) @ rows.u[row], *rest
+        moments = ours.mean[i].reshape(m), ours.cov[i].reshape(m, m)
+        same_law(f"at row {row}", *moments, law, units + case.units.y, joint)
+
+
+@jax.jit
+def _paths(model, series, keys):
+    return jax.vmap(lambda key: jaxsde.sample_states(model, series, key))(keys)
+
+
+@eqx.filter_jit
+def _simulations(model, plan, keys):
+    drawn = jax.vmap(lambda key: jaxsde.simulate(model, key, **plan))(keys)
+    return drawn.states, drawn.series.y
+
+
+def _keys(case):
+    return jax.random.split(jax.random.key(case.seed), PATHS)
+
+
+def _same_scatter(name, draws, mean, variance, rounding):
+    sd = np.sqrt(np.abs(variance))
+    close(f"{name} mean", draws.mean(axis=0), mean, 6 * sd / PATHS**0.5 + rounding)
+    close(f"{name} sd", draws.std(axis=0), sd, 6 * sd / (2 * PATHS) ** 0.5 + rounding)
+
+
+def _same_paths(paths, joint):
+    """The states, their signal and their noise in each step, which shows the links in time."""
+    system, steps, d = joint.system, joint.rows.steps(), paths.shape[2]
+    for i in (i for i in joint.places if i + 1 in joint.places):
+        noise = np.hstack([-system.step(steps[i])[0], exact.eye(d)])
+        G = np.vstack([exact.eye(2 * d), noise, np.hstack([system.H, 0 * system.H])])
+        mean, cov, shown = joint.at(i, i + 1, G=G)
+        pair, G, kept = paths[:, i : i + 2].reshape(PATHS, -1), floats(G), shown < 1e-12
+        size = np.abs(pair).max(axis=0) + np.tile(floats(system.units), 2) * max(1, joint.size)
+        rounding = np.abs(G) @ size * 1e4 * EPS / joint.faintest
+        rounding += 1e-7 * np.abs(G) @ np.tile(floats(system.units), 2)
+        _same_scatter(
+            f"row {i}", (pair @ G.T)[:, kept], mean[kept], np.diag(cov)[kept], rounding[kept]
+        )
+
+
+@check
+def sampled(case):
+    joints, series = case.joints[:1], case.series[0]
+    _same_paths(answer(lambda: _paths(case.model, series, _keys(case)), joints, True), joints[0])
+
+
+def _undrawn(case):
+    """The system as `simulate` starts it, with its diffuse states at their initial mean."""
+    system = case.system
+    cov = np.where(np.outer(*[system.start == "given"] * 2), system.initial_cov, exact.zeros())
+    start = np.where(system.diffuse, "given", system.start)
+    return dataclasses.replace(system, start=start, initial_cov=cov)
+
+
+@check
+def simulated(case):
+    rows, system = case.rows[0], case.system
+    plan = dataclasses.replace(case, has_dates=False).plan(rows) | {"n": len(rows.t)}
+    states, y = jax.device_get(_simulations(case.model, _arrays(plan), _keys(case)))
+    nothing = dataclasses.replace(rows, y=np.full_like(rows.y, np.nan))
+    require(not np.isnan(states).any(), "a simulation is refused")
+    _same_paths(states, exact.Joint(_undrawn(case), nothing, kept_rows(len(rows.t))))
+    H, offset = floats(system.H), floats(system.mean) + rows.u @ floats(system.D).T
+    noise = y.reshape(PATHS, *rows.y.shape) - states @ H.T - offset
+    rounding = (
+        100 * EPS * (np.abs(states).max(axis=0) @ np.abs(H).T + np.abs(offset) + case.units.y)
+    )
+    _same_scatter("noise", noise, 0, floats(system.obs_var) + rows.yerr**2, rounding)
+
+
+def _arrays(plan):
+    return {name: jnp.asarray(x) if isinstance(x, float) else x for name, x in plan.items()}
+
+
+@check
+def discretized(case):
+    system, s, dt = case.system, case.state_units, case.rows[0].steps()[0]
+    ours = jaxsde.state_space(case.model, float(dt))
+    A, Q, B, B_next = map(floats, system.step(dt))
+    growth, sd = max(1, np.abs(A * s[None] / s[:, None]).max()), np.sqrt(np.abs(np.diag(Q)))
+    close("A", ours.A, A, 1e-9 * growth * np.outer(s, 1 / s))
+    largest = (sd / s).max()
+    close("Q", ours.Q, Q, 1e-9 * np.outer(sd, sd) + 1e-13 * largest**2 * np.outer(s, s))
+    for name, theirs in ("B", B), ("B_next", B_next):
+        close(name, getattr(ours, name), theirs, 1e-9 * (growth * s[:, None] + np.abs(theirs)))
+    for name, theirs in ("H", system.H), ("D", system.D), ("R", np.diag(system.obs_var)):
+        close(name, getattr(ours, name), floats(theirs), 1e-9 * np.abs(floats(theirs)))
+    close("mean", ours.mean, floats(system.mean), 1e-12 * case.units.y)
+    close("discretize", jaxsde.discretize(case.model, float(dt)), (ours.A, ours.Q), 0)
+
+
+@check
+def derived(case):
+    system, values = case.system, jaxsde.derived_values(case.model)
+    if not system.stationary.all():
+        raise Unjudged("not stationary")
+    variance = floats(system.H @ system.flow_of(system.stationary).stationary() @ system.H.T)
+    sds = np.array([x for name, x in values.items() if "stationary_sd" in name])
+    total = (sds.reshape(-1, len(variance)) ** 2).sum(axis=0)
+    close("variance", total, np.diag(variance), 1e-7 * (np.diag(variance) + 1e-4 * case.units.y**2))
+    # The poles themselves may be ill-conditioned, but their sum is the trace.
+    rates = [
+        (1 + (name.replace("time_constant", "period") in values)) / x
+        for name, x in values.items()
+        if "time_constant" in name
+    ]
+    trace = -float(system.F.trace())
+    close("sum of the rates", sum(rates), trace, 1e-7 * trace)
+
+
+@check
+def diagnosed(case):
+    if len(case.rows) > 1 and not all(joint.has_density for joint in case.joints):
+        raise Unjudged("refused")
+
+    def size():
+        return [c.statistic for c in jaxsde.diagnose(case.model, case.data) if c.name == "nis"]
+
+    squares = np.concatenate([(j.innovation**2 / j.innovation_var).ravel() for j in case.joints])
+    squares, ours = squares[~np.isnan(squares)], answer(size, case.joints)
+    require(len(ours) == (len(squares) >= 10), f"{len(squares)} innovations give {ours}")
+    if ours:
+        close("nis", ours[0], squares.mean(), 4 * tolerance(case.joints) * (1 + squares.mean()))
+
+
+@check
+def bound(case):
+    rows = dataclasses.replace(case.rows[0], y=np.zeros_like(case.rows[0].y))
+    if len(rows.t) > 20:
+        raise Unjudged("too long for dense algebra")
+    joint = exact.Joint(case.system, rows, draw=lambda mean, sd, _: mean)
+    if joint.rank < len(joint.open) and {"F", "H"} & {name for _, name, _ in case.structure.free}:
+        raise Unjudged("a parameter may change what is confounded")
+    ours = answer(
+        lambda: jaxsde.crlb(case.model, len(rows.t), **case.plan(rows), free=case.free_model()),
+        [joint],
+        is_hard=max(joint.cancellation, joint.level**2) / joint.faintest**2 > 1e9,
+    )
+    information = exact.information([case.system, *case.nearby], rows) + exact.zeros()
+    size = np.array([max(x, exact.NOTHING).sqrt() for x in information.diagonal()])
+    size = np.where(size > 1e-20, size, exact.ONE)
+    ridge = exact.eye(len(size)) * exact.ONE / 10**24
+    inflation = exact.solve(information / np.outer(size, size) + ridge, exact.eye(len(size)))
+    inflation, ours = floats(inflation.diagonal()), case.entries_of(ours) / case.scales
+    theirs = np.sqrt(np.abs(inflation)) / floats(size)
+    is_blind = (inflation > 1e20) | (theirs > 1e12)
+    require((ours[is_blind] > 1e5).all(), f"bounds {ours} where there are none: {is_blind}")
+    is_clear = (theirs < 1e4) & (np.abs(inflation[~is_blind]).max(initial=0) < 1e8)
+    close("bound", ours[is_clear], theirs[is_clear], 1e-3 * theirs[is_clear])
+
+
+# These compile slowly or need caches cleared, so a run takes them only if it is told to.
+EXTRA = {function.__name__: function for function in (parallel, parallel_filter, unfused)}

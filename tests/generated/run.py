@@ -1,0 +1,76 @@
+"""A long run of the generated tests.
+
+    python tests/generated/run.py --seed 100 --structures 20 --draws 50
+
+Compilation is most of the time, so `--share` gives each structure only some of the checks, and
+XLA_FLAGS=--xla_backend_optimization_level=0 helps. A new kind of model goes in `parts.py`, a new
+feature of a series in `cases.py`, and a new check in `checks.py`.
+"""
+
+import argparse
+import collections
+import gc
+import sys
+import time
+import traceback
+from pathlib import Path
+
+import jax
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from generated.cases import draw_case, draw_structure
+from generated.checks import CHECKS, EXTRA, Finding, Unjudged
+
+
+def findings(structure, seeds, names, counts):
+    """The seed, the check and the message of each finding. `counts` takes all the outcomes."""
+    cases = [draw_case(structure, seed) for seed in seeds]
+    counts["draws"] += len(cases)
+    for name in names:
+        if name == "unfused":
+            jax.clear_caches()
+        for case in cases:
+            try:
+                (CHECKS | EXTRA)[name](case)
+                counts["agreed"] += 1
+            except Unjudged as reason:
+                counts[str(reason)] += 1
+            except Exception as error:
+                counts["findings"] += 1
+                is_crash = not isinstance(error, Finding)
+                yield case.seed, name, traceback.format_exc(-2) if is_crash else str(error)
+        if name == "unfused":
+            jax.clear_caches()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seed", type=int, default=0, help="of the first structure")
+    parser.add_argument("--structures", type=int, default=1)
+    parser.add_argument("--draws", type=int, default=50, help="for each structure")
+    parser.add_argument("--first-draw", type=int, default=0)
+    parser.add_argument("--checks", nargs="+", choices=[*CHECKS, *EXTRA], default=list(CHECKS))
+    parser.add_argument("--share", type=float, default=1, help="the chance of each check")
+    options, counts = parser.parse_args(), collections.Counter()
+    jax.config.update("jax_enable_x64", True)
+    gc.set_threshold(50_000, 20, 100)
+    for seed in range(options.seed, options.seed + options.structures):
+        structure, began = draw_structure(seed), time.monotonic()
+        chances = np.random.default_rng([seed, 1]).random(len(options.checks))
+        names = np.array(options.checks)[chances <= max(options.share, chances.min())].tolist()
+        first = 1000 * seed + options.first_draw
+        for draw, name, text in findings(
+            structure, range(first, first + options.draws), names, counts
+        ):
+            again = f"--seed {seed} --first-draw {draw - 1000 * seed} --draws 1 --checks {name}"
+            print(f"  {again}: {text}", flush=True)
+        print(f"structure {seed}, {time.monotonic() - began:.0f} s: {' '.join(names)}", flush=True)
+        jax.clear_caches()
+    print(", ".join(f"{name}: {count}" for name, count in counts.items()))
+    return int(counts["findings"] > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
