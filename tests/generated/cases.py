@@ -96,8 +96,9 @@ class Case:
 
     def times(self, t):
         """Times as the series takes them."""
-        ticks = np.round(np.asarray(t) * TICKS_IN_A_DAY).astype("m8[us]")
-        return ORIGIN + pd.to_timedelta(ticks) if self.has_dates else t
+        if not self.has_dates:
+            return t
+        return ORIGIN + pd.to_timedelta(np.round(t * TICKS_IN_A_DAY).astype("m8[us]"))
 
     def plan(self, rows):
         """The arguments that `Series`, `simulate` and `crlb` share."""
