@@ -272,8 +272,8 @@ def _absorb_steady(sums: _Sums, system: System, samples: Samples, motion: Motion
 
     mean, v = lax.scan(step, sums.state.mean, (samples.y, motion.varying()), unroll=4)
     counts, weights = samples.seen.sum(axis=0), jnp.where(samples.seen, (1 / S)[None], 0)
-    # The block's first sample stands for the level of all.
-    level = lax.stop_gradient((counts * samples.y[0] ** 2 / S).sum())
+    # A few samples stand for the level of all. One would miss a level that grows.
+    level = lax.stop_gradient((8 * (samples.y[::8] ** 2).sum(axis=0) / S).sum())
     return _Sums(
         State(mean, sums.state.cov),
         sums.evidence.plus(Evidence.of(v, weights, None)),
