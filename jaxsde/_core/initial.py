@@ -91,7 +91,10 @@ def chosen_start(system: System, series: Series) -> Start:
     if "diffuse" not in system.start:
         return Start(state, first, last)
     span = _elapsed(series, last) - _elapsed(series, first)
-    spread, blur = _diffuse_scales(lax.stop_gradient(system), span, count.astype(float))
+    errors = None
+    if series.yerr is not None:
+        errors = jnp.where(jnp.isnan(series.y), 0, series.yerr).max(axis=0).reshape(-1)
+    spread, blur = _diffuse_scales(*lax.stop_gradient((system, errors)), span, count.astype(float))
     waiting = system.has_start("diffuse") & ~_drive_others(system)
     return Start(state._replace(cov=cov + jnp.diag(spread)), first, last, waiting, blur)
 
@@ -141,7 +144,10 @@ def _elapsed(series: Series, row: Int[Array, ""]) -> Float[Array, ""]:
 
 @fused
 def _diffuse_scales(
-    system: System, span: Float[Array, ""], count: Float[Array, ""]
+    system: System,
+    errors: Float[Array, " outputs"] | None,
+    span: Float[Array, ""],
+    count: Float[Array, ""],
 ) -> tuple[Float[Array, " d"], Float[Array, "outputs d"]]:
     """A variance to add to each diffuse state, and `Start.blur`.
 
@@ -155,6 +161,8 @@ def _diffuse_scales(
     spread = reach(F, diagonal(system.W), step)
     # A state that no noise reaches takes as much as would show like the noise of the others.
     noise = matvec(jnp.abs(system.H), spread)[:, None]
+    if errors is not None:  # some of which may be 0
+        noise = jnp.where(noise > 0, noise, errors[:, None])
     borrowed = jnp.where((noise > 0) & (visibility > 0), noise / visibility, jnp.inf).min(axis=0)
     spread = jnp.where((spread == 0) & jnp.isfinite(borrowed), borrowed, spread)
     # Rounding builds up with each step, and with each turn of an oscillation.

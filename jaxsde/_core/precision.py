@@ -53,8 +53,12 @@ class Strain(NamedTuple):
         return self.cancellation(H) * _eps() ** 1.5 < 1
 
     def spares_data(self, count: Array, squares: Float[Array, ""]) -> Bool[Array, ""]:
-        """Whether the samples' own rounding leaves about four digits of the innovations."""
-        return self.level * _eps() ** 1.5 <= jnp.maximum(count, squares)
+        """Whether rounding at the samples' level keeps the likelihood to about 1e-3.
+
+        More is borne for each thousand samples, and where the model is far from fitting them.
+        """
+        misfit = jnp.maximum(squares / jnp.maximum(count, 1), 1)
+        return self.level * _eps() ** 1.5 <= 6 * (1 + count / 1000) * misfit
 
 
 def has_sound_axes(system: System, span: Float[Array, ""]) -> Bool[Array, ""]:

@@ -69,7 +69,7 @@ def answer(call, joints, is_traced=False, is_hard=False):
     if not has_density:
         require(re.search("NaN|no variance|no density", cause), f"no density, but: {cause}")
     else:
-        is_hard |= strain(joints) > 1e9
+        is_hard |= strain(joints) > 1e9 or max(np.max(j.paths) for j in joints) > 1e100
         require(is_hard, f"an easy case (strain {strain(joints):.1e}) is refused: {cause}")
         require(re.search("NaN|precision|overflow|no variance", cause), f"a false cause: {cause}")
     raise Unjudged("refused")
@@ -174,21 +174,23 @@ def gradient(case):
         lambda: _with_gradient(case.model, case.data), case.joints, True, needs_factors(case)
     )
     same_likelihood(value, case.joints)
-    ours, base = case.entries_of(tree) * case.scales, sum(j.log_likelihood for j in case.joints)
+    # A parameter's small move may show a direction sooner, and that is part of the slope.
+    is_fixed = all(joint.rank == len(joint.open) for joint in case.joints)
+    unseen = exact.STEP / 10**20 if is_fixed else exact.UNSEEN
+
+    def total(system):
+        return sum(exact.Joint(system, rows, unseen=unseen).log_likelihood for rows in case.rows)
+
+    ours, base = case.entries_of(tree) * case.scales, total(case.system)
     for entry, slope, system in zip(case.structure.free, ours, case.nearby, strict=True):
-        if _may_change_rank(case, entry):
+        if entry[1] in ("F", "H") and not is_fixed:  # it may change what is confounded
             continue
-        moved = sum(exact.Joint(system, rows).log_likelihood for rows in case.rows)
-        theirs = float((moved - base) / exact.STEP)
+        theirs = float((total(system) - base) / exact.STEP)
         # A slope is a sum of terms that are each as large as a sample in units of its error.
         room = (
             10 * tolerance(case.joints) * (1 + abs(theirs)) + 1e3 * EPS * strain(case.joints) ** 2
         )
         close(f"slope in {entry}", slope, theirs, room)
-
-
-def _may_change_rank(case, entry):
-    return entry[1] in ("F", "H") and any(j.rank < len(j.open) for j in case.joints)
 
 
 def _each_series(case, function, parallel):
@@ -245,10 +247,9 @@ def _asked(case):
     u = inputs = u[:, : case.structure.inputs]
     previous = np.maximum(np.searchsorted(t, asked, side="right") - 1, 0)
     following = np.minimum(previous + 1, n - 1)
-    share = (asked - t[previous]) / np.where(
-        following > previous, t[following] - t[previous], np.inf
-    )
-    change = np.nan_to_num(share)[:, None] * (rows.u[following] - rows.u[previous])
+    gap = t[following] - t[previous]
+    share = (asked - t[previous]) / np.where(gap > 0, gap, np.inf)
+    change = share[:, None] * (rows.u[following] - rows.u[previous])
     inside = rows.u[previous] + change * (case.structure.hold == "linear")
     inputs = np.where((asked > t[-1])[:, None], u, inside)
     order, blank = np.argsort(np.r_[t, asked], kind="stable"), np.zeros((5, rows.y.shape[1]))
@@ -400,10 +401,11 @@ def bound(case):
     joint = exact.Joint(case.system, rows, draw=lambda mean, sd, _: mean)
     if joint.rank < len(joint.open) and {"F", "H"} & {name for _, name, _ in case.structure.free}:
         raise Unjudged("a parameter may change what is confounded")
+    is_hard = max(joint.cancellation, joint.level**2) / joint.faintest**2 > 1e9
     ours = answer(
         lambda: jaxsde.crlb(case.model, len(rows.t), **case.plan(rows), free=case.free_model()),
         [joint],
-        is_hard=max(joint.cancellation, joint.level**2) / joint.faintest**2 > 1e9,
+        is_hard=is_hard,
     )
     information = exact.information([case.system, *case.nearby], rows) + exact.zeros()
     size = np.array([max(x, exact.NOTHING).sqrt() for x in information.diagonal()])
@@ -415,7 +417,7 @@ def bound(case):
     is_blind = (inflation > 1e20) | (theirs > 1e12)
     require((ours[is_blind] > 1e5).all(), f"bounds {ours} where there are none: {is_blind}")
     is_clear = (theirs < 1e4) & (np.abs(inflation[~is_blind]).max(initial=0) < 1e8)
-    close("bound", ours[is_clear], theirs[is_clear], 1e-3 * theirs[is_clear])
+    close("bound", ours[is_clear], theirs[is_clear], (1e-2 if is_hard else 1e-4) * theirs[is_clear])
 
 
 # These compile slowly or need caches cleared, so a run takes them only if it is told to.

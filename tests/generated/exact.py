@@ -72,7 +72,7 @@ class Flow:
 
     def stationary(self):
         A, Q = self(self.step)
-        while np.abs(A).max() > NOTHING**2:
+        while np.abs(A).max() > NOTHING:
             A, Q = A @ A, Q + A @ Q @ A.T
         return Q
 
@@ -151,8 +151,8 @@ class Joint:
     `draw(mean, sd, output)` replaces each sample that is not missing; sd is inf if it is diffuse.
     """
 
-    def __init__(self, system, rows, kept=(), draw=None):
-        self.system, self.rows, self.places = system, rows, {}
+    def __init__(self, system, rows, kept=(), draw=None, unseen=UNSEEN):
+        self.system, self.rows, self.places, self.unseen = system, rows, {}, unseen
         (n, m), d, k = rows.y.shape, len(system.F), system.diffuse.sum()
         u, steps, is_seen = exact(rows.u), rows.steps(), ~np.isnan(rows.y)
         self.mean, self.cov = system.first_law(u[0])
@@ -173,13 +173,13 @@ class Joint:
                 self.cov[:d] = A @ self.cov[:d]
                 self.cov[:, :d] = self.cov[:, :d] @ A.T
                 self.cov[:d, :d] += Q
-            self.paths.append(np.abs(path / system.units[:, None]).max(initial=0))
+            self.paths.append(np.abs(path).max(axis=1, initial=Decimal(0)))
             for j in np.flatnonzero(is_seen[i]):
                 largest = np.maximum(largest, self.cov.diagonal()[:d])
                 known = system.mean[j] + system.D[j] @ u[i]
                 smallest[j] = min(smallest[j], self._observe(i, j, known, draw))
             self.size = max(self.size, float(np.abs(self.mean[:d] / system.units).max()))
-            self.filtered.append(self.moments(eye(d), np.arange(d), i))
+            self.filtered.append(self.moments(eye(d), np.arange(d), [i]))
             if i in kept:
                 self.places[i] = len(self.mean) + np.arange(d)
                 again = np.r_[: len(self.mean), :d]
@@ -197,10 +197,9 @@ class Joint:
         else:
             self.flat[diffuse] = system.flow_of(diffuse)(-lead)[0] @ self.flat[diffuse]
 
-    def _shown(self, G, index, row):
+    def _shown(self, G, index, sizes):
         """How much the open diffuse directions show in G·state, beside how much they could."""
-        units = np.tile(self.system.units, len(index) // len(self.system.units))
-        most = np.abs(G) @ units * max(self.paths[row], NOTHING)
+        most = np.abs(G) @ sizes
         shown = np.abs(G @ self.flat[index]).max(axis=1, initial=0)
         return shown / np.where(most > 0, most, ONE)
 
@@ -208,8 +207,9 @@ class Joint:
         h, d = self.system.H[j], len(self.system.F)
         R = self.system.obs_var[j] + Decimal(self.rows.yerr[i, j]) ** 2
         f, Ph, expected = h @ self.flat[:d], self.cov[:, :d] @ h, known + h @ self.mean[:d]
-        S, shown = h @ Ph[:d] + R, self._shown(h[None], np.arange(d), i)[0]
-        is_spent = shown > UNSEEN
+        sizes = self.system.units * (self.paths[i] / self.system.units).max()
+        S, shown = h @ Ph[:d] + R, self._shown(h[None], np.arange(d), sizes)[0]
+        is_spent = shown > self.unseen
         if shown > UNSEEN / 100:
             self.faintest = min(self.faintest, float(shown))
         is_fixed = not is_spent and S - NOTHING * (np.abs(h) @ self.system.units) ** 2 <= 0
@@ -250,15 +250,16 @@ class Joint:
             projector, natural = (P - np.outer(P[i], P[i] / P[i, i]) for P in (projector, natural))
         return total + sum(unit.ln() for unit in np.delete(units, left_out))
 
-    def moments(self, G, index, row):
+    def moments(self, G, index, rows):
         """Mean and covariance of G·(these entries), and how much open directions show in it."""
         cov = G @ self.cov[np.ix_(index, index)] @ G.T
-        return floats(G @ self.mean[index]), floats(cov), floats(self._shown(G, index, row))
+        shown = self._shown(G, index, np.concatenate([self.paths[row] for row in rows]))
+        return floats(G @ self.mean[index]), floats(cov), floats(shown)
 
     def at(self, *rows, G=None):
         """`moments` of the states at these kept rows, or of G times them, given all samples."""
         index = np.concatenate([self.places[row] for row in rows])
-        return self.moments(eye(len(index)) if G is None else G, index, rows[0])
+        return self.moments(eye(len(index)) if G is None else G, index, rows)
 
 
 def information(systems, rows):
