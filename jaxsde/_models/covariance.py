@@ -51,6 +51,8 @@ def correlated(parameter: Parameter) -> Bool[np.ndarray, "*shape"]:
     """The entries of a covariance that are searched as partial correlations."""
     shape, entries = shape_of(parameter), entries_of(parameter)
     mirrors = np.reshape([isinstance(entry, Mirror) for entry in entries], shape).astype(bool)
+    if not mirrors.any():
+        return mirrors
     return mirrors.T & np.reshape([is_plain(entry) for entry in entries], shape).astype(bool)
 
 
