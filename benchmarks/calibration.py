@@ -11,7 +11,6 @@ import numpyro.distributions as dist
 
 import jaxsde
 from jaxsde import OU, Free
-from jaxsde._study.scenarios import SCENARIOS
 
 FREE, SAMPLING = OU(mean=0.0), {"n": 1000, "dt": 0.01}
 
@@ -26,7 +25,7 @@ def rmse_and_error(errors: np.ndarray) -> str:
 
 
 def frequentist(name: str, runs: int, resamples: int) -> None:
-    truth = SCENARIOS[name].truth
+    truth = jaxsde.paper_scenarios()[name].truth
     estimates, covered = [], []
     for key in jax.random.split(jax.random.key(ord(name)), runs):
         data_key, resample_key = jax.random.split(key)

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 import jaxsde
-from jaxsde._study.scenarios import SCENARIOS, scenario_key
 
 RUNS = 100
+SCENARIOS = jaxsde.paper_scenarios()
 
 
 def coverage(name: str, n_studies: int) -> dict[str, float]:
-    truth, free, n, dt, _ = SCENARIOS[name]
+    own, key = SCENARIOS[name], jax.random.fold_in(jax.random.key(0), list(SCENARIOS).index(name))
     everything = jaxsde.monte_carlo(
-        truth, [], scenario_key(name, 0), n_runs=n_studies * RUNS, n=n, dt=dt, free=free
+        own.truth, [], key, n_runs=n_studies * RUNS, n=own.n, dt=own.dt, free=own.free
     )
     inside: dict[str, list[bool]] = {}
     for runs in np.arange(n_studies * RUNS).reshape(n_studies, RUNS):

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 import jaxsde
-from jaxsde._study.scenarios import SCENARIOS
+
+SCENARIOS = jaxsde.paper_scenarios()
 
 
 @jax.jit(static_argnums=2)

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde import EnsembleBO
-from jaxsde._optimize.bo import search_unit_cube
+from jaxsde import EnsembleBO, maximize
 
 HARTMANN_HEIGHTS = np.array([1.0, 1.2, 3.0, 3.2])
 HARTMANN_SHARPNESS = np.array(
@@ -63,7 +62,7 @@ def run_ensemble(problem: Problem, method: EnsembleBO, runs: int) -> tuple[np.nd
     """The best value of each run, and the CPU seconds a run takes once compiled."""
 
     def best_value(key: jax.Array) -> jax.Array:
-        return search_unit_cube(problem.f, problem.dim, method, key).values.max()
+        return maximize(problem.f, np.zeros(problem.dim), np.ones(problem.dim), method, key).value
 
     keys = jax.random.split(jax.random.key(0), runs)
     search = jax.jit(jax.vmap(best_value)).lower(keys).compile()
@@ -124,7 +123,7 @@ def main() -> None:
     for problem in PROBLEMS:
         for name, run, runs in searches:
             if runs > 0:
-                best, seconds = run(problem, EnsembleBO(), runs)
+                best, seconds = run(problem, EnsembleBO(polish=False), runs)
                 regret = problem.maximum - best
                 median, tail = np.quantile(regret, [0.5, 0.9])
                 print(

@@ -27,6 +27,7 @@ from jaxsde._reports.summary import summary
 from jaxsde._saving.models import load_model, save_model
 from jaxsde._study.monte_carlo import monte_carlo
 from jaxsde._study.result import MonteCarlo
+from jaxsde._study.scenarios import Scenario, paper_scenarios
 from jaxsde._trust.bootstrap import Bootstrap, bootstrap
 from jaxsde._trust.bounds import crlb, van_trees
 from jaxsde._trust.derived import derived_values
@@ -65,6 +66,7 @@ __all__ = [
     "Range",
     "Reading",
     "Scales",
+    "Scenario",
     "Selection",
     "Series",
     "Simulation",
@@ -88,6 +90,7 @@ __all__ = [
     "monte_carlo",
     "nis_consistency",
     "observe",
+    "paper_scenarios",
     "plot",
     "predict",
     "profile",

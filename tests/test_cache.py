@@ -8,29 +8,31 @@ import jax
 import numpy as np
 import pytest
 
+import jaxsde
 from jaxsde._cli import cache
 from jaxsde._numerics.compiled import compiled
 
 X = np.arange(3.0)
-traced = []
+compilations = []
 
 
 @compiled
 def scale(x, factor, offset=None):
-    traced.append(factor)
     return x * (factor or 1) + (offset or 0)
 
 
 def command(*args):
     """The result, as a new command would get it, and whether it had to be compiled."""
-    traced.clear()
+    compilations.clear()
     with cache.enabled():
-        return np.asarray(scale(X, *args)).tolist(), bool(traced)
+        return np.asarray(scale(X, *args)).tolist(), bool(compilations)
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSDE_CACHE_DIR", str(tmp_path))
+    original = cache._compile
+    monkeypatch.setattr(cache, "_compile", lambda code: compilations.append(code) or original(code))
     return tmp_path / "compiled"
 
 
@@ -63,6 +65,28 @@ def test_the_place_of_a_static_argument_counts():
     assert (command(2, None)[0], command(None, 2)[0]) == ([0, 2, 4], [2, 3, 4])
 
 
+def test_code_from_outside_the_package_is_never_kept(folder):
+    @compiled
+    def drift(model):
+        return model.sde().F
+
+    def edited(factor):
+        class OU(jaxsde.Model):  # under the name of one that is kept
+            rate: float
+
+            def sde(self):
+                return jaxsde.LinearSDE([[-factor * self.rate]])
+
+        return OU(1.0)
+
+    with cache.enabled():
+        assert [drift(edited(factor)).item() for factor in (2, 3)] == [-2, -3]
+        assert drift(edited(4) + jaxsde.WhiteNoise(1, 0)).item() == -4
+        assert not any(folder.iterdir())
+        drift(jaxsde.OU(1, 1, 1, 0) + jaxsde.WhiteNoise(1, 0))
+    assert any(folder.iterdir())
+
+
 def test_an_entry_that_loads_but_cannot_run_is_replaced(monkeypatch):
     def broken(*_):
         raise jax.errors.JaxRuntimeError("Function not found")
@@ -83,6 +107,7 @@ def test_an_upgrade_of_any_package_compiles_anew(tmp_path, monkeypatch):
 def test_the_cache_of_jax_is_left_alone_and_then_works_again(tmp_path):
     code = """
 import os, shutil, jax, numpy as np
+import jaxsde
 from jaxsde._cli import cache
 from jaxsde._numerics.compiled import compiled
 theirs, ours = os.environ["JAX_COMPILATION_CACHE_DIR"], os.environ["JAXSDE_CACHE_DIR"]

@@ -4,8 +4,10 @@ import dataclasses
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -102,10 +104,10 @@ def test_auto_shows_progress_and_both_criteria(capsys, monkeypatch):
     found = document("fit data.csv --model auto", capsys)
     assert found["model"] == "car2"
     assert found["selection"]["ou"]["bic"] == pytest.approx(2813.169 + 4 * np.log(309), abs=0.01)
-    _, out, err = run("fit data.csv --model auto", capsys)
+    _, out, err = run("fit data.csv --model auto --progress", capsys)
     row = next(line for line in out.splitlines() if line.startswith("car2"))
     assert row.split()[:5] == ["car2", "-1304.484", "2637.63", "2619.17", "chosen:"]
-    assert "Fitting car2 (2 of 2)." in err
+    assert "Comparing" in err and "/2 [" in err and "Profiling" in err
 
 
 @pytest.mark.parametrize(
@@ -113,17 +115,52 @@ def test_auto_shows_progress_and_both_criteria(capsys, monkeypatch):
     [("", jaxsde.MLE), ("--method bo", jaxsde.EnsembleBO), ("--method em", jaxsde.EM)],
 )
 def test_method_and_seed_reach_the_fit(flags, kind, capsys, monkeypatch):
-    def stop(model, series, method, key):
-        seed = None if key is None else int(jax.random.key_data(key)[1])
+    def stop(model, series, method, key, progress):
+        seed = int(jax.random.key_data(key)[1])
         raise jaxsde.InputError(f"{type(method).__name__} {seed}")
 
     monkeypatch.setattr(fit_command, "fit", stop)
     err = run(f"fit data.csv --seed 7 {flags}", capsys)[2]
-    assert err.endswith(f"{kind.__name__} {7 if kind is jaxsde.EnsembleBO else None}\n")
+    assert err.endswith(f"{kind.__name__} 7\n")
+
+
+@pytest.mark.parametrize(
+    ("is_terminal", "flag", "is_shown"),
+    [(True, "", True), (False, "", False), (True, "--no-progress", False)],
+)
+def test_bars_are_for_a_terminal(is_terminal, flag, is_shown, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    assert ("%|" in run(f"{CAR2} {flag}", capsys)[2]) is is_shown
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_ctrl_c_stops_a_call_that_never_returns_to_python():
+    import pty
+
+    Path("stuck.py").write_text(
+        "import sys, jax, jaxsde\n"
+        "spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 0, jax.numpy.cos, x))\n"
+        "class Stuck(jaxsde.Method):\n"
+        "    def search(self, problem, key):\n"
+        "        spin(-1.0), print('spinning', file=sys.stderr, flush=True)\n"
+        "        spin(1.0).block_until_ready()\n"
+    )
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "jaxsde", "fit", "data.csv", "--method", "stuck.py:Stuck"]
+    with open(ours, "rb", 0) as terminal, subprocess.Popen(command, stderr=theirs) as process:
+        try:
+            os.close(theirs)
+            next(line for line in terminal if b"spinning" in line)
+            time.sleep(0.3)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(3) == 130
+            assert terminal.read(1000).count(b"Interrupted") == 1
+        finally:
+            process.kill()
 
 
 def test_no_estimate_is_a_failure_and_writes_nothing(capsys, monkeypatch):
-    def fail(*arguments):
+    def fail(*arguments, progress):
         return dataclasses.replace(jaxsde.fit(*arguments), status=np.array(jaxsde.Status.FAILED))
 
     monkeypatch.setattr(fit_command, "fit", fail)

@@ -1,6 +1,7 @@
 """The package's layers, its weight at import, and its installed form."""
 
 import ast
+import graphlib
 import json
 import os
 import re
@@ -22,15 +23,34 @@ LAYERS = [
     "_optimize",
     "_estimate",
     "_trust",
+    "_reading",
+    "_saving",
+    "_reports",
     "_study",
-    "_io",
     "_cli",
 ]
 
 
+SOURCES = sorted((ROOT / "jaxsde").rglob("*.py"))
+OF_NAMED_TUPLES = {"_replace", "_asdict", "_fields"}
+
+
+def nodes_of(path):
+    text = path.read_text("utf-8")
+    if path.suffix == ".ipynb":
+        cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+        text = re.sub(r"(?m)^[%!].*", "", "\n".join("".join(cell["source"]) for cell in cells))
+    return list(ast.walk(ast.parse(text)))
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in OF_NAMED_TUPLES
+
+
 def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    for node in nodes_of(path):
         if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import, which these checks would miss"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -50,6 +70,62 @@ def test_imports_follow_the_layers_and_reach_into_no_dependency():
                 assert not any(re.match("_[a-z]|internal$", part) for part in inner), (
                     f"{path} imports {name}"
                 )
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in SOURCES
+    }
+    graph = {
+        module: {n if n in modules else n.rpartition(".")[0] for n in imports_of(path)}
+        for module, path in modules.items()
+    }
+    assert "jaxsde._study.report" in graph["jaxsde._cli.study"]  # an import inside a function
+    graphlib.TopologicalSorter(graph).prepare()  # its error names the circle
+
+
+def attributes_defined_in(path):
+    for node in nodes_of(path):
+        for member in node.body if isinstance(node, ast.ClassDef) else []:
+            targets = getattr(member, "targets", [getattr(member, "target", member)])
+            yield from (getattr(target, "id", getattr(target, "name", "")) for target in targets)
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            yield from [node.attr] * (ast.unparse(node.value) == "self")
+
+
+def attributes_reached_in(path):
+    """After a dot, as a keyword such as `dataclasses.replace` takes, or through `getattr`."""
+    for node in nodes_of(path):
+        if isinstance(node, ast.Attribute) and ast.unparse(node) != "os._exit":  # a public one
+            yield node.attr, node.lineno
+        elif isinstance(node, ast.keyword) and node.arg:
+            yield node.arg, node.lineno
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("attr", "attr__")):
+            yield from ((str(getattr(a, "value", "")), node.lineno) for a in node.args[1:2])
+
+
+def test_no_underscore_name_is_reached_from_another_package():
+    faults = []
+    for layer in LAYERS:
+        paths = [path for path in SOURCES if path.relative_to(ROOT).parts[1].startswith(layer)]
+        own = {name for path in paths for name in attributes_defined_in(path)}
+        for path in paths:
+            for name, line in attributes_reached_in(path):
+                if is_private(name) and name not in own:
+                    faults.append(f"{path.relative_to(ROOT)}:{line} reaches {name}")
+            for name in imports_of(path):
+                _, *inner = name.split(".")
+                if inner[1:] and inner[0] != layer and any(map(is_private, inner[1:])):
+                    faults.append(f"{path.relative_to(ROOT)} imports {name}")
+    assert faults == []
+
+
+def test_benchmarks_and_notebooks_use_nothing_private():
+    for path in [*ROOT.glob("benchmarks/*.py"), *ROOT.glob("notebooks/*.ipynb")]:
+        names = [part for name in imports_of(path) for part in name.split(".")]
+        names += {name for name, _ in attributes_reached_in(path)} - {*attributes_defined_in(path)}
+        assert list(filter(is_private, names)) == [], path.name
 
 
 def test_every_library_that_is_imported_has_a_lower_bound():
@@ -77,7 +153,9 @@ def run(*command, **options):
 
 def test_importing_loads_no_heavy_library():
     loaded = run("-c", "import sys, jaxsde; print(*sys.modules)").split()
-    assert not {"matplotlib", "pandas", "numpyro", "tinygp", "optax", "scipy.stats"} & set(loaded)
+    assert not {"matplotlib", "pandas", "numpyro", "tinygp", "optax", "scipy.stats", "tqdm"} & set(
+        loaded
+    )
 
 
 def test_a_wheel_fits_outside_the_checkout_and_again_from_its_cache(tmp_path):

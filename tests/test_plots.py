@@ -76,6 +76,32 @@ def test_the_search_survives_points_with_no_value(result):
     assert weights["matern32"].tolist() == [[4, 5], [0.5, 0.9]]
 
 
+@pytest.mark.parametrize(
+    ("trace", "titles"),
+    [
+        ({"values": np.array([-1400.0, -1310])}, ["Search"]),
+        ({"weights": np.ones((3, 2)), "other": 1}, ["Weights"]),
+        ({"points": np.ones(3)}, None),  # a dict's own .values is no array
+        ((np.ones(3),), None),
+        ({"values": np.ones((3, 2))}, None),
+    ],
+)
+def test_the_search_panel_draws_what_a_trace_has(result, trace, titles):
+    searched = dataclasses.replace(result, trace=trace)
+    if titles is None:
+        with pytest.raises(jaxsde.InputError, match="has the panels"):
+            jaxsde.plot(searched, "search")
+    else:
+        assert [axes.get_title("left") for axes in jaxsde.plot(searched, "search").axes] == titles
+
+
+def test_progress_is_shown_only_on_request(result, capsys):
+    jaxsde.plot(result, "profiles")
+    assert capsys.readouterr().err == ""
+    jaxsde.plot(result, "profiles", progress=True)
+    assert "0/10" in capsys.readouterr().err  # both sides of five profiles, in one bar
+
+
 def test_a_name_stays_text(result, tmp_path):
     name = r"$\oops^$ <b> 水位"
     figure = jaxsde.plot(result, "signal", value_label=name, time_label=name)

@@ -13,7 +13,8 @@ import jaxsde
 from jaxsde import Interval
 from jaxsde._estimate.labels import shown_names
 from jaxsde._reports.findings import Findings, Uncertainty, examine, strict_json, typical_step
-from jaxsde._reports.summary import describe, model_title
+from jaxsde._reports.summary import describe
+from jaxsde._reports.titles import model_title
 
 SUNSPOTS = jaxsde.load_dataset("sunspots")
 
@@ -160,10 +161,11 @@ def test_the_noise_and_mean_of_a_sum_belong_to_no_part():
 
 def test_the_summary_of_a_sum(result):
     free = jaxsde.OU(1, 1) + jaxsde.RandomWalk(1)
-    space = dataclasses.replace(result._space, free=free, recoded=((), ()))
+    space = dataclasses.replace(result._summit.space, free=free, recoded=())
+    summit = dataclasses.replace(result._summit, space=space)
     flags = {"at_bound": np.array([True]), "unresolved": np.array([False]), "status": np.array(1)}
     model = jaxsde.OU(1, 1, 0, 0) + jaxsde.RandomWalk(1, 3)
-    of_sum = dataclasses.replace(result, model=model, _space=space, **flags)
+    of_sum = dataclasses.replace(result, model=model, _summit=summit, **flags)
     text = described(of_sum, {"random_walk.obs_var": Interval(3, 1, 2, 4, "")})
     assert cells(text, "obs_var")[0] == "3" and "with obs_var at a bound" in text
     assert not re.search(r"^  \w+\.(obs_var|mean)", text, re.MULTILINE)

@@ -12,11 +12,11 @@ import pandas as pd
 import pytest
 
 import jaxsde
-from jaxsde._cli import study
 from jaxsde._cli.main import main
 from jaxsde._models.entries import free_entries, named_entries
+from jaxsde._study import paper as study_paper
 from jaxsde._study import plots as study_plots
-from jaxsde._study import scenarios
+from jaxsde._study import resuming
 from jaxsde._study import store as study_store
 from jaxsde._study import tables as study_tables
 
@@ -65,7 +65,7 @@ def copy(own, tmp_path):
 @pytest.fixture(scope="module")
 def paper(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
-    return folder, *finished(folder, *PAPER, "--json")
+    return folder, *finished(folder, *PAPER, "--json", "--progress")
 
 
 def test_a_scenario_gives_the_same_tables_as_json_csv_and_text(paper):
@@ -78,7 +78,7 @@ def test_a_scenario_gives_the_same_tables_as_json_csv_and_text(paper):
     assert "6/6" in remarks
     for name in ("rmse", "regret", "kernel-weights"):
         assert (folder / f"study-{name}.png").read_bytes().startswith(b"\x89PNG")
-    weights = table(folder, "kernel_weights")[list(scenarios.KERNELS)]
+    weights = table(folder, "kernel_weights")[list(study_paper.KERNELS)]
     np.testing.assert_allclose(weights.sum(axis=1), np.ones(60))
 
 
@@ -89,15 +89,15 @@ def test_first_order_scenarios_are_reported_per_step(paper):
     # From the Fisher information of the dense joint Gaussian.
     np.testing.assert_allclose(estimates["crlb"], [0.66921, 5.2206e-3, 6.8317e-3], rtol=1e-4)
     run = table(paper[0], "runs").iloc[3]
-    key = jax.random.split(jax.random.fold_in(scenarios.scenario_key("a", 0), 3), 3)[0]
-    series = jaxsde.simulate(scenarios.SCENARIOS["a"].truth, key, n=1000, dt=0.01).series
-    model = scenarios.PerStepOU(0.01, run["a"], run["Q"], run["R"])
+    key = jax.random.split(jax.random.fold_in(jax.random.fold_in(jax.random.key(0), 0), 3), 3)[0]
+    series = jaxsde.simulate(jaxsde.paper_scenarios()["a"].truth, key, n=1000, dt=0.01).series
+    model = study_paper.PerStepOU(0.01, run["a"], run["Q"], run["R"])
     assert jaxsde.discretize(model, 0.01)[1][0, 0] == pytest.approx(run["Q"])
     assert jaxsde.log_likelihood(model, series) == pytest.approx(run["log_likelihood"], abs=1e-7)
 
 
 def test_every_scenario_is_ten_hours_with_the_truth_inside_its_box():
-    for scenario in scenarios.SCENARIOS.values():
+    for scenario in jaxsde.paper_scenarios().values():
         assert scenario.n * scenario.dt == pytest.approx(10)
         for name, box in free_entries(scenario.free).items():
             assert box.lower < named_entries(scenario.truth)[name] < box.upper
@@ -121,7 +121,7 @@ def test_the_command_gives_the_runs_of_the_library(own):
 
 
 def test_an_interrupted_study_resumes_to_the_same_numbers(own, tmp_path, monkeypatch):
-    save, saved = study.save_chunk, []
+    save, saved = resuming.save_chunk, []
 
     def save_four(*arguments):
         if len(saved) == 4:
@@ -129,7 +129,7 @@ def test_an_interrupted_study_resumes_to_the_same_numbers(own, tmp_path, monkeyp
         saved.append(save(*arguments))
 
     with monkeypatch.context() as patch:
-        patch.setattr(study, "save_chunk", save_four)
+        patch.setattr(resuming, "save_chunk", save_four)
         assert command(*OWN, "--out", tmp_path)[0] == 130
     kept = {path: path.stat().st_ino for path in tmp_path.rglob("*.json")}
     assert "4 of 6 chunks" in finished(tmp_path, *OWN)[1]
@@ -163,7 +163,7 @@ def test_other_settings_are_refused_and_change_no_file(copy, change, setting):
 def test_another_truth_or_method_is_refused(copy, monkeypatch):
     other = [word.replace("rate=2", "rate=3") for word in OWN]
     assert "another truth" in command(*other, "--out", copy)[2]
-    monkeypatch.setitem(scenarios.METHODS, "mle", jaxsde.MLE(n_starts=3))
+    monkeypatch.setitem(study_paper.METHODS, "mle", jaxsde.MLE(n_starts=3))
     assert "another method" in command(*OWN, "--out", copy)[2]
 
 

@@ -11,6 +11,7 @@ import os
 import pickle
 import platform
 import sys
+import types
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
@@ -29,6 +30,7 @@ from jaxsde._saving.atomic import write_atomically
 from jaxsde._version import source_digest
 
 _MOST_FILES = 300
+_PLAIN = (types.NoneType, bool, int, float, str, bytes, jax.ShapeDtypeStruct)
 _SEAL_SIZE = hashlib.sha256().digest_size
 
 
@@ -75,13 +77,20 @@ def _private_folder() -> Path | None:
 
 
 def _program(
-    folder: Path, programs: dict[str, Future], function: Callable, args: tuple, lower: Lower
+    folder: Path, programs: dict[Any, Future], function: Callable, args: tuple, lower: Lower
 ) -> Future:
     def compile_and_save(lowered: jax.stages.Lowered) -> Callable:
         program = _compile(lowered)
         _save(folder / key, program)
         return program
 
+    if _holds_foreign_code(args):
+        # No name tells whether it has been edited since, or even which class it is.
+        leaves, structure = jax.tree.flatten(args)
+        exact = function, structure, *(jax.typeof(x) if eqx.is_array(x) else x for x in leaves)
+        if exact not in programs:
+            programs[exact] = in_background(functools.partial(_compile, lower()))
+        return programs[exact]
     if (key := _key(function, args)) in programs:
         return programs[key]
     try:
@@ -100,6 +109,23 @@ def _program(
     programs[key] = Future()
     programs[key].set_result(run)
     return programs[key]
+
+
+def _holds_foreign_code(thing: Any) -> bool:
+    """Whether a class or function from outside the package is in it, static fields included."""
+    if eqx.is_array(thing) or type(thing) in _PLAIN or isinstance(thing, np.dtype):
+        return False
+    if type(thing) is functools.partial:
+        return _holds_foreign_code((thing.func, thing.args, thing.keywords))
+    if type(thing) is dict:
+        return _holds_foreign_code(list(thing.items()))
+    is_code = isinstance(thing, type | types.FunctionType)
+    home = str((thing if is_code else type(thing)).__module__).partition(".")[0]
+    if home != "jaxsde" and type(thing) not in (tuple, list, frozenset):
+        return True
+    if isinstance(thing, tuple | list | frozenset):
+        return any(map(_holds_foreign_code, thing))
+    return not is_code and _holds_foreign_code(getattr(thing, "__dict__", None))
 
 
 def _key(function: Callable, args: tuple) -> str:

@@ -3,20 +3,22 @@
 import argparse
 import dataclasses
 import json
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsde._cli import own
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
-from jaxsde._cli.options import MAX_SEED, MODEL_NAMES, parse_model, whole_number
-from jaxsde._cli.terminal import show, tell, warn
+from jaxsde._cli.model_names import model_names, references_in, shape_without_inputs
+from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
+from jaxsde._cli.terminal import add_progress_arguments, show, shows_progress, tell, warn
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit
 from jaxsde._estimate.methods.bo import EnsembleBO
 from jaxsde._estimate.methods.em import EM
 from jaxsde._estimate.methods.mle import MLE
+from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, Status, require_estimate
 from jaxsde._models.entries import free_entries, named_entries
 from jaxsde._models.model import Model
@@ -37,29 +39,21 @@ AUTO_MODELS = ("white-noise", "random-walk", "ou", "car2", "carma2,1")
 _METHODS = {"mle": MLE, "bo": EnsembleBO, "em": EM}
 
 
-class _Announced(dict[str, Model]):
-    """Candidates that report progress as `select`, which prints nothing, takes up each."""
-
-    def items(self) -> Iterator[tuple[str, Model]]:  # type: ignore[override]
-        for count, (name, model) in enumerate(super().items(), 1):
-            tell(f"Fitting {name} ({count} of {len(self)}).")
-            yield name, model
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     group = parser.add_argument_group("fitting")
     group.add_argument(
         "--model",
         default="ou",
-        help=f"{MODEL_NAMES}, a sum like ou+random-walk, or auto to choose by BIC (default: ou)",
+        help=f"{model_names()}, FILE.py:CLASS for your own, a sum like ou+random-walk, or auto to "
+        "choose by BIC (default: ou)",
     )
     group.add_argument(
         "--fix",
         metavar="NAME=VALUE",
         action="append",
         default=[],
-        help="hold a parameter at a value; may be repeated",
+        help="hold a parameter at a value, or give a model's setting; may be repeated",
     )
     group.add_argument(
         "--free",
@@ -70,17 +64,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--method",
-        type=str.lower,
-        choices=_METHODS,
+        type=_method_name,
         default="mle",
-        help="quasi-Newton, ensemble Bayesian optimisation or EM (default: mle)",
+        help="mle (quasi-Newton, the default), bo (ensemble Bayesian optimisation), em, or "
+        "FILE.py:CLASS for your own",
     )
     group.add_argument(
         "--seed",
         metavar="N",
         type=whole_number(0, MAX_SEED),
         default=0,
-        help="for bo and the bootstrap (default: 0)",
+        help="for a random method and the bootstrap (default: 0)",
     )
     group.add_argument(
         "--intervals",
@@ -93,17 +87,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object, not the summary")
     group.add_argument("--plot", metavar="FILE", help="write a sheet of plots: png, pdf or svg")
     group.add_argument("--save", metavar="FILE", help="write the model, for predict and simulate")
+    add_progress_arguments(group)
 
 
 def run(arguments: argparse.Namespace) -> int:
     candidates = _candidates(arguments)
-    check_outputs([arguments.plot, arguments.save], input_files(arguments))
+    name = arguments.method
+    method = _METHODS[name]() if name in _METHODS else own_method(name)
+    check_outputs([arguments.plot, arguments.save], [*input_files(arguments), *own.files()])
     if arguments.plot:
         image_format(arguments.plot)
     reading = read_input(arguments)
     tell_how_read(reading)
 
-    result, selection = _estimate(candidates, reading.series, arguments)
+    result, selection = _estimate(candidates, reading.series, method, arguments)
     require_estimate(result)
     if int(result.status) != Status.CONVERGED:
         warn(result.message)
@@ -120,10 +117,25 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _method_name(text: str) -> str:
+    """An argparse type."""
+    if own.is_reference(text):
+        return text
+    if text.lower() not in _METHODS:
+        raise argparse.ArgumentTypeError(
+            f"invalid choice {text!r:.40}: use {', '.join(_METHODS)} or FILE.py:CLASS"
+        )
+    return text.lower()
+
+
 def _candidates(arguments: argparse.Namespace) -> dict[str, Model]:
     fixes, frees, has_errors = arguments.fix, arguments.free, arguments.error is not None
     if arguments.model.lower() != "auto":
-        return {arguments.model: parse_model(arguments.model, fixes, frees, has_errors=has_errors)}
+        model = parse_model(arguments.model, fixes, frees, has_errors=has_errors)
+        is_own = bool(references_in(arguments.model))
+        if is_own and shape_without_inputs(model, "use jaxsde.fit").n_outputs > 1:
+            raise InputError("This model has several outputs: use jaxsde.fit in Python.")
+        return {arguments.model: model}
     named = {text.partition("=")[0].strip().lower() for text in fixes + frees}
     if named - {"obs_var", "mean"}:
         raise InputError("With --model auto only obs_var and mean can be set: name one --model.")
@@ -133,23 +145,24 @@ def _candidates(arguments: argparse.Namespace) -> dict[str, Model]:
 
 
 def _estimate(
-    candidates: dict[str, Model], series: Series, arguments: argparse.Namespace
+    candidates: dict[str, Model], series: Series, method: Method, arguments: argparse.Namespace
 ) -> tuple[FitResult, Selection | None]:
-    method = _METHODS[arguments.method]()
-    key = jax.random.key(arguments.seed) if isinstance(method, EnsembleBO) else None
+    key, progress = jax.random.key(arguments.seed), shows_progress(arguments)
     if len(candidates) == 1:
         (model,) = candidates.values()
-        return fit(model, series, method, key), None
-    selection = select(_Announced(candidates), series, method=method, key=key)
+        return fit(model, series, method, key, progress=progress), None
+    selection = select(candidates, series, method=method, key=key, progress=progress)
     return selection.best, selection
 
 
 def _uncertainty(result: FitResult, arguments: argparse.Namespace) -> Uncertainty:
+    progress = shows_progress(arguments)
     if arguments.intervals != "bootstrap":
-        found = intervals(result, LEVEL, arguments.intervals)
+        found = intervals(result, LEVEL, arguments.intervals, progress=progress)
         return Uncertainty(found, arguments.intervals, LEVEL)
-    tell("Refitting simulated records for the bootstrap.")
-    resampled = bootstrap(result, jax.random.key(arguments.seed), level=LEVEL)
+    if not progress:
+        tell("Refitting simulated records for the bootstrap.")
+    resampled = bootstrap(result, jax.random.key(arguments.seed), level=LEVEL, progress=progress)
     return Uncertainty(resampled.intervals, "bootstrap", LEVEL, resampled.model)
 
 
@@ -164,7 +177,10 @@ def _write_files(findings: Findings, reading: Reading, arguments: argparse.Names
         )
     if arguments.plot:
         sheet = plot(
-            findings.result, time_label=_time_label(reading), value_label=reading.value_column
+            findings.result,
+            time_label=_time_label(reading),
+            value_label=reading.value_column,
+            progress=shows_progress(arguments),
         )
         save_figure(sheet, arguments.plot)
 

@@ -13,7 +13,8 @@ from typing import NoReturn
 
 import jax
 
-from jaxsde._cli import cache
+from jaxsde._cli import cache, interrupt, own
+from jaxsde._cli.interrupt import INTERRUPTED
 from jaxsde._cli.terminal import tell
 from jaxsde._errors import InputError
 from jaxsde._version import VERSION
@@ -25,7 +26,7 @@ _COMMANDS = {
     "simulate": "Draw a series from a saved model.",
     "study": "Compare estimators on simulated records.",
 }
-FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+FAILED, MISUSED, PIPE_CLOSED = 1, 2, 141
 _STANDARD_OUTPUT = 1
 
 
@@ -38,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     if argv is None:
         gc.freeze()  # or tracing would have the collector walk all that was imported, many times
+        interrupt.watch()
     try:
         status = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
@@ -45,10 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _stop(str(error), FAILED)
     except KeyboardInterrupt:
-        _stop("Interrupted.", INTERRUPTED)
-        if argv is None:  # XLA may still be compiling, and would crash as Python shuts down
-            os._exit(INTERRUPTED)
-        return INTERRUPTED
+        if argv is None:
+            interrupt.leave()
+        return _stop("Interrupted.", INTERRUPTED)
     except BrokenPipeError:
         _discard_output()
         return _stop("The output was closed before all of it was written.", PIPE_CLOSED)
@@ -67,7 +68,8 @@ def _run(argv: list[str]) -> int:
     except SystemExit as stop:  # after --help, --version or a misused flag
         return int(stop.code or 0)
     jax.config.update("jax_enable_x64", True)
-    with contextlib.nullcontext() if arguments.command == "study" else cache.enabled():
+    kept = contextlib.nullcontext() if arguments.command == "study" else cache.enabled()
+    with kept, own.session():
         return _command(arguments.command).run(arguments)
 
 

@@ -1,6 +1,7 @@
 """Turn the text of options that several commands share into models and numbers."""
 
 import argparse
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -8,23 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxsde._cli import own
+from jaxsde._cli.model_names import matching, named_parts, only
 from jaxsde._errors import InputError
+from jaxsde._estimate.problem import Method
+from jaxsde._models.covariance import is_covariance, require_covariance
 from jaxsde._models.entries import entry_name, free_entries, named_entries, parts_of
-from jaxsde._models.free import Free, entries_of, shape_of
-from jaxsde._models.model import Model, parameters
-from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWalk, WhiteNoise
+from jaxsde._models.free import Free, entries_of, is_estimated, is_free, shape_of
+from jaxsde._models.model import Model, parameters, replace
 from jaxsde._models.sum import Sum
+from jaxsde._saving.models import is_ready_made, settings_of
 
-MAX_PARTS = 8
 MAX_SEED = 2**63 - 1
-MODEL_NAMES = "ou, carN, carmaP,Q, random-walk, integrated-random-walk, white-noise"
-
-_WITHOUT_ORDER = {
-    "ou": OU,
-    "randomwalk": RandomWalk,
-    "integratedrandomwalk": IntegratedRandomWalk,
-    "whitenoise": WhiteNoise,
-}
 
 
 def parse_model(
@@ -34,23 +30,36 @@ def parse_model(
 
     With `has_errors`, the samples bring their own noise, so `obs_var` is 0 unless it is freed.
     """
-    parts = name.split("+")
-    if len(parts) > MAX_PARTS:
-        raise InputError(f"--model takes a sum of at most {MAX_PARTS} models, not {len(parts)}.")
-    template = _joined([_named_model(part) for part in parts])
+    parts, fixes = named_parts(name, fixes)
+    template = _joined(parts)
     fixed = [pair for text in fixes for pair in _fixed_entries(template, text)]
     freed = [pair for text in frees for pair in _freed_entries(template, text)]
     names = [entry for entry, _ in fixed + freed]
     if twice := [entry for entry in names if names.count(entry) > 1]:
         raise InputError(f"{twice[0]} is set twice by --fix or --free: set it once.")
     # Adding white-noise to a model is a request to estimate its variance.
-    noises = [e for e in free_entries(template) if re.fullmatch(r"(?!white).*obs_var", e)]
-    model = _with_entries(
-        template, dict.fromkeys(noises if has_errors else [], 0.0) | dict(fixed + freed)
-    )
-    if idle := [entry for entry, _ in freed if entry not in free_entries(model)]:
+    noises = [
+        entry
+        for prefix, part in parts_of(template).items()
+        for entry in _entries_by_parameter(template).get(f"{prefix}obs_var", [])
+        if has_errors and part.has_state and entry in free_entries(template)
+    ]
+    model = _with_entries(template, dict.fromkeys(noises, 0.0) | dict(fixed + freed))
+    if idle := [entry for entry, _ in freed if not is_free(named_entries(model)[entry])]:
         raise InputError(f"The data cannot tell {idle[0]} from the rest of this sum: leave it out.")
     return model
+
+
+def own_method(reference: str) -> Method:
+    found = own.named(reference, Method)
+    if isinstance(found, Method):
+        return found
+    if missing := own.required_by(found):
+        raise InputError(
+            f"{found.__name__} needs {', '.join(missing)}: give each a default, or name an "
+            "instance in place of the class."
+        )
+    return found()
 
 
 def whole_number(least: int, most: int) -> Callable[[str], int]:
@@ -66,20 +75,6 @@ def whole_number(least: int, most: int) -> Callable[[str], int]:
     return parse
 
 
-def _named_model(name: str) -> Model:
-    word = re.sub(r"[\s_()-]", "", name.lower())
-    if word in _WITHOUT_ORDER:
-        return _WITHOUT_ORDER[word]()
-    if not re.search(r"-\d", name):
-        if order := re.fullmatch(r"car(\d{1,9})", word):
-            return CAR(order=int(order[1]))
-        if order := re.fullmatch(r"carma(\d{1,9}),(\d{1,9})", word):
-            return CARMA(order=(int(order[1]), int(order[2])))
-    raise InputError(
-        f"There is no model {name!r:.40}: use {MODEL_NAMES}, or a sum like car2+random-walk."
-    )
-
-
 def _joined(parts: Sequence[Model]) -> Model:
     return parts[0] if len(parts) == 1 else Sum(parts)
 
@@ -87,7 +82,7 @@ def _joined(parts: Sequence[Model]) -> Model:
 def _fixed_entries(model: Model, text: str) -> list[tuple[str, float]]:
     name, _, values = text.partition("=")
     entries = _entries_named(model, name)
-    numbers = [_number(value) for value in values.strip("[] ").split(",")]
+    numbers = [_number(value) for value in re.sub(r"[][]", "", values).split(",")]
     if len(numbers) != len(entries) or not all(map(math.isfinite, numbers)):
         example = ",".join(["0.5"] * len(entries))
         raise InputError(f"--fix takes NAME=VALUE, such as {name}={example}, not {text!r:.60}.")
@@ -103,7 +98,17 @@ def _freed_entries(model: Model, text: str) -> list[tuple[str, Free]]:
         raise InputError(
             f"--free takes NAME or NAME=LOW:HIGH, such as {name}=0.1:10, not {text!r:.60}."
         )
-    return [(entry, Free(lower, upper)) for entry in entries]
+
+    def bounded(declared: Any) -> Free:
+        """What is not said stays as the model declares it, such as a sign or a prior."""
+        if not is_estimated(declared):
+            return Free(lower, upper)
+        if not has_bounds:
+            return declared
+        limits = lower if low else declared.lower, upper if high else declared.upper
+        return Free(*limits, prior=declared.prior)
+
+    return [(entry, bounded(named_entries(model)[entry])) for entry in entries]
 
 
 def _number(text: str) -> float:
@@ -124,29 +129,51 @@ def _entries_by_parameter(model: Model) -> dict[str, list[str]]:
 def _entries_named(model: Model, name: str) -> list[str]:
     """The scalars that a name stands for. In a sum, the part may be left out where it is clear."""
     known = _entries_by_parameter(model) | {entry: [entry] for entry in named_entries(model)}
-    wanted = name.strip().lower().replace("-", "_")
-    matches = [full for full in known if wanted in (full, full.partition(".")[2] or full)]
+    matches = matching(name, list(known))
     matches = [full for full in matches if set(known[full]) & free_entries(model).keys()] or matches
-    if len(matches) > 1:
-        raise InputError(f"{name!r:.40} could be {' or '.join(matches)}: say which.")
     if not matches:
         raise InputError(
-            f"This model has no parameter {name!r:.40}: use {', '.join(free_entries(model))}."
+            f"This model has no parameter {name!r:.40}: "
+            f"use {', '.join(free_entries(model) or named_entries(model))}."
         )
-    return known[matches[0]]
+    return known[only(name, matches)]
 
 
 def _with_entries(model: Model, entries: dict[str, Any]) -> Model:
-    """Built anew, so that the constructors check the values."""
     names = _entries_by_parameter(model)
 
-    def changed(name: str, value: Any) -> Any:
-        scalars = list(map(entries.get, names[name], entries_of(value)))
-        return scalars if shape_of(value) else scalars[0]
+    def changed(prefix: str, part: Model) -> Model:
+        declared = {field.name: field.default for field in dataclasses.fields(part)}
+        values = {}
+        for name, value in parameters(part).items():
+            shape, keys = shape_of(value), names[prefix + name]
+            is_symmetric = is_covariance(name, declared[name]) and shape == shape[:1] * 2 != ()
+            # Either entry of a covariance's pair sets both.
+            twins = np.reshape(keys, shape).T.ravel().tolist() if is_symmetric else keys
+            triples = zip(keys, twins, entries_of(value), strict=True)
+            scalars = [entries.get(key, entries.get(twin, old)) for key, twin, old in triples]
+            values[name] = _nested(scalars, shape)
+            if is_symmetric and not any(map(is_free, scalars)):
+                require_covariance(np.array(values[name]), name)
+        return _checked(part, values)
 
-    return _joined(
-        [
-            type(part)(**{name: changed(prefix + name, p) for name, p in parameters(part).items()})
-            for prefix, part in parts_of(model).items()
-        ]
-    )
+    return _joined([changed(prefix, part) for prefix, part in parts_of(model).items()])
+
+
+def _nested(scalars: list[Any], shape: tuple[int, ...]) -> Any:
+    if not shape:
+        return scalars[0]
+    size = math.prod(shape[1:])
+    return [_nested(scalars[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])]
+
+
+def _checked(part: Model, values: dict[str, Any]) -> Model:
+    """`part` with these parameters, held to the checks of its class."""
+    if is_ready_made(part):
+        return type(part)(**values, **settings_of(part))
+    # A user's constructor need not take the fields, nor leave them as they come.
+    changed = replace(part, values)
+    for cls in reversed(type(part).__mro__):
+        if check := vars(cls).get("__check_init__"):
+            check(changed)
+    return changed

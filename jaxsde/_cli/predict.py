@@ -5,7 +5,7 @@ import argparse
 import jax
 import numpy as np
 
-from jaxsde._cli import tables
+from jaxsde._cli import own, tables
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
 from jaxsde._cli.terminal import tell, warn
 from jaxsde._core.discretization import state_space
@@ -32,8 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.every and not arguments.steps:
         raise InputError("--every is the step of a forecast: give --steps too.")
-    check_outputs([arguments.output], [arguments.model, *input_files(arguments)])
-    saved = tables.load(arguments.model)
+    saved = tables.load(arguments.model, arguments.own)
+    check_outputs([arguments.output], [arguments.model, *input_files(arguments), *own.files()])
     reading = read_input(arguments, saved.time_unit)
     _check_units(saved, reading, arguments)
     tell_how_read(reading)

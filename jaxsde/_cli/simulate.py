@@ -5,7 +5,7 @@ import argparse
 import jax
 import numpy as np
 
-from jaxsde._cli import tables
+from jaxsde._cli import own, tables
 from jaxsde._cli.options import MAX_SEED, whole_number
 from jaxsde._cli.terminal import tell
 from jaxsde._core.simulation import simulate
@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    check_outputs([arguments.output], [arguments.model])
-    saved = tables.load(arguments.model)
+    saved = tables.load(arguments.model, arguments.own)
+    check_outputs([arguments.output], [arguments.model, *own.files()])
     plan = _plan(saved, arguments)
     if saved.time_origin:
         tell(f"Times are in {saved.time_unit} since {saved.time_origin}.")

@@ -3,53 +3,27 @@
 import argparse
 import os
 import sys
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
 
 import jax
-import numpy as np
-from jax.sharding import Mesh
 
-from jaxsde._cli.options import MAX_SEED, MODEL_NAMES, parse_model, whole_number
-from jaxsde._cli.tables import MAX_ROWS, load, positive_number
-from jaxsde._cli.terminal import show, tell, warn
+from jaxsde._cli import own
+from jaxsde._cli.model_names import model_names, references_in, shape_without_inputs
+from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
+from jaxsde._cli.tables import MAX_ROWS, add_own_argument, load, positive_number
+from jaxsde._cli.terminal import add_progress_arguments, show, shows_progress, tell, warn
 from jaxsde._errors import InputError
-from jaxsde._models.entries import all_free, free_entries, named_entries
+from jaxsde._estimate.problem import Method
+from jaxsde._models.entries import all_free, free_entries
 from jaxsde._models.model import Model
 from jaxsde._numerics.cores import n_cores
-from jaxsde._reports.plots import save_figure
-from jaxsde._saving.atomic import check_outputs, write_atomically
-from jaxsde._study import scenarios
-from jaxsde._study.experiment import CHUNK_SIZE, TRUTH, Experiment, experiment
-from jaxsde._study.result import MonteCarlo, collect
-from jaxsde._study.runs import joined, run_chunks
-from jaxsde._study.scenarios import METHODS, SCENARIOS, Scenario
-from jaxsde._study.sharding import mesh_for
-from jaxsde._study.store import (
-    Chunk,
-    Versions,
-    current_versions,
-    load_chunks,
-    make_folder,
-    save_chunk,
-)
-
-if TYPE_CHECKING:
-    from jaxsde._study.tables import Tables
-
-_BOX, _ALL, _OWN = "box", "all", "model"
-_OWN_METHODS = ("mle", scenarios.ENSEMBLE)
-
-_Chunks = dict[tuple[str, str], dict[int, Chunk]]  # by case and row, then by number
-
-
-class _Case(NamedTuple):
-    name: str  # also its folder
-    scenario: Scenario
-    experiment: Experiment
-    box: tuple[str, float] | None = None  # placement and half width
+from jaxsde._saving.atomic import check_outputs
+from jaxsde._study.cases import ALL, BOX, CHOICES, Case, Terms, own_case, paper_cases, wrongly_given
+from jaxsde._study.experiment import CHUNK_SIZE, TRUTH
+from jaxsde._study.paper import METHODS, SCENARIOS
+from jaxsde._study.resuming import Chunks, complete, stored_chunks
+from jaxsde._study.scenarios import Scenario
+from jaxsde._study.store import make_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,9 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "scenarios",
         nargs="*",
         metavar="SCENARIO",
-        help=f"{', '.join(SCENARIOS)}; {_BOX}, which tests the Cramer-Rao bound; or {_ALL}",
+        help=f"{', '.join(SCENARIOS)}; {BOX}, which tests the Cramer-Rao bound; or {ALL}",
     )
-    add("--methods", metavar="NAMES", help=f"any of {','.join(METHODS)}")
+    add("--methods", metavar="NAMES", help=f"any of {','.join(METHODS)}, or FILE.py:CLASS")
     add("--runs", metavar="N", type=whole_number(2, 10**6), default=100, help="100 by default")
     add("--seed", metavar="N", type=whole_number(0, MAX_SEED), default=0)
     add(
@@ -79,8 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"runs that a device holds at once ({CHUNK_SIZE})",
     )
     add("--devices", metavar="N", type=whole_number(1, 1024), help="by default one for each core")
-    add = parser.add_argument_group("a model of your own, in place of scenarios").add_argument
-    add("--model", help=f"{MODEL_NAMES}; or a .json file written by jaxsde fit --save")
+    add_progress_arguments(parser)
+    group = parser.add_argument_group("a model of your own, in place of scenarios")
+    add = group.add_argument
+    add("--model", help=f"{model_names()}, FILE.py:CLASS; or a .json file from jaxsde fit --save")
+    add_own_argument(group)
     for flag, metavar, purpose in (
         ("--truth", "NAME=VALUE", "the true value of a parameter that is estimated"),
         ("--fix", "NAME=VALUE", "the true value of one that the methods are given"),
@@ -97,8 +74,16 @@ def run(arguments: argparse.Namespace) -> int:
     make_folder(arguments.out)
     inputs = [arguments.model] if arguments.model else []
     check_outputs([arguments.out / "tables.json"], inputs)
-    chunks = _finished(cases, arguments.out / "chunks", jax.devices()[: arguments.devices])
-    _report(_tables(cases, chunks), arguments)
+    chunks = _finished(cases, arguments)
+
+    from jaxsde._study.report import tabulate, write_report  # pandas and matplotlib are slow
+
+    tables, warnings = tabulate(cases, chunks)
+    warn(*warnings)
+    settings = {"n_runs": arguments.runs, "seed": arguments.seed}
+    text, document = write_report(tables, arguments.out, settings)
+    show(document if arguments.json else text)
+    tell(f"Tables and plots are in {str(arguments.out)!r}.")
     return 0
 
 
@@ -112,59 +97,50 @@ def _start_cpu_devices(count: int | None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-def _paper_cases(arguments: argparse.Namespace) -> list[_Case]:
-    known = [*SCENARIOS, _BOX]
-    choices = f"{', '.join(known)} or {_ALL}"
+def _paper_cases(arguments: argparse.Namespace) -> list[Case]:
     if not arguments.scenarios:
-        raise InputError(f"Name a scenario ({choices}), or give a model of your own with --model.")
-    if wrong := [name for name in arguments.scenarios if name not in (*known, _ALL)]:
-        raise InputError(f"There is no scenario {wrong[0]!r:.40}: use {choices}.")
+        raise InputError(f"Name a scenario ({CHOICES}), or give a model of your own with --model.")
     if arguments.truth or arguments.fix or arguments.free or arguments.n or arguments.dt:
         raise InputError("--truth, --fix, --free, --n and --dt need --model: scenarios are set.")
-    chosen = [name for name in known if {name, _ALL} & {*arguments.scenarios}]
-    cases = [
-        _case(name, SCENARIOS[name], scenarios.scenario_key(name, arguments.seed), arguments)
-        for name in chosen
-        if name != _BOX
-    ]
-    if _BOX in chosen:
-        key = scenarios.scenario_key(scenarios.BOX_SCENARIO, arguments.seed)
-        for placement in scenarios.BOX_PLACEMENTS:
-            for width in scenarios.BOX_HALF_WIDTHS:
-                name, scenario = f"{_BOX}-{placement}-{width:g}", scenarios.boxed(placement, width)
-                case = _case(name, scenario, key, arguments, scenarios.BOX_METHODS)
-                cases.append(case._replace(box=(placement, width)))
-    return cases
+    if arguments.own:
+        raise InputError("--own names the class of a saved model: give that file as --model.")
+    return paper_cases(arguments.scenarios, _terms(arguments, []))
 
 
-def _own_case(arguments: argparse.Namespace) -> _Case:
+def _own_case(arguments: argparse.Namespace) -> Case:
     if arguments.scenarios:
         raise InputError("Give scenarios or --model, but not both.")
     if arguments.n is None or arguments.dt is None:
         raise InputError("Say how the model is sampled, such as --n 1000 --dt 0.01.")
-    scenario = Scenario(*_own_models(arguments), arguments.n, arguments.dt)
-    case = _case(_OWN, scenario, jax.random.key(arguments.seed), arguments, _OWN_METHODS)
-    true, estimated = named_entries(case.experiment.labels.truth), free_entries(scenario.free)
-    for name, given in named_entries(scenario.free).items():
-        if name not in estimated and not np.isclose(given, true[name], rtol=1e-9, atol=0):
-            warn(
-                f"This sum does not estimate {name}, so the methods take it as {float(given):g}: "
-                "set it with --fix if they are to know it."
-            )
+    if arguments.model.lower().endswith(".json"):
+        models, references = _saved_models(arguments), arguments.own
+    else:
+        models, references = _named_models(arguments), references_in(arguments.model)
+    case = own_case(Scenario(*models, arguments.n, arguments.dt), _terms(arguments, references))
+    for name, given in wrongly_given(case).items():
+        warn(
+            f"This sum does not estimate {name}, so the methods take it as {given:g}: "
+            "set it with --fix if they are to know it."
+        )
     return case
 
 
-def _own_models(arguments: argparse.Namespace) -> tuple[Model, Model]:
+def _saved_models(arguments: argparse.Namespace) -> tuple[Model, Model]:
     """The truth, and what the methods are given."""
-    if arguments.model.lower().endswith(".json"):
-        if arguments.truth or arguments.fix or arguments.free:
-            raise InputError(
-                "All parameters of a saved model are estimated: for --truth, --fix or --free, "
-                "name the model, such as --model ou."
-            )
-        truth = load(arguments.model).model
-        return truth, all_free(truth)
+    if arguments.truth or arguments.fix or arguments.free:
+        raise InputError(
+            "All parameters of a saved model are estimated: for --truth, --fix or --free, "
+            "name the model, such as --model ou."
+        )
+    truth = load(arguments.model, arguments.own).model
+    return truth, all_free(truth)
+
+
+def _named_models(arguments: argparse.Namespace) -> tuple[Model, Model]:
+    if arguments.own:
+        raise InputError("--own names the class of a saved model: give that file as --model.")
     free = parse_model(arguments.model, arguments.fix, arguments.free)
+    shape_without_inputs(free, "use jaxsde.monte_carlo")
     try:
         truth = parse_model(arguments.model, arguments.fix + arguments.truth)
     except InputError as error:
@@ -179,122 +155,37 @@ def _own_models(arguments: argparse.Namespace) -> tuple[Model, Model]:
     return truth, free
 
 
-def _case(
-    name: str,
-    scenario: Scenario,
-    key: jax.Array,
-    arguments: argparse.Namespace,
-    default_methods: Sequence[str] = tuple(METHODS),
-) -> _Case:
-    methods = default_methods if arguments.methods is None else arguments.methods.split(",")
-    if wrong := [method for method in methods if method not in METHODS]:
-        raise InputError(f"There is no method {wrong[0]!r:.40}: use {', '.join(METHODS)}.")
-    study = experiment(
-        scenario.truth,
-        {method: METHODS[method] for method in methods},
-        key,
-        n_runs=arguments.runs,
-        free=scenario.free,
-        chunk_size=arguments.chunk_size,
-        n=scenario.n,
-        dt=scenario.dt,
-    )
-    return _Case(name, scenario, study)
+def _terms(arguments: argparse.Namespace, model_references: list[str]) -> Terms:
+    sources = {TRUTH: own.digest(model_references)} if model_references else {}
+    methods: dict[str, Method] = {}
+    listed = arguments.methods
+    for item in [] if listed is None else own.split(listed, ",", METHODS.__contains__):
+        if item in METHODS:
+            methods[item] = METHODS[item]
+        elif own.is_reference(item):
+            method, name = own_method(item), item.rpartition(":")[2].strip()
+            # The name is that of its files too, and some file systems ignore case.
+            if name.lower() in map(str.lower, [TRUTH, *METHODS, *methods]):
+                raise InputError(f"The name {name} is taken in a study: give yours another.")
+            methods[name], sources[name] = method, own.digest([item])
+        else:
+            raise InputError(
+                f"There is no method {item!r:.40}: use {', '.join(METHODS)}, or FILE.py:CLASS."
+            )
+    return Terms(methods or None, arguments.runs, arguments.seed, arguments.chunk_size, sources)
 
 
-def _finished(cases: list[_Case], folder: Path, devices: Sequence[jax.Device]) -> _Chunks:
+def _finished(cases: list[Case], arguments: argparse.Namespace) -> Chunks:
     from tqdm import tqdm
 
-    # All that is stored is read first, so that other settings are refused before any work.
-    stored = {
-        (case.name, row): load_chunks(folder / case.name, case.experiment, row)
-        for case in cases
-        for row in case.experiment.rows
-    }
-    n_chunks = cases[0].experiment.n_chunks
-    total, done = len(stored) * n_chunks, sum(map(len, stored.values()))
+    folder, devices = arguments.out / "chunks", jax.devices()[: arguments.devices]
+    stored = stored_chunks(cases, folder)
+    total, done = len(stored) * cases[0].experiment.n_chunks, sum(map(len, stored.values()))
     if done:
         tell(f"Resuming: {done} of {total} chunks are in {str(folder)!r}.")
-    mesh = mesh_for(n_chunks, devices)
-    for case in cases:
-        _require_same_records(case, stored, mesh)
-    with tqdm(total=total, initial=done, unit="chunk", file=sys.stderr) as progress:
-        for name, _, study, _ in cases:
-            for row in study.rows:
-                chunks = stored[name, row]
-                if missing := [chunk for chunk in range(n_chunks) if chunk not in chunks]:
-                    progress.set_description(f"{name} {row}")
-                for chunk, runs in run_chunks(study, row, missing, mesh):
-                    save_chunk(folder / name, study, row, chunk, runs)
-                    chunks[chunk] = Chunk(runs, current_versions())
-                    progress.update()
+    is_hidden = not shows_progress(arguments)
+    with tqdm(total=total, initial=done, unit="chunk", file=sys.stderr, disable=is_hidden) as bar:
+        for task in complete(cases, stored, folder, devices):
+            bar.update(sum(map(len, stored.values())) - bar.n)
+            bar.set_description(task)
     return stored
-
-
-def _require_same_records(case: _Case, stored: _Chunks, mesh: Mesh) -> None:
-    """Methods are compared run by run, so a chunk that another version began needs its records."""
-    study = case.experiment
-    begun = {
-        chunk.made_by: (number, chunk.runs["log_likelihood"])
-        for number, chunk in stored[case.name, TRUTH].items()
-        if chunk.made_by != current_versions()
-        and any(number not in stored[case.name, row] for row in study.methods)
-    }
-    for made_by, (number, old) in begun.items():
-        [(_, new)] = run_chunks(study, TRUTH, [number], mesh)
-        if not np.allclose(new["log_likelihood"], old, rtol=1e-6, atol=1e-6, equal_nan=True):
-            raise InputError(
-                f"jaxsde {made_by.jaxsde} on JAX {made_by.jax} drew other records for {case.name} "
-                "than this version does, so new runs cannot be paired with its runs: ask only for "
-                "the --methods and --runs that are finished, or name a new folder with --out."
-            )
-
-
-def _result(case: _Case, chunks: _Chunks) -> MonteCarlo:
-    study = case.experiment
-    rows = {
-        row: joined([chunks[case.name, row][i].runs for i in range(study.n_chunks)], study.n_runs)
-        for row in study.rows
-    }
-    return case.scenario.reported(collect(study, rows))
-
-
-def _runs_by_version(study: Experiment, chunks: _Chunks) -> Counter[tuple[str, str, Versions]]:
-    counts: Counter[tuple[str, str, Versions]] = Counter()
-    for (name, row), own in chunks.items():
-        for number, chunk in sorted(own.items()):
-            used = min(study.chunk_size, study.n_runs - number * study.chunk_size)
-            counts[name, row, chunk.made_by] += used
-    return counts
-
-
-def _tables(cases: list[_Case], chunks: _Chunks) -> "Tables":
-    from jaxsde._study import tables as study_tables
-
-    parts = []
-    for case in cases:
-        result, bounds = _result(case, chunks), case.scenario.bounds()
-        if case.box:
-            parts.append((_BOX, study_tables.box_tables(result, bounds["a"], *case.box)))
-        else:
-            parts.append((case.name, study_tables.scenario_tables(result, bounds)))
-        for row in result.consistency().query("n_failed > 0").itertuples():
-            warn(f"{row.n_failed} of {result.n_runs} runs of {row.method} failed in {case.name}.")
-    versions = study_tables.versions_table(_runs_by_version(cases[0].experiment, chunks))
-    return study_tables.stacked(parts) | {"versions": versions}
-
-
-def _report(tables: "Tables", arguments: argparse.Namespace) -> None:
-    from jaxsde._study import plots as study_plots
-    from jaxsde._study import tables as study_tables
-
-    text = study_tables.as_text(tables)
-    document = study_tables.as_json(tables, {"n_runs": arguments.runs, "seed": arguments.seed})
-    write_atomically(arguments.out / "tables.txt", text)
-    write_atomically(arguments.out / "tables.json", document)
-    for kind, table in tables.items():
-        write_atomically(arguments.out / f"{kind}.csv", study_tables.as_csv(table))
-    for name, figure in study_plots.figures(tables):
-        save_figure(figure, arguments.out / f"study-{name}.png")
-    show(document if arguments.json else text)
-    tell(f"Tables and plots are in {str(arguments.out)!r}.")

@@ -3,15 +3,17 @@
 import argparse
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
-import equinox as eqx
 import numpy as np
 
+from jaxsde._cli import own
+from jaxsde._cli.model_names import shape_without_inputs
 from jaxsde._cli.options import whole_number
 from jaxsde._cli.terminal import show
 from jaxsde._errors import InputError
 from jaxsde._models.dates import NANOSECONDS_IN
-from jaxsde._models.linear import system_of
+from jaxsde._models.model import Model
 from jaxsde._saving.atomic import csv_text, write_atomically
 from jaxsde._saving.models import Saved, read_saved
 
@@ -24,6 +26,7 @@ Column = tuple[str, np.ndarray]
 
 def add_table_arguments(parser: argparse.ArgumentParser, count: str, count_help: str) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file written by jaxsde fit --save")
+    add_own_argument(parser)
     times = parser.add_mutually_exclusive_group()
     times.add_argument(count, metavar="N", type=whole_number(1, MAX_ROWS), help=count_help)
     times.add_argument(
@@ -36,6 +39,16 @@ def add_table_arguments(parser: argparse.ArgumentParser, count: str, count_help:
     parser.add_argument("--output", metavar="FILE", help="write the CSV here, not to the screen")
 
 
+def add_own_argument(parser: Any) -> None:
+    parser.add_argument(
+        "--own",
+        metavar="FILE.py:CLASS",
+        action="append",
+        default=[],
+        help="run this file for the class of a saved model of your own; may be repeated",
+    )
+
+
 def positive_number(text: str) -> float:
     """An argparse type."""
     if not 0 < float(text) < math.inf:
@@ -43,10 +56,10 @@ def positive_number(text: str) -> float:
     return float(text)
 
 
-def load(path: str) -> Saved:
-    saved = read_saved(path)
-    if eqx.filter_eval_shape(system_of, saved.model).n_inputs:
-        raise InputError("This model takes inputs: use jaxsde.load_model and pass u= in Python.")
+def load(path: str, references: Sequence[str]) -> Saved:
+    """Only the files of `references` are run, whatever the saved model names."""
+    saved = read_saved(path, [own.named(reference, Model) for reference in references], "--own")
+    shape_without_inputs(saved.model, "use jaxsde.load_model")
     return saved
 
 

@@ -1,8 +1,9 @@
 """Results go to standard output, and everything else to standard error."""
 
+import argparse
 import contextlib
 import sys
-from typing import TextIO
+from typing import Any, TextIO
 
 
 def show(text: str) -> None:
@@ -19,6 +20,23 @@ def tell(*lines: str) -> None:
 
 def warn(*warnings: str) -> None:
     tell(*(f"Warning: {warning}" for warning in warnings))
+
+
+def add_progress_arguments(parser: Any) -> None:
+    """To a parser, or a group of its arguments."""
+    for flag, action, purpose in (
+        (
+            "--progress",
+            "store_true",
+            "show progress bars (default: if standard error is a terminal)",
+        ),
+        ("--no-progress", "store_false", "show none"),
+    ):
+        parser.add_argument(flag, dest="progress", action=action, default=None, help=purpose)
+
+
+def shows_progress(arguments: argparse.Namespace) -> bool:
+    return sys.stderr.isatty() if arguments.progress is None else arguments.progress
 
 
 def _write(text: str, stream: TextIO) -> None:

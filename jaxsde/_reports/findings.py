@@ -12,6 +12,7 @@ from jaxsde._estimate.surface import log_prior
 from jaxsde._models.entries import free_values, named_parameters
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, as_list
+from jaxsde._reports.traces import values_of
 from jaxsde._trust.diagnostics import Check, diagnose
 from jaxsde._trust.intervals import Interval
 
@@ -74,9 +75,9 @@ def typical_step(data: Data) -> Step:
 
 def _before_polish(result: FitResult) -> tuple[float, float] | None:
     """The objective that a polished method reached by itself, and what the polish added."""
-    if result.trace is None or not getattr(result.method, "polish", False):
+    values = values_of(jax.device_get(result.trace))
+    if values is None or not getattr(result.method, "polish", False):
         return None
-    values = np.asarray(result.trace.values)
     alone = values[np.isfinite(values)].max(initial=-np.inf)
     final = log_prior(result.free, free_values(result.model, result.free)) + (
         result.log_likelihood

@@ -11,10 +11,9 @@ import numpy as np
 from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.result import FitResult, has_estimate, require_single, summit_of
 from jaxsde._models.entries import free_entries, named_entries, parts_of
-from jaxsde._models.model import Model
-from jaxsde._models.named import CAR, CARMA
 from jaxsde._models.series import as_list
 from jaxsde._reports.findings import Findings, Uncertainty, examine
+from jaxsde._reports.titles import model_title
 from jaxsde._trust.diagnostics import Check
 from jaxsde._trust.intervals import Interval, intervals
 from jaxsde._trust.selection import Selection
@@ -75,15 +74,6 @@ def describe_selection(selection: Selection) -> str:
         for name, result in selection.results.items()
     ]
     return _table([["Model", "log-likelihood", "BIC", "AICc", ""], *rows], "<>>><")
-
-
-def model_title(model: Model) -> str:
-    def title(part: Model) -> str:
-        if type(part) is CARMA:
-            return f"CARMA({len(part.a)},{len(part.b)})"
-        return f"CAR({len(part.a)})" if type(part) is CAR else type(part).__name__
-
-    return " + ".join(map(title, parts_of(model).values()))
 
 
 def _heading(findings: Findings) -> str:

@@ -12,9 +12,7 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._models.entries import require_values
 from jaxsde._models.free import has_free, is_free, shape_of
-from jaxsde._models.linear import LinearSDE
-from jaxsde._models.model import Model, parameters, replace
-from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWalk, WhiteNoise
+from jaxsde._models.model import READY_MADE, Model, parameters, replace
 from jaxsde._models.sum import Sum
 from jaxsde._reading import parse_times
 from jaxsde._reading.names import PLAIN, time_unit_named
@@ -25,11 +23,14 @@ FORMAT_VERSION = 1
 MAX_BYTES = 2**24
 MAX_PARTS = 64
 
-_BUILT_IN: dict[str, type[Model]] = {
-    cls.__name__: cls
-    for cls in (OU, CAR, CARMA, RandomWalk, IntegratedRandomWalk, WhiteNoise, LinearSDE)
-}
 _Template = type[Model] | Model
+
+
+class _Own(NamedTuple):
+    """The user's classes and instances, and the flag that names them if a command is loading."""
+
+    templates: Sequence[_Template]
+    flag: str | None
 
 
 class Saved(NamedTuple):
@@ -71,13 +72,13 @@ def load_model(path: FilePath, *own: _Template) -> Model:
     return read_saved(path, own).model
 
 
-def read_saved(path: FilePath, own: Sequence[_Template] = ()) -> Saved:
+def read_saved(path: FilePath, own: Sequence[_Template] = (), flag: str | None = None) -> Saved:
     for template in own:
         if not issubclass(_class_of(template), Model):
             raise InputError(f"Pass your model's class or an instance, not {template!r:.60}.")
     try:
         document = _read_document(path)
-        model = _model_from_json(document.get("model"), own)
+        model = _model_from_json(document.get("model"), _Own(own, flag))
         return Saved(model, *_checked_axis(*map(document.get, Saved._fields[1:])))
     except InputError as error:
         raise InputError(f"Cannot load {os.fspath(path)!r}: {error}") from None
@@ -92,15 +93,20 @@ def model_to_json(model: Model) -> dict[str, Any]:
     if bad := [name for name, value in values.items() if not np.isfinite(value).all()]:
         raise InputError(f"{', '.join(bad)} of this model is not finite: check the fit's status.")
     name = type(model).__name__
-    is_built_in = _BUILT_IN.get(name) is type(model)
+    is_built_in = is_ready_made(model)
     if is_built_in:
-        type(model)(**values, **_settings(model))  # refuses a batch, which would not load
+        type(model)(**values, **settings_of(model))  # refuses a batch, which would not load
     described: dict[str, Any] = {"kind": name} if is_built_in else {"kind": "own", "class": name}
     described["parameters"] = {name: value.tolist() for name, value in values.items()}
-    return described | ({"settings": _settings(model)} if _settings(model) else {})
+    return described | ({"settings": settings_of(model)} if settings_of(model) else {})
 
 
-def _settings(model: Model) -> dict[str, Any]:
+def is_ready_made(model: Model) -> bool:
+    """A user's class may have the name of one that is."""
+    return READY_MADE.get(type(model).__name__) is type(model)
+
+
+def settings_of(model: Model) -> dict[str, Any]:
     """The fields that are not parameters, where JSON holds them exactly."""
     names = _public_fields(model) - parameters(model).keys()
     return {name: getattr(model, name) for name in sorted(names) if _is_plain(getattr(model, name))}
@@ -140,7 +146,7 @@ def _read_document(path: FilePath) -> dict[str, Any]:
     return document
 
 
-def _model_from_json(node: Any, own: Sequence[_Template]) -> Model:
+def _model_from_json(node: Any, own: _Own) -> Model:
     if not (isinstance(node, dict) and node.get("kind") == "Sum"):
         return _part_from_json(node, own)
     parts = node.get("parts")
@@ -149,7 +155,7 @@ def _model_from_json(node: Any, own: Sequence[_Template]) -> Model:
     return Sum([_part_from_json(part, own) for part in parts])
 
 
-def _part_from_json(node: Any, own: Sequence[_Template]) -> Model:
+def _part_from_json(node: Any, own: _Own) -> Model:
     if not isinstance(node, dict) or not isinstance(node.get("parameters"), dict):
         raise _not_a_model("it lists no parameters")
     kind, settings = node.get("kind"), node.get("settings", {})
@@ -159,9 +165,9 @@ def _part_from_json(node: Any, own: Sequence[_Template]) -> Model:
         values = {name: _numbers(value, name) for name, value in node["parameters"].items()}
         fields = values | {name: _tupled(value) for name, value in settings.items()}
         if kind == "own":
-            model = _own_model(_template_named(node.get("class"), own), fields)
-        elif isinstance(kind, str) and kind in _BUILT_IN:
-            model = _BUILT_IN[kind](**fields)
+            model = _own_model(_template_named(node.get("class"), own), fields, own.flag)
+        elif isinstance(kind, str) and kind in READY_MADE and READY_MADE[kind] is not Sum:
+            model = READY_MADE[kind](**fields)
         else:
             raise _not_a_model(f"{kind!r:.40} is no kind of model")
     except (TypeError, OverflowError, RecursionError):
@@ -171,23 +177,24 @@ def _part_from_json(node: Any, own: Sequence[_Template]) -> Model:
     return model
 
 
-def _template_named(name: Any, own: Sequence[_Template]) -> _Template:
-    for template in own:
+def _template_named(name: Any, own: _Own) -> _Template:
+    for template in own.templates:
         if _class_of(template).__name__ == name:
             return template
-    raise InputError(
-        f"it holds a model of your own class {name!r:.60}; in Python, pass that class or an "
-        "instance of it to load_model."
-    )
+    remedy = "in Python, pass that class or an instance of it to load_model"
+    if own.flag:
+        shown = name if isinstance(name, str) and name.isidentifier() else "CLASS"
+        remedy = f"name the file that defines it with {own.flag} FILE.py:{shown:.60}"
+    raise InputError(f"it holds a model of your own class {name!r:.60}; {remedy}.")
 
 
-def _own_model(template: _Template, fields: dict[str, Any]) -> Model:
+def _own_model(template: _Template, fields: dict[str, Any], flag: str | None) -> Model:
     name = _class_of(template).__name__
     if unknown := fields.keys() - {field.name for field in dataclasses.fields(template)}:
         raise InputError(
             f"{name} has no field {min(unknown)!r:.40}; pass the class as it was when saved."
         )
-    instance = template if isinstance(template, Model) else _instance_of(template, fields)
+    instance = template if isinstance(template, Model) else _instance_of(template, fields, flag)
     for field, value in parameters(instance).items():
         if field in fields and not is_free(value) and shape_of(value) != np.shape(fields[field]):
             raise InputError(f"{field} has another shape in this {name}; pass one like the saved.")
@@ -196,8 +203,10 @@ def _own_model(template: _Template, fields: dict[str, Any]) -> Model:
     return model
 
 
-def _instance_of(cls: type[Model], fields: dict[str, Any]) -> Model:
-    remedy = f"{cls.__name__} cannot be built from the saved fields alone; pass an instance of it."
+def _instance_of(cls: type[Model], fields: dict[str, Any], flag: str | None) -> Model:
+    how = f"make an instance in its file and give {flag} FILE.py:NAME" if flag else None
+    how = how or "pass an instance of it"
+    remedy = f"{cls.__name__} cannot be built from the saved fields alone; {how}."
     # A default might silently differ from the function or object that the saved model had.
     if _public_fields(cls) - fields.keys():
         raise InputError(remedy)

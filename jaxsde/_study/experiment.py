@@ -1,19 +1,24 @@
 """What a Monte Carlo study simulates, and what it asks of the estimators."""
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
+from jaxsde._core.likelihood import HAND_OVER, on_covariance
 from jaxsde._core.simulation import simulate
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import checked_method
 from jaxsde._estimate.problem import Method
 from jaxsde._models.entries import all_free, free_entries, require_same_kind, require_values
+from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, require_one
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_float64, require_key
 from jaxsde._numerics.names import numbered
 from jaxsde._study.labels import Labels, labels_of
@@ -37,6 +42,9 @@ class Experiment(NamedTuple):
     n_runs: int
     chunk_size: int
     labels: Labels
+    factored: bool  # whether the truth's likelihood needs factors, which a traced fit must be told
+    # Digests of the user's files, by row. That of `TRUTH` is the model's.
+    sources: Mapping[str, str] = MappingProxyType({})
 
     @property
     def n_chunks(self) -> int:
@@ -78,7 +86,18 @@ def experiment(
     truth, free = jax.device_get((truth, free))
     key_data, key_kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
     labels = labels_of(truth, free)
-    return Experiment(truth, free, plan, named, key_data, key_kind, n_runs, chunk_size, labels)
+    factored = bool(named) and bool(_needs_factors(truth, plan))
+    return Experiment(
+        truth, free, plan, named, key_data, key_kind, n_runs, chunk_size, labels, factored
+    )
+
+
+@compiled
+def _needs_factors(truth: Model, record: Series) -> Bool[Array, ""]:
+    system = system_of(truth)
+    if len(system.F) == 1:  # which never does, so nothing need be compiled for it
+        return jnp.array(False)
+    return on_covariance(system, record, may_settle=False) == HAND_OVER
 
 
 def _named(methods: Methods) -> dict[str, Method]:

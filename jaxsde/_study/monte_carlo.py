@@ -7,9 +7,10 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxsde._models.model import Model
+from jaxsde._numerics.progress import progress_bar
 from jaxsde._study.experiment import CHUNK_SIZE, Methods, experiment
 from jaxsde._study.result import MonteCarlo, collect
-from jaxsde._study.runs import joined, run_chunks
+from jaxsde._study.runs import Runs, joined, run_chunks
 from jaxsde._study.sharding import mesh_for
 
 
@@ -27,6 +28,7 @@ def monte_carlo(
     free: Model | None = None,
     chunk_size: int = CHUNK_SIZE,
     devices: Sequence[Any] | None = None,
+    progress: bool = False,
 ) -> MonteCarlo:
     """Simulate `n_runs` records of `truth`, and fit each of them with every method.
 
@@ -43,6 +45,7 @@ def monte_carlo(
         chunk_size: how many runs a device holds at once.
         devices: by default all, those of other processes too after `jax.distributed.initialize`.
             Every process must then make the same call, and each gets the whole result.
+        progress: show a progress bar on standard error.
     """
     key = jax.random.key(0) if key is None else key
     sampling = {"n": n, "dt": dt, "t": t, "yerr": yerr, "u": u}
@@ -50,8 +53,12 @@ def monte_carlo(
         truth, methods, key, n_runs=n_runs, free=free, chunk_size=chunk_size, **sampling
     )
     chunks, mesh = range(study.n_chunks), mesh_for(study.n_chunks, devices)
-    rows = {
-        row: joined([runs for _, runs in run_chunks(study, row, chunks, mesh)], study.n_runs)
-        for row in study.rows
-    }
+    rows: dict[str, Runs] = {}
+    with progress_bar(progress, "Studying", len(study.rows) * len(chunks), "chunk") as tick:
+        for row in study.rows:
+            done = []
+            for _, runs in run_chunks(study, row, chunks, mesh):
+                done.append(runs)
+                tick(len(rows) * len(chunks) + len(done))
+            rows[row] = joined(done, study.n_runs)
     return collect(study, rows)

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsde._study.scenarios import KERNELS
+from jaxsde._study.paper import KERNELS
 from jaxsde._study.tables import Tables
 
 _COLUMNS = 4

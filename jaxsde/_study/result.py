@@ -35,7 +35,7 @@ class MonteCarlo:
             `mean` or `obs_var` for all its parts, it is their total.
         runs: for each method, NumPy arrays with the run first: `estimate` and `standard_error`
             (in the order of `truth`), `status`, `n_evals`, `log_likelihood`, `nees`, `nis`,
-            `fresh_nis` and, for BO, `kernel_weights`.
+            `fresh_nis` and, if the method's trace has `weights` as BO's does, `kernel_weights`.
         true_filter: the last four for the filter with the true parameters.
     """
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +13,18 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxsde._core.filtering import kalman_filter
 from jaxsde._core.simulation import simulate
 from jaxsde._estimate.fit import fit
-from jaxsde._estimate.methods.bo import EnsembleBO
 from jaxsde._models.entries import fill, free_entries, free_values
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, with_values
+from jaxsde._reports.traces import weights_of
 from jaxsde._study.experiment import TRUTH, Experiment, Method
 from jaxsde._study.labels import Group, part_order
 from jaxsde._study.sharding import over_runs, to_host
 
 # Named arrays whose first axis is the run: the fields of `_Score`, and for a method of `_Fit` too.
 Runs = dict[str, Any]
+_TermsOfFit = tuple[Model, Series, Method, str, tuple[Group, ...], bool]
 
 _NEGLIGIBLE = 1e-12  # a share of a number that is too near its rounding error to divide by
 
@@ -66,32 +68,43 @@ def run_chunks(
 
 def run_indices(experiment: Experiment, row: str, indices: Int[Any, " runs"], mesh: Mesh) -> Runs:
     """The runs with these numbers. Three programs, so that methods share the first and last."""
-    truth, free, plan, methods, key_data, key_kind, *_ = experiment
+    truth, free, plan, _, key_data, key_kind, *_ = experiment
     draws = over_runs(_draw, mesh, (truth, plan, key_data, key_kind), indices)
     if row == TRUTH:
         return over_runs(_score, mesh, (truth, plan, None), (None, draws))._asdict()
-    groups, shift = experiment.labels.groups, experiment.labels.state_shift
-    fits = over_runs(_fit, mesh, (free, plan, methods[row], key_kind, groups), draws)
+    fits = over_runs(_fit, mesh, _terms_of_fit(experiment, row), draws)
+    shift = experiment.labels.state_shift
     scores = over_runs(_score, mesh, (free, plan, shift), (fits.estimate, draws))
     fields = fits._asdict() | scores._asdict()
     return {name: values for name, values in fields.items() if values is not None}
 
 
 def shapes_of(experiment: Experiment, row: str) -> dict[str, tuple[int, ...]]:
-    """The arrays of one chunk."""
+    """The arrays that a chunk has whatever its method's trace holds."""
     size, method = experiment.chunk_size, experiment.methods.get(row)
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_Score._fields, (size,))
     if method is not None:
         vector = (size, len(free_entries(experiment.free)))
         shapes |= {"estimate": vector, "standard_error": vector}
         shapes |= {"status": (size,), "n_evals": (size,)}
-    if isinstance(method, EnsembleBO):
-        shapes["kernel_weights"] = (size, method.n_iterations, len(method.kernels))
     return shapes
 
 
+def weights_shape(experiment: Experiment, row: str) -> tuple[int, ...] | None:
+    """That of a chunk's `kernel_weights`. Only tracing the method tells, which takes seconds."""
+    draw = _Draw(experiment.plan.y, None, None, experiment.key_data)  # type: ignore[arg-type]
+    weights = eqx.filter_eval_shape(_fit, _terms_of_fit(experiment, row), draw).kernel_weights
+    return None if weights is None else (experiment.chunk_size, *weights.shape)
+
+
 def joined(chunks: Sequence[Runs], n_runs: int) -> Runs:
-    return {name: np.concatenate([c[name] for c in chunks])[:n_runs] for name in chunks[0]}
+    shared = [name for name in chunks[0] if all(name in chunk for chunk in chunks)]
+    return {name: np.concatenate([c[name] for c in chunks])[:n_runs] for name in shared}
+
+
+def _terms_of_fit(study: Experiment, row: str) -> _TermsOfFit:
+    method, groups = study.methods[row], study.labels.groups
+    return study.free, study.plan, method, study.key_kind, groups, study.factored
 
 
 def _draw(shared: tuple[Model, Series, Array, str], index: Int[Array, ""]) -> _Draw:
@@ -108,10 +121,10 @@ def _draw(shared: tuple[Model, Series, Array, str], index: Int[Array, ""]) -> _D
     return _Draw(y[0], states[0], y[1], jax.random.key_data(keys[2]))
 
 
-def _fit(shared: tuple[Model, Series, Method, str, tuple[Group, ...]], draw: _Draw) -> _Fit:
-    free, plan, method, key_kind, groups = shared
+def _fit(shared: _TermsOfFit, draw: _Draw) -> _Fit:
+    free, plan, method, key_kind, groups, factored = shared
     key = jax.random.wrap_key_data(draw.method_key, impl=key_kind)
-    result = fit(free, with_values(plan, draw.y), method, key)
+    result = fit(free, with_values(plan, draw.y), method, key, factored=factored)
     estimate = free_values(result.model, free)
     order = part_order(estimate, groups)
     return _Fit(
@@ -119,7 +132,7 @@ def _fit(shared: tuple[Model, Series, Method, str, tuple[Group, ...]], draw: _Dr
         standard_error=free_values(result.standard_errors, free)[order],
         status=result.status,
         n_evals=result.n_evals,
-        kernel_weights=result.trace.weights if isinstance(method, EnsembleBO) else None,
+        kernel_weights=weights_of(result.trace),
     )
 
 

@@ -1,8 +1,10 @@
 """Keep the finished chunks of a study on disk, as JSON, so that it can be resumed."""
 
 import dataclasses
+import functools
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,17 +14,19 @@ import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import Status
-from jaxsde._models.entries import free_entries, named_entries
+from jaxsde._models.entries import free_entries, named_entries, parts_of
 from jaxsde._models.free import is_free
+from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Model
-from jaxsde._models.sum import Sum
 from jaxsde._saving.atomic import write_atomically
+from jaxsde._saving.models import settings_of
 from jaxsde._study.experiment import TRUTH, Experiment
-from jaxsde._study.runs import Runs, shapes_of
+from jaxsde._study.runs import Runs, shapes_of, weights_shape
 from jaxsde._version import VERSION, source_digest
 
 FORMAT = "jaxsde-study-chunk"
 FORMAT_VERSION = 2
+_WEIGHTS = "kernel_weights"
 
 
 class Versions(NamedTuple):
@@ -46,11 +50,16 @@ def load_chunks(folder: Path, experiment: Experiment, row: str) -> dict[int, Chu
     """The stored chunks of one method, by number. Chunks made on other terms are refused."""
     settings = _settings(experiment)
     paths = {chunk: _path(folder, row, chunk) for chunk in range(experiment.n_chunks)}
-    return {
-        chunk: _load(path, experiment, row, settings | {"chunk": chunk})
+    shape_now = functools.cache(lambda: weights_shape(experiment, row))
+    chunks = {
+        chunk: _load(path, experiment, row, settings | {"chunk": chunk}, shape_now)
         for chunk, path in paths.items()
         if path.exists()
     }
+    shapes = {n: np.shape(c.runs[_WEIGHTS]) for n, c in chunks.items() if _WEIGHTS in c.runs}
+    if len(set(shapes.values())) > 1:
+        raise _damaged(next(paths[n] for n, shape in shapes.items() if shape != shape_now()))
+    return chunks
 
 
 def save_chunk(folder: Path, experiment: Experiment, row: str, chunk: int, runs: Runs) -> None:
@@ -60,6 +69,7 @@ def save_chunk(folder: Path, experiment: Experiment, row: str, chunk: int, runs:
         "made_by": current_versions()._asdict(),
         "settings": _settings(experiment) | {"chunk": chunk},
         "method": _options(experiment.methods.get(row)),
+        "sources": _sources(experiment, row),
         "runs": {name: values.tolist() for name, values in runs.items()},
     }
     make_folder(folder)
@@ -91,6 +101,14 @@ def _settings(experiment: Experiment) -> dict[str, Any]:
     }
 
 
+def _sources(experiment: Experiment, row: str) -> dict[str, str]:
+    """Digests of the user's code that a chunk depends on."""
+    rows = {"model": TRUTH} if row == TRUTH else {"model": TRUTH, "method": row}
+    return {
+        what: experiment.sources[own] for what, own in rows.items() if own in experiment.sources
+    }
+
+
 def _options(method: Any) -> dict[str, Any]:
     """A method's fields as JSON holds them. Its kind is the name of the file, not of a class."""
     fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
@@ -105,8 +123,11 @@ def _described(model: Model) -> dict[str, Any]:
         return [x if x is None else float(x) for x in (value.lower, value.upper, value.start)]
 
     entries = {name: entry(value) for name, value in named_entries(model).items()}
-    # The names of the other classes are public, so they last.
-    return {"kind": "Sum" if isinstance(model, Sum) else type(model).__name__, "entries": entries}
+    described = {"kind": type(model).__name__, "entries": entries}
+    settings = {name: settings_of(part) for name, part in parts_of(model).items()}
+    # Earlier folders have no settings for a LinearSDE, and must still match.
+    own = {n: s for n, s in settings.items() if s and type(parts_of(model)[n]) is not LinearSDE}
+    return described | ({"settings": json.loads(json.dumps(own))} if own else {})
 
 
 def _same(old: Any, new: Any) -> bool:
@@ -120,8 +141,18 @@ def _same(old: Any, new: Any) -> bool:
     return bool(old == new)
 
 
-def _load(path: Path, experiment: Experiment, row: str, settings: dict[str, Any]) -> Chunk:
-    damaged = InputError(f"{str(path)!r} is damaged: delete it, and its runs are made again.")
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{str(path)!r} is damaged: delete it, and its runs are made again.")
+
+
+def _load(
+    path: Path,
+    experiment: Experiment,
+    row: str,
+    settings: dict[str, Any],
+    weights_shape_now: Callable[[], tuple[int, ...] | None],
+) -> Chunk:
+    damaged = _damaged(path)
     try:
         document = json.loads(path.read_bytes())
         kind, file_version = document["format"], document["format_version"]
@@ -144,11 +175,20 @@ def _load(path: Path, experiment: Experiment, row: str, settings: dict[str, Any]
         is_ours = made_by.jaxsde == current_versions().jaxsde
         if is_ours and document["method"] != _options(experiment.methods.get(row)):
             changed.append("method")
+        old, new = dict(document.get("sources", {})), _sources(experiment, row)
+        edited = [what for what in ("model", "method") if old.get(what) != new.get(what)]
+        if row != TRUTH and _WEIGHTS in document["runs"]:
+            _, steps, members = np.shape(document["runs"][_WEIGHTS])
+            shapes[_WEIGHTS] = (experiment.chunk_size, steps, members)
         runs = {name: np.array(document["runs"][name]) for name in shapes}
     except (ValueError, TypeError, KeyError):
         raise damaged from None
-    weights = runs.get("kernel_weights")
-    if not is_ours and weights is not None and weights.shape != shapes["kernel_weights"]:
+    if edited:
+        raise InputError(
+            f"{str(path)!r} was made with other code for the {edited[0]}: undo the edit to its "
+            "file or to what that imports, or name a new folder with --out."
+        )
+    if not is_ours and _WEIGHTS in runs and shapes[_WEIGHTS] != weights_shape_now():
         changed.append("number of iterations or kernels")
     if changed:
         raise InputError(

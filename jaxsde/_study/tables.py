@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from jaxsde._saving.atomic import csv_text
+from jaxsde._study.paper import ENSEMBLE, KERNELS
 from jaxsde._study.result import MonteCarlo
-from jaxsde._study.scenarios import ENSEMBLE, KERNELS
 from jaxsde._study.store import Versions
 
 FORMAT_VERSION = 1
@@ -39,7 +39,7 @@ def scenario_tables(result: MonteCarlo, bounds: Mapping[str, float]) -> Tables:
         "regret": result.regret(),
         "runs": result.to_pandas(),
     }
-    if ENSEMBLE in result.runs:
+    if "kernel_weights" in result.runs.get(ENSEMBLE, ()):
         weights = pd.DataFrame(
             result.runs[ENSEMBLE]["kernel_weights"].mean(axis=0), columns=KERNELS
         )

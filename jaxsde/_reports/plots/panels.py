@@ -10,11 +10,12 @@ import numpy as np
 from jaxsde._core.filtering import kalman_filter
 from jaxsde._core.prediction import predict
 from jaxsde._estimate.labels import shown_names
-from jaxsde._estimate.methods.bo import EnsembleBO
 from jaxsde._models.entries import named_entries
 from jaxsde._reports.plots import curves
 from jaxsde._reports.plots.view import View
-from jaxsde._trust.profiles import Profile, profile
+from jaxsde._reports.traces import values_of, weights_of
+from jaxsde._trust.profiles import Profile
+from jaxsde._trust.profiles import profiles as profiles_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +27,7 @@ _Z95 = 1.959964
 _CURVE_POINTS, _FORECAST_POINTS = 2000, 200
 _FORECAST_SHARE = 0.12
 _LONGEST_LABEL = 40
+_ROUNDING = 1e-6  # nats
 # A name from a file is not a formula.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -98,9 +100,10 @@ def profiles(figure: "SubFigure", view: View) -> None:
     labels = shown_names(result.free)
     rows = math.ceil(len(result.names) / PROFILES_IN_A_ROW)
     columns = math.ceil(len(result.names) / rows)
+    found = profiles_of(result, result.names, view.progress)
     for place, name in enumerate(result.names):
         axes, is_first = figure.add_subplot(rows, columns, place + 1), place % columns == 0
-        label = _profile(axes, profile(result, name), labels[name], float(estimates[name]))
+        label = _profile(axes, found[place], labels[name], float(estimates[name]))
         axes.tick_params(labelleft=is_first)
         _finish(axes, "" if place else "Profiles, cut at 95%", label, "nats" if is_first else "")
 
@@ -123,32 +126,42 @@ def _profile(axes: "Axes", curve: Profile, name: str, estimate: float) -> str:
 
 
 def search(figure: "SubFigure", view: View) -> None:
-    result = view.result
-    method, values = result.method, np.asarray(result.trace.values)
-    is_bo = isinstance(method, EnsembleBO)
-    progress, *others = figure.subplots(1, 2 if is_bo else 1, squeeze=False)[0]
-    if not is_bo:  # EM's last value repeats to the end of its budget
-        values = values[: np.argmax(values == values[-1]) + 2]
+    result, trace = view.result, jax.device_get(view.result.trace)
+    values, weights = values_of(trace), weights_of(trace)
+    row = figure.subplots(1, (values is not None) + (weights is not None), squeeze=False)[0]
+    if values is not None:
+        reached = float(result.log_likelihood) if result.objective is None else -np.inf
+        _ascent(row[0], np.asarray(values), reached, weights is not None)
+    if weights is not None:
+        last = max(len(weights), 0 if values is None else len(values))
+        _weights(row[-1], np.asarray(weights), last, getattr(result.method, "kernels", None))
+
+
+def _ascent(axes: "Axes", values: np.ndarray, reached: float, has_weights: bool) -> None:
     values = np.where(np.isfinite(values), values, np.nan)
-    reached = float(result.log_likelihood) if result.objective is None else -np.inf
+    # Values that fall are trials. Those that only rise are iterates, whose last fills the budget.
+    are_trials = has_weights or not (np.diff(values) >= -_ROUNDING).all()
+    if not are_trials:
+        values = values[: np.argmax(values == values[-1]) + 2]
     gaps, count = np.nanmax(values, initial=reached) - values, np.arange(1, len(values) + 1)
-    if is_bo:
-        progress.plot(count, gaps, ".", color=_DATA, markersize=3, label="evaluated")
-        _weights(others[0], method, np.asarray(result.trace.weights))
-    progress.step(count, np.fmin.accumulate(gaps), where="post", color=_MODEL, label="best so far")
-    progress.set_yscale("symlog", linthresh=0.01)
-    progress.set_ylim(bottom=-0.002)
-    progress.yaxis.get_major_locator().set_params(numticks=6)
-    _finish(progress, "Search", "evaluation" if is_bo else "iteration", "below the maximum")
+    if are_trials:
+        axes.plot(count, gaps, ".", color=_DATA, markersize=3, label="evaluated")
+    axes.step(count, np.fmin.accumulate(gaps), where="post", color=_MODEL, label="best so far")
+    axes.set_yscale("symlog", linthresh=0.01)
+    axes.set_ylim(bottom=-0.002)
+    axes.yaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
+    _finish(axes, "Search", "evaluation" if are_trials else "iteration", "below the maximum")
 
 
-def _weights(axes: "Axes", method: EnsembleBO, weights: np.ndarray) -> None:
-    evaluations = method.n_initial + 1 + np.arange(len(weights))
-    for kernel, weight in zip(method.kernels, weights.T, strict=True):
-        name = kernel if isinstance(kernel, str) else type(kernel).__name__
-        axes.plot(evaluations, weight, linewidth=1.2, label=name)
-    axes.set_ylim(-0.03, 1.03)
-    _finish(axes, "Kernel weights", "evaluation", "")
+def _weights(axes: "Axes", weights: np.ndarray, last: int, kernels: Any) -> None:
+    are_named = isinstance(kernels, tuple | list) and len(kernels) == weights.shape[1]
+    for i, weight in enumerate(weights.T):
+        member = kernels[i] if are_named else str(i + 1)
+        name = member if isinstance(member, str) else type(member).__name__
+        axes.plot(np.arange(last - len(weight), last) + 1, weight, linewidth=1.2, label=name)
+    if not ((weights < 0) | (weights > 1.03)).any():
+        axes.set_ylim(-0.03, 1.03)
+    _finish(axes, "Kernel weights" if are_named else "Weights", "evaluation", "")
 
 
 def _against_twins(

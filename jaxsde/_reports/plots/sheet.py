@@ -15,7 +15,8 @@ from jaxsde._models.series import as_list
 from jaxsde._numerics.host import require_count
 from jaxsde._reports.plots import panels as draw
 from jaxsde._reports.plots.view import View
-from jaxsde._reports.summary import model_title
+from jaxsde._reports.titles import model_title
+from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._saving.atomic import FilePath, write_atomically
 
 if TYPE_CHECKING:
@@ -45,20 +46,22 @@ def plot(
     output: int = 0,
     time_label: str = "time",
     value_label: str = "y",
+    progress: bool = False,
 ) -> "Figure":
     """A matplotlib figure of a fit. It does not touch pyplot: keep it with `.savefig(path)`.
 
     Args:
         panels: one or more of "signal", "spectrum", "allan", "residuals", "profiles" and
-            "search" (the progress of `EnsembleBO` or `EM`); by default, all that the fit has,
-            but for the profiles of a record of over 100,000 observations.
+            "search" (the `values` and `weights` of the result's `trace`); by default, all that the
+            fit has, but for the profiles of a record of over 100,000 observations.
         index, output: which series of a list, and which of several outputs, to draw. The title
             says which.
+        progress: show progress bars on standard error.
     """
     from matplotlib.figure import Figure
 
     require_estimate(result)
-    view = _view(result, index, output, time_label, value_label)
+    view = _view(result, index, output, time_label, value_label, progress)
     rows = _rows(_chosen(result, panels))
     heights = [_height(row[0], result) for row in rows]
     figure = Figure((_WIDTH, sum(heights) + _TITLE_HEIGHT), _DPI, layout="constrained")
@@ -93,11 +96,13 @@ def save_figure(figure: "Figure", path: FilePath) -> None:
     write_atomically(path, picture.getvalue())
 
 
-def _view(result: FitResult, index: int, output: int, time_label: str, value_label: str) -> View:
+def _view(
+    result: FitResult, index: int, output: int, time_label: str, value_label: str, progress: bool
+) -> View:
     many = as_list(result.series)
     series = jax.device_get(many[require_count(index, "index", 0, len(many) - 1)])
     output = require_count(output, "output", 0, math.prod(series.y.shape[1:]) - 1)
-    view = View(result, series, output, time_label, value_label)
+    view = View(result, series, output, time_label, value_label, progress)
     if len(view.t) < 2 or view.t[0] == view.t[-1]:
         raise InputError("This series has samples at fewer than two times: give another index.")
     return view
@@ -113,7 +118,8 @@ def _part_drawn(view: View, index: int) -> str:
 
 
 def _chosen(result: FitResult, panels: str | Sequence[str] | None) -> list[str]:
-    lacking = {"search": result.trace is None, "profiles": result.objective is not None}
+    has_no_steps = values_of(result.trace) is None and weights_of(result.trace) is None
+    lacking = {"search": has_no_steps, "profiles": result.objective is not None}
     available = [name for name in _PANELS if not lacking.get(name)]
     if panels is None:
         is_long = int(result.n_observations) > _MOST_PROFILED

@@ -11,6 +11,7 @@ from jaxsde._estimate.result import FitResult
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.progress import progress_bar
 from jaxsde._reports.findings import typical_step
 from jaxsde._reports.plots.curves import Grid, on_grid
 
@@ -26,6 +27,7 @@ class View:
     output: int
     time_label: str
     value_label: str
+    progress: bool = False
 
     def of_output(self, values: np.ndarray | jax.Array) -> np.ndarray:
         """This output's column of an array shaped like y."""
@@ -59,7 +61,11 @@ class View:
         Uneven times, aliasing and tapers distort a curve of each in the same way.
         """
         count = int(np.clip(_TWIN_SAMPLES // len(self.seen), _FEWEST_TWINS, _MOST_TWINS))
-        records = [self.y, *map(self._twin, range(count))]
+        records = [self.y]
+        with progress_bar(self.progress, "Simulating", count, "record") as tick:
+            for seed in range(count):
+                records.append(self._twin(seed))
+                tick(seed + 1)
         return [on_grid(self.t, self._without_free_slope(y), self.step) for y in records]
 
     def _twin(self, seed: int) -> np.ndarray:

@@ -1,0 +1,176 @@
+"""From the text of --model to models: ready-made ones by their classes' names, and the user's."""
+
+import ast
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxsde._cli import own
+from jaxsde._errors import InputError
+from jaxsde._models.entries import fill, free_entries, parts_of
+from jaxsde._models.linear import System, system_of
+from jaxsde._models.model import READY_MADE, Model, parameters
+from jaxsde._numerics.names import numbered
+from jaxsde._reports.titles import n_orders
+
+MAX_PARTS = 8
+
+
+class _Recipe(NamedTuple):
+    source: Any  # a class, or an instance of the user's
+    arguments: dict[str, Any]
+
+
+def model_names() -> str:
+    def spelled(cls: type[Model]) -> str:
+        count = n_orders(cls)
+        return _words(cls, "-") + ("N" if count == 1 else ",".join("PQRS"[:count]))
+
+    return ", ".join(map(spelled, _offered()))
+
+
+def references_in(text: str) -> list[str]:
+    return list(filter(own.is_reference, _items(text)))
+
+
+def named_parts(text: str, fixes: Sequence[str]) -> tuple[list[Model], list[str]]:
+    """The parts of a sum, built with the `fixes` that are settings, and the other fixes."""
+    items = _items(text)
+    if len(items) > MAX_PARTS:
+        raise InputError(f"--model takes a sum of at most {MAX_PARTS} models, not {len(items)}.")
+    recipes = [recipe for item in items for recipe in _recipes(item)]
+    prefixes = numbered([_words(own.class_of(recipe.source), "_") for recipe in recipes])
+    settings = {
+        (f"{prefix}." if len(recipes) > 1 else "") + name: (recipe, name, default)
+        for prefix, recipe in zip(prefixes, recipes, strict=True)
+        for name, default in _settings(recipe).items()
+    }
+    rest = []
+    for fix in fixes:
+        wanted, _, value = fix.partition("=")
+        if not (matches := matching(wanted, list(settings))):
+            rest.append(fix)
+            continue
+        recipe, name, default = settings[only(wanted, matches)]
+        if name in recipe.arguments:
+            raise InputError(f"{name} is set twice by --fix: set it once.")
+        recipe.arguments[name] = _setting(name, value.strip(), default)
+    return list(map(_built, recipes)), rest
+
+
+def matching(name: str, known: Sequence[str]) -> list[str]:
+    """In a sum the part may be left out. Case counts only where it tells names apart."""
+    wanted = re.sub(r"\s", "", name).replace("-", "_")
+    forms = {full: (full, full.partition(".")[2] or full) for full in known}
+    exact = [full for full in known if wanted in forms[full]]
+    return exact or [full for full in known if wanted.lower() in map(str.lower, forms[full])]
+
+
+def only(name: str, matches: Sequence[str]) -> str:
+    if len(matches) > 1:
+        raise InputError(f"{name!r:.40} could be {' or '.join(matches)}: say which.")
+    return matches[0]
+
+
+def shape_without_inputs(model: Model, remedy: str) -> System:
+    """The shapes of the model's system. No command has a way to give it inputs."""
+    values: Any = np.ones(len(free_entries(model)))
+    system = eqx.filter_eval_shape(system_of, fill(model, values))
+    if system.n_inputs:
+        raise InputError(f"This model takes inputs: {remedy} and pass u= in Python.")
+    return system
+
+
+def _offered() -> list[type[Model]]:
+    return [cls for cls in READY_MADE.values() if not own.required_by(cls)]
+
+
+def _words(cls: type, separator: str) -> str:
+    return re.sub("(?<=[a-z])(?=[A-Z])", separator, cls.__name__).lower()
+
+
+def _items(text: str) -> list[str]:
+    return own.split(text, "+", lambda name: _ready_made(name) is not None)
+
+
+def _ready_made(name: str) -> _Recipe | None:
+    word = re.sub(r"[\s_()-]", "", name.lower())
+    for cls in _offered():
+        pattern = cls.__name__.lower() + ",".join([r"(\d{1,9})"] * n_orders(cls))
+        if match := re.fullmatch(pattern, word):
+            if not (order := tuple(map(int, match.groups()))):
+                return _Recipe(cls, {})
+            if not re.search(r"-\d", name):
+                return _Recipe(cls, {"order": order if len(order) > 1 else order[0]})
+    return None
+
+
+def _recipes(item: str) -> list[_Recipe]:
+    if own.is_reference(item):
+        found = own.named(item, Model)
+        sources = parts_of(found).values() if isinstance(found, Model) else [found]
+        return [_Recipe(source, {}) for source in sources]
+    if recipe := _ready_made(item):
+        return [recipe]
+    raise InputError(
+        f"There is no model {item!r:.40}: use {model_names()}, FILE.py:CLASS for your own, or a "
+        "sum like car2+random-walk."
+    )
+
+
+def _settings(recipe: _Recipe) -> dict[str, Any]:
+    """The arguments of a constructor that are not parameters with a default, and their defaults."""
+    if isinstance(recipe.source, Model):
+        return {}
+    cls, required = recipe.source, own.required_by(recipe.source)
+    fields = {field.name: field for field in dataclasses.fields(cls)}
+    if required:  # there is no instance to ask yet
+
+        def is_parameter(name: str, default: Any) -> bool:
+            is_static = name not in fields or fields[name].metadata.get("static")
+            return not (is_static or name in required or isinstance(default, str | bool | None))
+    else:
+        usual = parameters(cls(**recipe.arguments))
+
+        def is_parameter(name: str, default: Any) -> bool:
+            return name in usual
+
+    return {
+        name: argument.default
+        for name, argument in own.arguments_of(cls).items()
+        if name not in recipe.arguments and not is_parameter(name, argument.default)
+    }
+
+
+def _setting(name: str, text: str, default: Any) -> Any:
+    if isinstance(default, str):
+        return text
+    try:
+        value = ast.literal_eval(text.title() if text.isalpha() else text)  # true, none
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        value = text
+    value = tuple(value) if isinstance(value, list) else value
+    if type(default) is tuple and not isinstance(value, tuple):
+        value = (value,)
+    if type(default) is float and type(value) is int:
+        value = float(value)
+    if type(default) in (bool, int, float) and type(value) is not type(default):
+        raise InputError(f"--fix {name} takes a value like {default}, not {text!r:.40}.")
+    if callable(default) and not isinstance(default, type):
+        raise InputError(f"{name} is a function, which --fix cannot give: set it in the file.")
+    return value
+
+
+def _built(recipe: _Recipe) -> Model:
+    if isinstance(recipe.source, Model):
+        return recipe.source
+    if missing := [n for n in own.required_by(recipe.source) if n not in recipe.arguments]:
+        raise InputError(
+            f"{recipe.source.__name__} needs {', '.join(missing)}: give --fix {missing[0]}=VALUE, "
+            "or name an instance in place of the class."
+        )
+    return recipe.source(**recipe.arguments)

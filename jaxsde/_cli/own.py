@@ -1,0 +1,152 @@
+"""Run the Python files that the user names on the command line, as in room.py:Room."""
+
+import contextlib
+import inspect
+import re
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from jaxsde._errors import InputError
+from jaxsde._saving.sources import digest_of, source_files
+
+# The class follows the last colon, so a drive letter is part of the path.
+_REFERENCE = re.compile(r"(.+\.py)(?::([^:/\\]*))?", re.IGNORECASE | re.DOTALL)
+_modules: dict[Path, ModuleType] = {}
+
+
+def is_reference(text: str) -> bool:
+    return _REFERENCE.fullmatch(text.strip()) is not None
+
+
+def split(text: str, separator: str, is_name: Callable[[str], bool]) -> list[str]:
+    """The items of a list of names and references, whose paths may hold the separator."""
+    items: list[str] = []
+    words: list[str] = []
+    for word in text.split(separator):
+        words.append(word)
+        if is_reference(word):
+            tails = [separator.join(words[i:]) for i in range(len(words))]
+            usual = next((i for i, w in enumerate(words) if not is_name(w)), len(words) - 1)
+            starts = (i for i in (usual, *range(len(words))) if _is_file(_parsed(tails[i])[0]))
+            start = next(starts, usual)
+            items, words = [*items, *words[:start], tails[start]], []
+    return items + words
+
+
+def named(reference: str, base: type) -> Any:
+    """The subclass of `base`, or the instance of one, that FILE.py:NAME stands for."""
+    if not is_reference(reference):
+        raise InputError(f"Name a file and a class, as in room.py:Room, not {reference!r:.60}.")
+    file, name = _parsed(reference)
+    members = vars(_module(file))
+
+    def suits(thing: Any) -> bool:
+        return thing is not base and issubclass(class_of(thing), base)
+
+    if suits(members.get(name)):
+        return members[name]
+    kind = f"jaxsde.{base.__name__}"
+    fault = f"{name} in {file!r} is not a {kind}" if name in members else f"{file!r} has no {name}"
+    fault = fault if name else f"The class in {file!r} is not named"
+    theirs = (n for n, thing in members.items() if suits(thing) and not _is_ours(thing))
+    choices = " or ".join(f"{file}:{n}" for n in theirs)
+    raise InputError(f"{fault}: {f'give {choices}' if choices else f'subclass {kind} in it'}.")
+
+
+def class_of(thing: Any) -> type:
+    return thing if isinstance(thing, type) else type(thing)
+
+
+def arguments_of(cls: type) -> dict[str, inspect.Parameter]:
+    """Those that the constructor takes by name."""
+    listed = list(inspect.signature(cls.__init__).parameters.values())[1:]  # type: ignore[misc]
+    return {a.name: a for a in listed if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)}
+
+
+def required_by(cls: type) -> list[str]:
+    return [name for name, a in arguments_of(cls).items() if a.default is a.empty]
+
+
+def files() -> list[Path]:
+    """The user's source files so far, which no output may overwrite."""
+    return source_files(_modules)
+
+
+def digest(references: list[str]) -> str:
+    return digest_of(Path(_parsed(reference)[0]).resolve() for reference in references)
+
+
+@contextlib.contextmanager
+def session() -> Iterator[None]:
+    """For one command: a fault in the user's code becomes a sentence that says where it is."""
+    path, writes_no_bytecode, before = list(sys.path), sys.dont_write_bytecode, set(sys.modules)
+    try:
+        yield
+    except (MemoryError, BrokenPipeError):
+        raise
+    except (Exception, SystemExit) as error:
+        if (sentence := _located(error)) is None:
+            raise
+        raise InputError(sentence) from None
+    finally:
+        if _modules:  # a program that runs another command must see any edit
+            theirs = set(map(str, files()))
+            for name in sys.modules.keys() - before:
+                if getattr(sys.modules[name], "__file__", None) in theirs:
+                    del sys.modules[name]
+            sys.path[:], sys.dont_write_bytecode = path, writes_no_bytecode
+            _modules.clear()
+
+
+def _parsed(reference: str) -> tuple[str, str]:
+    match = _REFERENCE.fullmatch(reference.strip())
+    assert match is not None
+    return match[1], (match[2] or "").strip()
+
+
+def _is_file(file: str) -> bool:
+    with contextlib.suppress(OSError):
+        return Path(file).is_file()
+    return False
+
+
+def _is_ours(thing: Any) -> bool:
+    return isinstance(thing, type) and thing.__module__.startswith("jaxsde.")
+
+
+def _module(file: str) -> ModuleType:
+    try:
+        source, path = Path(file).read_bytes(), Path(file).resolve()
+    except OSError as error:
+        raise InputError(f"Cannot read {file!r} ({error.strerror}): check the path.") from None
+    if path not in _modules:
+        # Under a name of its own, so that a file such as signal.py displaces no library.
+        module = _modules[path] = ModuleType(f"_own_{len(_modules)}_{path.stem}")
+        module.__file__ = str(path)
+        sys.modules[module.__name__] = module
+        sys.path.append(str(path.parent))  # last, for the same reason
+        sys.dont_write_bytecode = True  # bytecode misses an edit that is made within a second
+        with contextlib.redirect_stdout(sys.stderr):  # what it prints is no result
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    return _modules[path]
+
+
+def _located(error: BaseException) -> str | None:
+    """What went wrong at the innermost line of the user's, if there is one."""
+    theirs = set(map(str, files()))
+    places = [(f.filename, f.lineno, f.name) for f in traceback.extract_tb(error.__traceback__)]
+    text = str(error)
+    if isinstance(error, SyntaxError):
+        places, text = [*places, (str(error.filename), error.lineno, "<module>")], error.msg
+    if not (own := [place for place in places if place[0] in theirs]):
+        return None
+    file, line, function = own[-1]
+    where = f"{Path(file).name}, line {line}" + ("" if function[0] == "<" else f", in {function}")
+    if isinstance(error, InputError):
+        return f"{where}: {text}"
+    cause = ": ".join([type(error).__name__, *text.strip().splitlines()[:1]])
+    return f"{where}, raised {cause.rstrip('.'):.300}; correct that line."

@@ -1,0 +1,27 @@
+"""What models are called, worked out from their classes."""
+
+import inspect
+import re
+
+from jaxsde._models.entries import parts_of
+from jaxsde._models.free import shape_of
+from jaxsde._models.model import READY_MADE, Model, parameters
+
+
+def model_title(model: Model) -> str:
+    """Such as "CARMA(3,1) + RandomWalk"."""
+
+    def title(part: Model) -> str:
+        shapes = map(shape_of, parameters(part).values())
+        orders = [str(shape[0]) for shape in shapes if shape][: n_orders(type(part))]
+        return type(part).__name__ + (f"({','.join(orders)})" if orders else "")
+
+    return " + ".join(map(title, parts_of(model).values()))
+
+
+def n_orders(cls: type[Model]) -> int:
+    """How many numbers a ready-made model takes as `order=`: the lengths of its first vectors."""
+    order = inspect.signature(cls.__init__).parameters.get("order")
+    if order is None or READY_MADE.get(cls.__name__) is not cls:
+        return 0
+    return len(re.findall(r"\bint\b", inspect.formatannotation(order.annotation)))

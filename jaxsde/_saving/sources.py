@@ -1,0 +1,52 @@
+"""Which source files a user's code consists of. Nothing here runs any of them."""
+
+import ast
+import contextlib
+import hashlib
+import importlib.util
+import sysconfig
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+
+def source_files(paths: Iterable[Path]) -> list[Path]:
+    """These files and all that they import, in functions too, short of installed libraries."""
+    found = list(dict.fromkeys(paths))
+    for path in found:  # which grows
+        for name in _imported(path):
+            found += [file for file in _files_of(name) if file not in found]
+    return found
+
+
+def digest_of(paths: Iterable[Path]) -> str:
+    """It changes with an edit of any of the `source_files`, and not with where they lie."""
+    each = sorted(hashlib.sha256(path.read_bytes()).digest() for path in source_files(paths))
+    return hashlib.sha256(b"".join(each)).hexdigest()
+
+
+def _imported(path: Path) -> Iterator[str]:
+    with contextlib.suppress(SyntaxError, ValueError, OSError):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.partition(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                yield node.module.partition(".")[0]
+
+
+def _files_of(name: str) -> list[Path]:
+    """A package counts whole, as finding one of its modules would run it."""
+    try:
+        spec = None if name == "jaxsde" else importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        return []
+    if spec is None:
+        return []
+    places = spec.submodule_search_locations or [str(spec.origin)] * spec.has_location
+    own = [Path(place) for place in places if not _is_installed(Path(place))]
+    files = (file for p in own for file in (sorted(p.rglob("*.py")) if p.is_dir() else [p]))
+    return [file for file in files if file.is_file()]
+
+
+def _is_installed(path: Path) -> bool:
+    in_library = bool({"site-packages", "dist-packages"} & {*path.parts})
+    return in_library or path.is_relative_to(sysconfig.get_path("stdlib"))

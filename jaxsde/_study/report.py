@@ -1,0 +1,66 @@
+"""From a study's finished chunks to its tables, and the files that hold them."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxsde._reports.plots import save_figure
+from jaxsde._saving.atomic import write_atomically
+from jaxsde._study import plots, tables
+from jaxsde._study.cases import BOX, Case, bounds_of
+from jaxsde._study.experiment import Experiment
+from jaxsde._study.paper import per_step_result
+from jaxsde._study.result import MonteCarlo, collect
+from jaxsde._study.resuming import Chunks
+from jaxsde._study.runs import joined
+from jaxsde._study.store import Versions
+from jaxsde._study.tables import Tables
+
+
+def tabulate(cases: Sequence[Case], chunks: Chunks) -> tuple[Tables, list[str]]:
+    """The tables, and a warning for each method with runs that failed."""
+    parts, warnings = [], []
+    for case in cases:
+        result, bounds = _result(case, chunks), bounds_of(case)
+        if case.box:
+            parts.append((BOX, tables.box_tables(result, bounds["a"], *case.box)))
+        else:
+            parts.append((case.name, tables.scenario_tables(result, bounds)))
+        warnings += [
+            f"{row.n_failed} of {result.n_runs} runs of {row.method} failed in {case.name}."
+            for row in result.consistency().query("n_failed > 0").itertuples()
+        ]
+    versions = tables.versions_table(_runs_by_version(cases[0].experiment, chunks))
+    return tables.stacked(parts) | {"versions": versions}, warnings
+
+
+def write_report(found: Tables, folder: Path, settings: Mapping[str, Any]) -> tuple[str, str]:
+    """Write every table and picture. Returns the tables as text and as JSON."""
+    text, document = tables.as_text(found), tables.as_json(found, settings)
+    write_atomically(folder / "tables.txt", text)
+    write_atomically(folder / "tables.json", document)
+    for kind, table in found.items():
+        write_atomically(folder / f"{kind}.csv", tables.as_csv(table))
+    for name, figure in plots.figures(found):
+        save_figure(figure, folder / f"study-{name}.png")
+    return text, document
+
+
+def _result(case: Case, chunks: Chunks) -> MonteCarlo:
+    study = case.experiment
+    rows = {
+        row: joined([chunks[case.name, row][i].runs for i in range(study.n_chunks)], study.n_runs)
+        for row in study.rows
+    }
+    result = collect(study, rows)
+    return per_step_result(case.scenario, result) if case.per_step else result
+
+
+def _runs_by_version(study: Experiment, chunks: Chunks) -> Counter[tuple[str, str, Versions]]:
+    counts: Counter[tuple[str, str, Versions]] = Counter()
+    for (name, row), own in chunks.items():
+        for number, chunk in sorted(own.items()):
+            used = min(study.chunk_size, study.n_runs - number * study.chunk_size)
+            counts[name, row, chunk.made_by] += used
+    return counts
