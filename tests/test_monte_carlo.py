@@ -218,4 +218,4 @@ def test_a_truth_that_needs_factors_is_fitted_on_them(capsys):
     key = jax.random.split(jax.random.fold_in(jax.random.key(0), 1), 3)[0]
     series = jaxsde.simulate(model(1.0), key, n=60, dt=0.5).series
     twin = jaxsde.fit(jaxsde.OU(1.0, obs_var=0.01, mean=0.0), series)
-    assert found["estimate"][1, 0] == pytest.approx(twin.model.psd, rel=0.02)
+    assert found["estimate"][1, 0] == pytest.approx(float(twin.model.psd), rel=0.02)
