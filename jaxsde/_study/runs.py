@@ -125,11 +125,11 @@ def _fit(shared: _TermsOfFit, draw: _Draw) -> _Fit:
     free, plan, method, key_kind, groups, factored = shared
     key = jax.random.wrap_key_data(draw.method_key, impl=key_kind)
     result = fit(free, with_values(plan, draw.y), method, key, factored=factored)
-    estimate = free_values(result.model, free)
+    estimate = jnp.asarray(free_values(result.model, free))
     order = part_order(estimate, groups)
     return _Fit(
         estimate=estimate[order],
-        standard_error=free_values(result.standard_errors, free)[order],
+        standard_error=jnp.asarray(free_values(result.standard_errors, free))[order],
         status=result.status,
         n_evals=result.n_evals,
         kernel_weights=weights_of(result.trace),
