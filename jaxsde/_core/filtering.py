@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsde._core.evidence import Evidence, diffuse_law, integrated, moments
 from jaxsde._core.factored import Law
 from jaxsde._core.forward import ForwardPass, Record, filter_step, forward, record_of
+from jaxsde._core.prefixes import prefixes
 from jaxsde._core.refusals import for_each_series
 from jaxsde._core.validity import checked
 from jaxsde._models.linear import System, system_of
@@ -63,14 +64,15 @@ def filter_system(system: System, series: Series, parallel: bool = False) -> Fil
     nis = jnp.where(usable, v**2 / jnp.where(usable, S, 1), 0).sum(axis=1)
     S = jnp.where(is_spent, jnp.inf, jnp.where(seen, S, jnp.nan))
     value = checked(done.log_likelihood(record), system, series)
-    results = (
+    result = Filtered(
         mean,
         cov,
         jnp.where(usable, v, jnp.nan).reshape(series.y.shape),
         S.reshape(series.y.shape),
         jnp.where(usable.any(axis=1), nis, jnp.nan),
+        value,
     )
-    return Filtered(*(jnp.where(jnp.isnan(value), jnp.nan, x) for x in results), value)  # type: ignore[call-arg]
+    return jax.tree.map(lambda x: jnp.where(jnp.isnan(value), jnp.nan, x), result)
 
 
 def _without_diffuse(
@@ -79,10 +81,11 @@ def _without_diffuse(
     """The state's moments and the innovations' given the samples so far, and which were spent."""
     n, outputs, columns = done.innovations.value.shape
     v, S = done.innovations.value.reshape(-1, 1, columns), done.innovations.variance.reshape(-1, 1)
-    each = jax.vmap(Evidence.of)(v, 1 / S, done.rounding(record).reshape(-1, 1, columns - 1))  # type: ignore[union-attr]
+    rounding = jax.tree.map(lambda x: x.reshape(-1, 1, columns - 1), done.rounding(record))
+    each = jax.vmap(Evidence.of)(v, 1 / S, rounding)
     none = Evidence.none(columns - 1)
     if parallel:
-        after = lax.associative_scan(jax.vmap(Evidence.plus), jax.vmap(none.plus)(each))
+        after = prefixes(Evidence.plus, jax.vmap(none.plus)(each))
     else:
         after = _accumulated(none, each)
     before = jax.tree.map(lambda first, x: jnp.concatenate([first[None], x[:-1]]), none, after)

@@ -113,19 +113,19 @@ def _parallel(step: Step, record: Record, extras: Any) -> tuple[ForwardPass, Flo
     stepped, *rest = jax.vmap(step, (0, None, 0, 0, 0))(laws, H, samples, motion, extras)
     ours = jax.tree.map(lambda x: x[:-1], stepped)
     theirs = jax.tree.map(lambda x: x[1:], laws)
-    is_sound = jax.vmap(_agree)(ours, theirs).all()
-    if start.blur is not None:
+    level = jnp.abs(laws.mean[..., 0]).max(axis=0)
+    is_sound = jax.vmap(_agree, (0, 0, None))(ours, theirs, level).all()
+    if (sizes := jax.vmap(start.rounding)(laws.mean)) is not None:
         miss = jax.vmap(matmul, (None, 0))(start.blur, jnp.abs(ours.mean - theirs.mean)[..., 1:])
-        size = jax.vmap(start.rounding)(laws.mean).max(axis=0)
-        is_sound &= (miss <= 256 * jnp.finfo(miss.dtype).eps * size[None]).all()
+        is_sound &= (miss <= 256 * jnp.finfo(miss.dtype).eps * sizes.max(axis=0)[None]).all()
     return ForwardPass(laws, *rest), is_sound.astype(float)
 
 
-def _agree(ours: Law, theirs: Law) -> Bool[Array, ""]:
+def _agree(ours: Law, theirs: Law, level: Float[Array, " d"]) -> Bool[Array, ""]:
     """To half the digits of what is uncertain in each state given those before it."""
     (L, pivots), (other_L, other_pivots) = ours.spread, theirs.spread
     eps, mean = jnp.finfo(L.dtype).eps, ours.mean[:, 0]
-    room = eps * pivots + (64 * eps) ** 2 * (ours.spread.variances() + mean**2)
+    room = eps * pivots + (64 * eps) ** 2 * (ours.spread.variances() + level**2)
     return (
         (jnp.abs(pivots - other_pivots) <= eps**0.5 * pivots).all()
         & ((L - other_L) ** 2 * pivots[None] <= room[:, None]).all()

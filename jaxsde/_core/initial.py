@@ -29,13 +29,19 @@ class Start(NamedTuple):
     waiting: Bool[Array, " d"] | None = None
     blur: Float[Array, "outputs d"] | None = None  # the rounding in an output, per unit of state
 
+    def waits(self, rows: Int[Array, " n"]) -> Bool[Array, " n"]:
+        """Whether any state waits in the step after each of these rows."""
+        if self.first is None or self.waiting is None:
+            return jnp.zeros(len(rows), bool)
+        return (rows < self.first) & self.waiting.any()
+
     def moving(self, rows: Int[Array, " n"], to_the_end: bool) -> Bool[Array, "n d"] | None:
         """Which states move in the step after each of these rows."""
         if self.last is None or (to_the_end and self.waiting is None):
             return None
         moving = jnp.ones((len(rows), len(self.state.cov)), bool)
         if self.waiting is not None:
-            moving = ~((rows < self.first)[:, None] & self.waiting[None])
+            moving = ~(self.waits(rows)[:, None] & self.waiting[None])
         return moving if to_the_end else moving & (rows < self.last)[:, None]
 
     def rounding(self, mean: Float[Array, "d columns"]) -> Float[Array, "outputs k"] | None:
@@ -73,8 +79,8 @@ fused_stationary_part = fused(stationary_part)
 def given_law(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The initial mean, and the covariance of the states whose start is given."""
     mean, given = system.initial_mean, system.has_start("given")
-    pick = np.eye(len(mean))[list(system.balanced)]
-    if len(pick) and series.u is not None:
+    if any(system.balanced) and series.u is not None:
+        pick = jnp.asarray(np.eye(len(mean))[list(system.balanced)], float)
         mean = jnp.where(np.array(system.balanced), 0, mean)
         push = pick @ (system.F @ mean + system.B @ series.u[0])
         mean = mean - pick.T @ solve(pick @ system.F @ pick.T, push[:, None])[:, 0]

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
 from jaxsde._core.kalman import Motion, Samples, State
+from jaxsde._core.prefixes import prefixes
 from jaxsde._numerics.small import solve
 
 
@@ -62,5 +62,5 @@ def predictions(
     from_nothing = jax.vmap(kalman.advance, (None, 0))(jax.tree.map(jnp.zeros_like, start), motion)
     A = arriving(jnp.zeros_like(start.cov), motion.A)
     stretches = jax.vmap(one_sample, (0, 0, None, 0))(A, arriving(start, from_nothing), H, samples)
-    so_far = lax.associative_scan(jax.vmap(join), stretches)
+    so_far = prefixes(join, stretches)
     return arriving(start, jax.vmap(kalman.advance)(State(so_far.b, so_far.C), motion))

@@ -82,7 +82,7 @@ def _obliqueness(F: Float[Array, "d d"], span: Float[Array, ""]) -> Float[Array,
     for power in (4, 3, 2, 1):
         A = identity + matmul(F * (step / power), A)
 
-    def lengthen(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def lengthen(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         A, length, most = state
         terms, total = squared_size(A), jnp.abs((A * A.T).sum())
         return matmul(A, A), 2 * length, jnp.fmax(most, terms / jnp.maximum(total, 1))

@@ -94,7 +94,7 @@ def _samples_with_no_variance(system: System, series: Series) -> Iterator[str]:
     y, t = np.reshape(series.y, (len(series.y), -1)), np.asarray(series.t)
     errors = 0 if series.yerr is None else np.reshape(series.yerr, y.shape)
     rows, outputs = np.nonzero(~np.isnan(y) & (system.obs_var[None] == 0) & (errors == 0))
-    noisy = _reached(system.F, system.W)
+    noisy = _reached(np.asarray(system.F), np.asarray(system.W))
     stationary, given = system.has_start("stationary"), system.has_start("given")
     at_first = [noisy * stationary[:, None], system.initial_cov * np.outer(given, given)]
     at_first.append(np.diag(system.has_start("diffuse")) * np.abs(noisy).any(axis=1)[:, None])
@@ -104,7 +104,7 @@ def _samples_with_no_variance(system: System, series: Series) -> Iterator[str]:
         for time, own in zip(times[::-1], np.split(outputs, begins[1:])[::-1], strict=False)
     }
     for (is_first, own), time in patterns.items():
-        H = system.H[list(own)]
+        H = np.asarray(system.H)[list(own)]
         if len(set(own)) < len(own):
             yield (
                 f"Two samples at tied times ({time:g}) have no noise to tell them apart, so they "

@@ -18,6 +18,7 @@ from jaxsde._core.evidence import Diffuse, diffuse_law, moments
 from jaxsde._core.factored import Law
 from jaxsde._core.forward import Record, forward, record_of
 from jaxsde._core.kalman import Innovations, Motion, Samples
+from jaxsde._core.prefixes import prefixes
 from jaxsde._core.refusals import for_each_series
 from jaxsde._core.validity import checked
 from jaxsde._models.linear import System, system_of
@@ -25,7 +26,15 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, steps_of
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
-from jaxsde._numerics.small import Factors, Spread, compressed, matmul, matvec, orthogonalised
+from jaxsde._numerics.small import (
+    Factors,
+    Spread,
+    as_terms,
+    compressed,
+    matmul,
+    matvec,
+    orthogonalised,
+)
 
 
 class Smoothed(eqx.Module):
@@ -76,7 +85,8 @@ class Chain(NamedTuple):
             lag_one += jnp.einsum("nia,a,nja->nij", shown[1:], diffuse.variances, shown[:-1])
             is_open = jnp.isinf(jnp.diagonal(cov, axis1=1, axis2=2))
             lag_one = jnp.where(is_open[1:, :, None] & is_open[:-1, None], jnp.inf, lag_one)
-        return Smoothed(*map(self.if_sound, (mean, cov, lag_one)), self.log_likelihood)  # type: ignore[call-arg]
+        mean, cov, lag_one = map(self.if_sound, (mean, cov, lag_one))
+        return Smoothed(mean, cov, lag_one, self.log_likelihood)
 
     def draw(self, key: PRNGKeyArray) -> Float[Array, "n d"]:
         """One path. It does not vary along the directions that the samples leave open."""
@@ -112,7 +122,7 @@ def chain_of(
     record, rewind = record_of(system, series, to_the_end), None
     if "diffuse" in system.start:
         pick, steps = system.selector("diffuse"), steps_of(series)
-        is_early = (jnp.arange(len(series.y)) < record.start.first) & record.start.waiting.any()  # type: ignore[union-attr]
+        is_early = record.start.waits(jnp.arange(len(series.y)))
         F = -pick @ system.F @ pick.T
         steps = jnp.where(is_early, steps, 0) if steps.ndim else steps * is_early.any()
         back = kalman.matrices_over(F, jnp.zeros_like(F), steps, steps.max())[0]
@@ -150,7 +160,8 @@ def _linking_step(
         means.append(matmul(rewind, mean[:d] - kalman.advance_mean(mean[:d], motion)))
         old.append(matmul(rewind, rows[:d] - matmul(motion.A, rows[:d])))
         new.append(-rewind)
-    joint = Spread(jnp.vstack(old), weights).plus(Spread(jnp.vstack(new), motion.Q))
+    # In a direction that no noise reaches, Q's own rounding would outweigh what has decayed.
+    joint = Spread(jnp.vstack(old), weights).plus(as_terms(motion.Q).through(jnp.vstack(new)))
     factors, gain, rest = orthogonalised(joint, factored.rounding(held.A, law))
     # Nothing follows the last step, so the next terms keep their prior.
     rest = rest.plus(Spread(jnp.where(is_last, gain, 0), factors.pivots))
@@ -175,7 +186,10 @@ def _parallel_scan(links: _Link) -> Law:
     def join(later: _Link, earlier: _Link) -> _Link:
         return _Link(matmul(earlier.gain, later.gain), _given(earlier, later.law))
 
-    return lax.associative_scan(jax.vmap(join), links, reverse=True).law
+    def flipped(rows: Any) -> Any:
+        return jax.tree.map(lambda x: x[::-1], rows)
+
+    return flipped(prefixes(join, flipped(links)).law)
 
 
 @fused

@@ -88,11 +88,11 @@ class Pivot(NamedTuple):
 
 def eliminate(step: Callable[[Any, Pivot], tuple], carry: Any, count: int, rows: int) -> tuple:
     """A scan over the first `count` of `rows` rows."""
-    pivots: Any = Pivot(np.eye(count, rows, dtype=bool), ~np.tri(count, rows, dtype=bool))
+    masks: Any = np.eye(count, rows, dtype=bool), ~np.tri(count, rows, dtype=bool)
     if count > _UNROLLED:
-        return lax.scan(step, carry, pivots)
+        return lax.scan(step, carry, Pivot(*masks))
     found = []
-    for pivot in map(Pivot, *pivots):
+    for pivot in map(Pivot, *masks):
         carry, result = step(carry, pivot)
         found.append(result)
     return carry, jax.tree.map(lambda *x: jnp.stack(x), *found)
@@ -187,6 +187,21 @@ class Spread(NamedTuple):
         if all(weights.ndim == 1 for weights in both):
             return Spread(rows, jnp.concatenate(both))
         return Spread(rows, block_diagonal(*(as_diagonal(w) if w.ndim == 1 else w for w in both)))
+
+
+def as_terms(P: Float[Array, "d d"]) -> Spread:
+    """P as independent terms. The weights are a matrix, to keep P's derivative where singular."""
+    L, pivots = factor(lax.stop_gradient(P))
+    return Spread(L, as_diagonal(pivots) + _change_in_axes(L, P))
+
+
+@jax.custom_jvp
+def _change_in_axes(L: Float[Array, "d d"], P: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """0, with the derivative in P of L⁻¹·P·L⁻ᵀ."""
+    return jnp.zeros_like(P)
+
+
+_change_in_axes.defjvps(None, lambda change, _, L, P: sandwich(unit_lower_inverse(L), change))
 
 
 def orthogonalised(spread: Spread, floors: Float[Array, " d"]) -> tuple[Factors, Array, Spread]:

@@ -93,7 +93,7 @@ def _of_innovations(own: _Filter, slopes: _Filter) -> tuple[Float[Array, "p p"],
     def stacked(derivative: Float[Array, "d ... p"]) -> Array:
         return jnp.moveaxis(derivative, -1, 0).reshape(p * d, *derivative.shape[1:-1])
 
-    def step(carry: tuple[Array, ...], rows: tuple[_Row, _Row]) -> tuple[tuple[Array, ...], None]:
+    def step(carry: tuple, rows: tuple[_Row, _Row]) -> tuple[tuple, None]:
         (moments, information, terms), (S, K, _, A, drive) = carry, rows[0]
         dS, dK, d_offset, dA, d_drive = rows[1]
         for j in range(len(H)):

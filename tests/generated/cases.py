@@ -158,7 +158,8 @@ def draw_case(structure, seed, is_in_odd_units=None):
     """The same seed gives the same case in plain units and in odd ones, but for `has_dates`."""
     rng, other = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     units = Units(1.0, np.ones(structure.outputs), 0)
-    if other.random() < 0.5 if is_in_odd_units is None else is_in_odd_units:
+    is_odd = other.random() < 0.5
+    if is_odd if is_in_odd_units is None else is_in_odd_units:
         y = 2.0 ** (other.integers(-30, 31) + other.integers(-15, 16, structure.outputs))
         units = Units(10 ** other.uniform(-6, 8), y, pick(other, 0, 20))
     drawn = [

@@ -227,7 +227,7 @@ class Linear(Kind):
                     axes[np.ix_(own, own)] = np.linalg.qr(rng.normal(size=(n, n)))[0]
                 if drift is any_drift and rng.random() < 0.35:
                     F[np.ix_(own, ~own)] = sparse(rng, n, d - n) / 2
-        s = units.y[0] * 2.0 ** rng.integers(-units.spread, units.spread + 1, d)
+        s = units.y[0] * 2.0 ** np.round(units.spread * rng.uniform(-1, 1, d))
         L, H = pick(rng, np.eye(d), np.eye(d), sparse(rng, d, d)), sparse(rng, m, d)
         values = {
             "F": s[:, None] * (axes @ F @ axes.T) / s[None] / T,
