@@ -204,21 +204,22 @@ def _run(
         sums = _absorb(carry.sums, start, system.H, samples, motion._replace(moving=moving))
         if not may_settle:
             return carry._replace(sums=sums)
-        fixed = system, Motion(motion.A, motion.Q), sums.state[1], carry.memory
+        fixed: tuple = system, Motion(motion.A, motion.Q), sums.state[1], carry.memory
         memory, settled = _convergence(*lax.stop_gradient(fixed))
         has_gap = jnp.isnan(rows.y).any()
         return _Settling(sums, jnp.where(has_gap, jnp.eye(d), memory), settled & ~has_gap)
 
     def step(carry: _Settling, row: tuple[_Rows, Array]) -> tuple[_Settling, None]:
         rows, index = row
-        kind, branches = (index < n_wanted).astype(jnp.int32), [full]
+        kind = (index < n_wanted).astype(jnp.int32)
+        branches: list[Callable] = [full]
         if may_settle:
             # Samples that are missing after the last one seen disturb nothing.
             missing = jnp.isnan(rows.y).reshape(-1)
             has_gap = (missing[:-1] & ~missing[1:]).any() | missing[-1] & (index < n_wanted - 1)
             kind, branches = kind * (1 + (has_gap | ~carry.settled)), [steady, full]
         # Kind 0 skips a block of padding. A later branch is right wherever an earlier one is.
-        branches = [lambda carry, *_: carry, *map(jax.checkpoint, branches)]  # type: ignore[list-item]
+        branches = [lambda carry, *_: carry, *map(jax.checkpoint, branches)]
         return lax.switch(max_over_lanes(kind), branches, carry, rows, index), None
 
     n_wanted = lax.while_loop(
@@ -237,6 +238,7 @@ def _absorb(
 
     def step(carry: tuple[Any, Array], row: tuple[Samples, Any]) -> tuple[tuple, tuple]:
         (state, largest), own = carry, motion.at(row[1])
+        following: State | Law
         if is_factored:
             following, found, _ = filter_step(state, H, row[0], own, None)
             size = state.spread.variances()
