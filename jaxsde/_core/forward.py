@@ -14,7 +14,7 @@ from jaxsde._core.evidence import Evidence, log_density
 from jaxsde._core.factored import Law
 from jaxsde._core.initial import Start, start_of
 from jaxsde._core.kalman import Innovations, Motion, Samples
-from jaxsde._core.precision import Strain
+from jaxsde._core.precision import Leak, Strain, is_small_leak, rounding_growth
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series
 from jaxsde._numerics.fused import fused
@@ -33,12 +33,14 @@ class Record(NamedTuple):
     H: Float[Array, "outputs d"]
     samples: Samples
     motion: Motion
+    growth: Float[Array, ""] | float = 0.0  # of the rounding in the start and the motion
 
 
 class ForwardPass(NamedTuple):
     predicted: Law
     innovations: Innovations
     kept: Any
+    leaked: Float[Array, " n"]  # `Leak.total` so far
 
     def evidence(self, record: Record) -> Evidence:
         none = Evidence.none(self.predicted.mean.shape[2] - 1)
@@ -57,6 +59,7 @@ class ForwardPass(NamedTuple):
         strain, count = Strain.none(record.H).after(largest, samples, S), samples.seen.sum()
         value = log_density(evidence, jnp.log(S).sum(), count)
         is_sound = strain.spares_factors(record.H) & strain.spares_data(count, evidence.squares)
+        is_sound &= is_small_leak(self.leaked[-1], count, record.growth)
         return jnp.where(is_sound & jnp.isfinite(value), value, jnp.nan)
 
 
@@ -66,9 +69,8 @@ def record_of(system: System, series: Series, to_the_end: bool = True) -> Record
     start = start_of(system, series)
     moving = start.moving(jnp.arange(len(series.y)), to_the_end)
     motion = kalman.motion_of(system, series)._replace(moving=moving)
-    return Record(
-        start, system.H, kalman.samples_of(system, series.y, series.yerr, series.u), motion
-    )
+    samples = kalman.samples_of(system, series.y, series.yerr, series.u)
+    return Record(start, system.H, samples, motion, rounding_growth(system, series))
 
 
 def filter_step(
@@ -95,22 +97,25 @@ def forward(step: Step, record: Record, parallel: bool = False, extras: Any = No
 def _sequential(step: Step) -> Callable[[Record, Any], ForwardPass]:
     @fused
     def scan(record: Record, extras: Any) -> ForwardPass:
-        def one(law: Law, row: tuple) -> tuple[Law, ForwardPass]:
-            following, *rest = step(law, record.H, row[0], record.motion.at(row[1]), row[2])
-            return following, ForwardPass(law, *rest)
+        def one(carry: tuple[Law, Leak], row: tuple) -> tuple[tuple[Law, Leak], ForwardPass]:
+            (law, leak), motion = carry, record.motion.at(row[1])
+            following, found, kept = step(law, record.H, row[0], motion, row[2])
+            leak = leak.after(record.H, row[0], found, motion)
+            return (following, leak), ForwardPass(law, found, kept, leak.total)
 
         rows = record.samples, record.motion.varying(), extras
-        return lax.scan(one, factored.law_of(record.start.state), rows)[1]
+        first = factored.law_of(record.start.state), Leak.of(record.start.state.cov)
+        return lax.scan(one, first, rows)[1]
 
     return scan
 
 
 def _parallel(step: Step, record: Record, extras: Any) -> tuple[ForwardPass, Float[Array, ""]]:
     """The scan finds each predicted law, and one factored step from each must give the next."""
-    start, H, samples, motion = record
+    start, H, samples, motion, _ = record
     motion = motion.for_each_of(len(samples.y))
     laws = jax.vmap(factored.law_of)(parallel_scan.predictions(start.state, H, samples, motion))
-    stepped, *rest = jax.vmap(step, (0, None, 0, 0, 0))(laws, H, samples, motion, extras)
+    stepped, found, kept = jax.vmap(step, (0, None, 0, 0, 0))(laws, H, samples, motion, extras)
     ours = jax.tree.map(lambda x: x[:-1], stepped)
     theirs = jax.tree.map(lambda x: x[1:], laws)
     level = jnp.abs(laws.mean[..., 0]).max(axis=0)
@@ -118,7 +123,8 @@ def _parallel(step: Step, record: Record, extras: Any) -> tuple[ForwardPass, Flo
     if (sizes := jax.vmap(start.rounding)(laws.mean)) is not None:
         miss = jax.vmap(matmul, (None, 0))(start.blur, jnp.abs(ours.mean - theirs.mean)[..., 1:])
         is_sound &= (miss <= 256 * jnp.finfo(miss.dtype).eps * sizes.max(axis=0)[None]).all()
-    return ForwardPass(laws, *rest), is_sound.astype(float)
+    # The covariance form rounds more than Q does, so where it agrees nothing has leaked.
+    return ForwardPass(laws, found, kept, jnp.zeros(len(samples.y))), is_sound.astype(float)
 
 
 def _agree(ours: Law, theirs: Law, level: Float[Array, " d"]) -> Bool[Array, ""]:

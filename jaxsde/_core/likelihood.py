@@ -21,7 +21,7 @@ from jaxsde._core.factored import Law, law_of
 from jaxsde._core.forward import filter_step, forward, record_of
 from jaxsde._core.initial import Start, chosen_start, stationary_part, with_stationary_part
 from jaxsde._core.kalman import Motion, Samples, State
-from jaxsde._core.precision import Strain
+from jaxsde._core.precision import Leak, Strain, is_small_leak, rounding_growth
 from jaxsde._core.refusals import explained
 from jaxsde._core.transitions import expand
 from jaxsde._core.validity import checked
@@ -49,6 +49,7 @@ class _Sums(NamedTuple):
     log_det: Float[Array, ""]
     n_seen: Float[Array, ""]
     strain: Strain
+    leak: Leak | None  # only on factors
 
 
 class _Settling(NamedTuple):
@@ -118,7 +119,8 @@ def on_covariance(system: System, series: Series, slack: Any = STRICT) -> Float[
 
 
 def on_factors(system: System, series: Series, is_needed: Any = True) -> Float[Array, ""]:
-    return checked(_on_factors(*_in_blocks(system, series), is_needed), system, series)
+    growth = rounding_growth(system, series)
+    return checked(_on_factors(*_in_blocks(system, series), growth, is_needed), system, series)
 
 
 def or_nan(value: Float[Array, ""]) -> Float[Array, ""]:
@@ -162,12 +164,20 @@ def _on_covariance(
 
 @fused
 def _on_factors(
-    system: System, start: Start, blocks: _Rows, longest: Array, is_needed: Bool[Array, ""]
+    system: System,
+    start: Start,
+    blocks: _Rows,
+    longest: Array,
+    growth: Array,
+    is_needed: Bool[Array, ""],
 ) -> Float[Array, ""]:
     def run() -> Array:
         full = with_stationary_part(start, stationary_part(system))
         sums = _run(system, full, law_of(full.state), blocks, longest, False)
-        return jnp.where(is_needed & sums.strain.spares_factors(system.H), _total(sums), jnp.nan)
+        assert sums.leak is not None
+        is_kept = sums.strain.spares_factors(system.H)
+        is_kept &= is_small_leak(sums.leak.total, sums.n_seen, growth)
+        return jnp.where(is_needed & is_kept, _total(sums), jnp.nan)
 
     return lax.cond(in_any_lane(is_needed), run, lambda: jnp.full((), jnp.nan, float))
 
@@ -226,7 +236,8 @@ def _run(
         lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, n_blocks
     )
     evidence, zero = Evidence.none(state.mean.shape[1] - 1), jnp.zeros(())
-    sums = _Sums(state, evidence, zero, zero, Strain.none(system.H))
+    leak = Leak.of(start.state.cov) if isinstance(state, Law) else None
+    sums = _Sums(state, evidence, zero, zero, Strain.none(system.H), leak)
     first = _Settling(sums, *((jnp.eye(d), jnp.array(False)) if may_settle else (None, None)))
     return lax.scan(step, first, (blocks, jnp.arange(n_blocks)))[0].sums
 
@@ -236,21 +247,21 @@ def _absorb(
 ) -> _Sums:
     is_factored = isinstance(sums.state, Law)
 
-    def step(carry: tuple[Any, Array], row: tuple[Samples, Any]) -> tuple[tuple, tuple]:
-        (state, largest), own = carry, motion.at(row[1])
+    def step(carry: tuple, row: tuple[Samples, Any]) -> tuple[tuple, tuple]:
+        (state, largest, leak), own = carry, motion.at(row[1])
         following: State | Law
         if is_factored:
             following, found, _ = filter_step(state, H, row[0], own, None)
-            size = state.spread.variances()
+            size, leak = state.spread.variances(), leak.after(H, row[0], found, own)
         else:
             updated, found = kalman.update(state, H, row[0])
             following, size = kalman.advance(updated, own), state.cov
         largest = jnp.maximum(largest, lax.stop_gradient(size))
-        return (following, largest), (found.value, found.variance, start.rounding(state.mean))
+        return (following, largest, leak), (found.value, found.variance, start.rounding(state.mean))
 
     d = H.shape[1]
-    first = sums.state, jnp.zeros(d if is_factored else (d, d))
-    (state, largest), (v, S, rounding) = lax.scan(step, first, (samples, motion.varying()))
+    first = sums.state, jnp.zeros(d if is_factored else (d, d)), sums.leak
+    (state, largest, leak), (v, S, rounding) = lax.scan(step, first, (samples, motion.varying()))
     largest = largest if is_factored else diagonal(largest)
     return _Sums(
         state,
@@ -258,6 +269,7 @@ def _absorb(
         sums.log_det + _sum_of_logs(S),
         sums.n_seen + samples.seen.sum(),
         sums.strain.after(largest, samples, S),
+        leak,
     )
 
 
@@ -282,6 +294,7 @@ def _absorb_steady(sums: _Sums, system: System, samples: Samples, motion: Motion
         sums.log_det + (counts * jnp.log(S)).sum(),
         sums.n_seen + counts.sum(),
         sums.strain._replace(level=sums.strain.level + level),
+        None,
     )
 
 

@@ -7,11 +7,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsde._core.kalman import Samples
+from jaxsde._core.kalman import Innovations, Motion, Samples
 from jaxsde._models.linear import System
+from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.loops import MAX_ROUNDS
-from jaxsde._numerics.small import balanced_norm, matmul, matvec, squared_size
+from jaxsde._numerics.small import (
+    as_diagonal,
+    balanced_norm,
+    diagonal,
+    matmul,
+    matvec,
+    outer,
+    sandwich,
+    squared_size,
+)
 
 _PLAIN_ORDER = 4  # up to here, CAR's form has no oblique axes
 
@@ -61,16 +71,62 @@ class Strain(NamedTuple):
         return self.level * _eps() ** 1.5 <= 6 * (1 + count / 1000) * misfit
 
 
+class Leak(NamedTuple):
+    """What the rounding in Q and in the start does to the innovations' variances, in units of eps.
+
+    Factors cannot keep digits that those matrices never had. Their rounding acts as a little
+    independent noise on each state, which tells where the real noise is nearly singular.
+    """
+
+    cov: Float[Array, "d d"]
+    total: Float[Array, ""]  # Σ δS/S
+
+    @classmethod
+    def of(cls, start: Float[Array, "d d"]) -> "Leak":
+        return cls(as_diagonal(diagonal(lax.stop_gradient(start))), jnp.zeros(()))
+
+    def after(
+        self, H: Float[Array, "outputs d"], sample: Samples, found: Innovations, motion: Motion
+    ) -> "Leak":
+        (E, total), (H, found, motion) = self, lax.stop_gradient((H, found, motion.held()))
+        if len(E) == 1:
+            return self
+        for j in range(len(H)):
+            h, gain = jnp.where(sample.seen[j], H[j], 0), found.gain[j]
+            hE = matvec(E.T, h)
+            total += jnp.where(sample.seen[j], jnp.abs((hE * h).sum()) / found.variance[j], 0)
+            E = E - outer(gain, hE)
+            E = E - outer(matvec(E, h), gain)
+        return Leak(sandwich(motion.A, E) + as_diagonal(diagonal(motion.Q)), total)
+
+
+def is_small_leak(total: Float[Array, ""], count: Array, growth: Array | float) -> Bool[Array, ""]:
+    """Whether it costs the likelihood at most about 1e-3, or more for each thousand samples."""
+    return total * _eps() * jnp.maximum(growth / 3, 1) < (1 + count / 1000) * _eps() ** 0.18
+
+
 def has_sound_axes(system: System, span: Float[Array, ""]) -> Bool[Array, ""]:
     """False where F's modes are so nearly parallel that its exponential is lost in rounding."""
+    return ~(_growth(system, span) * _eps() ** 0.5 > 1)
+
+
+def rounding_growth(system: System, series: Series) -> Float[Array, ""]:
+    """The most by which nearly parallel modes multiply the rounding in Q and in the start."""
+    longest = lax.stop_gradient(steps_of(series)).max()
+    if system.is_companion and len(system.F) > _PLAIN_ORDER:  # its start needs no long step
+        return _obliqueness(lax.stop_gradient(system.F), longest)
+    return _growth(system, longest)
+
+
+def _growth(system: System, span: Float[Array, ""]) -> Float[Array, ""]:
     d, stationary = len(system.F), system.has_start("stationary")
     if d == 1 or (system.is_companion and d <= _PLAIN_ORDER):
-        return jnp.array(True)
+        return jnp.zeros(())
     F, span = lax.stop_gradient((system.F, span))
     growth = jnp.zeros(()) if stationary.all() else _obliqueness(F, span)
     if stationary.sum() > 1:
         growth = jnp.maximum(growth, _obliqueness(F[np.ix_(stationary, stationary)], jnp.inf))
-    return ~(growth * _eps() ** 0.5 > 1)
+    return growth
 
 
 @fused
