@@ -100,7 +100,9 @@ def chosen_start(system: System, series: Series) -> Start:
     errors = None
     if series.yerr is not None:
         errors = jnp.where(jnp.isnan(series.y), 0, series.yerr).max(axis=0).reshape(-1)
-    spread, blur = _diffuse_scales(*lax.stop_gradient((system, errors)), span, count.astype(float))
+    # Where all is seen at one time, the other rows still tell the unit of time.
+    scales = system, errors, jnp.where(span > 0, span, steps_of(series).max()), count.astype(float)
+    spread, blur = _diffuse_scales(*lax.stop_gradient(scales))
     waiting = system.has_start("diffuse") & ~_drive_others(system)
     return Start(state._replace(cov=cov + jnp.diag(spread)), first, last, waiting, blur)
 
@@ -161,8 +163,8 @@ def _diffuse_scales(
     """
     diffuse, F = system.has_start("diffuse"), system.F
     rate = balanced_norm(jnp.where(np.outer(diffuse, diffuse), F, 0))
-    step = jnp.minimum(span / jnp.maximum(count - 1, 1), 0.5 / balanced_norm(F))
-    step = jnp.where(step > 0, step, 1)
+    step = jnp.where(span > 0, span / jnp.maximum(count - 1, 1), 1)
+    step = jnp.minimum(step, 0.5 / balanced_norm(F))
     visibility = _passed_on(jnp.abs(F).T * step, jnp.abs(system.H).T).T
     spread = reach(F, diagonal(system.W), step)
     # A state that no noise reaches takes as much as would show like the noise of the others.
