@@ -1,5 +1,7 @@
 """Where features meet. The values are from dense algebra, a closed form or an 80-digit filter."""
 
+import itertools
+
 import jax
 import numpy as np
 import oracle
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_close
 from scipy.linalg import block_diag, expm
+from scipy.stats import norm
 
 import jaxsde
 from jaxsde import (
@@ -22,6 +25,7 @@ from jaxsde import (
     fit,
     log_likelihood,
 )
+from jaxsde._core.prefixes import prefixes
 
 KEY, NAN = jax.random.key(0), np.nan
 
@@ -226,6 +230,53 @@ def test_oblique_axes_give_the_triangular_value_or_a_refusal():
 def test_a_refusal_names_the_true_cause(model, series, cause):
     with pytest.raises(InputError, match=cause):
         log_likelihood(model, series)
+
+
+def test_a_quiet_diffuse_state_whose_first_sample_has_no_error():
+    y, yerr = np.array([1.0, 1.3, 0.6]), np.array([0, 0.5, 0.2])
+    expected = norm.logpdf(y[1:], y[0], yerr[1:]).sum()
+    assert_close(log_likelihood(RandomWalk(0, 0), Series(y, dt=1, yerr=yerr)), expected)
+
+
+@pytest.mark.parametrize("y", [np.exp(0.37 * np.arange(640)), 2e11 + np.cos(np.arange(640) ** 2)])
+def test_a_level_that_rounds_the_innovations_away_is_refused(y):
+    rate = np.log(y[-1] / y[0]) / 639
+    with pytest.raises(InputError, match="precision"):
+        log_likelihood(decay(rate, 1.0, 1.0), Series(y, dt=1))
+
+
+def test_samples_at_one_time_in_a_small_unit_of_time():
+    def model(unit):
+        F, psd = np.array([[-1, 1], [0, -1]]) / unit, 1 / unit
+        return LinearSDE(F, None, [[1, 0], [1, 0]], psd, 0.1, start="diffuse")
+
+    y = [[NAN, NAN], [1.0, 1.4]]
+    expected = norm.logpdf(0.4, 0, 0.2**0.5)
+    for unit in 1.0, 1e-12:
+        assert_close(log_likelihood(model(unit), Series(y, dt=unit)), expected)
+
+
+def test_noise_that_is_singular_in_rotated_axes():
+    def forms(axes, H, obs_var):
+        F = axes @ np.diag([0.0, -0.4]) @ axes.T
+        return LinearSDE(F, axes[:, :1], np.array([H]) @ axes.T, 1.0, obs_var, initial_cov=1.0)
+
+    series = Series(np.cos(np.arange(60.0)), dt=1)
+    plain = jaxsde.smooth(forms(np.eye(2), [1, 1], 0.1), series)
+    for angle in 0.3, 0.7, 1.1, 2.0:
+        axes = expm(angle * np.array([[0, -1], [1, 0]]))
+        rotated = jaxsde.smooth(forms(axes, [1, 1], 0.1), series)
+        assert_close(axes.T @ np.array(rotated.cov) @ axes, plain.cov, 1e-7)
+        # What no noise reaches is then seen more sharply than Q is rounded.
+        with pytest.raises(InputError, match="precision"):
+            jaxsde.smooth(forms(axes, [0, 1], 1e-17), Series(np.zeros(60), dt=1))
+
+
+@pytest.mark.parametrize("n", [1, 5, 65, 200])
+def test_prefixes_join_in_order(n):
+    matrices = expm(np.random.default_rng(n).normal(size=(n, 2, 2)) / 4)
+    expected = list(itertools.accumulate(matrices, np.matmul))
+    assert_close(jax.jit(prefixes, static_argnums=0)(jax.numpy.matmul, matrices), expected)
 
 
 def test_without_jit():

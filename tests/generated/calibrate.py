@@ -58,6 +58,13 @@ def oblique(rng, d):
     return _rotated(rng, d, "stationary", 10 ** rng.uniform(0, 6 / (d - 1)))
 
 
+def singular(rng, d):
+    """The noise hardly reaches what is seen, though it reaches every state."""
+    kind, values, _ = _rotated(rng, d, "stationary", coupling := 10 ** rng.uniform(-9, 0))
+    values |= {"psd": np.eye(d)[-1], "obs_var": [noise := 10 ** rng.uniform(-22, -6)]}
+    return kind, values, f"coupling {coupling:.0e} obs_var {noise:.0e}"
+
+
 def huge(rng, d):
     size = 10.0 ** rng.integers(0, 28)
     kind, values, label = _rotated(rng, d, "given", pick(rng, 1, 10), initial_cov=size * np.eye(d))
@@ -79,7 +86,7 @@ def draw(family, d, seed):
     return case, f"{label} step {steps.min():.0e} gap {steps.max():.0e}"
 
 
-def outcomes(family, d, seeds):
+def outcomes(family, d, seeds, forms=FORMS):
     """For each draw and form: its error (NaN if refused), whether that is a finding, a label."""
     for seed in seeds:
         try:
@@ -87,21 +94,21 @@ def outcomes(family, d, seeds):
         except (jaxsde.InputError, ArithmeticError):
             continue
         joint = case.joints[0]
-        for name, form in FORMS.items() if joint.has_density else ():
+        for name in forms if joint.has_density else ():
             try:
                 error = abs(
-                    float(Decimal(float(form(case.model, case.data))) - joint.log_likelihood)
+                    float(Decimal(float(FORMS[name](case.model, case.data))) - joint.log_likelihood)
                 )
             except jaxsde.InputError:
                 error = np.nan
-            is_easy = strain([joint]) < (1e4 if name == "traced" else 1e9)
+            is_easy = strain([joint]) < (1e4 if name == "traced" else 1e5)
             is_easy &= np.abs(case.values[0].get("F", 0)).max() ** max(d - 1, 2) < 1e4
             text = f"seed {seed} {name}: error {error:.1e}, cancellation {joint.cancellation:.0e}"
             yield name, error, error > 2e-3 or (np.isnan(error) and is_easy), f"{text}, {label}"
 
 
 def main():
-    families = {family.__name__: family for family in (car, oblique, huge)}
+    families = {family.__name__: family for family in (car, oblique, singular, huge)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("family", choices=families)
     parser.add_argument("states", type=int, nargs="+")

@@ -253,7 +253,11 @@ class Joint:
     def moments(self, G, index, rows):
         """Mean and covariance of G·(these entries), and how much open directions show in it."""
         cov = G @ self.cov[np.ix_(index, index)] @ G.T
-        shown = self._shown(G, index, np.concatenate([self.paths[row] for row in rows]))
+        sizes = np.concatenate([self.paths[row] for row in rows])
+        shown = self._shown(G, index, sizes)
+        # Floats round away a direction that has decayed this far, so it counts as undecided.
+        has_decayed = self._shown(G, index, np.tile(self.system.units, len(rows))) < UNSEEN
+        shown = np.where(has_decayed, np.minimum(shown, 1000 * UNSEEN), shown)
         return floats(G @ self.mean[index]), floats(cov), floats(shown)
 
     def at(self, *rows, G=None):

@@ -1,0 +1,61 @@
+"""A seeded share of the generated tests, and a check of their oracle."""
+
+import collections
+
+import numpy as np
+import oracle
+import pytest
+from oracle import assert_close
+from scipy.linalg import expm
+
+from generated import calibrate
+from generated.cases import Structure, draw_case
+from generated.exact import floats
+from generated.parts import OU, Linear, Rational, Walk
+from generated.run import findings
+
+MIXED = Linear(("diffuse", "given", "equilibrium"), 2, 1, "linear", has_initial_mean=True)
+FREE = (0, "psd", ()), (1, "rate", ())
+
+
+@pytest.mark.parametrize(
+    ("structure", "draws", "checks"),
+    [
+        (Structure((MIXED,), (8,), has_yerr=True), 40, "likelihood predicted discretized"),
+        (Structure((Linear(("diffuse",) * 3),), (8,), is_even=True), 40, "filtered smoothed"),
+        (Structure((Walk(1), OU()), (12,), free=FREE), 20, "gradient bound simulated"),
+        (Structure((Rational(2, 1),), (640,), is_even=True), 8, "traced derived"),
+    ],
+    ids=["mixed starts", "confounded", "a sum", "a frozen gain"],
+)
+def test_drawn_cases(structure, draws, checks):
+    counts, names = collections.Counter(), checks.split()
+    assert not list(findings(structure, range(draws), names, counts))
+    assert counts["agreed"] > 0.7 * draws * len(names)
+
+
+def test_nearly_singular_noise_gives_the_value_or_a_refusal():
+    outcomes = list(calibrate.outcomes(calibrate.singular, 2, range(30), ["factored"]))
+    assert not [text for _, _, is_finding, text in outcomes if is_finding]
+    assert 0 < sum(np.isnan(error) for _, error, _, _ in outcomes) < 15
+
+
+def test_the_oracle_agrees_with_dense_algebra():
+    structure, compared = Structure((Linear(("diffuse", "given", "given"), 2),), (6,)), 0
+    for case in (draw_case(structure, seed, is_in_odd_units=False) for seed in range(12)):
+        system, rows, joint = case.system, case.rows[0], case.joints[0]
+        F, H, t = floats(system.F), floats(system.H), rows.t
+        is_plain = (
+            joint.has_density and joint.rank and joint.cancellation < 1e4 and t[-1] < 20 + t[0]
+        )
+        if not is_plain or np.isnan(rows.y[0]).all():
+            continue
+        states = oracle.started_states(F, floats(system.W), t, floats(system.first_law(0)[1]))
+        flat = np.vstack([expm(F * (time - t[0]))[:, :1] for time in t])
+        y, noise = rows.y - floats(system.mean), floats(system.obs_var)
+        dense = oracle.Dense(states, H, y, noise, flat=flat)
+        assert_close(float(joint.log_likelihood), dense.log_likelihood(), 1e-6)
+        for ours, theirs in zip(joint.at(3), dense.smoothed()[:2], strict=False):
+            assert_close(ours, theirs[3], 1e-6)
+        compared += 1
+    assert compared >= 3
