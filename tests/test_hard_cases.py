@@ -99,6 +99,12 @@ def test_the_bound_takes_no_information_from_a_diffuse_start():
     assert_allclose(bound(initial_mean=80.0), information**-0.5, rtol=1e-9)
 
 
+def test_one_contrast_bounds_no_two_variances():
+    for step in np.geomspace(1e-4, 1e-2, 12):
+        bound = jaxsde.crlb(IntegratedRandomWalk(1.0, 0.3), t=[0, step, 5])
+        assert np.isinf([bound.psd, bound.obs_var]).all()
+
+
 def test_confounded_states_have_a_finite_sum():
     walk, trend, series = RandomWalk(0.3, 0.1), IntegratedRandomWalk(0.02, 0), np.arange(12.0)
     series = Series(np.sin(series), dt=1)

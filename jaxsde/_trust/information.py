@@ -152,7 +152,22 @@ def _without_diffuse(
     rest = information - jnp.einsum("aino,bino->ab", BU, BU) - Uc @ Uc.T
     rest += jnp.einsum("aij,bij->ab", UBU, UBU) / 2
     is_left = jnp.diag(rest) > 1e-11 * jnp.diag(information)
-    return jnp.where(is_left[:, None] & is_left[None], rest, 0)
+    rest = jnp.where(is_left[:, None] & is_left[None], rest, 0)
+    fixed, whole = lax.stop_gradient((rest, jnp.diag(information)))
+    return _without_rounding(fixed, jnp.where(is_left, whole, 1)) + (rest - fixed)
+
+
+def _without_rounding(rest: Float[Array, "p p"], whole: Float[Array, " p"]) -> Float[Array, "p p"]:
+    """Singular where `rest` is so but for the rounding of the diagonal that it was taken from."""
+
+    def step(left: Array, _: None) -> tuple[Array, Array]:
+        best = jnp.argmax(diagonal(left) / whole)
+        is_real = left[best, best] > 1e-12 * whole[best]
+        column = jnp.where(is_real, left[best] / jnp.sqrt(left[best, best]), 0)
+        return left - jnp.outer(column, column), column
+
+    root = lax.scan(step, rest, length=len(rest))[1]
+    return root.T @ root
 
 
 def _change(

@@ -409,6 +409,8 @@ def bound(case):
     )
     information = exact.information([case.system, *case.nearby], rows) + exact.zeros()
     size = np.array([max(x, exact.NOTHING).sqrt() for x in information.diagonal()])
+    if ((size > 1e-20) & (size < 1e-6)).any():  # unknown or known, it changes the other bounds
+        raise Unjudged("a parameter shows too faintly to say whether it does")
     size = np.where(size > 1e-20, size, exact.ONE)
     ridge = exact.eye(len(size)) * exact.ONE / 10**24
     inflation = exact.solve(information / np.outer(size, size) + ridge, exact.eye(len(size)))

@@ -196,6 +196,8 @@ class Joint:
             self.log_likelihood += system.F.diagonal()[diffuse].sum() * lead
         else:
             self.flat[diffuse] = system.flow_of(diffuse)(-lead)[0] @ self.flat[diffuse]
+            if diffuse.sum() > 1 and np.abs(self.flat / system.units[:, None]).max() > 1e40:
+                self.faintest = 1e-40  # the slower directions are lost, even in these digits
 
     def _shown(self, G, index, sizes):
         """How much the open diffuse directions show in G·state, beside how much they could."""

@@ -42,7 +42,7 @@ def test_nearly_singular_noise_gives_the_value_or_a_refusal():
 
 def test_the_oracle_agrees_with_dense_algebra():
     structure, compared = Structure((Linear(("diffuse", "given", "given"), 2),), (6,)), 0
-    for case in (draw_case(structure, seed, is_in_odd_units=False) for seed in range(12)):
+    for case in (draw_case(structure, seed, is_in_odd_units=False) for seed in range(24)):
         system, rows, joint = case.system, case.rows[0], case.joints[0]
         F, H, t = floats(system.F), floats(system.H), rows.t
         is_plain = (
