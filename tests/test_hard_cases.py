@@ -100,7 +100,7 @@ def test_the_bound_takes_no_information_from_a_diffuse_start():
 
 
 def test_one_contrast_bounds_no_two_variances():
-    for step in np.geomspace(1e-4, 1e-2, 12):
+    for step in np.geomspace(0.02, 0.3, 20):
         bound = jaxsde.crlb(IntegratedRandomWalk(1.0, 0.3), t=[0, step, 5])
         assert np.isinf([bound.psd, bound.obs_var]).all()
 

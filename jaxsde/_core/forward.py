@@ -120,7 +120,8 @@ def _parallel(step: Step, record: Record, extras: Any) -> tuple[ForwardPass, Flo
     theirs = jax.tree.map(lambda x: x[1:], laws)
     level = jnp.abs(laws.mean[..., 0]).max(axis=0)
     is_sound = jax.vmap(_agree, (0, 0, None))(ours, theirs, level).all()
-    if (sizes := jax.vmap(start.rounding)(laws.mean)) is not None:
+    sizes = jax.vmap(start.rounding)(laws.mean)
+    if start.blur is not None and sizes is not None:
         miss = jax.vmap(matmul, (None, 0))(start.blur, jnp.abs(ours.mean - theirs.mean)[..., 1:])
         is_sound &= (miss <= 256 * jnp.finfo(miss.dtype).eps * sizes.max(axis=0)[None]).all()
     # The covariance form rounds more than Q does, so where it agrees nothing has leaked.
