@@ -29,13 +29,19 @@ class Start(NamedTuple):
     waiting: Bool[Array, " d"] | None = None
     blur: Float[Array, "outputs d"] | None = None  # the rounding in an output, per unit of state
 
+    def waits(self, rows: Int[Array, " n"]) -> Bool[Array, " n"]:
+        """Whether any state waits in the step after each of these rows."""
+        if self.first is None or self.waiting is None:
+            return jnp.zeros(len(rows), bool)
+        return (rows < self.first) & self.waiting.any()
+
     def moving(self, rows: Int[Array, " n"], to_the_end: bool) -> Bool[Array, "n d"] | None:
         """Which states move in the step after each of these rows."""
         if self.last is None or (to_the_end and self.waiting is None):
             return None
         moving = jnp.ones((len(rows), len(self.state.cov)), bool)
         if self.waiting is not None:
-            moving = ~((rows < self.first)[:, None] & self.waiting[None])
+            moving = ~(self.waits(rows)[:, None] & self.waiting[None])
         return moving if to_the_end else moving & (rows < self.last)[:, None]
 
     def rounding(self, mean: Float[Array, "d columns"]) -> Float[Array, "outputs k"] | None:
@@ -81,8 +87,8 @@ def fused_stationary_part(system: System) -> Float[Array, "d d"]:
 def given_law(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The initial mean, and the covariance of the states whose start is given."""
     mean, given = system.initial_mean, system.has_start("given")
-    pick = np.eye(len(mean))[list(system.balanced)]
-    if len(pick) and series.u is not None:
+    if any(system.balanced) and series.u is not None:
+        pick = jnp.asarray(np.eye(len(mean))[list(system.balanced)], float)
         mean = jnp.where(np.array(system.balanced), 0, mean)
         push = pick @ (system.F @ mean + system.B @ series.u[0])
         mean = mean - pick.T @ solve(pick @ system.F @ pick.T, push[:, None])[:, 0]
@@ -102,7 +108,9 @@ def chosen_start(system: System, series: Series) -> Start:
     errors = None
     if series.yerr is not None:
         errors = jnp.where(jnp.isnan(series.y), 0, series.yerr).max(axis=0).reshape(-1)
-    spread, blur = _diffuse_scales(*lax.stop_gradient((system, errors)), span, count.astype(float))
+    # Where all is seen at one time, the other rows still tell the unit of time.
+    scales = system, errors, jnp.where(span > 0, span, steps_of(series).max()), count.astype(float)
+    spread, blur = _diffuse_scales(*lax.stop_gradient(scales))
     waiting = system.has_start("diffuse") & ~_drive_others(system)
     return Start(state._replace(cov=cov + jnp.diag(spread)), first, last, waiting, blur)
 
@@ -163,8 +171,8 @@ def _diffuse_scales(
     """
     diffuse, F = system.has_start("diffuse"), system.F
     rate = balanced_norm(jnp.where(np.outer(diffuse, diffuse), F, 0))
-    step = jnp.minimum(span / jnp.maximum(count - 1, 1), 0.5 / balanced_norm(F))
-    step = jnp.where(step > 0, step, 1)
+    step = jnp.where(span > 0, span / jnp.maximum(count - 1, 1), 1)
+    step = jnp.minimum(step, 0.5 / balanced_norm(F))
     visibility = _passed_on(jnp.abs(F).T * step, jnp.abs(system.H).T).T
     spread = reach(F, diagonal(system.W), step)
     # A state that no noise reaches takes as much as would show like the noise of the others.

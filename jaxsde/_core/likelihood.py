@@ -21,7 +21,7 @@ from jaxsde._core.factored import Law, law_of
 from jaxsde._core.forward import filter_step, forward, record_of
 from jaxsde._core.initial import Start, chosen_start, stationary_part, with_stationary_part
 from jaxsde._core.kalman import Motion, Samples, State
-from jaxsde._core.precision import Strain
+from jaxsde._core.precision import Leak, Strain, is_small_leak, rounding_growth
 from jaxsde._core.refusals import explained
 from jaxsde._core.transitions import expand
 from jaxsde._core.validity import checked
@@ -50,6 +50,7 @@ class _Sums(NamedTuple):
     log_det: Float[Array, ""]
     n_seen: Float[Array, ""]
     strain: Strain
+    leak: Leak | None  # only on factors
 
 
 class _Settling(NamedTuple):
@@ -123,7 +124,8 @@ def on_covariance(
 
 
 def on_factors(system: System, series: Series, is_needed: Any = True) -> Float[Array, ""]:
-    return checked(_on_factors(*_in_blocks(system, series), is_needed), system, series)
+    growth = rounding_growth(system, series)
+    return checked(_on_factors(*_in_blocks(system, series), growth, is_needed), system, series)
 
 
 def or_nan(value: Float[Array, ""]) -> Float[Array, ""]:
@@ -169,12 +171,20 @@ _COVARIANCE_FORMS = [fused(functools.partial(_on_covariance, flag)) for flag in 
 
 @fused
 def _on_factors(
-    system: System, start: Start, blocks: _Rows, longest: Array, is_needed: Bool[Array, ""]
+    system: System,
+    start: Start,
+    blocks: _Rows,
+    longest: Array,
+    growth: Array,
+    is_needed: Bool[Array, ""],
 ) -> Float[Array, ""]:
     def run() -> Array:
         full = with_stationary_part(start, stationary_part(system))
         sums = _run(system, full, law_of(full.state), blocks, longest, False)
-        return jnp.where(is_needed & sums.strain.spares_factors(system.H), _total(sums), jnp.nan)
+        assert sums.leak is not None
+        is_kept = sums.strain.spares_factors(system.H)
+        is_kept &= is_small_leak(sums.leak.total, sums.n_seen, growth)
+        return jnp.where(is_needed & is_kept, _total(sums), jnp.nan)
 
     return lax.cond(in_any_lane(is_needed), run, lambda: jnp.full((), jnp.nan, float))
 
@@ -211,28 +221,30 @@ def _run(
         sums = _absorb(carry.sums, start, system.H, samples, motion._replace(moving=moving))
         if not may_settle:
             return carry._replace(sums=sums)
-        fixed = system, Motion(motion.A, motion.Q), sums.state[1], carry.memory
+        fixed: tuple = system, Motion(motion.A, motion.Q), sums.state[1], carry.memory
         memory, settled = _convergence(*lax.stop_gradient(fixed))
         has_gap = jnp.isnan(rows.y).any()
         return _Settling(sums, jnp.where(has_gap, jnp.eye(d), memory), settled & ~has_gap)
 
     def step(carry: _Settling, row: tuple[_Rows, Array]) -> tuple[_Settling, None]:
         rows, index = row
-        kind, branches = (index < n_wanted).astype(jnp.int32), [full]
+        kind = (index < n_wanted).astype(jnp.int32)
+        branches: list[Callable] = [full]
         if may_settle:
             # Samples that are missing after the last one seen disturb nothing.
             missing = jnp.isnan(rows.y).reshape(-1)
             has_gap = (missing[:-1] & ~missing[1:]).any() | missing[-1] & (index < n_wanted - 1)
             kind, branches = kind * (1 + (has_gap | ~carry.settled)), [steady, full]
         # Kind 0 skips a block of padding. A later branch is right wherever an earlier one is.
-        branches = [lambda carry, *_: carry, *map(jax.checkpoint, branches)]  # type: ignore[list-item]
+        branches = [lambda carry, *_: carry, *map(jax.checkpoint, branches)]
         return lax.switch(max_over_lanes(kind), branches, carry, rows, index), None
 
     n_wanted = lax.while_loop(
         lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, n_blocks
     )
     evidence, zero = Evidence.none(state.mean.shape[1] - 1), jnp.zeros(())
-    sums = _Sums(state, evidence, zero, zero, Strain.none(system.H))
+    leak = Leak.of(start.state.cov) if isinstance(state, Law) else None
+    sums = _Sums(state, evidence, zero, zero, Strain.none(system.H), leak)
     first = _Settling(sums, *((jnp.eye(d), jnp.array(False)) if may_settle else (None, None)))
     return lax.scan(step, first, (blocks, jnp.arange(n_blocks)))[0].sums
 
@@ -242,20 +254,21 @@ def _absorb(
 ) -> _Sums:
     is_factored = isinstance(sums.state, Law)
 
-    def step(carry: tuple[Any, Array], row: tuple[Samples, Any]) -> tuple[tuple, tuple]:
-        (state, largest), own = carry, motion.at(row[1])
+    def step(carry: tuple, row: tuple[Samples, Any]) -> tuple[tuple, tuple]:
+        (state, largest, leak), own = carry, motion.at(row[1])
+        following: State | Law
         if is_factored:
             following, found, _ = filter_step(state, H, row[0], own, None)
-            size = state.spread.variances()
+            size, leak = state.spread.variances(), leak.after(H, row[0], found, own)
         else:
             updated, found = kalman.update(state, H, row[0])
             following, size = kalman.advance(updated, own), state.cov
         largest = jnp.maximum(largest, lax.stop_gradient(size))
-        return (following, largest), (found.value, found.variance, start.rounding(state.mean))
+        return (following, largest, leak), (found.value, found.variance, start.rounding(state.mean))
 
     d = H.shape[1]
-    first = sums.state, jnp.zeros(d if is_factored else (d, d))
-    (state, largest), (v, S, rounding) = lax.scan(step, first, (samples, motion.varying()))
+    first = sums.state, jnp.zeros(d if is_factored else (d, d)), sums.leak
+    (state, largest, leak), (v, S, rounding) = lax.scan(step, first, (samples, motion.varying()))
     largest = largest if is_factored else diagonal(largest)
     return _Sums(
         state,
@@ -263,6 +276,7 @@ def _absorb(
         sums.log_det + _sum_of_logs(S),
         sums.n_seen + samples.seen.sum(),
         sums.strain.after(largest, samples, S),
+        leak,
     )
 
 
@@ -287,6 +301,7 @@ def _absorb_steady(sums: _Sums, system: System, samples: Samples, motion: Motion
         sums.log_det + (counts * jnp.log(S)).sum(),
         sums.n_seen + counts.sum(),
         sums.strain._replace(level=sums.strain.level + level),
+        None,
     )
 
 

@@ -94,7 +94,7 @@ def _of_innovations(own: _Filter, slopes: _Filter) -> tuple[Float[Array, "p p"],
     def stacked(derivative: Float[Array, "d ... p"]) -> Array:
         return jnp.moveaxis(derivative, -1, 0).reshape(p * d, *derivative.shape[1:-1])
 
-    def step(carry: tuple[Array, ...], rows: tuple[_Row, _Row]) -> tuple[tuple[Array, ...], None]:
+    def step(carry: tuple, rows: tuple[_Row, _Row]) -> tuple[tuple, None]:
         (moments, information, terms), (S, K, _, A, drive) = carry, rows[0]
         dS, dK, d_offset, dA, d_drive = rows[1]
         for j in range(len(H)):
@@ -153,7 +153,22 @@ def _without_diffuse(
     rest = information - jnp.einsum("aino,bino->ab", BU, BU) - Uc @ Uc.T
     rest += jnp.einsum("aij,bij->ab", UBU, UBU) / 2
     is_left = jnp.diag(rest) > 1e-11 * jnp.diag(information)
-    return jnp.where(is_left[:, None] & is_left[None], rest, 0)
+    rest = jnp.where(is_left[:, None] & is_left[None], rest, 0)
+    fixed, whole = lax.stop_gradient((rest, jnp.diag(information)))
+    return _without_rounding(fixed, jnp.where(is_left, whole, 1)) + (rest - fixed)
+
+
+def _without_rounding(rest: Float[Array, "p p"], whole: Float[Array, " p"]) -> Float[Array, "p p"]:
+    """Singular where `rest` is so but for the rounding of the diagonal that it was taken from."""
+
+    def step(left: Array, _: None) -> tuple[Array, Array]:
+        best = jnp.argmax(diagonal(left) / whole)
+        is_real = left[best, best] > 1e-12 * whole[best]
+        column = jnp.where(is_real, left[best] / jnp.sqrt(left[best, best]), 0)
+        return left - jnp.outer(column, column), column
+
+    root = lax.scan(step, rest, length=len(rest))[1]
+    return root.T @ root
 
 
 def _change(

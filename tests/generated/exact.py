@@ -196,6 +196,8 @@ class Joint:
             self.log_likelihood += system.F.diagonal()[diffuse].sum() * lead
         else:
             self.flat[diffuse] = system.flow_of(diffuse)(-lead)[0] @ self.flat[diffuse]
+            if diffuse.sum() > 1 and np.abs(self.flat / system.units[:, None]).max() > 1e40:
+                self.faintest = 1e-40  # the slower directions are lost, even in these digits
 
     def _shown(self, G, index, sizes):
         """How much the open diffuse directions show in G·state, beside how much they could."""
@@ -253,7 +255,11 @@ class Joint:
     def moments(self, G, index, rows):
         """Mean and covariance of G·(these entries), and how much open directions show in it."""
         cov = G @ self.cov[np.ix_(index, index)] @ G.T
-        shown = self._shown(G, index, np.concatenate([self.paths[row] for row in rows]))
+        sizes = np.concatenate([self.paths[row] for row in rows])
+        shown = self._shown(G, index, sizes)
+        # Floats round away a direction that has decayed this far, so it counts as undecided.
+        has_decayed = self._shown(G, index, np.tile(self.system.units, len(rows))) < UNSEEN
+        shown = np.where(has_decayed, np.minimum(shown, 1000 * UNSEEN), shown)
         return floats(G @ self.mean[index]), floats(cov), floats(shown)
 
     def at(self, *rows, G=None):
