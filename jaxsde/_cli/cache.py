@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -36,15 +37,14 @@ _SEAL_SIZE = hashlib.sha256().digest_size
 
 @contextlib.contextmanager
 def enabled() -> Iterator[None]:
-    """Use the folder JAXSDE_CACHE_DIR, or the user's cache folder. An empty value turns it off."""
-    folder = None if jax.config.values["jax_disable_jit"] else _private_folder()
-    if folder is None:
+    """Use the folder JAXSDE_CACHE_DIR, or the user's cache folder. If empty, use no disk."""
+    if jax.config.values["jax_disable_jit"]:
         yield
         return
     # A program that JAX has loaded from its own cache is saved without its machine code.
     was_on = jax.config.values["jax_enable_compilation_cache"]
     _switch_jax_cache(False)
-    token = compiled.store.set(functools.partial(_program, folder, {}))
+    token = compiled.store.set(functools.partial(_program, _private_folder(), {}))
     try:
         yield
     finally:
@@ -77,15 +77,15 @@ def _private_folder() -> Path | None:
 
 
 def _program(
-    folder: Path, programs: dict[Any, Future], function: Callable, args: tuple, lower: Lower
+    folder: Path | None, programs: dict[Any, Future], function: Callable, args: tuple, lower: Lower
 ) -> Future:
     def compile_and_save(lowered: jax.stages.Lowered) -> Callable:
         program = _compile(lowered)
-        _save(folder / key, program)
+        _save(path, program, "lapack" in lowered.as_text())
         return program
 
-    if _holds_foreign_code(args):
-        # No name tells whether it has been edited since, or even which class it is.
+    if folder is None or _holds_foreign_code(args):
+        # No name tells whether foreign code has been edited since, or which class it is.
         leaves, structure = jax.tree.flatten(args)
         exact = function, structure, *(jax.typeof(x) if eqx.is_array(x) else x for x in leaves)
         if exact not in programs:
@@ -93,8 +93,9 @@ def _program(
         return programs[exact]
     if (key := _key(function, args)) in programs:
         return programs[key]
+    path = folder / key
     try:
-        loaded = _load(folder / key)
+        loaded = _load(path)
     except Exception:  # absent or damaged: it is compiled anew
         programs[key] = in_background(functools.partial(compile_and_save, lower()))
         return programs[key]
@@ -131,8 +132,9 @@ def _holds_foreign_code(thing: Any) -> bool:
 def _key(function: Callable, args: tuple) -> str:
     leaves, structure = jax.tree.flatten(args)
     kinds = [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
-    described = (function.__module__, function.__qualname__, structure, kinds)
-    return hashlib.sha256((_environment() + repr(described)).encode()).hexdigest()
+    described = repr((function.__module__, function.__qualname__, structure, kinds))
+    described = re.sub(" at 0x[0-9a-f]+", "", described)  # a function's address differs each run
+    return hashlib.sha256((_environment() + described).encode()).hexdigest()
 
 
 def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
@@ -150,20 +152,21 @@ def _load(path: Path) -> Any:
     seal, payload = content[:_SEAL_SIZE], content[_SEAL_SIZE:]
     if seal != _seal(path, payload):
         raise LookupError(f"{path} does not hold what was saved under that name.")
-    code, inputs, example = pickle.loads(payload)
-    _link_lapack()
+    code, inputs, example, calls_lapack = pickle.loads(payload)
+    if calls_lapack:
+        _link_lapack()
     outputs, devices = jax.tree.structure(example), jax.local_devices()[:1]
     return deserialize_and_load(code, inputs, outputs, execution_devices=devices)
 
 
-def _save(path: Path, executable: Any) -> None:
+def _save(path: Path, executable: Any, calls_lapack: bool) -> None:
     from jax.experimental.serialize_executable import serialize
 
     with contextlib.suppress(Exception):  # a cache that cannot be written only costs time
         code, inputs, outputs = serialize(executable)
         # The structure of an equinox module does not survive pickling, but an example of it does.
         example = outputs.unflatten(range(outputs.num_leaves))
-        payload = pickle.dumps((code, inputs, example))
+        payload = pickle.dumps((code, inputs, example, calls_lapack))
         path.unlink(missing_ok=True)  # or a link in its place would be written through
         write_atomically(path, _seal(path, payload) + payload)
         for old in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-_MOST_FILES]:

@@ -14,7 +14,7 @@ from jaxsde._cli.model_names import model_names, references_in, shape_without_in
 from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
 from jaxsde._cli.terminal import add_progress_arguments, show, shows_progress, tell, warn
 from jaxsde._errors import InputError
-from jaxsde._estimate.fit import fit
+from jaxsde._estimate.fit import fit, prepare
 from jaxsde._estimate.methods.bo import EnsembleBO
 from jaxsde._estimate.methods.em import EM
 from jaxsde._estimate.methods.mle import MLE
@@ -24,7 +24,14 @@ from jaxsde._models.entries import free_entries, named_entries
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series
 from jaxsde._reading import Reading
-from jaxsde._reports.findings import Findings, Uncertainty, examine, findings_to_json, strict_json
+from jaxsde._reports.findings import (
+    Findings,
+    Uncertainty,
+    examine,
+    findings_to_json,
+    prepare_findings,
+    strict_json,
+)
 from jaxsde._reports.plots import image_format, plot, save_figure
 from jaxsde._reports.summary import describe, describe_selection
 from jaxsde._saving.atomic import check_outputs
@@ -150,6 +157,8 @@ def _estimate(
     key, progress = jax.random.key(arguments.seed), shows_progress(arguments)
     if len(candidates) == 1:
         (model,) = candidates.values()
+        prepare(model, series)
+        prepare_findings(model, series)
         return fit(model, series, method, key, progress=progress), None
     selection = select(candidates, series, method=method, key=key, progress=progress)
     return selection.best, selection

@@ -39,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     if argv is None:
         gc.freeze()  # or tracing would have the collector walk all that was imported, many times
+        gc.set_threshold(100_000, 50, 100)
         interrupt.watch()
     try:
         status = _run(list(sys.argv[1:] if argv is None else argv))

@@ -87,10 +87,10 @@ def fused_stationary_part(system: System) -> Float[Array, "d d"]:
 def given_law(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The initial mean, and the covariance of the states whose start is given."""
     mean, given = system.initial_mean, system.has_start("given")
-    if any(system.balanced) and series.u is not None:
+    if any(system.balanced):
         pick = jnp.asarray(np.eye(len(mean))[list(system.balanced)], float)
         mean = jnp.where(np.array(system.balanced), 0, mean)
-        push = pick @ (system.F @ mean + system.B @ series.u[0])
+        push = pick @ (system.F @ mean + (0 if series.u is None else system.B @ series.u[0]))
         mean = mean - pick.T @ solve(pick @ system.F @ pick.T, push[:, None])[:, 0]
     return mean, jnp.where(np.outer(given, given), system.initial_cov, 0)
 

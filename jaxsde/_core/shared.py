@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsde._core.initial import fused_stationary_part
 from jaxsde._core.precision import has_sound_axes
 from jaxsde._models.entries import parts_of
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
+from jaxsde._numerics.host import AnyArray
 
 _STATIC = ("start", "hold", "balanced", "is_companion")
 
@@ -35,7 +36,7 @@ def shared_system(model: Model) -> System:
 class Packed:
     """Shared systems as one array, since each array that a call passes costs microseconds."""
 
-    numbers: Float[Array, "*lanes size"]
+    numbers: Float[AnyArray, "*lanes size"]
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
     settings: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
 
@@ -55,7 +56,7 @@ class Packed:
     def system(self) -> System:
         """Its arrays keep the leading axes."""
         ends, lanes = np.cumsum([math.prod(s) for _, s in self.shapes]), self.numbers.shape[:-1]
-        arrays = {
+        arrays: dict[str, Any] = {
             name: self.numbers[..., end - math.prod(shape) : end].reshape((*lanes, *shape))
             for (name, shape), end in zip(self.shapes, ends, strict=True)
         }

@@ -1,7 +1,7 @@
 """Judge the point that a method found: its covariance, its doubtful parameters, its status."""
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxsde._estimate.problem import Found
 from jaxsde._estimate.result import FitResult, Status, Summit, has_estimate
@@ -9,7 +9,7 @@ from jaxsde._models.entries import fill, free_entries
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model
 from jaxsde._models.series import Groups
-from jaxsde._numerics.host import namespace
+from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Peak, principal_axes
 
 _SHORT_OF_PEAK = 0.05  # nats
@@ -63,7 +63,7 @@ def assess(found: Found) -> FitResult:
     )
 
 
-def _inverse_curvature(peak: Peak, at_bound: Bool[Array, " p"]) -> Float[Array, "p p"]:
+def _inverse_curvature(peak: Peak, at_bound: Bool[AnyArray, " p"]) -> Float[AnyArray, "p p"]:
     # A parameter at a bound is held there; its own spread is how fast the objective falls away.
     xp = namespace(peak)
     alone = xp.diag(xp.abs(xp.diag(peak.curvature)) + peak.gradient**2)
@@ -75,8 +75,8 @@ def _inverse_curvature(peak: Peak, at_bound: Bool[Array, " p"]) -> Float[Array, 
 
 
 def _is_white(
-    free: Model, system: System, groups: Groups, log_likelihood: Array, count: Array
-) -> Bool[Array, ""]:
+    free: Model, system: System, groups: Groups, log_likelihood: AnyArray, count: AnyArray
+) -> Bool[AnyArray, ""]:
     """Whether independent samples of a fitted variance are as good a model, by BIC."""
     xp, m = namespace((system, groups)), system.n_outputs
     extra = sum(not name.split("[")[0].endswith("mean") for name in free_entries(free)) - m

@@ -7,7 +7,7 @@ the data's variance would mislead the search.
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsde._core.kalman import check_match
 from jaxsde._estimate.decoding import Decode
@@ -15,7 +15,7 @@ from jaxsde._estimate.space import Places
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model
 from jaxsde._models.series import Groups, Series, elapsed_of
-from jaxsde._numerics.host import namespace
+from jaxsde._numerics.host import AnyArray, namespace
 
 _HIGHEST_POWER = 3
 
@@ -33,7 +33,7 @@ def centred(free: Model, groups: Groups, decode: Decode) -> Groups:
     return tuple(_without(_polynomials(system), members) for members in groups)
 
 
-def _without(coefficients: Float[Array, "powers outputs k"], members: Series) -> Series:
+def _without(coefficients: Float[AnyArray, "powers outputs k"], members: Series) -> Series:
     """Each series less its least-squares fit by these polynomials, by Gram and Schmidt."""
     xp, y = namespace((coefficients, members)), members.y.reshape(*members.y.shape[:2], -1)
     seen, t = ~xp.isnan(y), elapsed_of(members)[..., None]
@@ -49,11 +49,11 @@ def _without(coefficients: Float[Array, "powers outputs k"], members: Series) ->
     return eqx.tree_at(lambda s: s.y, members, rest)
 
 
-def _polynomials(system: System) -> Float[Array, "powers outputs k"]:
+def _polynomials(system: System) -> Float[AnyArray, "powers outputs k"]:
     """Each diffuse state's path in the outputs if it is a polynomial at any parameters, else 0."""
     xp, diffuse = namespace(system), system.has_start("diffuse")
 
-    def times(A: Array, B: Array) -> Array:
+    def times(A: AnyArray, B: AnyArray) -> AnyArray:
         return xp.where(B[None] == 0, 0, A[:, :, None] * B[None]).sum(axis=1)
 
     term, found = xp.asarray(system.selector("diffuse").T), []

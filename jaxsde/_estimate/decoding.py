@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxsde._core.shared import Packed, shared_system
 from jaxsde._models.covariance import correlated, from_correlations
@@ -21,10 +21,11 @@ from jaxsde._models.free import has_free, is_left_out, shape_of
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, parameters, replace
 from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.lanes import LANES, for_each_lane, in_bundles
 
 # Rows of all entries, with the names that hold coordinates, to rows of values and their systems.
-Decode = Callable[[Array, Collection[str]], tuple[Float[Array, "lanes entries"], System]]
+Decode = Callable[[AnyArray, Collection[str]], tuple[Float[AnyArray, "lanes entries"], System]]
 
 
 class Kind(NamedTuple):
@@ -44,10 +45,10 @@ class Kind(NamedTuple):
     def size(self) -> int:
         return sum(math.prod(shape_of(p)) for p in named_parameters(self.template).values())
 
-    def holding(self, entries: Float[Array, " entries"]) -> Model:
+    def holding(self, entries: Float[AnyArray, " entries"]) -> Model:
         used = 0
 
-        def taken(slot: Any) -> Array:
+        def taken(slot: Any) -> AnyArray:
             nonlocal used
             used += slot.size
             return entries[used - slot.size : used].reshape(slot.shape)
@@ -85,12 +86,12 @@ def recoded_in(free: Model) -> list[str]:
     return [name for name in with_coordinates(free) if is_left_out(named_parameters(free)[name])]
 
 
-def entries_in(model: Model) -> Float[Array, " entries"]:
+def entries_in(model: Model) -> Float[AnyArray, " entries"]:
     return jnp.concatenate([jnp.ravel(p) for p in named_parameters(model).values()])
 
 
 def traced_decoder(kind: Kind) -> Decode:
-    def one(entries: Array, recoded: Collection[str]) -> tuple[Array, System]:
+    def one(entries: AnyArray, recoded: Collection[str]) -> tuple[AnyArray, System]:
         model = kind.decoded(kind.holding(entries), dict.fromkeys(recoded, True))
         return entries_in(model), system_of(model)
 
@@ -136,20 +137,27 @@ class HostDecoder:
         return np.array([name in recoded for name in self._names], bool)
 
 
-def _one(kind: Kind, flags: Bool[Array, " names"], entries: Array) -> tuple[Array, Packed]:
+def _one(kind: Kind, flags: Bool[AnyArray, " names"], entries: AnyArray) -> tuple[AnyArray, Packed]:
     recoded = dict(zip(with_coordinates(kind.template), flags, strict=True))
     model = kind.decoded(kind.holding(entries), recoded)
     return entries_in(model), Packed.of(shared_system(model))
 
 
-def _forward(kind: Kind, flags: Array, rows: Array, count: Array) -> tuple[Array, Packed]:
+def _forward(
+    kind: Kind, flags: AnyArray, rows: AnyArray, count: AnyArray
+) -> tuple[AnyArray, Packed]:
     return for_each_lane(functools.partial(_one, kind, flags), count, rows)
 
 
 def _backward(
-    kind: Kind, flags: Array, rows: Array, of_values: Array, of_system: Array, count: Array
-) -> Float[Array, "lanes entries"]:
-    def one(entries: Array, of_values: Array, of_system: Array) -> Array:
+    kind: Kind,
+    flags: AnyArray,
+    rows: AnyArray,
+    of_values: AnyArray,
+    of_system: AnyArray,
+    count: AnyArray,
+) -> Float[AnyArray, "lanes entries"]:
+    def one(entries: AnyArray, of_values: AnyArray, of_system: AnyArray) -> AnyArray:
         (_, packed), pull_back = jax.vjp(functools.partial(_one, kind, flags), entries)
         return pull_back((of_values, packed.holding(of_system)))[0]
 

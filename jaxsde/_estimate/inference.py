@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsde._estimate.ranges import FAR, drawn, of_terms
 from jaxsde._models.free import Free
 from jaxsde._models.linear import System
 from jaxsde._models.scales import Range, Scales, rate_range
-from jaxsde._numerics.host import namespace
+from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._numerics.small import solve
 
 _PROBE, _NUDGE = 5.0, 0.01  # in e-folds
@@ -29,17 +29,17 @@ class _Targets(NamedTuple):
 
     units: Float[np.ndarray, "entries d"]
     rates: Float[np.ndarray, "entries d"]
-    size: Float[Array, " entries"]
+    size: Float[AnyArray, " entries"]
     weight: Float[np.ndarray, " entries"]  # of an entry that no unknown moves
 
 
 def inferred(
     unknown: dict[int, Free],
-    base: Float[Array, " entries"],
-    systems_at: Callable[[Array], System],
+    base: Float[AnyArray, " entries"],
+    systems_at: Callable[[AnyArray], System],
     scales: Scales,
     design: Iterator[np.ndarray],
-) -> dict[int, tuple[Range, Float[Array, " n"]]]:
+) -> dict[int, tuple[Range, Float[AnyArray, " n"]]]:
     """A range and candidates for each unknown entry, by its place in `base`."""
     xp, k = namespace(scales), len(unknown)
     terms = [of_terms(entry, xp) for entry in unknown.values()]
@@ -47,7 +47,7 @@ def inferred(
     plain = xp.stack(list(map(_plain_value, unknown.values(), terms))) * (1 + np.arange(k) / 97)
     pick = np.eye(len(base))[list(unknown)]
 
-    def systems(logs: Float[Array, "lanes k"], is_exponent: Array) -> System:
+    def systems(logs: Float[AnyArray, "lanes k"], is_exponent: AnyArray) -> System:
         rows = xp.where(is_exponent, plain[None] + logs, plain[None] * xp.exp(logs)) @ pick
         return systems_at(xp.where(pick.any(axis=0)[None], rows, base[None]))
 
@@ -58,8 +58,9 @@ def inferred(
     as_power, as_exponent = (
         _is_steady(entries[i : i + 2 * k], entries[0]) for i in (k + 1, 3 * k + 1)
     )
-    is_exponent = as_exponent & ~as_power & ~is_positive
-    is_usable, limits = as_power | is_exponent, rate_range(scales)
+    is_exponent: AnyArray = as_exponent & ~as_power & ~is_positive
+    is_usable: AnyArray = as_power | is_exponent
+    limits = rate_range(scales)
     logs, slopes = _fitted(
         lambda x: systems(x[None] + nudges, is_exponent[None]), is_usable, scales
     )
@@ -82,7 +83,7 @@ def inferred(
     return found
 
 
-def _plain_value(entry: Free, terms: Range) -> Float[Array, ""]:
+def _plain_value(entry: Free, terms: Range) -> Float[AnyArray, ""]:
     """A value within the terms that is not 0."""
     xp = namespace(terms)
     signed = xp.where(terms.high > 0, terms.high, terms.low) / 2
@@ -90,7 +91,7 @@ def _plain_value(entry: Free, terms: Range) -> Float[Array, ""]:
     return value if entry.start is None else xp.where(entry.start == 0, value, entry.start)
 
 
-def _entries(systems: System) -> Float[Array, "lanes entries"]:
+def _entries(systems: System) -> Float[AnyArray, "lanes entries"]:
     noise, spread = (x.diagonal(0, 1, 2) for x in (systems.W, systems.initial_cov))
     own = systems.F, noise, systems.H, systems.B, systems.D, systems.obs_var, systems.mean
     own += systems.initial_mean, spread  # type: ignore[assignment]
@@ -124,7 +125,9 @@ def _targets(systems: System, scales: Scales) -> _Targets:
     return _Targets(units, rates, xp.concatenate([b[2] for b in blocks]), weight)
 
 
-def _is_steady(moved: Float[Array, "2k entries"], entries: Float[Array, " entries"]) -> Array:
+def _is_steady(
+    moved: Float[AnyArray, "2k entries"], entries: Float[AnyArray, " entries"]
+) -> AnyArray:
     """Whether each unknown, taken far up and then far down, moves the entries like a low power."""
     xp = namespace(moved)
     powers = xp.abs(xp.log(xp.abs(moved / entries[None]))) / _PROBE
@@ -133,8 +136,8 @@ def _is_steady(moved: Float[Array, "2k entries"], entries: Float[Array, " entrie
 
 
 def _fitted(
-    nudged_at: Callable[[Array], System], is_usable: Array, scales: Scales
-) -> tuple[Float[Array, " k"], Float[Array, "k d"]]:
+    nudged_at: Callable[[AnyArray], System], is_usable: AnyArray, scales: Scales
+) -> tuple[Float[AnyArray, " k"], Float[AnyArray, "k d"]]:
     """The unknowns' logarithms at the middle rate, and their slopes in each state's log rate."""
     xp, k, limits = namespace(scales), len(is_usable), rate_range(scales)
     logs = xp.zeros(k)
@@ -159,8 +162,8 @@ def _fitted(
 
 
 def _as_size(
-    sizes: Float[Array, " n"], unit: np.ndarray, slope: System, terms: Range
-) -> tuple[Range, Array]:
+    sizes: Float[AnyArray, " n"], unit: np.ndarray, slope: System, terms: Range
+) -> tuple[Range, AnyArray]:
     xp = namespace(sizes)
     least, most, typical = sizes.min(), sizes.max(), xp.exp(xp.log(sizes).mean())
     positive = Range(least / FAR**2, least, most, most * FAR**2, 0.0, True), sizes
@@ -172,13 +175,13 @@ def _as_size(
     return _either(terms.positive, positive, signed)
 
 
-def _as_exponent(values: Float[Array, " n"]) -> tuple[Range, Array]:
+def _as_exponent(values: Float[AnyArray, " n"]) -> tuple[Range, AnyArray]:
     return Range(-np.inf, values.min(), values.max(), np.inf, 0.0, False), values
 
 
 def _as_level(
-    slope: System, H: Float[Array, "outputs d"], scales: Scales, unit: np.ndarray
-) -> tuple[Array, tuple[Range, Array]]:
+    slope: System, H: Float[AnyArray, "outputs d"], scales: Scales, unit: np.ndarray
+) -> tuple[AnyArray, tuple[Range, AnyArray]]:
     """Whether a parameter only shifts y, and then its range: the data's mean may be far from 0."""
     xp, shift = namespace(scales), slope.mean + H @ slope.initial_mean
     others = slope.F, slope.W, slope.H, slope.B, slope.D, slope.obs_var, slope.initial_cov
@@ -189,7 +192,9 @@ def _as_level(
     return is_level, (r, centre + width * (unit - 0.5))
 
 
-def _is_on_scale(entry: Free, r: Range, terms: Range, is_exponent: Array, exponents: Array) -> Any:
+def _is_on_scale(
+    entry: Free, r: Range, terms: Range, is_exponent: AnyArray, exponents: AnyArray
+) -> Any:
     """Whether the user's own terms are near enough to the data's scales to be followed."""
     xp = namespace((r, terms))
     if entry.start is None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.decoding import Decode, recoded_in, with_coordinates
@@ -19,7 +19,7 @@ from jaxsde._models.entries import parts_of
 from jaxsde._models.free import entries_of, has_free, is_estimated, is_plain, shape_of
 from jaxsde._models.model import Model, parameters
 from jaxsde._models.scales import SIGNAL_VARIANCE, Range, Scales
-from jaxsde._numerics.host import namespace
+from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Box
 
 
@@ -33,12 +33,12 @@ class _Slot(NamedTuple):
 
 
 # The range of each entry's search and its candidates, by the entry's place.
-_Draws = dict[int, tuple[Range, Float[Array, " n"]]]
+_Draws = dict[int, tuple[Range, Float[AnyArray, " n"]]]
 
 
 def lay_out(
     free: Model, scales: Scales, decode: Decode, n_groups: int, group_size: int, recode: bool
-) -> tuple[Space, Float[Array, "groups size p"]]:
+) -> tuple[Space, Float[AnyArray, "groups size p"]]:
     """The space, and candidate starts in groups that cover different parts of it."""
     places, slots, n = Places.of(free), _slots(free, scales), n_groups * group_size
     design, recoded = _design(n), recoded_in(free) if recode else []
@@ -99,8 +99,8 @@ def _searched_itself(
 
 
 def _space(
-    free: Model, found: list[tuple[Range, Array]], recoded: tuple[str, ...], n_groups: int
-) -> tuple[Space, Float[Array, "groups size p"]]:
+    free: Model, found: list[tuple[Range, AnyArray]], recoded: tuple[str, ...], n_groups: int
+) -> tuple[Space, Float[AnyArray, "groups size p"]]:
     xp, (ranges, candidates) = namespace(found), zip(*found, strict=True)
     r = Range(*(xp.stack([xp.asarray(x, float) for x in xs]) for xs in zip(*ranges, strict=True)))
     positive, centre = r.positive > 0, (r.low + r.high) / 2

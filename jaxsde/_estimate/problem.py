@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.centring import centred
@@ -20,7 +20,7 @@ from jaxsde._models.entries import fill, free_entries
 from jaxsde._models.model import Model
 from jaxsde._models.scales import measure
 from jaxsde._models.series import Data, Groups, group
-from jaxsde._numerics.host import namespace
+from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Peak, Stop, Vector
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ class Found(NamedTuple):
 
     surface: Surface | HostSurface
     peak: Peak
-    n_evals: Int[Array, ""]
+    n_evals: Int[AnyArray, ""]
     trace: Any = None
     unmapped: Any = np.False_  # whether the discrete EM found no continuous model
 
@@ -61,35 +61,35 @@ class Problem:
     _recode: bool = True
 
     @property
-    def lower(self) -> Float[Array, " p"]:
+    def lower(self) -> Float[AnyArray, " p"]:
         """The box's lower corner. It may be infinite."""
         return self._surface.space.box.lower
 
     @property
-    def upper(self) -> Float[Array, " p"]:
+    def upper(self) -> Float[AnyArray, " p"]:
         """The box's upper corner. It may be infinite."""
         return self._surface.space.box.upper
 
     @property
-    def starts(self) -> Float[Array, "n p"]:
+    def starts(self) -> Float[AnyArray, "n p"]:
         """Points spread over the scales of the data. The first uses any `Free(start=...)`."""
         return self._candidates.reshape(-1, self._candidates.shape[-1])
 
-    def value(self, z: Vector) -> Float[Array, "*points"]:
+    def value(self, z: Vector) -> Float[AnyArray, "*points"]:
         """The log-likelihood or the user's objective, plus any log prior. NaN if there is none."""
         return self._surface.value(z)
 
-    def value_and_gradient(self, z: Vector) -> tuple[Float[Array, "*points"], Vector]:
+    def value_and_gradient(self, z: Vector) -> tuple[Float[AnyArray, "*points"], Vector]:
         """`value`, and its gradient in `z`."""
         return self._surface.value_and_gradient(z)
 
-    def model(self, z: Float[Array, " p"]) -> Model:
+    def model(self, z: Float[AnyArray, " p"]) -> Model:
         """The model at one point."""
         return fill(self._free, self._surface.values(z))
 
     def repeat(
         self,
-        step: Callable[[Int[Array, ""], T], T],
+        step: Callable[[Int[AnyArray, ""], T], T],
         state: T,
         count: int,
         until: Callable[[T], Any] | None = None,
@@ -101,7 +101,7 @@ class Problem:
         return self._surface.repeat(step, state, count, until)
 
     def finish(
-        self, z: Float[Array, " p"], n_evals: Any = 0, *, polish: bool = True, trace: Any = None
+        self, z: Float[AnyArray, " p"], n_evals: Any = 0, *, polish: bool = True, trace: Any = None
     ) -> Found:
         """End a search at `z`, where the curvature is measured for the errors and the status.
 
@@ -150,11 +150,11 @@ class Problem:
         return self._posed[0]
 
     @property
-    def _candidates(self) -> Float[Array, "groups tries p"]:
+    def _candidates(self) -> Float[AnyArray, "groups tries p"]:
         return self._posed[1]
 
     @functools.cached_property
-    def _posed(self) -> tuple[Surface | HostSurface, Array]:
+    def _posed(self) -> tuple[Surface | HostSurface, AnyArray]:
         """Only when first asked for, so that a method can change the terms at no cost."""
         size = sum(not name.endswith("mean") for name in free_entries(self._free))
         n_starts = self._n_starts or self._effort * _STARTS[min(size, len(_STARTS) - 1)]

@@ -3,18 +3,18 @@
 from types import ModuleType
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsde._models.free import Free
 from jaxsde._models.scales import Range
-from jaxsde._numerics.host import namespace
+from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.box import between
 
 FAR = 1e8  # how far a positive parameter may stray from where it is expected
 CORRELATION = Range(-1 + 1e-9, -0.9, 0.9, 1 - 1e-9, (-0.5, 0.5), positive=False)
 
 
-def drawn(r: Range, unit: Float[np.ndarray, " n"]) -> Float[Array, " n"]:
+def drawn(r: Range, unit: Float[np.ndarray, " n"]) -> Float[AnyArray, " n"]:
     low, high = r.starts or (r.low, r.high)
     return between(low, high, unit, r.positive)
 
@@ -35,14 +35,14 @@ def of_terms(entry: Free, xp: ModuleType) -> Range:
     return Range(hard[0], low, high, hard[1], positive=positive)
 
 
-def around(candidates: Float[Array, " n"]) -> Range:
+def around(candidates: Float[AnyArray, " n"]) -> Range:
     xp = namespace(candidates)
     low = xp.where(candidates > 0, candidates, np.inf).min() / 10
     high = xp.where(candidates > 0, candidates, 0).max() * 10
     return Range(low / FAR**2, low, high, high * FAR**2)
 
 
-def folded(r: Range, values: Float[Array, " n"], entry: Free) -> Float[Array, " n"]:
+def folded(r: Range, values: Float[AnyArray, " n"], entry: Free) -> Float[AnyArray, " n"]:
     """Reflect positive candidates into the user's bounds, where clipping would pile them up."""
     xp, inside, lower, upper = (
         namespace((r, values, entry.lower, entry.upper)),
@@ -59,7 +59,9 @@ def folded(r: Range, values: Float[Array, " n"], entry: Free) -> Float[Array, " 
     return xp.where(r.positive, inside if upper is None else xp.minimum(inside, upper), values)
 
 
-def on_terms(entry: Free, r: Range, candidates: Array, group_size: int) -> tuple[Range, Array]:
+def on_terms(
+    entry: Free, r: Range, candidates: AnyArray, group_size: int
+) -> tuple[Range, AnyArray]:
     """Let the user's bounds and start override the defaults."""
     xp = namespace((r, candidates, entry))
     lower, upper, low, high, positive, knee = r.lower, r.upper, r.low, r.high, r.positive, r.knee

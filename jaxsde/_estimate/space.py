@@ -10,14 +10,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsde._estimate.decoding import Kind
 from jaxsde._models.covariance import correlated
 from jaxsde._models.entries import fill, free_values, named_parameters
 from jaxsde._models.free import entries_of, has_free, is_estimated, is_free, shape_of
 from jaxsde._models.model import Model
-from jaxsde._numerics.host import namespace
+from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.box import clip_rounding
 from jaxsde._optimize.quasi_newton import Box, Vector
 
@@ -27,7 +27,7 @@ _FOCUS_WIDTH = 0.25  # in e-folds
 class Axes(NamedTuple):
     """value = knee·sinh(z) if there is a knee, or scale·exp(z) if positive, or centre + scale·z."""
 
-    positive: Bool[Array, " p"]
+    positive: Bool[AnyArray, " p"]
     centre: Vector
     scale: Vector
     knee: Vector
@@ -54,14 +54,15 @@ class Axes(NamedTuple):
 class Places(NamedTuple):
     """Where the free values lie among all the entries of a model's parameters."""
 
-    fixed: Float[Array, " entries"]  # 0 where free
+    fixed: Float[AnyArray, " entries"]  # 0 where free
     source: Int[np.ndarray, " entries"]  # the free value that each takes, or -1
     chosen: Int[np.ndarray, " p"]
     is_correlation: Bool[np.ndarray, " p"]
 
     @classmethod
     def of(cls, free: Model) -> "Places":
-        xp, fixed, source, marks, chosen = namespace(free), [], [], [], []
+        xp, fixed, source, marks = namespace(free), [], [], []
+        chosen: list[int] = []
         for parameter in named_parameters(free).values():
             shape = shape_of(parameter)
             if not has_free(parameter):
@@ -78,7 +79,7 @@ class Places(NamedTuple):
             source += [max(i, j) if is_free(e) and not is_estimated(e) else i for e, i, j in across]
         return cls(xp.concatenate(fixed), np.array(source), np.array(chosen), np.array(marks))
 
-    def rows(self, values: Float[Array, "lanes p"]) -> Float[Array, "lanes entries"]:
+    def rows(self, values: Float[AnyArray, "lanes p"]) -> Float[AnyArray, "lanes entries"]:
         xp = namespace((self.fixed, values))
         return xp.where(self.source[None] >= 0, values[:, self.source], self.fixed[None])
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsde._core.likelihood import (
     LENIENT,
@@ -22,9 +22,10 @@ from jaxsde._models.entries import free_entries, free_values
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Groups, Series, sum_groups
+from jaxsde._numerics.host import AnyArray
 from jaxsde._optimize.quasi_newton import Peak, Stop, Vector, climb, climb_from_each
 
-UserObjective = Callable[[Model, Any], Float[Array, ""]]
+UserObjective = Callable[[Model, Any], Float[AnyArray, ""]]
 
 
 class Goal(NamedTuple):
@@ -44,9 +45,9 @@ class Point(NamedTuple):
     """All that is read off the model at one point of the search."""
 
     values: Vector
-    jacobian: Float[Array, "p p"]
+    jacobian: Float[AnyArray, "p p"]
     system: System
-    log_prior: Float[Array, ""]
+    log_prior: Float[AnyArray, ""]
 
 
 class Surface(eqx.Module):
@@ -61,7 +62,7 @@ class Surface(eqx.Module):
         """The form that a compiled function can take."""
         return self
 
-    def value(self, z: Vector) -> Float[Array, "*lanes"]:
+    def value(self, z: Vector) -> Float[AnyArray, "*lanes"]:
         if z.ndim > 1:
             return lax.map(self.value, z)
         model, (objective, series, *_) = self.space.model(z), self.goal
@@ -70,7 +71,7 @@ class Surface(eqx.Module):
             return objective(model, series) + prior
         return self._log_likelihood(system_of(model), self.goal.steady) + prior
 
-    def value_and_gradient(self, z: Vector) -> tuple[Float[Array, "*lanes"], Vector]:
+    def value_and_gradient(self, z: Vector) -> tuple[Float[AnyArray, "*lanes"], Vector]:
         return (
             lax.map(self.value_and_gradient, z) if z.ndim > 1 else jax.value_and_grad(self.value)(z)
         )
@@ -78,7 +79,7 @@ class Surface(eqx.Module):
     def values(self, z: Vector) -> Vector:
         return jax.vmap(self.values)(z) if z.ndim > 1 else self.space.values(z)
 
-    def log_likelihood(self, z: Vector) -> Float[Array, ""]:
+    def log_likelihood(self, z: Vector) -> Float[AnyArray, ""]:
         return self._log_likelihood(system_of(self.space.model(z)), steady=False)
 
     def at(self, z: Vector) -> Point:
@@ -101,8 +102,8 @@ class Surface(eqx.Module):
             (0, state),
         )[1]
 
-    def _log_likelihood(self, system: System, steady: bool) -> Float[Array, ""]:
-        def one(series: Series) -> Float[Array, ""]:
+    def _log_likelihood(self, system: System, steady: bool) -> Float[AnyArray, ""]:
+        def one(series: Series) -> Float[AnyArray, ""]:
             own = started_in_steady_state(system, series) if steady else system
             if self.goal.factored:
                 return on_factors(own, series)
@@ -113,7 +114,7 @@ class Surface(eqx.Module):
         return sum_groups(one, self.groups)
 
 
-def log_prior(free: Model, values: Vector) -> Float[Array, ""]:
+def log_prior(free: Model, values: Vector) -> Float[AnyArray, ""]:
     entries = zip(free_entries(free).values(), values, strict=True)
     return sum(
         (e.prior.log_prob(value) for e, value in entries if e.prior is not None), jnp.zeros(())

@@ -61,9 +61,11 @@ def from_correlations(
 ) -> Float[Array, "n n"]:
     """`raw` holds partial correlations in the marked places: any in (-1, 1) give a covariance."""
     n, sd = len(raw), jnp.sqrt(jnp.where(diagonal(raw) > 0, diagonal(raw), 1))
-    rows, root = [list(row) for row in raw], []
+    rows = [list(row) for row in raw]
+    root: list[list[Array]] = []
     for i in range(n):
-        own, left = [], jnp.ones(())
+        own: list[Array] = []
+        left = jnp.ones(())
         for j in range(i):
             known = sum(own[k] * root[j][k] for k in range(j))
             if is_correlation[i, j]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsde._errors import InputError
 from jaxsde._models.covariance import as_covariance, is_covariance
@@ -22,7 +22,7 @@ from jaxsde._models.free import (
     shape_of,
 )
 from jaxsde._models.model import Model, parameters, replace
-from jaxsde._numerics.host import namespace
+from jaxsde._numerics.host import AnyArray, namespace
 
 
 def parts_of(model: Model) -> dict[str, Model]:
@@ -64,11 +64,11 @@ def free_entries(model: Model) -> dict[str, Free]:
     return {name: entry for name, entry in named_entries(model).items() if is_estimated(entry)}
 
 
-def fill(model: Model, values: Float[Array, " free"], fixed: float | None = None) -> Model:
+def fill(model: Model, values: Float[AnyArray, " free"], fixed: float | None = None) -> Model:
     """Put `values` in the places of the `Free`s, and `fixed`, if given, everywhere else."""
     remaining, xp = iter(values), namespace((model, values))
 
-    def filled(parameter: Parameter) -> Array:
+    def filled(parameter: Parameter) -> AnyArray:
         if not has_free(parameter):
             return parameter if fixed is None else xp.full(shape_of(parameter), fixed)
         shape, own = shape_of(parameter), entries_of(parameter)
@@ -82,7 +82,7 @@ def fill(model: Model, values: Float[Array, " free"], fixed: float | None = None
     return map_parameters(filled, model)
 
 
-def free_values(model: Model, free: Model) -> Float[Array, " free"]:
+def free_values(model: Model, free: Model) -> Float[AnyArray, " free"]:
     """The values that `model` has where `free` has `Free`s: the inverse of `fill`."""
     require_same_kind(model, free)
     values, xp = named_entries(model), namespace(model)

@@ -68,6 +68,9 @@ class Free(eqx.Module):
 class Mirror(Free):
     """Above the diagonal of a covariance: it takes the estimate of the entry below."""
 
+    def __init__(self) -> None:
+        super().__init__()
+
 
 # A value, a `Free`, or nested lists of both.
 Parameter = Any

@@ -167,7 +167,7 @@ def system_of(model: Model) -> System:
             return jnp.diag(full(value, n))
         return full(value, n, n) if sde._is_checked else if_covariance(full(value, n, n))
 
-    at_rest = ("equilibrium", "stationary") if sde.initial_mean is None else ("equilibrium",)
+    at_rest = ("equilibrium", "stationary") if k and sde.initial_mean is None else ("equilibrium",)
 
     return System(
         F=full(sde.F, d, d),
@@ -181,7 +181,7 @@ def system_of(model: Model) -> System:
         initial_cov=matrix(sde.initial_cov, d),
         start=tuple("stationary" if own == "equilibrium" else own for own in sde.start),
         hold=sde.hold,
-        balanced=tuple(k > 0 and own in at_rest for own in sde.start),
+        balanced=tuple(own in at_rest for own in sde.start),
         is_companion=sde._is_companion,
     )
 

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxsde._models.series import Groups, Series, elapsed_of
-from jaxsde._numerics.host import namespace
+from jaxsde._numerics.host import AnyArray, namespace
 
 SIGNAL_VARIANCE = "stationary variance"  # the label of a coordinate with `signal_variance_range`
 
@@ -24,14 +24,14 @@ class Scales(NamedTuple):
         input_size: the root mean square of each input.
     """
 
-    span: Float[Array, ""]
-    step: Float[Array, ""]
-    shortest_step: Float[Array, ""]
-    n_samples: Float[Array, " outputs"]
-    mean: Float[Array, " outputs"]
-    variance: Float[Array, " outputs"]
-    roughness: Float[Array, " outputs"]
-    input_size: Float[Array, " inputs"]
+    span: Float[AnyArray, ""]
+    step: Float[AnyArray, ""]
+    shortest_step: Float[AnyArray, ""]
+    n_samples: Float[AnyArray, " outputs"]
+    mean: Float[AnyArray, " outputs"]
+    variance: Float[AnyArray, " outputs"]
+    roughness: Float[AnyArray, " outputs"]
+    input_size: Float[AnyArray, " inputs"]
 
 
 class Range(NamedTuple):
@@ -63,7 +63,7 @@ def measure(groups: Groups) -> Scales:
     xp = namespace(groups)
     columns = [_columns(members) for members in groups]
     count = sum((~xp.isnan(y)).sum(axis=(0, 1)) for y in columns)
-    mean = sum(xp.nansum(y, axis=(0, 1)) for y in columns) / count
+    mean: AnyArray = sum(xp.nansum(y, axis=(0, 1)) for y in columns) / count
     variance = sum(xp.nansum((y - mean[None, None]) ** 2, axis=(0, 1)) for y in columns) / count
 
     changes = [_since_last_seen(y, ~xp.isnan(y)) for y in columns]
@@ -105,7 +105,7 @@ def signal_variance_range(scales: Scales) -> Range:
     return Range(1e-12 * variance, variance / 300, 10 * variance, 1e8 * variance, (least, variance))
 
 
-def noise_variance_range(roughness: Float[Array, "*outputs"]) -> Range:
+def noise_variance_range(roughness: Float[AnyArray, "*outputs"]) -> Range:
     # Under a weak signal the likelihood is a sharp ridge along the roughness.
     return Range(
         0.0,
@@ -117,18 +117,18 @@ def noise_variance_range(roughness: Float[Array, "*outputs"]) -> Range:
     )
 
 
-def mean_range(mean: Float[Array, "*outputs"], variance: Float[Array, "*outputs"]) -> Range:
+def mean_range(mean: Float[AnyArray, "*outputs"], variance: Float[AnyArray, "*outputs"]) -> Range:
     sd = variance**0.5
     return Range(-np.inf, mean - sd, mean + sd, np.inf, (mean, mean), positive=False)
 
 
-def _columns(members: Series) -> Float[Array, "members n outputs"]:
+def _columns(members: Series) -> Float[AnyArray, "members n outputs"]:
     return members.y.reshape(*members.y.shape[:2], -1)
 
 
 def _since_last_seen(
-    x: Float[Array, "members n *outputs"], seen: Bool[Array, "members n *outputs"]
-) -> Float[Array, "members n-1 *outputs"]:
+    x: Float[AnyArray, "members n *outputs"], seen: Bool[AnyArray, "members n *outputs"]
+) -> Float[AnyArray, "members n-1 *outputs"]:
     """The change to each entry that is seen from the one seen before it, and NaN elsewhere."""
     xp = namespace((x, seen))
     rows = xp.where(seen, np.arange(x.shape[1]).reshape(1, -1, *[1] * (x.ndim - 2)), -1)

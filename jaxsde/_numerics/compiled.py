@@ -1,5 +1,6 @@
 """The `jit` of the package's entry points, whose compiled code an application may keep."""
 
+import contextlib
 import contextvars
 import functools
 import weakref
@@ -37,6 +38,27 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         return _machine_code(function, args).result()(*_arrays(args))
 
     return call
+
+
+class _Begun(Exception):
+    pass
+
+
+def compile_ahead(work: Callable[[], Any]) -> None:
+    """Follow `work` as far as its first program, and leave that compiling in the `store`."""
+    if (keep := store.get()) is None:
+        return
+
+    def begin(*arguments: Any) -> Future:
+        keep(*arguments)
+        raise _Begun
+
+    token = store.set(begin)
+    try:
+        with contextlib.suppress(_Begun):
+            work()
+    finally:
+        store.reset(token)
 
 
 class Program:

@@ -3,13 +3,16 @@
 import datetime
 import sys
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsde._errors import InputError
+
+# In code that serves both: a NumPy array on the host, or a JAX array in a traced program.
+AnyArray: TypeAlias = Any
 
 
 def is_concrete(tree: Any) -> bool:

@@ -31,7 +31,7 @@ def for_each_lane(function: Callable[..., Any], count: Int[Array, ""], *bundles:
             map(functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0), results, found)
         )
 
-    return jax.tree.structure(shapes).unflatten(lax.fori_loop(0, count, one, empty))
+    return jax.tree.unflatten(jax.tree.structure(shapes), lax.fori_loop(0, count, one, empty))
 
 
 def in_bundles(program: Callable[..., Any], *columns: np.ndarray) -> Any:

@@ -46,14 +46,15 @@ def contained(function: Callable[..., T], succeeded: Callable[[T], Array], *args
 
     @jax.custom_jvp
     def flat(*leaves: Array) -> T:
-        return function(*structure.unflatten(leaves))
+        return function(*jax.tree.unflatten(structure, leaves))
 
     def jvp(primals: tuple, tangents: tuple) -> tuple[T, T]:
         varied = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
 
         def of_varied(*chosen: Array) -> T:
             given = dict(zip(varied, chosen, strict=True))
-            return function(*structure.unflatten(given.get(i, x) for i, x in enumerate(primals)))
+            merged = [given.get(i, x) for i, x in enumerate(primals)]
+            return function(*jax.tree.unflatten(structure, merged))
 
         result, linear = jax.linearize(of_varied, *(primals[i] for i in varied))
         is_kept = succeeded(result)

@@ -5,19 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxsde._numerics.host import is_concrete, namespace
+from jaxsde._numerics.host import AnyArray, is_concrete, namespace
 
 
-def between(low: Any, high: Any, unit: Any, is_log: Any) -> Float[Array, "*shape"]:
+def between(low: Any, high: Any, unit: Any, is_log: Any) -> Float[AnyArray, "*shape"]:
     """The point a share `unit` of the way from `low` to `high`, on a log or a linear scale."""
     xp = namespace((low, high, unit, is_log))
     ratio = xp.where(is_log, high, 1) / xp.where(is_log, low, 1)
     return xp.where(is_log, low * ratio**unit, low + (high - low) * unit)
 
 
-def clip_rounding(x: Float[Array, "*shape"], lower: Any, upper: Any) -> Any:
+def clip_rounding(x: Float[AnyArray, "*shape"], lower: Any, upper: Any) -> Any:
     """Rounding must not leave the box, nor its removal cut the gradient there."""
     if is_concrete((x, lower, upper)):
         return np.clip(x, lower, upper)

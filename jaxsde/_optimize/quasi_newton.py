@@ -16,12 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsde._numerics import lapack
+from jaxsde._numerics.host import AnyArray
 
-Vector = Float[Array, "*lanes p"]
-Objective = Callable[[Vector], Float[Array, ""]]
+Vector = Float[AnyArray, "*lanes p"]
+Objective = Callable[[Vector], Float[AnyArray, ""]]
 # Values and gradients at points, (k, p), which belong to these k lanes.
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -37,7 +38,7 @@ class Box(NamedTuple):
     upper: Vector
     resolution: Any = 0.0  # the least change in each coordinate that is clear of rounding
 
-    def holds_back(self, x: Vector, gradient: Vector) -> Bool[Array, "*lanes p"]:
+    def holds_back(self, x: Vector, gradient: Vector) -> Bool[AnyArray, "*lanes p"]:
         return ((x <= self.lower) & (gradient <= 0)) | ((x >= self.upper) & (gradient >= 0))
 
 
@@ -51,11 +52,11 @@ class Stop(NamedTuple):
 
 class Peak(NamedTuple):
     x: Vector
-    value: Float[Array, "*lanes"]
+    value: Float[AnyArray, "*lanes"]
     gradient: Vector
-    curvature: Float[Array, "*lanes p p"]  # minus the Hessian
-    shortfall: Float[Array, "*lanes"]  # the rise that the local model still promises
-    n_evals: Int[Array, "*lanes"]
+    curvature: Float[AnyArray, "*lanes p p"]  # minus the Hessian
+    shortfall: Float[AnyArray, "*lanes"]  # the rise that the local model still promises
+    n_evals: Int[AnyArray, "*lanes"]
 
     @classmethod
     def unseen(cls, x: Vector) -> "Peak":
@@ -66,17 +67,17 @@ class Peak(NamedTuple):
 
 class _Search(NamedTuple):
     peak: Peak
-    radius: Float[Array, "*lanes"]
-    probes_left: Int[Array, "*lanes"]
-    measured_at: Float[Array, "*lanes"]  # the objective where the curvature was last measured
-    failures: Int[Array, "*lanes"]
-    n_steps: Int[Array, "*lanes"]  # negative while starts are still being tried
+    radius: Float[AnyArray, "*lanes"]
+    probes_left: Int[AnyArray, "*lanes"]
+    measured_at: Float[AnyArray, "*lanes"]  # the objective where the curvature was last measured
+    failures: Int[AnyArray, "*lanes"]
+    n_steps: Int[AnyArray, "*lanes"]  # negative while starts are still being tried
     trial: Vector
-    done: Bool[Array, "*lanes"]
+    done: Bool[AnyArray, "*lanes"]
 
 
 def climb(
-    f: Objective, starts: Float[Array, "tries p"], box: Box, stop: Stop, n_tries: Any = 1
+    f: Objective, starts: Float[AnyArray, "tries p"], box: Box, stop: Stop, n_tries: Any = 1
 ) -> Peak:
     """Rise from the best of the first `n_tries` starts. It never goes down."""
     box = jax.tree.map(jnp.asarray, box)
@@ -91,12 +92,16 @@ def climb(
 
 
 def climb_from_each(
-    f: Objective, start: Vector | None, groups: Float[Array, "groups tries p"], box: Box, stop: Stop
+    f: Objective,
+    start: Vector | None,
+    groups: Float[AnyArray, "groups tries p"],
+    box: Box,
+    stop: Stop,
 ) -> Peak:
     """Climb roughly from `start` and the best of each group, then fully from the best end."""
     groups = jnp.asarray(groups)
 
-    def attempt(index: Array, best: Peak) -> Peak:
+    def attempt(index: AnyArray, best: Peak) -> Peak:
         is_last = index == len(groups)
         is_single = is_last | (index < 0)
         starts = jnp.where(is_single, best.x[None], groups[index])
@@ -169,7 +174,7 @@ def _begin(x: Vector, n_tries: Any) -> _Search:
     return _Search(nowhere, radius, zero, nowhere.value, zero, zero - n_tries, x, zero > 0)
 
 
-def _advance(search: _Search, value: Array, gradient: Vector, box: Box, stop: Stop) -> _Search:
+def _advance(search: _Search, value: AnyArray, gradient: Vector, box: Box, stop: Stop) -> _Search:
     """Learn from the objective at the trial, and choose the next."""
     xp, p = _namespace(search.trial), gradient.shape[-1]
     probing = search.probes_left > 0
@@ -214,7 +219,7 @@ def _probed_at_once(
     return search._replace(peak=peak, trial=points[0]), (values[: len(lanes)], gradients[0])
 
 
-def _probe_point(peak: Peak, box: Box, axis: Int[Array, "*lanes"]) -> Vector:
+def _probe_point(peak: Peak, box: Box, axis: Int[AnyArray, "*lanes"]) -> Vector:
     xp = _namespace(peak.x)
     width = 1 / xp.sqrt(xp.maximum(xp.abs(peak.curvature.diagonal(0, -2, -1)), 1))
     size = xp.maximum(_PROBE * width, box.resolution)
@@ -236,7 +241,7 @@ def _after_probe(search: _Search, gradient: Vector) -> _Search:
     )
 
 
-def _after_step(search: _Search, value: Array, gradient: Vector) -> _Search:
+def _after_step(search: _Search, value: AnyArray, gradient: Vector) -> _Search:
     xp, peak, is_start = _namespace(search.trial), search.peak, search.n_steps < 0
     step = search.trial - peak.x
     usable = xp.isfinite(value) & xp.isfinite(gradient).all(axis=-1)
@@ -269,7 +274,7 @@ def _after_step(search: _Search, value: Array, gradient: Vector) -> _Search:
     )
 
 
-def _propose(peak: Peak, box: Box, radius: Array) -> tuple[Vector, Float[Array, "*lanes"]]:
+def _propose(peak: Peak, box: Box, radius: AnyArray) -> tuple[Vector, Float[AnyArray, "*lanes"]]:
     """The next point, and the rise that is left within a distance of 1."""
     xp, x, free = _namespace(peak.x), peak.x, ~box.holds_back(peak.x, peak.gradient)
     bend, axes = principal_axes(xp.where(_outer(free, free), peak.curvature, xp.eye(x.shape[-1])))
@@ -293,7 +298,9 @@ def _propose(peak: Peak, box: Box, radius: Array) -> tuple[Vector, Float[Array, 
     return xp.where(is_better[..., None], clipped, stopped), shortfall
 
 
-def principal_axes(A: Float[Array, "*lanes p p"]) -> tuple[Vector, Float[Array, "*lanes p p"]]:
+def principal_axes(
+    A: Float[AnyArray, "*lanes p p"],
+) -> tuple[Vector, Float[AnyArray, "*lanes p p"]]:
     """Eigenvalues and eigenvectors of a symmetric matrix. NaN if it is not finite."""
     if _namespace(A) is jnp:
         return lapack.eigh(A)
@@ -302,23 +309,23 @@ def principal_axes(A: Float[Array, "*lanes p p"]) -> tuple[Vector, Float[Array, 
     return np.where(is_finite, bend, np.nan), axes  # type: ignore[return-value]
 
 
-def _rise(peak: Peak, step: Vector) -> Float[Array, "*lanes"]:
+def _rise(peak: Peak, step: Vector) -> Float[AnyArray, "*lanes"]:
     return _dot(peak.gradient - _times(peak.curvature, step) / 2, step)
 
 
-def _dot(x: Vector, y: Vector) -> Float[Array, "*lanes"]:
+def _dot(x: Vector, y: Vector) -> Float[AnyArray, "*lanes"]:
     return (x * y).sum(axis=-1)
 
 
-def _times(A: Float[Array, "*lanes p p"], x: Vector) -> Vector:
+def _times(A: Float[AnyArray, "*lanes p p"], x: Vector) -> Vector:
     return _dot(A, x[..., None, :])
 
 
-def _outer(x: Array, y: Array) -> Array:
+def _outer(x: AnyArray, y: AnyArray) -> AnyArray:
     return x[..., :, None] * y[..., None, :]
 
 
-def _widened(mask: Bool[Array, "*lanes"], like: Array) -> Array:
+def _widened(mask: Bool[AnyArray, "*lanes"], like: AnyArray) -> AnyArray:
     return mask.reshape(mask.shape + (1,) * (like.ndim - mask.ndim))
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from jaxsde._core.discretization import discretize
 from jaxsde._estimate.result import FitResult, Status
 from jaxsde._estimate.surface import log_prior
-from jaxsde._models.entries import free_values, named_parameters
+from jaxsde._models.entries import fill, free_entries, free_values, named_parameters
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, as_list
+from jaxsde._numerics.compiled import compile_ahead
 from jaxsde._reports.traces import values_of
+from jaxsde._trust.derived import derived_values
 from jaxsde._trust.diagnostics import Check, diagnose
 from jaxsde._trust.intervals import Interval
 
@@ -42,6 +44,14 @@ class Findings(NamedTuple):
 class Step(NamedTuple):
     size: float
     kind: str  # "median" or "mean"
+
+
+def prepare_findings(free: Model, series: Data) -> None:
+    """Begin to compile what the findings of this fit will need, while the fit itself compiles."""
+    model = fill(free, np.ones(len(free_entries(free))))
+    compile_ahead(lambda: diagnose(model, series))
+    compile_ahead(lambda: discretize(model, 1.0))
+    compile_ahead(lambda: derived_values(model))
 
 
 def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:

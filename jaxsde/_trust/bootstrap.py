@@ -153,7 +153,8 @@ def _started_like(system: System, series: Series) -> System:
     if "diffuse" not in system.start:
         return system
     start = chosen_start(system, series)
-    row = jnp.where(start.waiting.any(), start.first, 0)  # type: ignore[union-attr]
+    assert start.waiting is not None and start.first is not None
+    row = jnp.where(start.waiting.any(), start.first, 0)
     smoothed = chain_of(system, series, to_the_end=False).smoothed(pinned=True).mean[row]
     mean = jnp.where(system.has_start("diffuse"), smoothed, system.initial_mean)
     return dataclasses.replace(system, initial_mean=mean)

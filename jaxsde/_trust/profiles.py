@@ -99,7 +99,8 @@ class Profiler:
         with np.errstate(all="ignore"):
             peak = self._surface.climb(quantities.z, None, Stop(MAX_STEPS, TOLERANCE))
         self.height = float(peak.value)
-        self.top = _Point(peak.x, *(x[0] for x in quantities.at(peak.x[None])), 0.0)  # type: ignore[call-arg]
+        [values], [jacobian] = quantities.at(peak.x[None])
+        self.top = _Point(peak.x, values, jacobian, 0.0)
         # One e-fold, or its like for a quantity that is not positive.
         unit = np.where(quantities.positive, 1, np.abs(self.top.jacobian).sum(axis=1))
         self._width = np.minimum(quantities.widths, unit / 2)

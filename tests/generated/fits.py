@@ -33,7 +33,10 @@ def fitted(case, model=None, fit=jaxsde.fit):
     try:
         result = jax.device_get(fit(case.free_model() if model is None else model, case.data))
     except jaxsde.InputError as error:
-        require(any(w in str(error) for w in ("is missing", "too few", "no noise", "constant")), str(error))
+        require(
+            any(w in str(error) for w in ("is missing", "too few", "no noise", "constant")),
+            str(error),
+        )
         raise Unjudged("refused") from None
     if result.status > jaxsde.Status.AT_BOUND:
         raise Unjudged("a fit that says it is doubtful")
@@ -52,7 +55,9 @@ def same_fit(ours, theirs, units=1.0, shift=0.0, entries=None):
     first, second = entries
     errors = second(theirs.standard_errors)
     # The likelihood cannot tell the sign of a gain.
-    close("estimate", np.abs(first(ours.model)) * units, np.abs(second(theirs.model)), 0.05 * errors)
+    close(
+        "estimate", np.abs(first(ours.model)) * units, np.abs(second(theirs.model)), 0.05 * errors
+    )
     close("standard error", first(ours.standard_errors) * units, errors, 0.05 * errors)
 
 
@@ -60,7 +65,9 @@ def same_fit(ours, theirs, units=1.0, shift=0.0, entries=None):
 def maximum(case):
     result = fitted(case)
     found = case.values_with(case.entries_of(result.model))
-    at = dataclasses.replace(case, values=[{n: np.asarray(x, float) for n, x in v.items()} for v in found])
+    at = dataclasses.replace(
+        case, values=[{n: np.asarray(x, float) for n, x in v.items()} for v in found]
+    )
     joints = [exact.Joint(at.system, rows) for rows in case.rows]
     if min(joint.faintest for joint in joints) < 1e-6:
         raise Unjudged("a diffuse direction is seen too faintly to say whether it is")

@@ -242,7 +242,7 @@ class Linear(Kind):
         if k and "D" in self.through:
             values["D"] = units.y[:, None] * sparse(rng, m, k)
         if self.has_initial_mean:
-            values["initial_mean"] = 3 * s * sparse(rng, d) * ((start != "equilibrium") | (k > 0))
+            values["initial_mean"] = 3 * s * sparse(rng, d)
         if given.any():
             cov = pick(rng, covariance(rng, d), np.diag(variance(rng, d)), np.eye(d))
             values["initial_cov"] = np.outer(s, s) * cov * pick(rng, 0, 1, 1, 1, 2.0**20, 2.0**40)

@@ -9,6 +9,7 @@ feature of a series in `cases.py`, and a new check in `checks.py`.
 
 import argparse
 import collections
+import dataclasses
 import gc
 import sys
 import time
@@ -22,6 +23,11 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from generated.cases import draw_case, draw_structure
 from generated.checks import CHECKS, EXTRA, Finding, Unjudged
+from generated.fits import FITS
+
+
+def with_rows(structure, n):
+    return dataclasses.replace(structure, lengths=(n,) * len(structure.lengths))
 
 
 def findings(structure, seeds, names, counts):
@@ -33,7 +39,7 @@ def findings(structure, seeds, names, counts):
             jax.clear_caches()
         for case in cases:
             try:
-                (CHECKS | EXTRA)[name](case)
+                (CHECKS | EXTRA | FITS)[name](case)
                 counts["agreed"] += 1
             except Unjudged as reason:
                 counts[str(reason)] += 1
@@ -51,13 +57,18 @@ def main():
     parser.add_argument("--structures", type=int, default=1)
     parser.add_argument("--draws", type=int, default=50, help="for each structure")
     parser.add_argument("--first-draw", type=int, default=0)
-    parser.add_argument("--checks", nargs="+", choices=[*CHECKS, *EXTRA], default=list(CHECKS))
+    parser.add_argument(
+        "--checks", nargs="+", choices=[*CHECKS, *EXTRA, *FITS], default=list(CHECKS)
+    )
     parser.add_argument("--share", type=float, default=1, help="the chance of each check")
+    parser.add_argument("--rows", type=int, help="in each series: fits want 60 or so")
     options, counts = parser.parse_args(), collections.Counter()
     jax.config.update("jax_enable_x64", True)
     gc.set_threshold(50_000, 20, 100)
     for seed in range(options.seed, options.seed + options.structures):
         structure, began = draw_structure(seed), time.monotonic()
+        if options.rows:
+            structure = with_rows(structure, options.rows)
         chances = np.random.default_rng([seed, 1]).random(len(options.checks))
         names = np.array(options.checks)[chances <= max(options.share, chances.min())].tolist()
         first = 1000 * seed + options.first_draw

@@ -34,6 +34,19 @@ def test_drawn_cases(structure, draws, checks):
     assert counts["agreed"] > 0.7 * draws * len(names)
 
 
+def test_drawn_fits():
+    structure, counts = Structure((Walk(1), OU()), (60,), free=FREE), collections.Counter()
+    names = [
+        "maximum",
+        "fit_in_other_units",
+        "fit_reordered",
+        "fit_with_missing_rows",
+        "fit_with_trend",
+    ]
+    assert not list(findings(structure, range(10), names, counts))
+    assert counts["agreed"] >= 15
+
+
 def test_nearly_singular_noise_gives_the_value_or_a_refusal():
     outcomes = list(calibrate.outcomes(calibrate.singular, 2, range(30), ["factored"]))
     assert not [text for _, _, is_finding, text in outcomes if is_finding]

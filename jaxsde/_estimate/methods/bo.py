@@ -1,7 +1,7 @@
 """Bayesian optimisation of a model's objective."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
@@ -33,6 +33,9 @@ class EnsembleBO(bo.Settings, Method):
             scale for each direction, and look for other peaks once the best is climbed.
         estimate: Return the "best_seen" point, or the maximiser of the "posterior_mean".
     """
+
+    if TYPE_CHECKING:  # a type checker would make up another from the fields
+        __init__ = bo.Settings.__init__
 
     @classmethod
     def paper(cls, **overrides: Any) -> "EnsembleBO":

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.methods import discrete_em
@@ -14,7 +14,7 @@ from jaxsde._estimate.methods.em_steps import em_step
 from jaxsde._estimate.problem import Found, Method, Problem
 from jaxsde._estimate.surface import Surface
 from jaxsde._numerics.compiled import compiled
-from jaxsde._numerics.host import namespace, require_count
+from jaxsde._numerics.host import AnyArray, namespace, require_count
 from jaxsde._optimize.quasi_newton import Vector
 
 
@@ -73,7 +73,7 @@ class EM(Method):
             else _begin(start, self.n_iterations)
         )
 
-        def step(_: Array, state: Any) -> Any:
+        def step(_: AnyArray, state: Any) -> Any:
             if is_discrete:
                 return discrete_em.iterate(surface, state, self.learning_rate, self.tolerance)
             return _iterate(self, surface, state)
@@ -90,10 +90,12 @@ class EM(Method):
 class EMTrace(eqx.Module):
     """The log-likelihood (plus any log prior) after each iteration; the last value repeats."""
 
-    values: Float[Array, " n_iterations"]
+    values: Float[AnyArray, " n_iterations"]
 
     @classmethod
-    def of_first(cls, count: Int[Array, ""], values: Float[Array, " n_iterations"]) -> "EMTrace":
+    def of_first(
+        cls, count: Int[AnyArray, ""], values: Float[AnyArray, " n_iterations"]
+    ) -> "EMTrace":
         xp = namespace((count, values))
         return cls(xp.asarray(values)[xp.minimum(np.arange(len(values)), count - 1)])
 
@@ -102,16 +104,16 @@ class _Cycle(NamedTuple):
     """SQUAREM takes two EM steps from `anchor`, leaps, and steadies the leap by a third."""
 
     z: Vector
-    phase: Int[Array, ""]
+    phase: Int[AnyArray, ""]
     anchor: Vector
-    anchor_value: Float[Array, ""]
+    anchor_value: Float[AnyArray, ""]
     fallback: Vector
-    longest_leap: Float[Array, ""]
+    longest_leap: Float[AnyArray, ""]
     best: Vector
-    best_value: Float[Array, ""]
-    values: Float[Array, " n_iterations"]
-    n_steps: Int[Array, ""]
-    done: Bool[Array, ""]
+    best_value: Float[AnyArray, ""]
+    values: Float[AnyArray, " n_iterations"]
+    n_steps: Int[AnyArray, ""]
+    done: Bool[AnyArray, ""]
 
 
 def _begin(z: Vector, n_iterations: int) -> _Cycle:

@@ -1,0 +1,106 @@
+"""How long a person waits, with nothing cached, beside another version of jaxsde.
+
+    python benchmarks/waiting.py OTHER
+
+OTHER is a folder that holds the other version's `jaxsde` package, such as `git archive` gives.
+Each side runs in a new process, in turns.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+SESSION = """
+import json, time
+import jax, numpy as np
+import jaxsde
+from jaxsde import CAR, CARMA, OU, Free, fit, summary
+
+jax.config.update("jax_enable_x64", True)
+sunspots, laps = jaxsde.load_dataset("sunspots"), {}
+noise = np.random.default_rng(0).normal(size=8 * len(sunspots.y))
+longer = jaxsde.Series(np.tile(sunspots.y, 8) + noise, dt=1.0)
+
+def lap(name, work):
+    began = time.perf_counter()
+    result = jax.block_until_ready(work())
+    laps[name] = time.perf_counter() - began, float(getattr(result, "log_likelihood", 0))
+    return result
+
+ou = lap("OU", lambda: fit(OU(), sunspots))
+lap("OU, rate bounded", lambda: fit(OU(rate=Free(0.01, 1)), sunspots))
+car = lap("CAR(2)", lambda: fit(CAR(order=2), sunspots))
+lap("its summary", lambda: summary(car))
+lap("CAR(2), mean fixed", lambda: fit(CAR(order=2, mean=50.0), sunspots))
+lap("CAR(2), a0 bounded", lambda: fit(CAR([Free(0.1, 1), Free()]), sunspots))
+carma = lap("CARMA(2,1), no noise", lambda: fit(CARMA(order=(2, 1), obs_var=0.0), sunspots))
+carma = lap("CARMA(2,1), noise freed", lambda: fit(CARMA(order=(2, 1)), sunspots))
+lap("CAR(2), 8 times as long", lambda: fit(CAR(order=2), longer))
+lap("a second summary", lambda: summary(carma))
+lap("CAR(2) again", lambda: fit(CAR(order=2), sunspots))
+print(json.dumps(laps))
+"""
+STATSMODELS = """
+import statsmodels.api as sm
+y = sm.datasets.sunspots.load_pandas().data.SUNACTIVITY.to_numpy()
+model = sm.tsa.SARIMAX(y, order=(2, 0, 0), trend="c", measurement_error=True)
+print(model.fit(disp=False, maxiter=500).summary())
+"""
+COMMAND = ["-m", "jaxsde", "fit", "--example", "sunspots", "--model", "car2"]
+HERE = Path(__file__).parents[1]
+
+
+def run(package: Path, arguments: list[str], cache: str = "") -> tuple[float, str]:
+    environment = os.environ | {"PYTHONPATH": str(package), "JAXSDE_CACHE_DIR": cache}
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        env=environment,
+        cwd=package,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return time.perf_counter() - began, done.stdout
+
+
+def session(other: Path) -> None:
+    ours, theirs = (json.loads(run(side, ["-c", SESSION])[1]) for side in (HERE, other))
+    print("| Step | Seconds | The other version |\n|---|--:|--:|")
+    for name, (seconds, maximum) in ours.items():
+        assert maximum > theirs[name][1] - 1e-4, f"{name} ends lower"
+        print(f"| {name} | {seconds:.2f} | {theirs[name][0]:.2f} |")
+    totals = [sum(seconds for seconds, _ in side.values()) for side in (ours, theirs)]
+    print(f"| all | {totals[0]:.1f} | {totals[1]:.1f} |\n", flush=True)
+
+
+def command(other: Path, repeats: int) -> None:
+    """The like fit in statsmodels is a discrete AR(2) with noise, which has as many parameters."""
+    times: dict[str, list[float]] = {}
+    for _ in range(repeats):
+        times.setdefault("statsmodels", []).append(run(HERE, ["-c", STATSMODELS])[0])
+        for name, side in ("ours", HERE), ("the other version", other):
+            with tempfile.TemporaryDirectory() as cache:
+                for state in "cold", "cached":
+                    seconds, printed = run(side, COMMAND, cache)
+                    assert "-1304.484" in printed
+                    times.setdefault(f"{name}, {state}", []).append(seconds)
+    peer = statistics.median(times["statsmodels"])
+    print("| Whole process | Seconds | Over statsmodels |\n|---|--:|--:|")
+    for name, each in times.items():
+        print(f"| {name} | {statistics.median(each):.2f} | {statistics.median(each) / peer:.2f}× |")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("other", type=Path)
+    parser.add_argument("--repeats", type=int, default=5, help="of the whole processes")
+    options = parser.parse_args()
+    session(options.other.resolve())
+    command(options.other.resolve(), options.repeats)
