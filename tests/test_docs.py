@@ -1,15 +1,25 @@
-"""The examples in the docs run, each page from top to bottom in an empty folder."""
+"""The examples in the docs run, each page or docstring from top to bottom in an empty folder."""
 
+import doctest
 import re
 import shlex
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
+import jaxsde
 from jaxsde._cli.main import _parser, main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MAIN = {
+    "fit", "log_likelihood", "kalman_filter", "smooth", "predict", "simulate", "discretize",
+    "intervals", "profile", "bootstrap", "crlb", "select", "diagnose", "summary", "plot",
+    "monte_carlo", "maximize", "read_series", "save_model", "load_model", "Model", "Method",
+}  # fmt: skip
+WITH_EXAMPLES = {name for name in jaxsde.__all__ if ">>>" in (getattr(jaxsde, name).__doc__ or "")}
 
 
 def examples(page):
@@ -39,6 +49,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert _parser("study").parse_args(example).command == "study"
         else:
             assert main(example) == 0
+
+
+@pytest.mark.parametrize("name", sorted(MAIN | WITH_EXAMPLES))
+def test_docstring_examples_give_what_they_show(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__, "jax": jax, "jaxsde": jaxsde, "np": np}
+    test = doctest.DocTestParser().get_doctest(getattr(jaxsde, name).__doc__, names, name, None, 0)
+    assert any(example.want for example in test.examples), "no example checks a value"
+    report = []
+    outcome = doctest.DocTestRunner(verbose=False).run(test, out=report.append)
+    assert not outcome.failed, "".join(report)
 
 
 def test_links_lead_somewhere():

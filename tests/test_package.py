@@ -139,7 +139,9 @@ def test_every_library_that_is_imported_has_a_lower_bound():
 
 def test_the_api_page_lists_every_export():
     page = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in jaxsde.__all__ if not re.search(rf"`{name}\b", page)] == []
+    assert sorted(re.findall(r"(?m)^::: jaxsde\.(\w+)$", page)) == sorted(jaxsde.__all__)
+    for name in jaxsde.__all__:  # a dataclass with no docstring is given its signature as one
+        assert not (getattr(jaxsde, name).__doc__ or f"{name}(").startswith(f"{name}("), name
     assert sorted(jaxsde.__all__) == sorted(
         name for name in vars(jaxsde) if not name.startswith("_")
     )

@@ -45,7 +45,13 @@ class StateSpace(eqx.Module):
 
 
 def discretize(model: Model, dt: Any) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
-    """The exact transition matrix A and process noise covariance Q over a step `dt`."""
+    """The exact transition matrix A and process noise covariance Q over a step `dt`.
+
+    Examples:
+        >>> A, Q = jaxsde.discretize(jaxsde.OU(rate=1.0, psd=2.0, obs_var=0.1, mean=0.0), 1.0)
+        >>> np.allclose([A[0, 0], Q[0, 0]], [np.exp(-1), 1 - np.exp(-2)])
+        True
+    """
     discrete = state_space(model, dt)
     return discrete.A, discrete.Q
 

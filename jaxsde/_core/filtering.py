@@ -42,6 +42,13 @@ def kalman_filter(model: Model, series: Data, *, parallel: bool = False) -> Any:
     """Filter a series, to a `Filtered`, or a list of series, to a list of them.
 
     `parallel` uses an associative scan over time, which is meant for accelerators.
+
+    Examples:
+        >>> nile = jaxsde.load_dataset("nile")
+        >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)
+        >>> filtered = jaxsde.kalman_filter(model, nile)
+        >>> print(f"{filtered.nis.mean():.1f}")  # near 1 if the model is right
+        1.0
     """
     return for_each_series(_kalman_filter, model, series, parallel)
 

@@ -81,6 +81,12 @@ def log_likelihood(
         factored: filter factors of the covariance, which is slower and keeps twice the digits.
             A plain call turns to them by itself. A traced one does so only for a given start,
             and otherwise gives NaN where it would need them.
+
+    Examples:
+        >>> nile = jaxsde.load_dataset("nile")
+        >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)
+        >>> print(f"{jaxsde.log_likelihood(model, nile):.2f}")
+        -637.04
     """
     require_values(model)
     many = as_list(series)

@@ -36,6 +36,13 @@ def predict(model: Model, series: Series, t: Any, u: Any = None) -> Prediction:
     Args:
         t: times on the axis of `series.t`: in gaps, at samples, after the record or before it.
         u: the inputs at `t`, for a model that takes them. Only those after the record are used.
+
+    Examples:
+        >>> nile = jaxsde.load_dataset("nile")
+        >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)
+        >>> far = jaxsde.predict(model, nile, [2500.0])  # the stationary law
+        >>> print(f"{far.mean[0]:.0f} {far.cov[0]:.0f}")
+        920 17000
     """
     filled, rows = merged(model, series, t, u)
     result = _predict(model, filled, rows)

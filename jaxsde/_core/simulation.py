@@ -28,6 +28,8 @@ MAX_SAMPLES = 10**9
 
 
 class Simulation(eqx.Module):
+    """A draw: the noisy `series`, and the true `states` at its samples."""
+
     series: Any  # a Series, or a list of them
     states: Any  # (n, d), or a list of such
 
@@ -46,6 +48,13 @@ def simulate(
     `yerr` and `u` are as in `Series`. Diffuse states start at their initial mean, by default 0.
     A list of counts `n`, or of arrays `t`, gives lists of independent series and of their states;
     `yerr` and `u` are then lists too.
+
+    Examples:
+        >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)
+        >>> drawn = jaxsde.simulate(model, jax.random.key(0), n=100, dt=1.0)
+        >>> noise = drawn.series.y - 920 - drawn.states[:, 0]
+        >>> print(9000 < noise.var() < 16000)
+        True
     """
     require_key(key)
     plan = sampling_plan(model, n, dt, t, yerr, u)

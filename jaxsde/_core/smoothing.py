@@ -107,6 +107,13 @@ def smooth(model: Model, series: Data, *, parallel: bool = False) -> Any:
     """Smooth a series, to a `Smoothed`, or a list of series, to a list of them.
 
     `parallel` uses an associative scan over time, which is meant for accelerators.
+
+    Examples:
+        >>> nile = jaxsde.load_dataset("nile")
+        >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)
+        >>> smoothed, filtered = jaxsde.smooth(model, nile), jaxsde.kalman_filter(model, nile)
+        >>> np.allclose(smoothed.mean[-1], filtered.mean[-1])  # no sample follows the last
+        True
     """
     return for_each_series(_smooth, model, series, parallel)
 

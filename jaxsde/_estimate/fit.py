@@ -50,6 +50,11 @@ def fit(
             as `nis_consistency`. The log of any prior is added to either.
         progress: show a progress bar on standard error. A traced fit shows none.
         factored: as in `log_likelihood`. Only a traced fit can need to be told.
+
+    Examples:
+        >>> result = jaxsde.fit(jaxsde.OU(), jaxsde.load_dataset("nile"))
+        >>> print(f"{result.model.rate:.2f} {result.log_likelihood:.2f}")
+        0.15 -637.04
     """
     method = checked_method(MLE() if method is None else method)
     if objective is not None and not callable(objective):

@@ -181,15 +181,17 @@ def surface_of(space: Space, series: Data, factored: bool) -> HostSurface:
 class Method(eqx.Module):
     """A way to search. Subclass it, declare its options as fields, and write `search`.
 
-    ```python
-    class BestStart(jaxsde.Method):
-        polish: bool = True
-
-        def search(self, problem, key):
-            values = problem.value(problem.starts)
-            best = problem.starts[jax.numpy.nanargmax(values)]
-            return problem.finish(best, len(values), polish=self.polish)
-    ```
+    Examples:
+        >>> class BestStart(jaxsde.Method):
+        ...     polish: bool = True
+        ...
+        ...     def search(self, problem, key):
+        ...         values = problem.value(problem.starts)
+        ...         best = problem.starts[jax.numpy.nanargmax(values)]
+        ...         return problem.finish(best, len(values), polish=self.polish)
+        >>> result = jaxsde.fit(jaxsde.OU(), jaxsde.load_dataset("nile"), BestStart())
+        >>> print(f"{result.log_likelihood:.2f}")
+        -637.04
     """
 
     def search(self, problem: Problem, key: PRNGKeyArray) -> Found:

@@ -74,6 +74,7 @@ class FitResult(eqx.Module):
         log_likelihood: the exact one at `model`, whatever was maximised.
         status: a `Status` code, which `message` explains.
         n_evals: how often the search evaluated its objective or ran an E-step.
+        n_observations: the number of values that are not missing.
         standard_errors: a tree shaped like `model`, from the curvature at the estimate; 0 where
             a parameter is fixed, and NaN with an `objective` of your own.
         covariance, at_bound, unresolved: for the free parameters, in the order of `names`. Where

@@ -49,19 +49,24 @@ class Model(eqx.Module):
     holds its usual terms; `lower=0` makes it positive and searches it on a log scale. A fit finds
     each parameter's scale from the data, by how the parameter enters the system's matrices.
 
-    ```python
-    class Cooling(jaxsde.Model):
-        tau: float = jaxsde.Free(lower=0)
-        psd: float = jaxsde.Free(lower=0)
-        obs_var: float = jaxsde.Free(lower=0)
-
-        def sde(self):
-            return jaxsde.LinearSDE(F=[[-1 / self.tau]], psd=self.psd, obs_var=self.obs_var)
-    ```
-
     Attributes:
         absorbs_mean: True if a diffuse level makes any mean that is added to the model idle.
         has_state: False if the system's one state is only a placeholder, which a sum drops.
+
+    Examples:
+        >>> class Cooling(jaxsde.Model):
+        ...     tau: float = jaxsde.Free(lower=0)
+        ...     psd: float = jaxsde.Free(lower=0)
+        ...     obs_var: float
+        ...     mean: float
+        ...
+        ...     def sde(self):
+        ...         return jaxsde.LinearSDE(
+        ...             F=[[-1 / self.tau]], psd=self.psd, obs_var=self.obs_var, mean=self.mean
+        ...         )
+        >>> result = jaxsde.fit(Cooling(), jaxsde.load_dataset("nile"))
+        >>> print(f"{result.model.tau:.1f}")
+        6.7
     """
 
     absorbs_mean: ClassVar[bool] = False

@@ -21,6 +21,8 @@ _SIDE = 10.0  # the box's size for the polish, to which a step of 1 is a large o
 
 
 class Maximum(eqx.Module):
+    """The best point `x`, its `value`, the number of evaluations, and the `trace` of the search."""
+
     x: Float[Array, " *dim"]
     value: Float[Array, ""]
     n_evals: Int[Array, ""]
@@ -38,6 +40,11 @@ def maximize(
 
     `method` is an `EnsembleBO`. With its `log_box`, an axis whose positive bounds are 100 times
     apart or more is searched on a log scale. With its `polish`, `f` must be differentiable.
+
+    Examples:
+        >>> top = jaxsde.maximize(lambda x: -((x[0] - 0.3) ** 2), [0.0], [1.0])
+        >>> print(f"{top.x[0]:.2f}")
+        0.30
     """
     require_float64()
     method = Settings() if method is None else method

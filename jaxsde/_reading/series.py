@@ -76,6 +76,13 @@ def read_series(
 
     Raises:
         InputError: the file cannot be read, or can be read in more than one way.
+
+    Examples:
+        >>> import io
+        >>> file = io.BytesIO(b"date,level\\n2024-01-01,1.5\\n2024-01-02,1.7\\n2024-01-05,1.2\\n")
+        >>> reading = jaxsde.read_series(file)
+        >>> reading.series.t.tolist(), reading.time_unit
+        ([0.0, 1.0, 4.0], 'days')
     """
     _check_options(time, dt, decimal, timezone)
     decimal = _DECIMAL_MARKS[decimal]

@@ -42,6 +42,11 @@ def summary(
     Args:
         level, method, progress: as in `intervals`.
         time_unit: the name of the series' unit of time, such as "days".
+
+    Examples:
+        >>> result = jaxsde.fit(jaxsde.OU(), jaxsde.load_dataset("nile"))
+        >>> "-637.03" in jaxsde.summary(result, time_unit="years")
+        True
     """
     require_single(result)
     if not has_estimate(int(result.status)):

@@ -55,6 +55,12 @@ def save_model(
     Args:
         time_unit, time_origin: as in `Reading`. `jaxsde predict` holds its file to this unit.
         dt: the record's usual step, which `jaxsde simulate` takes by default.
+
+    Examples:
+        >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)
+        >>> jaxsde.save_model(model, "nile.json", time_unit="years")
+        >>> print(jaxsde.load_model("nile.json").rate)
+        0.15
     """
     axis = _checked_axis(time_unit, time_origin, None if dt is None else float(dt))
     document = {"format": FORMAT, "format_version": FORMAT_VERSION, "model": model_to_json(model)}
@@ -68,6 +74,11 @@ def load_model(path: FilePath, *own: _Template) -> Model:
     Args:
         own: the class, or an instance, of each model of your own that the file holds. An instance
             also supplies the fields that JSON cannot hold, such as functions.
+
+    Examples:
+        >>> jaxsde.save_model(jaxsde.RandomWalk(psd=1469.1, obs_var=15099.0), "level.json")
+        >>> print(jaxsde.load_model("level.json").psd)
+        1469.1
     """
     return read_saved(path, own).model
 

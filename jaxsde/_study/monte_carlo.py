@@ -46,6 +46,12 @@ def monte_carlo(
         devices: by default all, those of other processes too after `jax.distributed.initialize`.
             Every process must then make the same call, and each gets the whole result.
         progress: show a progress bar on standard error.
+
+    Examples:
+        >>> truth = jaxsde.WhiteNoise(obs_var=4.0, mean=5.0)
+        >>> study = jaxsde.monte_carlo(truth, {"mle": jaxsde.MLE()}, n_runs=4, n=100, dt=1.0)
+        >>> np.allclose(study.to_pandas()["mean"], 5, atol=0.6)  # three standard errors
+        True
     """
     key = jax.random.key(0) if key is None else key
     sampling = {"n": n, "dt": dt, "t": t, "yerr": yerr, "u": u}

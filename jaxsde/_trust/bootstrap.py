@@ -61,6 +61,12 @@ def bootstrap(
     """Simulate from the fit, with its times, gaps, errors and inputs, and refit by its method.
 
     Diffuse states start at their estimates. `progress` shows a bar on standard error.
+
+    Examples:
+        >>> result = jaxsde.fit(jaxsde.OU(), jaxsde.load_dataset("nile"))
+        >>> refits = jaxsde.bootstrap(result, jax.random.key(0), n_resamples=20)
+        >>> print(refits.n_failed, refits.model.rate < result.model.rate)  # rates come out high
+        0 True
     """
     require_estimate(result)
     require_key(key)

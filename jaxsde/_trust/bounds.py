@@ -48,7 +48,12 @@ def crlb(
         free: a model as `fit` takes it; what it would estimate is unknown. By default all is.
 
     Returns:
-        A tree shaped like `model`: 0 for known parameters, inf for those that no data can tell.
+        A tree shaped like `model`, with 0 for known parameters and inf where no data can tell.
+
+    Examples:
+        >>> noise = jaxsde.WhiteNoise(obs_var=4.0, mean=0.0)
+        >>> print(f"{jaxsde.crlb(noise, n=100, dt=1.0).mean:.3f}")  # 2/√100
+        0.200
     """
     require_float64()
     plan = sampling_plan(model, n, dt, t, yerr, u)

@@ -31,6 +31,8 @@ _FEWEST_PAIRS = 20  # for a lag that most samples have no partner at; fewer are 
 
 @dataclasses.dataclass(frozen=True)
 class Check:
+    """One test of `diagnose`: its statistic and p-value, whether it passed, and that in words."""
+
     name: str
     statistic: float
     p_value: float
@@ -45,6 +47,12 @@ def diagnose(model: Model, series: Data) -> tuple[Check, ...]:
     lenient and NIS is near 1 by construction. The series of a list are pooled, and lags count
     the samples that are not missing. Fewer than 10 innovations give no tests. Where series are
     too short to have lags, whiteness has a statistic and a p-value of NaN, and has not passed.
+
+    Examples:
+        >>> nile = jaxsde.load_dataset("nile")
+        >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)
+        >>> [check.passed for check in jaxsde.diagnose(model, nile)]
+        [True, True, True]
     """
     require_values(model)
     rows = [row for stack in _standard_scores(model, as_list(series)) for row in stack]

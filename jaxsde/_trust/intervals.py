@@ -40,6 +40,12 @@ def intervals(
             quantile. "wald" is quicker, and symmetric on a log scale for positive quantities;
             doubtful ones are still profiled.
         progress: show a progress bar on standard error.
+
+    Examples:
+        >>> result = jaxsde.fit(jaxsde.OU(), jaxsde.load_dataset("nile"))
+        >>> mean = jaxsde.intervals(result)["mean"]
+        >>> print(f"{mean.estimate:.0f}", mean.lower < 850 and mean.upper > 990)
+        921 True
     """
     require_estimate(result)
     depth = depth_of(level)

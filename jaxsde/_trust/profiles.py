@@ -61,7 +61,14 @@ Walk = Generator[_Move, _Point, T]
 
 
 def profile(result: FitResult, name: str, *, progress: bool = False) -> Profile:
-    """The profile of a free parameter or a derived value, out to three standard deviations."""
+    """The profile of a free parameter or a derived value, out to three standard deviations.
+
+    Examples:
+        >>> result = jaxsde.fit(jaxsde.OU(), jaxsde.load_dataset("nile"))
+        >>> curve = jaxsde.profile(result, "rate")
+        >>> print(f"{curve.log_likelihood.max():.1f}")  # its top is the fit's
+        -637.0
+    """
     return profiles(result, [name], progress)[0]
 
 

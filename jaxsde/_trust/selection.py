@@ -46,6 +46,11 @@ def select(
 
     A diffuse model spends its first samples on its start. So that all candidates explain the same
     data, in any units, each is scored on the other samples given those. `progress` is as in `fit`.
+
+    Examples:
+        >>> candidates = {"ou": jaxsde.OU(), "white": jaxsde.WhiteNoise()}
+        >>> jaxsde.select(candidates, jaxsde.load_dataset("nile")).name
+        'ou'
     """
     if criterion not in ("bic", "aicc"):
         raise InputError(f'criterion must be "bic" or "aicc", not {criterion!r}.')

@@ -57,6 +57,13 @@ def plot(
         index, output: which series of a list, and which of several outputs, to draw. The title
             says which.
         progress: show progress bars on standard error.
+
+    Examples:
+        >>> result = jaxsde.fit(jaxsde.OU(), jaxsde.load_dataset("nile"))
+        >>> figure = jaxsde.plot(result, "signal", time_label="year")
+        >>> figure.axes[0].get_xlabel()
+        'year'
+        >>> figure.savefig("nile.png")
     """
     from matplotlib.figure import Figure
 
