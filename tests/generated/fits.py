@@ -1,7 +1,7 @@
 """Checks of `fit`, `select` and `bootstrap`: against the oracle, and against what must not matter.
 
-A fit that says it is doubtful is not compared. These want records of some length, such as
-`run.py --rows 60` gives.
+Of a fit that leaves something unresolved, only the maximum is compared. These checks want records
+of some length, such as `run.py --rows 60` gives.
 """
 
 import dataclasses
@@ -38,7 +38,7 @@ def fitted(case, model=None, fit=jaxsde.fit):
             str(error),
         )
         raise Unjudged("refused") from None
-    if result.status > jaxsde.Status.AT_BOUND:
+    if result.status >= jaxsde.Status.NOT_CONVERGED:
         raise Unjudged("a fit that says it is doubtful")
     return result
 
@@ -51,7 +51,10 @@ def with_rows(case, rows):
 
 def same_fit(ours, theirs, units=1.0, shift=0.0, entries=None):
     """`entries` reads the free entries of each result, by default in the order of its names."""
-    close("maximum", ours.log_likelihood + shift, theirs.log_likelihood, 1e-3)
+    is_sharp = max(ours.status, theirs.status) <= jaxsde.Status.AT_BOUND
+    close("maximum", ours.log_likelihood + shift, theirs.log_likelihood, 1e-3 if is_sharp else 0.05)
+    if not is_sharp:
+        return
     first, second = entries
     errors = second(theirs.standard_errors)
     # The likelihood cannot tell the sign of a gain.
@@ -177,6 +180,8 @@ def bootstrapped(case):
     if plain.has_dates or not np.all(plain.truth):
         raise Unjudged("does not apply")
     results = fitted(odd), fitted(plain)
+    if max(result.status for result in results) > jaxsde.Status.AT_BOUND:
+        raise Unjudged("a fit that says it is doubtful")
     ours, theirs = (jaxsde.bootstrap(result, KEY, 20) for result in results)
     room = 0.3 * plain.entries_of(results[1].standard_errors)
     scaled = odd.entries_of(ours.model) * plain.truth / odd.truth
