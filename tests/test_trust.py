@@ -12,6 +12,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import jaxsde
 from jaxsde import CAR, OU, Free, Series, Status, WhiteNoise, fit
+from jaxsde._trust.diagnostics import _upper_tail
 
 SUNSPOTS, NILE = jaxsde.load_dataset("sunspots"), jaxsde.load_dataset("nile")
 KEY = jax.random.key(0)
@@ -261,6 +262,12 @@ def test_innovation_tests_equal_the_peers_and_catch_a_wrong_model():
     assert_allclose(size.statistic, NILE.y.var() / 1e4)
     assert not whiteness.passed and not size.passed and "larger" in size.message
     assert all(check.passed for check in jaxsde.diagnose(fit(OU(), NILE).model, NILE))
+
+
+@pytest.mark.parametrize("freedom", [1, 2, 3, 20, 309, 1_000_001])
+def test_the_chi_square_tail_is_scipys(freedom):
+    for chance in 1, 0.999, 0.5, 1e-3, 1e-30:
+        assert_allclose(_upper_tail(stats.chi2.isf(chance, freedom), freedom), chance, rtol=1e-6)
 
 
 def test_selection_finds_the_cycle_and_does_not_depend_on_units():

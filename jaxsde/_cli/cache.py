@@ -80,16 +80,17 @@ def _program(
     folder: Path | None, programs: dict[Any, Future], function: Callable, args: tuple, lower: Lower
 ) -> Future:
     def compile_and_save(lowered: jax.stages.Lowered) -> Callable:
-        program = _compile(lowered)
+        program = _compile(lowered, is_trifling)
         _save(path, program, "lapack" in lowered.as_text())
         return program
 
+    is_trifling = compiled.is_trifling(function, args)
     if folder is None or _holds_foreign_code(args):
         # No name tells whether foreign code has been edited since, or which class it is.
         leaves, structure = jax.tree.flatten(args)
         exact = function, structure, *(jax.typeof(x) if eqx.is_array(x) else x for x in leaves)
         if exact not in programs:
-            programs[exact] = in_background(functools.partial(_compile, lower()))
+            programs[exact] = in_background(functools.partial(_compile, lower(), is_trifling))
         return programs[exact]
     if (key := _key(function, args)) in programs:
         return programs[key]
@@ -137,10 +138,11 @@ def _key(function: Callable, args: tuple) -> str:
     return hashlib.sha256((_environment() + described).encode()).hexdigest()
 
 
-def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+def _compile(lowered: jax.stages.Lowered, is_trifling: bool) -> jax.stages.Compiled:
     """XLA's older code generator takes a third less time, and its code is as fast here."""
     try:
-        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+        effort = {"xla_backend_optimization_level": 0} if is_trifling else {}
+        return lowered.compile({"xla_cpu_use_fusion_emitters": False} | effort)
     except jax.errors.JaxRuntimeError:  # an XLA that no longer has it
         return lowered.compile()
 

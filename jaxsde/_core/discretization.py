@@ -19,7 +19,7 @@ from jaxsde._models.entries import require_values
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series
-from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.host import as_floats, is_concrete
 from jaxsde._numerics.loops import MAX_ROUNDS
 from jaxsde._numerics.small import balanced_norm
@@ -69,6 +69,7 @@ def state_space(model: Model, dt: Any) -> StateSpace:
 
 
 @compiled
+@brief
 def _state_space(model: Model, dt: Float[Array, ""]) -> StateSpace:
     system = system_of(model)
     d, k = system.B.shape

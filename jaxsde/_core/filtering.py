@@ -17,7 +17,7 @@ from jaxsde._core.validity import checked
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series
-from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.small import Spread
 
@@ -54,6 +54,7 @@ def kalman_filter(model: Model, series: Data, *, parallel: bool = False) -> Any:
 
 
 @compiled
+@brief
 def _kalman_filter(model: Model, series: Series, parallel: bool) -> Filtered:
     return filter_system(system_of(model), series, parallel)
 

@@ -20,7 +20,7 @@ from jaxsde._models.entries import map_parameters, named_parameters, parts_of, w
 from jaxsde._models.free import has_free, is_left_out, shape_of
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model, parameters, replace
-from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.compiled import Program, brief
 from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.lanes import LANES, for_each_lane, in_bundles
 
@@ -143,12 +143,14 @@ def _one(kind: Kind, flags: Bool[AnyArray, " names"], entries: AnyArray) -> tupl
     return entries_in(model), Packed.of(shared_system(model))
 
 
+@brief
 def _forward(
     kind: Kind, flags: AnyArray, rows: AnyArray, count: AnyArray
 ) -> tuple[AnyArray, Packed]:
     return for_each_lane(functools.partial(_one, kind, flags), count, rows)
 
 
+@brief
 def _backward(
     kind: Kind,
     flags: AnyArray,

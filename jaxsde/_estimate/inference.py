@@ -44,8 +44,10 @@ def inferred(
     xp, k = namespace(scales), len(unknown)
     terms = [of_terms(entry, xp) for entry in unknown.values()]
     # Unequal, so that no difference of two vanishes.
-    plain = xp.stack(list(map(_plain_value, unknown.values(), terms))) * (1 + np.arange(k) / 97)
-    pick = np.eye(len(base))[list(unknown)]
+    plain: AnyArray = xp.stack(list(map(_plain_value, unknown.values(), terms))) * (
+        1 + np.arange(k) / 97
+    )
+    pick: AnyArray = np.eye(len(base))[list(unknown)]
 
     def systems(logs: Float[AnyArray, "lanes k"], is_exponent: AnyArray) -> System:
         rows = xp.where(is_exponent, plain[None] + logs, plain[None] * xp.exp(logs)) @ pick

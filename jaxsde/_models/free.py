@@ -151,6 +151,8 @@ def require_positive(parameter: Parameter, name: str, *, or_zero: bool = False) 
 def _entrywise(parameter: Parameter) -> Parameter:
     if is_free(parameter) or isinstance(parameter, tuple) or np.ndim(parameter) == 0:
         return parameter
+    if is_concrete(parameter):  # or each slice of a JAX array would compile a program
+        parameter = np.asarray(parameter)
     return tuple(_entrywise(parameter[i, ...]) for i in range(len(parameter)))
 
 

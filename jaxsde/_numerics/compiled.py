@@ -16,6 +16,7 @@ from jaxsde._numerics.cores import in_background
 from jaxsde._numerics.host import is_on_host
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable)
 Lower = Callable[[], jax.stages.Lowered]
 
 # Given a function, its concrete arguments and a way to lower it, returns its machine code, which
@@ -25,6 +26,8 @@ store: contextvars.ContextVar[Callable[[Callable, tuple, Lower], Future] | None]
 )
 # By JAX's own record of a trace, so that whatever makes JAX trace anew compiles anew.
 _in_memory: weakref.WeakKeyDictionary[Any, Future] = weakref.WeakKeyDictionary()
+_brief: set[Callable] = set()
+_FEW_NUMBERS = 5000
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -38,6 +41,17 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         return _machine_code(function, args).result()(*_arrays(args))
 
     return call
+
+
+def brief(function: F) -> F:
+    """Mark a program whose work is in proportion to its arguments, with no search inside."""
+    _brief.add(function)
+    return function
+
+
+def is_trifling(function: Callable, args: tuple) -> bool:
+    """Whether optimising this program would take longer than all its runs."""
+    return function in _brief and sum(x.size for x in _arrays(args)) < _FEW_NUMBERS
 
 
 class _Begun(Exception):

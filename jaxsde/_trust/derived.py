@@ -14,7 +14,7 @@ from jaxsde._estimate.space import Places
 from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
-from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.compiled import Program, brief
 from jaxsde._numerics.lanes import LANES, for_each_lane, in_bundles
 from jaxsde._numerics.names import numbered
 from jaxsde._numerics.small import diagonal, sandwich
@@ -47,6 +47,7 @@ def ingredients_of(kind: Kind) -> Callable[[Float[np.ndarray, "lanes entries"]],
     return functools.partial(in_bundles, program)
 
 
+@brief
 def _ingredients(kind: Kind, rows: Float[Array, "lanes entries"], count: Array) -> Ingredients:
     return for_each_lane(lambda row: _of_one(kind.holding(row)), count, rows)
 

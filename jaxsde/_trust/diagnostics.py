@@ -1,6 +1,7 @@
 """Tests of a model's innovations, which are independent standard normals if it is right."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -187,6 +188,11 @@ def _check(name: str, statistic: float, p_value: float, good: str, bad: str) -> 
 
 
 def _upper_tail(statistic: float, freedom: int) -> float:
-    from scipy.special import chdtrc
-
-    return float(chdtrc(freedom, statistic))
+    """Of χ², by its finite sum: importing SciPy's would take a tenth of a cached command."""
+    x, first = statistic / 2, freedom % 2 / 2
+    if not 0 < x < math.inf:
+        return math.nan if math.isnan(x) else float(x <= 0)
+    powers = first + np.arange(freedom // 2)
+    log_gammas = math.lgamma(first + 1) + np.cumsum(np.log(np.maximum(powers, 1)))
+    odd = math.erfc(math.sqrt(x)) if first else 0.0
+    return min(odd + float(np.exp(powers * math.log(x) - x - log_gammas).sum()), 1.0)
