@@ -1,18 +1,17 @@
 """jaxsde beside its peers, in float64: check that the answers agree, then print time ratios.
 
-python benchmarks/speed.py [likelihood gradient batch mle em bo command]
+python benchmarks/speed.py [likelihood gradient batch mle em bo]
 """
 
 import itertools
 import operator
 import os
 import platform
-import subprocess
 import sys
-import tempfile
 import warnings
 from functools import partial, reduce
 from importlib.metadata import version
+from importlib.util import find_spec
 
 import jax
 import jax.numpy as jnp
@@ -222,47 +221,13 @@ def bo() -> None:
     report(title, "BoTorch", own, Timing(None, 0, np.median(seconds), 1), 100)
 
 
-STATSMODELS_SCRIPT = """
-import statsmodels.api as sm
-y = sm.datasets.sunspots.load_pandas().data.SUNACTIVITY.to_numpy()
-model = sm.tsa.SARIMAX(y, order=(2, 0, 0), trend="c", measurement_error=True)
-print(model.fit(disp=False, maxiter=500).summary())
-"""
-
-
-def command() -> None:
-    """The like fit is a discrete AR(2) with noise, which has as many parameters."""
-
-    def process(arguments: list[str], cache: str = "") -> str:
-        environment = os.environ | {"JAXSDE_CACHE_DIR": cache}
-        return subprocess.run(
-            [sys.executable, *arguments],
-            env=environment,
-            capture_output=True,
-            text=True,
-            check=True,
-        ).stdout
-
-    ours = ["-m", "jaxsde", "fit", "--example", "sunspots", "--model", "car2"]
-    with tempfile.TemporaryDirectory() as folder:
-        cold, warm, other = measure(
-            lambda: process(ours, tempfile.mkdtemp(dir=folder)),
-            lambda: process(ours, folder),
-            lambda: process(["-c", STATSMODELS_SCRIPT]),
-            repeats=5,
-            budget=60,
-        )
-    assert "-1304.484" in cold.result and cold.result == warm.result and "-1304." in other.result
-    report("`jaxsde fit`, whole process, cold", "statsmodels", cold, other, 1 / 5)
-    report("`jaxsde fit`, whole process, cached", "statsmodels", warm, other, 1 / 2)
-
-
-SECTIONS = {f.__name__: f for f in (likelihood, gradient, batch, mle, em, bo, command)}
+SECTIONS = {f.__name__: f for f in (likelihood, gradient, batch, mle, em, bo)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     packages = ("jax", "statsmodels", "celerite2", "dynamax", "tinygp", "pykalman", "botorch")
     print(f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}")
-    print(", ".join(f"{name} {version(name)}" for name in packages), HEADER, sep="\n\n")
+    installed = [name for name in packages if find_spec(name)]
+    print(", ".join(f"{name} {version(name)}" for name in installed), HEADER, sep="\n\n")
     for name in sys.argv[1:] or SECTIONS:
         SECTIONS[name]()

@@ -3,10 +3,12 @@
     python benchmarks/waiting.py OTHER
 
 OTHER is a folder that holds the other version's `jaxsde` package, such as `git archive` gives.
-Each side runs in a new process, in turns.
+Each side runs in a new process, in turns. With `--bytecode`, both are first byte-compiled, as pip
+does on installing them and has done for the peer.
 """
 
 import argparse
+import compileall
 import json
 import os
 import statistics
@@ -101,6 +103,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("other", type=Path)
     parser.add_argument("--repeats", type=int, default=5, help="of the whole processes")
+    parser.add_argument("--bytecode", action="store_true")
     options = parser.parse_args()
+    for side in (HERE, options.other) if options.bytecode else ():
+        compileall.compile_dir(side / "jaxsde", quiet=1)
     session(options.other.resolve())
     command(options.other.resolve(), options.repeats)
