@@ -32,7 +32,9 @@ def command(*args):
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSDE_CACHE_DIR", str(tmp_path))
     original = cache._compile
-    monkeypatch.setattr(cache, "_compile", lambda code: compilations.append(code) or original(code))
+    monkeypatch.setattr(
+        cache, "_compile", lambda *args: compilations.append(args) or original(*args)
+    )
     return tmp_path / "compiled"
 
 

@@ -146,7 +146,12 @@ def test_ctrl_c_stops_a_call_that_never_returns_to_python():
         "        spin(1.0).block_until_ready()\n"
     )
     ours, theirs = pty.openpty()
-    command = [sys.executable, "-m", "jaxsde", "fit", "data.csv", "--method", "stuck.py:Stuck"]
+    # A test run that was started in the background hands down a SIGINT that is ignored.
+    launch = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('jaxsde', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", launch, "fit", "data.csv", "--method", "stuck.py:Stuck"]
     with open(ours, "rb", 0) as terminal, subprocess.Popen(command, stderr=theirs) as process:
         try:
             os.close(theirs)

@@ -71,4 +71,4 @@ def test_it_lowers_for_cuda_with_no_host_callback(name, monkeypatch):
     calls = " ".join(re.findall(r"custom_call @(\w+)", text))
     assert exported.platforms == ("cuda",) and HINT not in text
     assert "callback" not in calls and "lapack" not in calls
-    assert ("cusolver" in calls) == (name not in ("likelihood", "gradient"))
+    assert ("cusolver" in calls) == (name not in ("likelihood", "gradient", "parallel"))

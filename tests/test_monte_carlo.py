@@ -208,14 +208,15 @@ def test_bad_requests_for_tables_are_refused(study):
 
 
 def test_a_truth_that_needs_factors_is_fitted_on_them(capsys):
-    def model(psd):  # two all but equal states, of which only the difference is seen
-        return jaxsde.LinearSDE(-np.eye(2), [[1e6, 1], [1e6, 0]], [[1, -1]], [1.0, psd], 0.01)
+    def model(psd):  # no noise, and steps far below its time constants
+        return jaxsde.CAR([1.0, 2.0], psd, 0.0, 0.0)
 
     free = model(jaxsde.Free(0.1, 10))
-    terms = {"n_runs": 2, "chunk_size": 2, "n": 60, "dt": 0.5, "free": free, "progress": True}
+    terms = {"n_runs": 2, "chunk_size": 2, "n": 60, "dt": 5e-5, "free": free, "progress": True}
     found = jaxsde.monte_carlo(model(1.0), jaxsde.MLE(), **terms).runs["MLE"]
     assert "0/2" in capsys.readouterr().err
     key = jax.random.split(jax.random.fold_in(jax.random.key(0), 1), 3)[0]
-    series = jaxsde.simulate(model(1.0), key, n=60, dt=0.5).series
-    twin = jaxsde.fit(jaxsde.OU(1.0, obs_var=0.01, mean=0.0), series)
-    assert found["estimate"][1, 0] == pytest.approx(float(twin.model.psd), rel=0.02)
+    series = jaxsde.simulate(model(1.0), key, n=60, dt=5e-5).series
+    # The density scales every variance, so its estimate is the mean NIS at a density of 1.
+    best = float(jaxsde.kalman_filter(model(1.0), series).nis.mean())
+    assert found["estimate"][1, 0] == pytest.approx(best, rel=1e-4)
