@@ -141,7 +141,7 @@ def _key(function: Callable, args: tuple) -> str:
 def _compile(lowered: jax.stages.Lowered, is_trifling: bool) -> jax.stages.Compiled:
     """XLA's older code generator takes a third less time, and its code is as fast here."""
     try:
-        effort = {"xla_backend_optimization_level": 0} if is_trifling else {}
+        effort: dict[str, Any] = {"xla_backend_optimization_level": 0} if is_trifling else {}
         return lowered.compile({"xla_cpu_use_fusion_emitters": False} | effort)
     except jax.errors.JaxRuntimeError:  # an XLA that no longer has it
         return lowered.compile()

@@ -113,8 +113,9 @@ def _samples_with_no_variance(system: System, series: Series) -> Iterator[str]:
             )
         if _rank(H, np.hstack(at_first) if is_first else noisy) < len(H):
             yield (
-                f"The model leaves a sample at time {time:g} no variance, as neither the state's "
-                "noise nor its own reaches it, and so no density: raise obs_var, psd or initial_cov."
+                f"The model leaves a sample at time {time:g} no variance, and so no density, as "
+                "neither the state's noise nor its own reaches it: raise obs_var, psd or "
+                "initial_cov."
             )
 
 
