@@ -114,11 +114,8 @@ def rounding_growth(system: System, series: Series) -> Float[Array, ""]:
     """The most by which nearly parallel modes multiply the rounding in Q and in the start."""
     longest = lax.stop_gradient(steps_of(series)).max()
     if system.is_companion and len(system.F) > _PLAIN_ORDER:  # its start needs no long step
-        growth = _obliqueness(lax.stop_gradient(system.F), longest)
-    else:
-        growth = _growth(system, longest)
-    # Measured: past eight states, the doublings of a long step lose more than the modes explain.
-    return growth * min(max(len(system.F) / 8, 1) ** 10, 1e3)
+        return _obliqueness(lax.stop_gradient(system.F), longest)
+    return _growth(system, longest)
 
 
 def _growth(system: System, span: Float[Array, ""]) -> Float[Array, ""]:
