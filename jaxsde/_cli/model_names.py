@@ -14,7 +14,7 @@ from jaxsde._errors import InputError
 from jaxsde._models.entries import fill, free_entries, parts_of
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import READY_MADE, Model, parameters
-from jaxsde._numerics.names import numbered
+from jaxsde._numerics.names import numbered, words_of
 from jaxsde._reports.titles import n_orders
 
 MAX_PARTS = 8
@@ -28,7 +28,7 @@ class _Recipe(NamedTuple):
 def model_names() -> str:
     def spelled(cls: type[Model]) -> str:
         count = n_orders(cls)
-        return _words(cls, "-") + ("N" if count == 1 else ",".join("PQRS"[:count]))
+        return words_of(cls, "-") + ("N" if count == 1 else ",".join("PQRS"[:count]))
 
     return ", ".join(map(spelled, _offered()))
 
@@ -43,7 +43,7 @@ def named_parts(text: str, fixes: Sequence[str]) -> tuple[list[Model], list[str]
     if len(items) > MAX_PARTS:
         raise InputError(f"--model takes a sum of at most {MAX_PARTS} models, not {len(items)}.")
     recipes = [recipe for item in items for recipe in _recipes(item)]
-    prefixes = numbered([_words(own.class_of(recipe.source), "_") for recipe in recipes])
+    prefixes = numbered([words_of(own.class_of(recipe.source), "_") for recipe in recipes])
     settings = {
         (f"{prefix}." if len(recipes) > 1 else "") + name: (recipe, name, default)
         for prefix, recipe in zip(prefixes, recipes, strict=True)
@@ -87,10 +87,6 @@ def shape_without_inputs(model: Model, remedy: str) -> System:
 
 def _offered() -> list[type[Model]]:
     return [cls for cls in READY_MADE.values() if not own.required_by(cls)]
-
-
-def _words(cls: type, separator: str) -> str:
-    return re.sub("(?<=[a-z])(?=[A-Z])", separator, cls.__name__).lower()
 
 
 def _items(text: str) -> list[str]:

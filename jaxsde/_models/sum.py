@@ -1,6 +1,5 @@
 """Models that add."""
 
-import re
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jaxsde._models.entries import parts_of
 from jaxsde._models.free import has_free, is_plain
 from jaxsde._models.linear import LinearSDE, system_of
 from jaxsde._models.model import Model, parameters, replace
-from jaxsde._numerics.names import numbered
+from jaxsde._numerics.names import numbered, words_of
 
 
 class Sum(Model):
@@ -73,7 +72,7 @@ class Sum(Model):
         }
 
     def _parts(self) -> dict[str, Model]:
-        kinds = [re.sub("(?<=[a-z])(?=[A-Z])", "_", type(p).__name__).lower() for p in self.parts]
+        kinds = [words_of(type(part), "_") for part in self.parts]
         return {f"{name}.": part for name, part in zip(numbered(kinds), self.parts, strict=True)}
 
 

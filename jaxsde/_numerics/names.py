@@ -1,6 +1,12 @@
-"""Tell like things apart by number."""
+"""Name things after their classes, and tell like ones apart by number."""
 
+import re
 from collections.abc import Sequence
+
+
+def words_of(cls: type, separator: str) -> str:
+    """RandomWalk as random_walk or random-walk."""
+    return re.sub("(?<=[a-z])(?=[A-Z])", separator, cls.__name__).lower()
 
 
 def numbered(names: Sequence[str], separator: str = "") -> list[str]:
