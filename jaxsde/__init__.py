@@ -10,15 +10,17 @@ from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit
 from jaxsde._estimate.methods.bo import EnsembleBO
 from jaxsde._estimate.methods.em import EM
-from jaxsde._estimate.methods.mle import MLE, SteadyStateMLE
+from jaxsde._estimate.methods.mle import MLE, REML, SteadyStateMLE
 from jaxsde._estimate.problem import Method, Problem
-from jaxsde._estimate.result import FitResult, Status
+from jaxsde._estimate.result import FitResult, Peaks, Status
 from jaxsde._models.free import Free
 from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Coordinate, Model
 from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWalk, WhiteNoise
+from jaxsde._models.regressors import Regression, Seasonal, Steps, Trend
 from jaxsde._models.scales import Range, Scales
 from jaxsde._models.series import Series
+from jaxsde._models.spectra import Matern, Oscillator, PowerLaw
 from jaxsde._optimize.maximize import Maximum, maximize
 from jaxsde._reading import Reading, read_series
 from jaxsde._reading.datasets import load_dataset
@@ -43,6 +45,7 @@ __all__ = [
     "EM",
     "MLE",
     "OU",
+    "REML",
     "Bootstrap",
     "Check",
     "Coordinate",
@@ -54,19 +57,25 @@ __all__ = [
     "IntegratedRandomWalk",
     "Interval",
     "LinearSDE",
+    "Matern",
     "Maximum",
     "Method",
     "Model",
     "MonteCarlo",
+    "Oscillator",
+    "Peaks",
     "Posterior",
+    "PowerLaw",
     "Prediction",
     "Problem",
     "Profile",
     "RandomWalk",
     "Range",
     "Reading",
+    "Regression",
     "Scales",
     "Scenario",
+    "Seasonal",
     "Selection",
     "Series",
     "Simulation",
@@ -74,6 +83,8 @@ __all__ = [
     "StateSpace",
     "Status",
     "SteadyStateMLE",
+    "Steps",
+    "Trend",
     "WhiteNoise",
     "bootstrap",
     "crlb",

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxsde._errors import InputError
 from jaxsde._models.alignment import at_times
 from jaxsde._models.dates import elapsed, read_stamps
 from jaxsde._models.entries import parts_of, require_values
+from jaxsde._models.extent import shape_of_system
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import (
@@ -50,8 +50,9 @@ def merged(model: Model, series: Series, t: Any, u: Any) -> tuple[Series, Int[Ar
         ahead = (previous == n - 1) & ~is_sample
         if u is None:
             times = refuse(ahead, times, "To forecast this model, give its future inputs as u=.")
-        hold = eqx.filter_eval_shape(system_of, model).hold
-        inputs = _with_future(_inputs_at(series.u, known, t, previous, hold), ahead, u)
+        hold = shape_of_system(model).hold
+        is_given = ahead | (hold == "none")
+        inputs = _with_future(_inputs_at(series.u, known, t, previous, hold), is_given, u)
 
     def extend(rows: Array | None, new: Any) -> Any:
         if rows is None:
@@ -118,7 +119,7 @@ def _refuse_before_start(
         return times
     message = "The model starts at the first sample: give no t before it."
     for part in parts_of(model).values():
-        system = eqx.filter_eval_shape(system_of, part)
+        system = shape_of_system(part)
         if ("given" in system.start and part.has_state) or system.n_inputs:
             return refuse(is_early, times, message)
         if "stationary" in system.start:

@@ -16,6 +16,7 @@ from jaxsde._core.transitions import SHORT_STEP, double, halvings
 from jaxsde._core.validity import is_sound
 from jaxsde._errors import InputError
 from jaxsde._models.entries import require_values
+from jaxsde._models.extent import shape_of_system
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series
@@ -52,12 +53,22 @@ def discretize(model: Model, dt: Any) -> tuple[Float[Array, "d d"], Float[Array,
         >>> np.allclose([A[0, 0], Q[0, 0]], [np.exp(-1), 1 - np.exp(-2)])
         True
     """
-    discrete = state_space(model, dt)
+    discrete = _checked(model, dt)
     return discrete.A, discrete.Q
 
 
 def state_space(model: Model, dt: Any) -> StateSpace:
     """All matrices of the exact discrete-time model at step `dt`, for a filter of your own."""
+    require_values(model)
+    if (system := shape_of_system(model)).signals or system.has_gains:
+        raise InputError(
+            "A trend, a season, a step or a drifting coefficient has no constant matrices: "
+            "leave that part out, or use discretize for A and Q."
+        )
+    return _checked(model, dt)
+
+
+def _checked(model: Model, dt: Any) -> StateSpace:
     require_values(model)
     dt = as_floats(dt, "dt")
     if dt.ndim != 0 or (is_concrete(dt) and not 0 <= dt < np.inf):
@@ -80,8 +91,9 @@ def _state_space(model: Model, dt: Float[Array, ""]) -> StateSpace:
     B, B_next = A[:d, d : d + k], jnp.zeros((d, k))
     if system.hold == "linear":
         B_next = A[:d, d + k :] / jnp.where(dt > 0, dt, 1)
+    B, B_next = (jnp.pad(x, [(0, 0), (0, system.n_inputs - k)]) for x in (B - B_next, B_next))
     R = jnp.diag(system.obs_var)
-    return StateSpace(A[:d, :d], Q[:d, :d], system.H, R, system.mean, B - B_next, B_next, system.D)
+    return StateSpace(A[:d, :d], Q[:d, :d], system.H, R, system.mean, B, B_next, system.D)
 
 
 def van_loan(

@@ -29,11 +29,11 @@ def update(law: Law, H: Float[Array, "outputs d"], sample: Samples) -> tuple[Law
     mean, (rows, weights) = law
     found, d = [], H.shape[1]
     for j in range(len(H)):
-        h, R = jnp.pad(jnp.where(sample.seen[j], H[j], 0), (0, len(rows) - d)), sample.variance[j]
+        h, R = jnp.pad(sample.loading(H, j), (0, len(rows) - d)), sample.variance[j]
         shown = matvec(rows[:d].T, h[:d])
         S = (shown * (weights * shown)).sum() + R
         gain = matvec(rows, weights * shown) / S
-        mean, v = kalman.correct(mean, h, gain, sample.y[j])
+        mean, v = kalman.correct(mean, h, gain, sample.columns(j, mean.shape[1]))
         rows = jnp.hstack([rows - outer(gain, shown), gain[:, None]])
         weights = jnp.concatenate([weights, R[None]])
         found.append(Innovations(v, S, gain[:d]))

@@ -14,6 +14,7 @@ from jaxsde._core.evidence import Evidence, log_density
 from jaxsde._core.factored import Law
 from jaxsde._core.initial import Start, start_of
 from jaxsde._core.kalman import Innovations, Motion, Samples
+from jaxsde._core.known import known_of, widest
 from jaxsde._core.precision import Leak, Strain, is_small_leak, rounding_growth
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series
@@ -58,7 +59,8 @@ class ForwardPass(NamedTuple):
         largest = jnp.where(samples.seen.any(axis=1)[:, None], variances, 0).max(axis=0)
         strain, count = Strain.none(record.H).after(largest, samples, S), samples.seen.sum()
         value = log_density(evidence, jnp.log(S).sum(), count)
-        is_sound = strain.spares_factors(record.H) & strain.spares_data(count, evidence.squares)
+        is_sound = strain.spares_factors(widest(record.H, samples.gains))
+        is_sound &= strain.spares_data(count, evidence.squares)
         is_sound &= is_small_leak(self.leaked[-1], count, record.growth)
         return jnp.where(is_sound & jnp.isfinite(value), value, jnp.nan)
 
@@ -69,7 +71,7 @@ def record_of(system: System, series: Series, to_the_end: bool = True) -> Record
     start = start_of(system, series)
     moving = start.moving(jnp.arange(len(series.y)), to_the_end)
     motion = kalman.motion_of(system, series)._replace(moving=moving)
-    samples = kalman.samples_of(system, series.y, series.yerr, series.u)
+    samples = kalman.samples_of(system, series.y, series.yerr, known_of(system, series))
     return Record(start, system.H, samples, motion, rounding_growth(system, series))
 
 

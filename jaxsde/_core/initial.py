@@ -1,5 +1,6 @@
 """The state's law at the first sample: stationary, given or diffuse."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._core.kalman import State
+from jaxsde._core.known import widest_in
 from jaxsde._core.transitions import stationary_cov
 from jaxsde._models.linear import System
 from jaxsde._models.polynomials import unit_covariance
@@ -90,7 +92,8 @@ def given_law(system: System, series: Series) -> tuple[Float[Array, " d"], Float
     if any(system.balanced):
         pick = jnp.asarray(np.eye(len(mean))[list(system.balanced)], float)
         mean = jnp.where(np.array(system.balanced), 0, mean)
-        push = pick @ (system.F @ mean + (0 if series.u is None else system.B @ series.u[0]))
+        drive = system.B @ series.u[0] if system.B.size and series.u is not None else 0
+        push = pick @ (system.F @ mean + drive)
         mean = mean - pick.T @ solve(pick @ system.F @ pick.T, push[:, None])[:, 0]
     return mean, jnp.where(np.outer(given, given), system.initial_cov, 0)
 
@@ -109,7 +112,8 @@ def chosen_start(system: System, series: Series) -> Start:
     if series.yerr is not None:
         errors = jnp.where(jnp.isnan(series.y), 0, series.yerr).max(axis=0).reshape(-1)
     # Where all is seen at one time, the other rows still tell the unit of time.
-    scales = system, errors, jnp.where(span > 0, span, steps_of(series).max()), count.astype(float)
+    shown = dataclasses.replace(system, H=widest_in(system, series))
+    scales = shown, errors, jnp.where(span > 0, span, steps_of(series).max()), count.astype(float)
     spread, blur = _diffuse_scales(*lax.stop_gradient(scales))
     waiting = system.has_start("diffuse") & ~_drive_others(system)
     return Start(state._replace(cov=cov + jnp.diag(spread)), first, last, waiting, blur)

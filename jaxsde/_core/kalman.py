@@ -12,11 +12,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsde._core.known import Known, gains_of, offset
 from jaxsde._core.transitions import Expansion, expand, transitions
 from jaxsde._errors import InputError
+from jaxsde._models.dates import Kind
 from jaxsde._models.linear import System
-from jaxsde._models.series import Series, steps_of
+from jaxsde._models.series import Series, origin_of, steps_of
 from jaxsde._numerics.fused import LARGEST_SUM, fused
+from jaxsde._numerics.host import is_concrete
 from jaxsde._numerics.small import matmul, matvec, outer, sandwich
 
 
@@ -31,6 +34,20 @@ class Samples(NamedTuple):
     y: Float[Array, "*n outputs"]
     variance: Float[Array, "*n outputs"]
     seen: Bool[Array, "*n outputs"]
+    gains: Float[Array, "*n d"] | None = None  # of the columns of H
+    # What unknown coefficients would take off y. They have the last columns of the mean.
+    regressors: Float[Array, "*n outputs k"] | None = None
+
+    def loading(self, H: Float[Array, "outputs d"], j: int) -> Float[Array, " d"]:
+        """How output j of one sample shows the state."""
+        return jnp.where(self.seen[j], H[j] if self.gains is None else H[j] * self.gains, 0)
+
+    def columns(self, j: int, count: int) -> Float[Array, " columns"]:
+        """Output j of one sample, for each column of the mean."""
+        if self.regressors is None:
+            return in_first_column(self.y[j], count)
+        own = in_first_column(self.y[j], count - self.regressors.shape[-1])
+        return jnp.concatenate([own, -self.regressors[j]])
 
 
 class Motion(NamedTuple):
@@ -77,11 +94,11 @@ def update(
     mean, P = state
     found = []
     for j in range(len(H)):
-        h, R = jnp.where(sample.seen[j], H[j], 0), sample.variance[j]
+        h, R = sample.loading(H, j), sample.variance[j]
         hP = matvec(P.T, h)
         S = (hP * h).sum() + R
         gain = hP / S
-        mean, v = correct(mean, h, gain, sample.y[j])
+        mean, v = correct(mean, h, gain, sample.columns(j, mean.shape[1]))
         # Joseph's form, in O(d²): it stays right when the noise is far below the prior variance.
         P = P - outer(gain, hP)
         P = P - outer(matvec(P, h) - R * gain, gain)
@@ -93,9 +110,9 @@ def correct(
     mean: Float[Array, "d columns"],
     h: Float[Array, " d"],
     gain: Float[Array, " d"],
-    y: Float[Array, ""],
+    y: Float[Array, " columns"],
 ) -> tuple[Float[Array, "d columns"], Float[Array, " columns"]]:
-    v = in_first_column(y, mean.shape[1]) - matvec(mean.T, h)
+    v = y - matvec(mean.T, h)
     return mean + outer(gain, v), v
 
 
@@ -129,30 +146,33 @@ def check_match(system: System, series: Series) -> None:
     if inputs != system.n_inputs:
         raise InputError(
             f"The model takes {system.n_inputs} inputs but the series has {inputs}: give the "
-            "series one column of u for each column of the model's B."
+            "series one column of u for each column of the model's B or each coefficient."
         )
+    kind = origin_of(series).kind
+    needs_dates = any(signal.clock == "date" for signal in system.signals)
+    if needs_dates and is_concrete(kind) and kind == Kind.NUMBERS.value:
+        raise InputError("The steps are at dates, but the series has none: give at= as numbers.")
 
 
 def samples_of(
-    system: System, y: Float[Array, "n *outputs"], yerr: Array | None, u: Array | None
+    system: System, y: Float[Array, "n *outputs"], yerr: Array | None, known: Known
 ) -> Samples:
     y = y.reshape(len(y), -1)
     seen = ~jnp.isnan(y)
     variance = jnp.broadcast_to(system.obs_var[None], y.shape)
     if yerr is not None:
         variance = variance + jnp.where(seen, yerr.reshape(y.shape), 0) ** 2
-    y = jnp.where(seen, y, 0) - offset(system, u)
-    return Samples(jnp.where(seen, y, 0), jnp.where(seen, variance, 1), seen)
-
-
-def offset(system: System, u: Float[Array, "n inputs"] | None) -> Float[Array, "#n outputs"]:
-    """The part of each output that does not pass through the state."""
-    return system.mean[None] if u is None else system.mean[None] + matmul(u, system.D.T)
+    y = jnp.where(seen, y, 0) - offset(system, known)
+    return Samples(
+        jnp.where(seen, y, 0), jnp.where(seen, variance, 1), seen, gains_of(system, known)
+    )
 
 
 def forcing_of(system: System, series: Series) -> Float[Array, "n forcing"] | None:
     """The inputs at the start of each step and, if they are linear, their slopes."""
-    if series.u is None or system.hold == "constant":
+    if series.u is None or not system.B.size:
+        return None
+    if system.hold == "constant":
         return series.u
     steps = jnp.broadcast_to(steps_of(series), len(series.u))[:, None]
     change = jnp.diff(series.u, axis=0, append=series.u[-1:])

@@ -92,7 +92,7 @@ class Leak(NamedTuple):
         if len(E) == 1:
             return self
         for j in range(len(H)):
-            h, gain = jnp.where(sample.seen[j], H[j], 0), found.gain[j]
+            h, gain = sample.loading(H, j), found.gain[j]
             hE = matvec(E.T, h)
             total += jnp.where(sample.seen[j], jnp.abs((hE * h).sum()) / found.variance[j], 0)
             E = E - outer(gain, hE)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsde._core import kalman
 from jaxsde._core.asked_times import merged
 from jaxsde._core.evidence import moments
+from jaxsde._core.known import known_of, loadings, offset
 from jaxsde._core.refusals import explained
 from jaxsde._core.smoothing import chain_of
 from jaxsde._models.entries import require_values
+from jaxsde._models.extent import suited
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, require_one
@@ -35,7 +36,8 @@ def predict(model: Model, series: Series, t: Any, u: Any = None) -> Prediction:
 
     Args:
         t: times on the axis of `series.t`: in gaps, at samples, after the record or before it.
-        u: the inputs at `t`, for a model that takes them. Only those after the record are used.
+        u: the inputs at `t`, for a model that takes them. Inputs that drive the state are
+            used only after the record. Those of a `Regression` are used wherever they are given.
 
     Examples:
         >>> nile = jaxsde.load_dataset("nile")
@@ -44,6 +46,8 @@ def predict(model: Model, series: Series, t: Any, u: Any = None) -> Prediction:
         >>> print(f"{far.mean[0]:.0f} {far.cov[0]:.0f}")
         920 17000
     """
+    require_values(model)
+    model = suited(model, require_one(series))
     filled, rows = merged(model, series, t, u)
     result = _predict(model, filled, rows)
     explained(result.mean, model, filled)
@@ -60,7 +64,8 @@ def sample_states(
     """
     require_values(model)
     require_key(key)
-    plan = (require_one(series), None) if t is None else merged(model, series, t, u)
+    model = suited(model, require_one(series))
+    plan = (series, None) if t is None else merged(model, series, t, u)
     return explained(_sample_states(model, *plan, key), model, plan[0])
 
 
@@ -69,10 +74,11 @@ def _predict(model: Model, series: Series, rows: Int[Array, " n"]) -> Prediction
     system = system_of(model)
     chain = chain_of(system, series)
     laws = jax.tree.map(lambda x: x[rows], chain.laws()[0])
-    mean, cov = map(
-        chain.if_sound, jax.vmap(moments, (0, None, None))(laws, chain.diffuse, system.H)
-    )
-    mean += kalman.offset(system, None if series.u is None else series.u[rows])
+    known = known_of(system, series)
+    known = None if known is None else jnp.asarray(known)[:, rows]
+    H = loadings(system, known, len(rows))
+    mean, cov = map(chain.if_sound, jax.vmap(moments, (0, None, 0))(laws, chain.diffuse, H))
+    mean += offset(system, known)
     if series.y.ndim == 1:
         return Prediction(mean[:, 0], jnp.maximum(cov[:, 0, 0], 0))
     return Prediction(mean, cov)

@@ -13,6 +13,7 @@ from jaxsde._core.precision import has_sound_axes
 from jaxsde._core.validity import span_of
 from jaxsde._errors import InputError
 from jaxsde._models.entries import require_values
+from jaxsde._models.extent import suited
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
@@ -24,6 +25,7 @@ _OVERFLOW = 300  # e-folds of a standard deviation
 def for_each_series(function: Callable, model: Model, data: Data, *options: Any) -> Any:
     """Records that have a `mean` and a `log_likelihood`, in the form of `data`: one, or a list."""
     require_values(model)
+    model = suited(model, data)
     results = [function(model, series, *options) for series in as_list(data)]
     for result, series in zip(results, as_list(data), strict=True):
         explained(result.mean, model, series)

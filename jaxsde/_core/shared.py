@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsde._core.initial import fused_stationary_part
 from jaxsde._core.precision import has_sound_axes
@@ -17,7 +17,7 @@ from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._numerics.host import AnyArray
 
-_STATIC = ("start", "hold", "balanced", "is_companion")
+_STATIC = ("start", "hold", "balanced", "is_companion", "signals", "seen_through")
 
 
 def shared_system(model: Model) -> System:
@@ -52,6 +52,11 @@ class Packed:
 
     def holding(self, numbers: Any) -> "Packed":
         return Packed(numbers, self.shapes, self.settings)
+
+    def places(self, *names: str) -> Int[np.ndarray, " chosen"]:
+        """Where these fields lie among the numbers."""
+        index = self.holding(np.arange(self.numbers.shape[-1])).system()
+        return np.concatenate([getattr(index, name).ravel() for name in names])
 
     def system(self) -> System:
         """Its arrays keep the leading axes."""

@@ -12,10 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsde._core import kalman
 from jaxsde._core.initial import chosen_start, fused_stationary_part, given_law
 from jaxsde._core.kalman import Motion
+from jaxsde._core.known import gains_of, known_of, offset
 from jaxsde._core.refusals import explained
 from jaxsde._core.validity import is_sound, span_of
 from jaxsde._errors import InputError
 from jaxsde._models.entries import require_values
+from jaxsde._models.extent import shape_of_system, suited
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, with_values
@@ -58,6 +60,7 @@ def simulate(
     """
     require_key(key)
     plan = sampling_plan(model, n, dt, t, yerr, u)
+    model = suited(model, plan)
     if isinstance(plan, Series):
         return _explained(model, plan, key)
     keys = jax.random.split(key, len(plan))
@@ -93,7 +96,7 @@ def _one_plan(model: Model, n: int | None, dt: Any, t: Any, yerr: Any, u: Any) -
     if (n is None and t is None) or (t is not None and np.ndim(t) != 1):
         raise InputError("Give the sampling as n= and dt=, or as a list of times t=.")
     n = require_count(len(t) if n is None else n, "The number of samples", 1, MAX_SAMPLES)
-    outputs = eqx.filter_eval_shape(system_of, model).H.shape[0]
+    outputs = shape_of_system(model).n_outputs
     return Series(np.zeros((n, outputs) if outputs > 1 else n), t=t, dt=dt, yerr=yerr, u=u)
 
 
@@ -115,8 +118,11 @@ def simulate_system(system: System, plan: Series, key: PRNGKeyArray) -> Simulati
     moving = chosen_start(system, plan).moving(jnp.arange(n), to_the_end=True)
     states = _run(mean, cov, kalman.motion_of(system, plan)._replace(moving=moving), noise[:, :d])
     states = jnp.where(is_sound(system, span_of(plan)) & jnp.isfinite(states), states, jnp.nan)
-    sd = jnp.sqrt(kalman.samples_of(system, plan.y, plan.yerr, None).variance)
-    y = kalman.offset(system, plan.u) + states @ system.H.T + sd * noise[:, d:]
+    known = known_of(system, plan)
+    sd = jnp.sqrt(kalman.samples_of(system, plan.y, plan.yerr, known).variance)
+    shown = states if (gains := gains_of(system, known)) is None else states * gains
+    y = offset(system, known) + shown @ system.H.T + sd * noise[:, d:]
+    states = jnp.where(jnp.isnan(y).all(), jnp.nan, states)  # so that it is refused
     return Simulation(with_values(plan, y.reshape(plan.y.shape)), states)
 
 

@@ -28,9 +28,10 @@ def steady_cov(
 
 def started_in_steady_state(system: System, series: Series) -> System:
     """The system whose exact filter has the steady gain from the first sample on."""
-    if series.dt is None or series.yerr is not None or "diffuse" in system.start:
+    is_uneven = series.dt is None or series.yerr is not None or system.has_gains
+    if is_uneven or "diffuse" in system.start:
         raise InputError(
-            "SteadyStateMLE needs even steps, no yerr and no diffuse state: use MLE()."
+            "SteadyStateMLE needs even steps, no yerr, a constant H and no diffuse state: use MLE()."
         )
     A, Q, *_ = kalman.motion_of(system, series)
     return dataclasses.replace(

@@ -19,7 +19,7 @@ _ADRIFT = 30.0  # a standard error that means nothing, in units of a linear axis
 
 def assess(found: Found) -> FitResult:
     """The result, but for what `fit` knows without computing."""
-    surface, peak, n_evals, trace, unmapped = found
+    surface, peak, n_evals, peaks, trace, unmapped = found
     space, goal, xp = surface.space, surface.goal, namespace(peak)
     values, jacobian, system, prior = surface.at(peak.x)
     is_likelihood = goal.objective is None
@@ -43,6 +43,8 @@ def assess(found: Found) -> FitResult:
         Status.NO_CONTINUOUS_MODEL: unmapped,
     }
     status = xp.array([code.value * xp.asarray(seen) for code, seen in symptoms.items()]).max()
+    is_lone = peaks.is_lone & (status <= Status.AT_BOUND.value)
+    status = xp.where(is_lone, Status.NOT_CONVERGED.value, status)
     void = xp.where(has_estimate(status), 0, np.nan)
     return FitResult(
         model=fill(space.free, values + void),
@@ -54,12 +56,20 @@ def assess(found: Found) -> FitResult:
         covariance=covariance + void,
         at_bound=at_bound,
         unresolved=unresolved,
+        peaks=peaks,
         trace=trace,
         series=(),
         objective=goal.objective,
         _method_arrays=None,
         _method_rest=None,
-        _summit=Summit(space, peak.x, z_covariance, goal.factored),
+        _summit=Summit(
+            space,
+            peak.x,
+            z_covariance,
+            goal.factored,
+            xp.asarray(symptoms[Status.NOT_CONVERGED]),
+            surface.design if goal.restricted else None,
+        ),
     )
 
 
@@ -80,7 +90,7 @@ def _is_white(
     """Whether independent samples of a fitted variance are as good a model, by BIC."""
     xp, m = namespace((system, groups)), system.n_outputs
     extra = sum(not name.split("[")[0].endswith("mean") for name in free_entries(free)) - m
-    if extra < 1 or system.n_inputs or "diffuse" in system.start:
+    if extra < 1 or system.D.size or "diffuse" in system.start:
         return xp.array(False)
     y = xp.concatenate([members.y.reshape(-1, m) for members in groups]) - system.mean[None]
     errors = [0 * g.y if g.yerr is None else g.yerr for g in groups]

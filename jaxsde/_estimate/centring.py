@@ -4,6 +4,8 @@ The likelihood is the same without them. With them, its rounding would roughen t
 the data's variance would mislead the search.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -20,16 +22,21 @@ from jaxsde._numerics.host import AnyArray, namespace
 _HIGHEST_POWER = 3
 
 
-def centred(free: Model, groups: Groups, decode: Decode) -> Groups:
-    """It also refuses series that do not suit the model."""
+def known_part(free: Model, decode: Decode) -> System:
+    """The system, with NaN in all that depends on the free parameters."""
     places = Places.of(free)
-    # NaN marks all that depends on the free parameters.
     unknown = places.rows(np.full((1, len(places.chosen)), np.nan))
-    system = jax.tree.map(lambda x: x[0], decode(unknown, ())[1])
+    return jax.tree.map(lambda x: x[0], decode(unknown, ())[1])
+
+
+def centred(system: System, groups: Groups) -> Groups:
+    """`system` is from `known_part`. It also refuses series that do not suit the model."""
     for members in groups:
         check_match(system, jax.tree.map(lambda x: x[0], members))
     if "diffuse" not in system.start:
         return groups
+    is_plain = np.array([column is None for column in system.seen_through])
+    system = dataclasses.replace(system, H=system.H * is_plain[None])
     return tuple(_without(_polynomials(system), members) for members in groups)
 
 

@@ -1,7 +1,7 @@
 """Estimate a model's free parameters."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -17,11 +17,13 @@ from jaxsde._estimate.kernels import Likelihood
 from jaxsde._estimate.methods.mle import MLE
 from jaxsde._estimate.problem import Found, Method, Problem
 from jaxsde._estimate.result import FitResult
+from jaxsde._estimate.solving import is_scalable
 from jaxsde._estimate.surface import Goal, UserObjective
 from jaxsde._models.entries import fill, free_entries
+from jaxsde._models.extent import suited
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Groups, group
+from jaxsde._models.series import Data, Groups, as_list, group
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete, is_on_host, require_key
 
@@ -43,8 +45,8 @@ def fit(
 
     Args:
         series: a `Series`, or a list of them that share the model.
-        method: `MLE()` by default, or `EnsembleBO()`, `EM()`, `SteadyStateMLE()` or a `Method`
-            of your own.
+        method: `MLE()` by default, or `REML()`, `EnsembleBO()`, `EM()`, `SteadyStateMLE()` or a
+            `Method` of your own.
         key: for a random method, such as `EnsembleBO`; `jax.random.key(0)` by default.
         objective: a function of (model, series) to maximise in place of the log-likelihood, such
             as `nis_consistency`. The log of any prior is added to either.
@@ -62,7 +64,9 @@ def fit(
     if key is not None:
         require_key(key)
     check_problem(model, series)
+    model = suited(model, series)
     goal = Goal(objective, series if objective else None, factored=bool(factored))
+    goal = goal._replace(is_scalable=objective is None and is_scalable(model, as_list(series)))
     if is_on_host((model, series, method, key)) and not _closes_over_tracer(model, goal):
         result = _on_host(model, group(series), goal, method, key, progress)
     else:
@@ -74,6 +78,7 @@ def fit(
 def prepare(model: Model, series: Data) -> None:
     """Begin to compile what a fit will need, so that other work can go on meanwhile."""
     check_problem(model, series)
+    model = suited(model, series)
     decoder = HostDecoder(Kind.of(model))
     Likelihood(decoder.shape, group(series), steady=False, factored=False)
     decoder.prepare_gradient()
@@ -95,8 +100,10 @@ def _on_host(
         problem = Problem(jax.device_get(model), groups, goal, True, progress)
         found = _search(method, problem, key)
         assert isinstance(found.surface, HostSurface)
-        at = found.peak.x[None] if np.isfinite(found.peak.value) else problem.starts
-        if goal.objective is None and found.surface.needs_factors(at).any():
+        surface, at = found.surface, found.peak.x[None]
+        if not np.isfinite(found.peak.value) and len(problem.lower):
+            surface, at = cast(HostSurface, problem._surface), problem.starts
+        if goal.objective is None and surface.needs_factors(at).any():
             return _on_host(model, groups, goal._replace(factored=True), method, key, progress)
         arrays, rest = eqx.partition(assess(found), eqx.is_array)
         return eqx.combine(jax.device_put(arrays), rest)

@@ -15,9 +15,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.likelihood import HAND_OVER, LENIENT, STRICT
+from jaxsde._core.regression import VARIANCES, Solution, Terms
+from jaxsde._core.shared import Packed
 from jaxsde._errors import InputError
 from jaxsde._estimate.decoding import HostDecoder, Kind
-from jaxsde._estimate.kernels import Likelihood
+from jaxsde._estimate.kernels import Likelihood, Solver
 from jaxsde._estimate.space import Places
 from jaxsde._estimate.surface import Goal, Point, Surface, log_prior
 from jaxsde._models.entries import free_entries
@@ -25,7 +27,7 @@ from jaxsde._models.model import Model
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.lanes import LANES, Spreader, for_each_lane, in_bundles
 from jaxsde._numerics.progress import progress_bar
-from jaxsde._optimize.quasi_newton import Peak, Stop, climb_all, climb_all_then_best
+from jaxsde._optimize.quasi_newton import Peak, Stop, climb_all
 
 Points = Float[np.ndarray, "*lanes p"]
 
@@ -38,17 +40,22 @@ class HostSurface:
             traced.groups,
             traced.goal,
         )
+        self.design, self.solves = traced.design, traced.solves
         self._decoder, self._progress, self._places = decoder, progress, Places.of(self.space.free)
         self._spread = self._places.source[:, None] == np.arange(len(self._places.chosen))
         self._has_prior = any(e.prior is not None for e in free_entries(self.space.free).values())
         self._axes, self._limits = self.space.axes, self.space.limits
         self._recoded = self.space.recoded
         self._likelihoods: dict[bool, Likelihood] = {}
+        self._solvers: dict[bool, Solver] = {}
         self._objectives: dict[bool, Spreader] = {}
 
-    def with_factors(self) -> "HostSurface":
-        traced = dataclasses.replace(self.traced, goal=self.goal._replace(factored=True))
+    def on(self, traced: Surface) -> "HostSurface":
+        """Another surface of the same kind of model."""
         return HostSurface(traced, self._decoder, self._progress)
+
+    def with_factors(self) -> "HostSurface":
+        return self.on(dataclasses.replace(self.traced, goal=self.goal._replace(factored=True)))
 
     def value(self, z: Any) -> Any:
         if isinstance(z, jax.core.Tracer):  # a method's own traced loop
@@ -59,6 +66,13 @@ class HostSurface:
         if isinstance(z, jax.core.Tracer):
             return self.traced.value_and_gradient(z)
         return self._evaluate(z, with_gradient=True)
+
+    def solved(self, z: Points) -> Solution:
+        found = self._solver()(self.systems(z))
+        return jax.tree.map(lambda x: x.reshape(*np.shape(z)[:-1], *x.shape[1:]), found)
+
+    def systems(self, z: Points) -> Float[np.ndarray, "lanes size"]:
+        return self._decoder.packed(self._rows(z), self._recoded)[1].numbers
 
     def values(self, z: Any) -> Any:
         if isinstance(z, jax.core.Tracer):
@@ -86,23 +100,40 @@ class HostSurface:
         system = packed.holding(packed.numbers[0]).system()
         return Point(entries[0, self._places.chosen], jacobian, system, self._prior(entries)[0][0])
 
-    def climb(self, start: Any, groups: Any, stop: Stop) -> Peak:
-        box, start = self.space.box, None if start is None else np.asarray(start)
+    def climb(self, start: Any, stop: Stop) -> Peak:
+        starts = np.reshape(start, (1, 1, -1))
+        with progress_bar(self._progress, "Climbing", 1, "start") as tick:
+            return Peak(*(x[0] for x in climb_all(self._both, starts, self.space.box, stop, tick)))
 
-        def evaluate(z: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return self.value_and_gradient(z)
+    def climb_each(self, groups: np.ndarray, is_active: np.ndarray, stop: Stop) -> Peak:
+        self.prepare()
+        box, peaks = self.space.box, Peak(*map(np.array, Peak.unseen(groups[:, 0])))
+        groups = np.clip(groups[is_active], box.lower, box.upper)
+        tries = groups.shape[1]
+        if tries > 1:
+            values = self.value(groups)
+            best = np.where(np.isfinite(values), values, -np.inf).argmax(axis=1)
+            groups = groups[np.arange(len(groups)), best, None]
+        with progress_bar(self._progress, "Climbing", len(groups), "start") as tick:
+            found = climb_all(self._both, groups, box, stop, tick)
+        for kept, own in zip(peaks, found._replace(n_evals=found.n_evals + tries - 1), strict=True):
+            kept[is_active] = own
+        return peaks
 
-        with progress_bar(
-            self._progress, "Climbing", 1 if groups is None else len(groups) + 1, "start"
-        ) as tick:
-            if groups is not None:
-                return climb_all_then_best(evaluate, start, groups, box, stop, tick)
-            return Peak(
-                *(x[0] for x in climb_all(evaluate, np.reshape(start, (1, 1, -1)), box, stop, tick))
-            )
+    def prepare(self) -> None:
+        """Begin to compile all that a climb needs."""
+        if self.goal.objective is None:
+            self._likelihood(self.goal.steady)
+            if self.solves:
+                self._solver()
+            if self.goal.restricted:
+                self._solver(of_restriction=True)
+            self._decoder.prepare_gradient()
 
-    def repeat(self, step: Callable, state: Any, count: int, until: Callable | None) -> Any:
-        with progress_bar(self._progress, "Searching", count, "step") as tick:
+    def repeat(
+        self, step: Callable, state: Any, count: int, until: Callable | None, label: str = ""
+    ) -> Any:
+        with progress_bar(self._progress and bool(label), label, count, "step") as tick:
             for index in range(count):
                 if until is not None and until(state):
                     break
@@ -110,23 +141,27 @@ class HostSurface:
                 tick(index + 1)
         return state
 
+    def _both(self, z: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.value_and_gradient(z)
+
+    def _mixed(self, z: Any) -> Float[np.ndarray, "lanes p"]:
+        z = z.reshape(-1, z.shape[-1])
+        return z if self.space.mixing is None else z @ self.space.mixing.T
+
     def _rows(self, z: Any) -> Float[np.ndarray, "lanes entries"]:
         z, p = np.asarray(z, float), len(self._places.chosen)
         if z.shape[-1:] != (p,):
             raise InputError(
                 f"A point of this search has {p} coordinates, not the shape {z.shape}."
             )
-        return self._places.rows(np.clip(self._axes.decode(z.reshape(-1, p)), *self._limits))
+        return self._places.rows(np.clip(self._axes.decode(self._mixed(z)), *self._limits))
 
     def _evaluate(self, z: Any, with_gradient: bool) -> tuple[np.ndarray, Any]:
         z, rows = np.asarray(z, float), self._rows(z)
         entries, packed = self._decoder.packed(rows, self._recoded)
         value, of_entries = self._prior(entries)
         if self.goal.objective is None:
-            likelihood = self._likelihood(self.goal.steady)
-            self._decoder.prepare_gradient()  # while the likelihood compiles
-            own, of_system = likelihood(packed.numbers, LENIENT)
-            own = np.where(own == HAND_OVER, np.nan, own)
+            own, of_system = self._of_systems(packed, with_gradient)
         else:
             own, slope = self._objective(with_gradient)(entries)
             of_entries, of_system = of_entries + slope, np.zeros_like(packed.numbers)
@@ -135,15 +170,53 @@ class HostSurface:
             return value, None
         return value, self._pulled_back(z, rows, of_entries, of_system).reshape(z.shape)
 
+    def _of_systems(self, packed: Packed, with_gradient: bool) -> tuple[np.ndarray, Any]:
+        numbers, stretch = packed.numbers, 1.0
+        if with_gradient or not self.solves:
+            self.prepare()
+        if self.solves:
+            found = self._solver()(numbers)
+            if not with_gradient:
+                return found.value, None
+            stretch = np.where(self._is_variance[None], found.scale[:, None], 1)
+            numbers = numbers * stretch + found.coefficients @ self._shifts
+        value, slope = self._likelihood(self.goal.steady)(numbers, LENIENT)
+        if self.goal.restricted:
+            value, slope = map(np.add, (value, slope), self._solver(of_restriction=True)(numbers))
+        return np.where(value == HAND_OVER, np.nan, value), slope * stretch
+
+    @functools.cached_property
+    def _is_variance(self) -> Bool[np.ndarray, " size"]:
+        shape = self._decoder.shape
+        return np.isin(np.arange(shape.numbers.shape[1]), shape.places(*VARIANCES))
+
+    @functools.cached_property
+    def _shifts(self) -> Float[np.ndarray, "k size"]:
+        """The design, for packed systems."""
+        shape, design = self._decoder.shape, np.asarray(self.design)
+        shifts = np.zeros((len(design), shape.numbers.shape[1]))
+        shifts[:, shape.places("mean")] = design[:, :, 0]
+        shifts[:, shape.places("D")] = design[:, :, 1:].reshape(len(design), -1)
+        return shifts
+
+    def _solver(self, of_restriction: bool = False) -> Solver:
+        if of_restriction not in self._solvers:
+            goal, shape = self.goal, self._decoder.shape
+            terms = Terms(goal.steady, goal.factored, goal.restricted)
+            self._solvers[of_restriction] = Solver(
+                shape, self.groups, self.design, goal.is_scalable, terms, of_restriction
+            )
+        return self._solvers[of_restriction]
+
     def _pulled_back(self, z: Any, rows: np.ndarray, of_entries: Any, of_system: Any) -> np.ndarray:
         gradient = self._decoder.pulled_back(rows, self._recoded, of_entries, of_system)
         # The slope in a fixed entry may be NaN, as a root's is at 0.
         gradient = np.where(self._places.source >= 0, gradient, 0) @ self._spread
-        return gradient * self._axes.slope(z.reshape(-1, z.shape[-1]))
+        gradient = gradient * self._axes.slope(self._mixed(z))
+        return gradient if self.space.mixing is None else gradient @ self.space.mixing
 
     def _raw(self, z: Points, slack: float, steady: bool) -> np.ndarray:
-        packed = self._decoder.packed(self._rows(z), self._recoded)[1]
-        return self._likelihood(steady)(packed.numbers, slack)[0]
+        return self._likelihood(steady)(self.systems(z), slack)[0]
 
     def _likelihood(self, steady: bool) -> Likelihood:
         if steady not in self._likelihoods:

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsde._core.known import Design
 from jaxsde._core.likelihood import on_covariance, on_factors
+from jaxsde._core.regression import Solution, Terms, solution
 from jaxsde._core.shared import Packed
 from jaxsde._core.steady_state import started_in_steady_state
 from jaxsde._models.series import Groups, Series, pad, stack_alike, sum_groups
@@ -46,6 +48,45 @@ class Likelihood:
             program.wait()
         found = [run(packed, np.full(len(packed), slack)) for run in self._spreaders]
         return sum(value for value, _ in found), sum(gradient for _, gradient in found)
+
+
+class Solver:
+    """As `Likelihood`, for the coefficients and the scale; or for the slope of the restriction."""
+
+    def __init__(
+        self,
+        shape: Packed,
+        groups: Groups,
+        design: Design,
+        is_scalable: bool,
+        terms: Terms,
+        of_restriction: bool = False,
+    ) -> None:
+        groups = tuple(map(_with_shared_length, groups))
+        size = sum(math.prod(members.y.shape[:2]) for members in groups)
+        terms = terms._replace(may_settle=size > _LENGTHS[0])
+        fixed = shape.holding(None), groups, design, np.array(is_scalable), terms
+        kernel = _restriction_kernel if of_restriction else _solving_kernel
+        self._program = Program(kernel, fixed, shape.numbers, np.array(0))
+        seen = sum(np.isfinite(members.y).sum() for members in groups)
+        self._spreader = Spreader(self._program, _SECONDS_FOR_A_SAMPLE * seen)
+
+    def __call__(self, packed: Float[np.ndarray, "lanes size"]) -> Any:
+        self._program.wait()
+        return self._spreader(packed)
+
+
+def _solved(fixed: tuple, numbers: Array) -> Solution:
+    return solution(fixed[0].holding(numbers).system(), *fixed[1:])
+
+
+def _solving_kernel(fixed: tuple, packed: Array, count: Array) -> Solution:
+    return for_each_lane(functools.partial(_solved, fixed), count, packed)
+
+
+def _restriction_kernel(fixed: tuple, packed: Array, count: Array) -> tuple[Array, Array]:
+    both = jax.value_and_grad(lambda numbers: _solved(fixed, numbers).restriction)
+    return for_each_lane(both, count, packed)
 
 
 def _with_shared_length(members: Series) -> Series:

@@ -10,15 +10,16 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxsde._errors import InputError
-from jaxsde._estimate.centring import centred
-from jaxsde._estimate.decoding import HostDecoder, Kind, traced_decoder
+from jaxsde._estimate.centring import centred, known_part
+from jaxsde._estimate.decoding import HostDecoder, Kind
 from jaxsde._estimate.host_surface import HostSurface
-from jaxsde._estimate.layout import lay_out
-from jaxsde._estimate.space import Space
+from jaxsde._estimate.posing import Posed, pose
+from jaxsde._estimate.result import Peaks, Summit
 from jaxsde._estimate.surface import Goal, Surface
+from jaxsde._estimate.views import on_a_view
+from jaxsde._estimate.walkers import N_RIVALS, Ends, tally, walk
 from jaxsde._models.entries import fill, free_entries
 from jaxsde._models.model import Model
-from jaxsde._models.scales import measure
 from jaxsde._models.series import Data, Groups, group
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Peak, Stop, Vector
@@ -27,8 +28,6 @@ T = TypeVar("T")
 
 TOLERANCE = 1e-9  # nats
 MAX_STEPS = 500
-# By the number of free parameters, not counting the mean. Peaks multiply with them.
-_STARTS = (1, 1, 2, 2, 8, 16, 24)
 
 
 class Found(NamedTuple):
@@ -37,6 +36,7 @@ class Found(NamedTuple):
     surface: Surface | HostSurface
     peak: Peak
     n_evals: Int[AnyArray, ""]
+    peaks: Peaks
     trace: Any = None
     unmapped: Any = np.False_  # whether the discrete EM found no continuous model
 
@@ -45,10 +45,11 @@ class Found(NamedTuple):
 class Problem:
     """What `fit` hands to a `Method`: a function to maximise in a box, and good starts.
 
-    A point `z` has one coordinate for each free parameter. Coordinates are free of units, and a
-    change of 1 in one is a large change. Points may be stacked along leading axes. On concrete
-    data, arrays are NumPy's and every method shares one compiled likelihood; under `jit` and
-    `vmap`, and so in `bootstrap` and `monte_carlo`, they are traced.
+    A point `z` has one coordinate for each free parameter, but for the coefficients of trends,
+    seasons, steps and regressions and the mean beside them, which are solved for at each point.
+    Coordinates are free of units, and a change of 1 in one is a large change. Points may be stacked
+    along leading axes. On concrete data, arrays are NumPy's and every method shares one compiled
+    likelihood; under `jit` and `vmap`, and so in `bootstrap` and `monte_carlo`, they are traced.
     """
 
     _free: Model
@@ -56,9 +57,9 @@ class Problem:
     _goal: Goal
     _is_on_host: bool
     _progress: bool = False
-    _n_starts: int | None = None
-    _effort: int = 1  # times the usual number of starts
     _recode: bool = True
+    # What is solved for: "nothing", "regressors", "all", or all "where it pays".
+    _solve: str = "regressors"
 
     @property
     def lower(self) -> Float[AnyArray, " p"]:
@@ -73,7 +74,7 @@ class Problem:
     @property
     def starts(self) -> Float[AnyArray, "n p"]:
         """Points spread over the scales of the data. The first uses any `Free(start=...)`."""
-        return self._candidates.reshape(-1, self._candidates.shape[-1])
+        return self._posed.layout.starts.reshape(-1, len(self.lower))
 
     def value(self, z: Vector) -> Float[AnyArray, "*points"]:
         """The log-likelihood or the user's objective, plus any log prior. NaN if there is none."""
@@ -85,7 +86,7 @@ class Problem:
 
     def model(self, z: Float[AnyArray, " p"]) -> Model:
         """The model at one point."""
-        return fill(self._free, self._surface.values(z))
+        return fill(self._free, self._posed.values(namespace(z).asarray(z)[None])[0])
 
     def repeat(
         self,
@@ -98,7 +99,7 @@ class Problem:
 
         On concrete data this is a Python loop, which shows progress. Otherwise it is a traced one.
         """
-        return self._surface.repeat(step, state, count, until)
+        return self._surface.repeat(step, state, count, until, "Searching")
 
     def finish(
         self, z: Float[AnyArray, " p"], n_evals: Any = 0, *, polish: bool = True, trace: Any = None
@@ -115,26 +116,56 @@ class Problem:
             raise InputError(
                 f"finish takes one point of shape {self.lower.shape}, not {np.shape(z)}."
             )
-        surface = self._surface
+        surface, z = self._posed.lifted(namespace((z, self._surface.space)).asarray(z))
+        return self._finish_on(surface, z, n_evals, polish, trace)
+
+    def _finish_on(
+        self, surface: Surface | HostSurface, z: Vector, n_evals: Any, polish: bool, trace: Any
+    ) -> Found:
+        """On a surface of all the free parameters."""
+        none = np.full((N_RIVALS, len(z)), np.nan)
+        peaks = Peaks(np.array(1), np.array(1), none[:, 0], none)
         if polish or self._goal.objective is None:
-            peak = surface.climb(z, None, Stop(MAX_STEPS if polish else 0, TOLERANCE))
-            return Found(surface, peak, n_evals + polish * peak.n_evals, trace)
+            peak = surface.climb(z, Stop(MAX_STEPS if polish else 0, TOLERANCE))
+            return Found(surface, peak, n_evals + polish * peak.n_evals, peaks, trace)
         # The user's objective may have no gradient at all.
-        z = namespace(surface.space).asarray(z)
         peak = Peak.unseen(z)._replace(value=surface.value(z), shortfall=np.zeros(()))
-        return Found(surface, peak, n_evals, trace)
+        return Found(surface, peak, n_evals, peaks, trace)
 
     def _climb_widely(
-        self, start: Any, max_steps: int, n_evals: Any = 0, trace: Any = None
+        self,
+        n_starts: int | None,
+        max_steps: int,
+        seed: Vector | None = None,
+        n_evals: Any = 0,
+        trace: Any = None,
     ) -> Found:
-        """From each group of candidates, and from `start` if there is one."""
-        peak = self._surface.climb(start, self._candidates, Stop(max_steps, TOLERANCE))
-        return Found(self._surface, peak, n_evals + peak.n_evals, trace)
+        """From so many starts, and from `seed` if there is one."""
+        posed, stop = self._posed, Stop(max_steps, TOLERANCE)
+        if not len(self.lower):
+            return self.finish(self.lower, n_evals, trace=trace)
+        # A second climb would double a traced program, so simple searches do without it.
+        is_final = not (posed.surface.solves or posed.layout.n_rounds)
+
+        def search(on: Posed) -> Ends:
+            return walk(on, n_starts, seed, stop if is_final else stop.rough())
+
+        ends = on_a_view(posed, search, stop if is_final else stop.rough())
+        surface, peak, n_evals = posed.surface, ends.best, n_evals + ends.n_evals
+        n_reached, depths, rivals = tally(ends)
+        peaks = Peaks(ends.n_starts, n_reached, depths, posed.values(rivals) + 0 * depths[:, None])
+        if not is_final:
+            surface, z = posed.lifted(peak.x)
+            peak = surface.climb(z, stop)
+            n_evals += peak.n_evals
+        return Found(surface, peak, n_evals, peaks, trace)
 
     def _best_start(self) -> tuple[Vector, int]:
         """The start of a method that has only one, and the evaluations that it took."""
         has_start = any(entry.start is not None for entry in free_entries(self._free).values())
-        starts = self._candidates[0] if has_start else self.starts
+        if not len(self.lower):
+            return self.lower, 0
+        starts = self._posed.layout.starts[0] if has_start else self.starts
         values = self.value(starts)
         xp = namespace(values)
         return starts[xp.where(xp.isfinite(values), values, -np.inf).argmax()], len(starts)
@@ -147,35 +178,22 @@ class Problem:
 
     @property
     def _surface(self) -> Surface | HostSurface:
-        return self._posed[0]
-
-    @property
-    def _candidates(self) -> Float[AnyArray, "groups tries p"]:
-        return self._posed[1]
+        return self._posed.surface
 
     @functools.cached_property
-    def _posed(self) -> tuple[Surface | HostSurface, AnyArray]:
+    def _posed(self) -> Posed:
         """Only when first asked for, so that a method can change the terms at no cost."""
-        size = sum(not name.endswith("mean") for name in free_entries(self._free))
-        n_starts = self._n_starts or self._effort * _STARTS[min(size, len(_STARTS) - 1)]
-        kind = Kind.of(self._free)
-        host = HostDecoder(kind) if self._is_on_host else None
-        decode = host or traced_decoder(kind)
-        groups = centred(self._free, self._groups, decode)
-        tries = 4 if size <= 3 else 16
-        space, candidates = lay_out(
-            self._free, measure(groups), decode, n_starts, tries, self._recode
-        )
-        surface = Surface(space, groups, self._goal)
-        return HostSurface(surface, host, self._progress) if host else surface, candidates
+        host = self._progress if self._is_on_host else None
+        return pose(self._free, self._groups, self._goal, self._recode, self._solve, host)
 
 
-def surface_of(space: Space, series: Data, factored: bool) -> HostSurface:
-    """The exact likelihood of a fit's data, in the coordinates of its search."""
-    decoder = HostDecoder(Kind.of(space.free))
+def surface_of(summit: Summit, series: Data) -> HostSurface:
+    """The likelihood of a fit's data, restricted if the fit's was, in the fit's coordinates."""
+    space, decoder = summit.space, HostDecoder(Kind.of(summit.space.free))
     with np.errstate(all="ignore"):
-        groups = centred(space.free, group(series), decoder)
-    return HostSurface(Surface(space, groups, Goal(factored=factored)), decoder)
+        groups = centred(known_part(space.free, decoder), group(series))
+    goal = Goal(factored=summit.factored, restricted=summit.restriction is not None)
+    return HostSurface(Surface(space, groups, goal, summit.restriction), decoder)
 
 
 class Method(eqx.Module):

@@ -59,9 +59,7 @@ def folded(r: Range, values: Float[AnyArray, " n"], entry: Free) -> Float[AnyArr
     return xp.where(r.positive, inside if upper is None else xp.minimum(inside, upper), values)
 
 
-def on_terms(
-    entry: Free, r: Range, candidates: AnyArray, group_size: int
-) -> tuple[Range, AnyArray]:
+def on_terms(entry: Free, r: Range, candidates: AnyArray, n_given: int) -> tuple[Range, AnyArray]:
     """Let the user's bounds and start override the defaults."""
     xp = namespace((r, candidates, entry))
     lower, upper, low, high, positive, knee = r.lower, r.upper, r.low, r.high, r.positive, r.knee
@@ -81,9 +79,14 @@ def on_terms(
     moved_up = xp.minimum(upper, xp.where(positive, lower * ratio, lower + width))
     low = xp.where(low < upper, xp.maximum(low, lower), moved_down)
     high = xp.where(high > lower, xp.minimum(high, upper), moved_up)
-    candidates = xp.clip(folded(r._replace(positive=positive), candidates, entry), low, high)
+    candidates = folded(r._replace(positive=positive), candidates, entry)
+    # A positive parameter with no terms may start wherever it may end.
+    is_loose = positive & (entry.lower is None and entry.upper is None)
+    candidates = xp.clip(
+        candidates, xp.where(is_loose, lower, low), xp.where(is_loose, upper, high)
+    )
     if entry.start is not None:
-        candidates = xp.where(np.arange(len(candidates)) < group_size, entry.start, candidates)
+        candidates = xp.where(np.arange(len(candidates)) < n_given, entry.start, candidates)
     if entry.lower is not None and entry.upper is not None:
         low, high = xp.where(positive & (entry.lower == 0), low, lower), upper
-    return Range(lower, low, high, upper, 0.0, positive, knee, r.blur, r.focus), candidates
+    return Range(lower, low, high, upper, 0.0, positive, knee, r.blur, r.focus, r.off), candidates

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsde._core.known import Design
 from jaxsde._errors import InputError
 from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.space import Space
@@ -57,6 +58,33 @@ _MESSAGES = {
 }
 
 
+_LONE = (
+    "Only 1 of {n_starts} starts reached this maximum, so there may be a higher one: "
+    "give MLE more starts."
+)
+
+
+class Peaks(eqx.Module):
+    """What the starts of a search found. A method that has one start finds nothing else.
+
+    Attributes:
+        n_starts, n_reached: how many starts there were, and how many ended within 0.1 nats of
+            the best.
+        depths: how far the next three peaks lie below the best, in nats. NaN where there is none.
+        values: the free parameters at those peaks, in the order of `FitResult.names`.
+    """
+
+    n_starts: Int[Array, ""]
+    n_reached: Int[Array, ""]
+    depths: Float[Array, " 3"]
+    values: Float[Array, "3 p"]
+
+    @property
+    def is_lone(self) -> Bool[Array, ""]:
+        """Whether three starts or more agree on no maximum."""
+        return (self.n_reached == 1) & (self.n_starts > 2)
+
+
 class Summit(eqx.Module):
     """Where a fit ended, in the coordinates of its search, for profiles and refits."""
 
@@ -64,6 +92,8 @@ class Summit(eqx.Module):
     z: Vector
     z_covariance: Float[Array, "p p"]
     factored: bool = eqx.field(static=True)
+    is_short: Bool[Array, ""]  # of the top of its own peak
+    restriction: Design | None  # the coefficients that REML integrates out
 
 
 class FitResult(eqx.Module):
@@ -80,6 +110,7 @@ class FitResult(eqx.Module):
         covariance, at_bound, unresolved: for the free parameters, in the order of `names`. Where
             another coordinate is searched in a parameter's place, such as the damping for `a1`,
             `at_bound` is of that coordinate, and `message` names it.
+        peaks: how many starts reached the estimate, and what other maxima they found.
         trace: BO's points, values and kernel weights, or EM's values; None for `MLE`.
         free, series, method, objective: the arguments of `fit`.
     """
@@ -93,6 +124,7 @@ class FitResult(eqx.Module):
     covariance: Float[Array, "p p"]
     at_bound: Bool[Array, " p"]
     unresolved: Bool[Array, " p"]
+    peaks: Peaks
     trace: Any
     series: Data
     objective: UserObjective | None = eqx.field(static=True)
@@ -126,8 +158,12 @@ class FitResult(eqx.Module):
             part = name.rpartition(".")[0]
             return f"the {coordinates[name]}{f' of {part}' if part else ''}"
 
-        names = np.array(self.names)
-        return _MESSAGES[Status(int(self.status))].format(
+        names, status = np.array(self.names), Status(int(self.status))
+        text = _MESSAGES[status]
+        if self.peaks.is_lone and status == Status.NOT_CONVERGED and not self._summit.is_short:
+            text = _LONE
+        return text.format(
+            n_starts=int(self.peaks.n_starts),
             at_bound=", ".join(map(searched, names[np.asarray(self.at_bound)])),
             unresolved=", ".join(labels[name] for name in names[np.asarray(self.unresolved)]),
         )

@@ -77,10 +77,11 @@ class Places(NamedTuple):
             marks += correlated(parameter)[is_own].tolist()
             across = zip(entries, own.flat, own.T.flat, strict=True)
             source += [max(i, j) if is_free(e) and not is_estimated(e) else i for e, i, j in across]
-        return cls(xp.concatenate(fixed), np.array(source), np.array(chosen), np.array(marks))
+        return cls(xp.concatenate(fixed), np.array(source), np.array(chosen, int), np.array(marks))
 
     def rows(self, values: Float[AnyArray, "lanes p"]) -> Float[AnyArray, "lanes entries"]:
         xp = namespace((self.fixed, values))
+        values = values if len(self.chosen) else xp.zeros((len(values), 1))
         return xp.where(self.source[None] >= 0, values[:, self.source], self.fixed[None])
 
 
@@ -91,9 +92,12 @@ class Space(eqx.Module):
     limits: tuple[Vector, Vector]  # the box's corners, decoded without rounding
     extent: tuple[Vector, ...]  # low, high, blur and focus of the box for a global search
     recoded: tuple[str, ...] = eqx.field(static=True)  # the parameters that hold a `Coordinate`
+    # From z to the axes. It decorrelates coefficients such as a slope and a far-off intercept.
+    mixing: Float[AnyArray, "p p"] | None = None
 
     def searched(self, z: Vector) -> Vector:
         """The free parameters, or the coordinates that stand in for them."""
+        z = z if self.mixing is None else (self.mixing * z[None]).sum(axis=1)
         return clip_rounding(self.axes.decode(z), *self.limits)
 
     def model(self, z: Vector) -> Model:

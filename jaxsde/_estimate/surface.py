@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
+from jaxsde._core.known import Design
 from jaxsde._core.likelihood import (
     LENIENT,
     on_covariance,
@@ -16,6 +17,7 @@ from jaxsde._core.likelihood import (
     or_nan,
     system_log_likelihood,
 )
+from jaxsde._core.regression import Solution, Terms, at_solution, solution
 from jaxsde._core.steady_state import started_in_steady_state
 from jaxsde._estimate.space import Space
 from jaxsde._models.entries import free_entries, free_values
@@ -23,7 +25,7 @@ from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Groups, Series, sum_groups
 from jaxsde._numerics.host import AnyArray
-from jaxsde._optimize.quasi_newton import Peak, Stop, Vector, climb, climb_from_each
+from jaxsde._optimize.quasi_newton import Peak, Stop, Vector, climb
 
 UserObjective = Callable[[Model, Any], Float[AnyArray, ""]]
 
@@ -35,10 +37,12 @@ class Goal(NamedTuple):
     series: Data | None = None
     steady: bool = False  # with the steady-state gain from the first sample on
     factored: bool = False
+    restricted: bool = False  # with the coefficients that are solved for integrated out
+    is_scalable: bool = False  # whether nothing fixes the overall size of the noises
 
     @property
     def is_exact(self) -> bool:
-        return self.objective is None and not self.steady
+        return self.objective is None and not (self.steady or self.restricted)
 
 
 class Point(NamedTuple):
@@ -56,6 +60,8 @@ class Surface(eqx.Module):
     space: Space
     groups: Groups
     goal: Goal
+    design: Design | None = None  # of the coefficients that are, or have been, solved for
+    solves: bool = eqx.field(static=True, default=False)  # at each point, for them and the scale
 
     @property
     def traced(self) -> "Surface":
@@ -65,16 +71,19 @@ class Surface(eqx.Module):
     def value(self, z: Vector) -> Float[AnyArray, "*lanes"]:
         if z.ndim > 1:
             return lax.map(self.value, z)
-        model, (objective, series, *_) = self.space.model(z), self.goal
-        prior = log_prior(self.space.free, free_values(model, self.space.free))
-        if objective is not None:
-            return objective(model, series) + prior
-        return self._log_likelihood(system_of(model), self.goal.steady) + prior
+        if not self.solves:
+            return self._to_climb(z)
+        return self.solved(z).value + log_prior(self.space.free, self.space.values(z))
 
     def value_and_gradient(self, z: Vector) -> tuple[Float[AnyArray, "*lanes"], Vector]:
-        return (
-            lax.map(self.value_and_gradient, z) if z.ndim > 1 else jax.value_and_grad(self.value)(z)
-        )
+        if z.ndim > 1:
+            return lax.map(self.value_and_gradient, z)
+        return jax.value_and_grad(self._to_climb)(z)
+
+    def solved(self, z: Vector) -> Solution:
+        if z.ndim > 1:
+            return lax.map(self.solved, z)
+        return self._solution(system_of(self.space.model(z)))
 
     def values(self, z: Vector) -> Vector:
         return jax.vmap(self.values)(z) if z.ndim > 1 else self.space.values(z)
@@ -87,13 +96,24 @@ class Surface(eqx.Module):
         system = system_of(self.space.model(z))
         return Point(values, jacobian, system, log_prior(self.space.free, values))
 
-    def climb(self, start: Any, groups: Any, stop: Stop) -> Peak:
-        """From `start`, from each of the `groups` of candidates, or from both."""
-        if groups is None:
-            return climb(self.value, jnp.asarray(start)[None], self.space.box, stop)
-        return climb_from_each(self.value, start, groups, self.space.box, stop)
+    def climb(self, start: Vector, stop: Stop) -> Peak:
+        return climb(self._to_climb, jnp.asarray(start)[None], self.space.box, stop)
 
-    def repeat(self, step: Callable, state: Any, count: int, until: Callable | None) -> Any:
+    def climb_each(
+        self, groups: Float[AnyArray, "lanes tries p"], is_active: AnyArray, stop: Stop
+    ) -> Peak:
+        """From the best point of each group that is active. The others end unseen."""
+
+        def one(own: tuple[AnyArray, AnyArray]) -> Peak:
+            return climb(self._to_climb, own[0], self.space.box, stop, len(own[0]), own[1])
+
+        return lax.map(one, (jnp.asarray(groups), jnp.asarray(is_active)))
+
+    def repeat(
+        self, step: Callable, state: Any, count: int, until: Callable | None, label: str = ""
+    ) -> Any:
+        if count == 1 and until is None:
+            return step(0, state)
         if until is None:
             return lax.fori_loop(0, count, step, state)
         return lax.while_loop(
@@ -101,6 +121,25 @@ class Surface(eqx.Module):
             lambda both: (both[0] + 1, step(*both)),
             (0, state),
         )[1]
+
+    def _to_climb(self, z: Vector) -> Float[AnyArray, ""]:
+        model, (objective, series, *_) = self.space.model(z), self.goal
+        value = log_prior(self.space.free, free_values(model, self.space.free))
+        if objective is not None:
+            return objective(model, series) + value
+        system = system_of(model)
+        if self.solves:  # at their best values, these have no slope to pass on
+            system = at_solution(system, self.design, self._solution(lax.stop_gradient(system)))
+        if self.goal.restricted:
+            value += self._solution(system).restriction
+        return self._log_likelihood(system, self.goal.steady) + value
+
+    def _solution(self, system: System) -> Solution:
+        goal = self.goal
+        # A given start is often huge on purpose, and no second run can follow.
+        factored = goal.factored or ("given" in system.start and len(system.F) > 1)
+        terms = Terms(goal.steady, factored and (goal.factored or not goal.steady), goal.restricted)
+        return solution(system, self.groups, self.design, goal.is_scalable, terms)
 
     def _log_likelihood(self, system: System, steady: bool) -> Float[AnyArray, ""]:
         def one(series: Series) -> Float[AnyArray, ""]:

@@ -81,6 +81,31 @@ def elapsed(stamps: Stamps, origin: Origin) -> Float[Array, " n"]:
     return xp.where(origin.kind == stamps.kind.value, total / unit, np.nan)
 
 
+def epoch_of(origin: Origin) -> Float[Array, ""]:
+    """The date of time 0, in days since 1970."""
+    return origin.day + (origin.second + origin.microsecond / 1e6) / 86_400
+
+
+def since_origin(epoch: Float[Array, " n"], origin: Origin) -> tuple[Array, Array]:
+    """Days since 1970 as times since `origin`, and the size of the numbers that cancel in them."""
+    xp = namespace((epoch, origin))
+    sizes = xp.asarray([NANOSECONDS_IN["days"] / size for size in NANOSECONDS_IN.values()])
+    per_day = sizes[origin.unit.astype(int)]
+    return (epoch - epoch_of(origin)) * per_day, 2 * xp.abs(epoch) * per_day
+
+
+def days_since_1970(value: Any, name: str) -> Float[np.ndarray, " n"]:
+    """Of dates, which may be ISO text."""
+    if np.asarray(value).dtype.kind == "U":
+        import pandas as pd
+
+        try:
+            value = pd.to_datetime(np.ravel(value), format="ISO8601")
+        except ValueError:
+            raise InputError(f"{name} must hold numbers, or dates like 2024-01-31.") from None
+    return elapsed(stamps := read_stamps(value, name), origin_at(stamps.kind))
+
+
 def read_stamps(value: Any, name: str) -> Stamps:
     """One or many dates, periods or durations, flattened. A period stands for its start."""
     try:

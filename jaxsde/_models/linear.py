@@ -1,7 +1,7 @@
 """The general linear SDE that every model reduces to."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from jaxsde._models.free import (
     has_free,
     shape_of,
 )
-from jaxsde._models.model import Model
+from jaxsde._models.model import Model, given_setting
+from jaxsde._models.signals import Signal
 from jaxsde._numerics.host import is_concrete, require_count
 from jaxsde._numerics.small import sandwich
 
@@ -45,7 +46,10 @@ class LinearSDE(Model):
             It is "given" with an `initial_cov`, else "stationary". Without an `initial_mean`,
             stationary states start in equilibrium with the first input. Beside one, the start
             "equilibrium" asks for that.
-        hold: whether inputs are "constant" or "linear" between samples.
+        hold: whether inputs are "constant" or "linear" between samples, or "none" if they do not
+            drive the state.
+        seen_through: for each state, the number of the input that multiplies its column of H, or
+            None. A random walk that is seen so is a coefficient that drifts.
     """
 
     F: Parameter
@@ -60,9 +64,15 @@ class LinearSDE(Model):
     initial_cov: Parameter
     start: tuple[str, ...] = eqx.field(static=True)
     hold: str = eqx.field(static=True)
+    seen_through: tuple[int | None, ...] | None = eqx.field(static=True)
+    # D's last columns belong to these, and not to inputs.
+    _signals: tuple[Signal, ...] = eqx.field(static=True, repr=False)
+    _timing: Any = given_setting()
     _is_companion: bool = eqx.field(static=True, repr=False)
     _is_checked: bool = eqx.field(static=True, repr=False)  # its covariances are known to be such
     _can_be_all_free: ClassVar = False
+    linear_in: ClassVar = ("mean", "D")
+    variance_powers: ClassVar = {"psd": 1.0, "obs_var": 1.0, "initial_cov": 1.0}
 
     def __init__(
         self,
@@ -79,6 +89,7 @@ class LinearSDE(Model):
         initial_cov: Parameter = None,
         start: str | Sequence[str] | None = None,
         hold: str = "constant",
+        seen_through: Sequence[int | None] | None = None,
     ) -> None:
         self.F = as_parameter(F, "F")
         d = require_count((*shape_of(self.F), 1)[0], "The number of states", 1, MAX_STATES)
@@ -89,6 +100,8 @@ class LinearSDE(Model):
         start = start or ("stationary" if initial_cov is None else "given")
         self.start = (start,) * d if isinstance(start, str) else tuple(start)
         self.hold, self._is_companion, self._is_checked = hold, False, False
+        self.seen_through = None if seen_through is None else tuple(seen_through)
+        self._signals, self._timing = (), None
 
     def __check_init__(self) -> None:
         for name in (
@@ -107,7 +120,8 @@ class LinearSDE(Model):
                 object.__setattr__(self, name, as_parameter(getattr(self, name), name))
         _check_shapes(self)
         _check_start(self)
-        if self.hold not in ("constant", "linear"):
+        _check_gains(self)
+        if self.hold not in ("constant", "linear", *(["none"] if self.B is None else [])):
             raise InputError(f'hold must be "constant" or "linear", not {self.hold!r}.')
         for name in COVARIANCES:
             if getattr(self, name) is not None:
@@ -125,14 +139,17 @@ class System(eqx.Module):
     H: Float[Array, "outputs d"]
     obs_var: Float[Array, " outputs"]
     mean: Float[Array, " outputs"]
-    B: Float[Array, "d inputs"]
-    D: Float[Array, "outputs inputs"]
+    B: Float[Array, "d driving"]  # for all the inputs, or for none
+    D: Float[Array, "outputs inputs+signals"]
+    timing: Float[Array, "signals 3"]
     initial_mean: Float[Array, " d"]
     initial_cov: Float[Array, "d d"]
     start: tuple[str, ...] = eqx.field(static=True)
     hold: str = eqx.field(static=True)
     balanced: tuple[bool, ...] = eqx.field(static=True)  # in equilibrium with the first input
     is_companion: bool = eqx.field(static=True)  # CAR's form, whose stationary law is known
+    signals: tuple[Signal, ...] = eqx.field(static=True)
+    seen_through: tuple[int | None, ...] = eqx.field(static=True)  # columns of D
     stationary_cov: Float[Array, "d d"] | None = None  # if it has been worked out already
 
     @property
@@ -141,7 +158,12 @@ class System(eqx.Module):
 
     @property
     def n_inputs(self) -> int:
-        return self.B.shape[-1]
+        return self.D.shape[-1] - len(self.signals)
+
+    @property
+    def has_gains(self) -> bool:
+        """Whether H varies from sample to sample."""
+        return any(column is not None for column in self.seen_through)
 
     def has_start(self, start: str) -> Bool[np.ndarray, " d"]:
         return np.array(self.start) == start
@@ -167,7 +189,8 @@ def system_of(model: Model) -> System:
             return jnp.diag(full(value, n))
         return full(value, n, n) if sde._is_checked else if_covariance(full(value, n, n))
 
-    at_rest = ("equilibrium", "stationary") if k and sde.initial_mean is None else ("equilibrium",)
+    driving = 0 if sde.B is None else k - len(sde._signals)
+    at_rest = ["equilibrium"] + ["stationary"] * (driving > 0 and sde.initial_mean is None)
 
     return System(
         F=full(sde.F, d, d),
@@ -175,19 +198,33 @@ def system_of(model: Model) -> System:
         H=full(sde.H, m, d),
         obs_var=full(sde.obs_var, m),
         mean=full(sde.mean, m),
-        B=full(sde.B, d, k),
+        B=full(sde.B, d, driving),
         D=full(sde.D, m, k),
+        timing=full(sde._timing, len(sde._signals), 3),
         initial_mean=full(sde.initial_mean, d),
         initial_cov=matrix(sde.initial_cov, d),
         start=tuple("stationary" if own == "equilibrium" else own for own in sde.start),
         hold=sde.hold,
         balanced=tuple(own in at_rest for own in sde.start),
         is_companion=sde._is_companion,
+        signals=sde._signals,
+        seen_through=sde.seen_through or (None,) * d,
     )
 
 
 def _n_inputs(sde: LinearSDE) -> int:
-    return next(((0, *shape_of(matrix))[-1] for matrix in (sde.B, sde.D) if matrix is not None), 0)
+    """With the signals."""
+    widths = [(0, *shape_of(matrix))[-1] for matrix in (sde.D, sde.B) if matrix is not None]
+    named = [i + 1 for i in sde.seen_through or () if isinstance(i, int | np.integer)]
+    return widths[0] if widths else max(named, default=0)
+
+
+def _check_gains(sde: LinearSDE) -> None:
+    allowed = [None, *range(_n_inputs(sde))]
+    if sde.seen_through is not None and (
+        len(sde.seen_through) != len(sde.start) or any(i not in allowed for i in sde.seen_through)
+    ):
+        raise InputError("seen_through must give each state the number of an input, or None.")
 
 
 def _check_shapes(sde: LinearSDE) -> None:

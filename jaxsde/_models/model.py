@@ -42,6 +42,25 @@ class Coordinate(NamedTuple):
     to_value: Callable[[Any], Array]
 
 
+class Extent(NamedTuple):
+    """Where a record lies in time, for `Model._for_record`. Missing rows play no part."""
+
+    first: Float[Any, ""]
+    span: Float[Any, ""]
+    step: Float[Any, ""]  # as in `Scales`
+    epoch: Float[Any, ""] | None  # the date of time 0, in days since 1970
+
+
+def given_setting() -> Any:
+    """Declares a field whose numbers are never estimated."""
+    return dataclasses.field(metadata={"setting": "given"})
+
+
+def record_setting() -> Any:
+    """Declares a setting that `Model._for_record` fills in if it is None."""
+    return dataclasses.field(metadata={"setting": "record"})
+
+
 class Model(eqx.Module):
     """A linear stochastic system with named parameters.
 
@@ -52,6 +71,11 @@ class Model(eqx.Module):
     Attributes:
         absorbs_mean: True if a diffuse level makes any mean that is added to the model idle.
         has_state: False if the system's one state is only a placeholder, which a sum drops.
+        linear_in: the parameters that only add known shapes to y, in proportion, like `mean`.
+            A fit solves for them exactly.
+        variance_powers: the parameters that set the size of every noise, each with the power in
+            which it grows with y's variance, such as {"sd": 0.5, "obs_var": 1}. A fit then solves
+            for the overall scale.
 
     Examples:
         >>> class Cooling(jaxsde.Model):
@@ -71,6 +95,8 @@ class Model(eqx.Module):
 
     absorbs_mean: ClassVar[bool] = False
     has_state: ClassVar[bool] = True
+    linear_in: ClassVar[tuple[str, ...]] = ()
+    variance_powers: ClassVar[dict[str, float] | None] = None
     # Vectors whose entries are named like a0, and the number of the first.
     _numbered_from: ClassVar[dict[str, int]] = {}
     # False where the data could never tell all the parameters apart.
@@ -107,13 +133,21 @@ class Model(eqx.Module):
         """Positive quantities that are easier to search than the parameters of these names."""
         return {}
 
+    def _for_record(self, extent: Extent) -> Self:
+        """With each `record_setting` that is None filled in."""
+        return self
+
     def __add__(self, other: "Model") -> "Model":
         add: Any = READY_MADE["Sum"]
         return add([self, other]) if isinstance(other, Model) else NotImplemented
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if cls.__module__.startswith(f"{__package__}.") and not cls.__name__.startswith("_"):
+        if not cls.__module__.startswith(f"{__package__}."):
+            if "sde" in vars(cls):  # what a parent declares of its own need not hold for this one
+                cls.linear_in = vars(cls).get("linear_in", ())
+                cls.variance_powers = vars(cls).get("variance_powers")
+        elif not cls.__name__.startswith("_"):
             READY_MADE[cls.__name__] = cls
         if "__init__" not in vars(cls):
             for name, annotation in inspect.get_annotations(cls).items():
@@ -133,7 +167,7 @@ class Model(eqx.Module):
         # Unlike __post_init__, this hook runs whatever a subclass defines.
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if value is None and is_free(field.default):
+            if value is None and is_free(field.default) and not self._is_replaced(field.name):
                 value = field.default
             if _is_parameter(field, value):
                 value = _on_declared_terms(
@@ -144,6 +178,10 @@ class Model(eqx.Module):
                 object.__setattr__(self, field.name, value)
         if "obs_var" in parameters(self):
             require_positive(parameters(self)["obs_var"], "obs_var", or_zero=True)
+
+    def _is_replaced(self, name: str) -> bool:
+        """Whether another parameter stands in for this one."""
+        return False
 
     def _require_single(self) -> None:
         """Refuse a batch of models, which only `vmap` may take."""
@@ -158,6 +196,13 @@ def parameters(component: Model) -> dict[str, Parameter]:
     return {field.name: value for field, value in values if _is_parameter(field, value)}
 
 
+def settings_from_record(component: Model) -> dict[str, Any]:
+    fields = dataclasses.fields(component)
+    return {
+        f.name: getattr(component, f.name) for f in fields if f.metadata.get("setting") == "record"
+    }
+
+
 def replace(component: M, values: dict[str, Any]) -> M:
     """A copy with other parameters, unchecked: it may hold standard errors, or a batch."""
     changed = copy.copy(component)
@@ -167,7 +212,7 @@ def replace(component: M, values: dict[str, Any]) -> M:
 
 
 def _is_parameter(field: dataclasses.Field, value: Any) -> bool:
-    if field.metadata.get("static") or value is None:
+    if field.metadata.get("static") or field.metadata.get("setting") or value is None:
         return False
     if isinstance(value, list | tuple):
         return not any(isinstance(item, Model) for item in value)

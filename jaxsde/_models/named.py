@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,33 +14,57 @@ from jaxsde._models.free import (
     as_parameter,
     has_free,
     is_free,
+    is_plain,
     require_positive,
     shape_of,
 )
 from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Coordinate, Model, parameters, replace
-from jaxsde._models.polynomials import from_factors, unit_variance
-from jaxsde._models.scales import SIGNAL_VARIANCE, Range, Scales, rate_range, signal_variance_range
+from jaxsde._models.polynomials import FOLD, from_factors, unit_variance
+from jaxsde._models.scales import (
+    DAMPING,
+    FREQUENCY,
+    SIGNAL_VARIANCE,
+    Range,
+    Scales,
+    frequency_range,
+    rate_range,
+    signal_sd_range,
+    signal_variance_range,
+)
 from jaxsde._numerics.host import is_concrete, namespace, require_count
 from jaxsde._numerics.names import numbered
 
 MAX_ORDER = 24
 _LEFT_OUT = Free()
-_NUMBERS = {"rate", "psd", "obs_var", "mean"}
+_POSITIVE = {"period", "damping", "length_scale"}
+_NUMBERS = {"rate", "psd", "sd", "exponent", "obs_var", "mean", *_POSITIVE}
 
 
 class _Scalar(Model):
     """A model with one output, whose `psd`, `obs_var` and `mean` are single numbers."""
 
+    linear_in: ClassVar = ("mean",)
+    variance_powers: ClassVar = {"psd": 1.0, "sd": 0.5, "obs_var": 1.0}
+
     def __check_init__(self) -> None:
+        if self._is_replaced("psd") and "psd" in vars(self):
+            if not (vars(self)["psd"] is None or is_plain(vars(self)["psd"])):
+                raise InputError("psd and sd both set the signal's size: give one of them.")
+            object.__setattr__(self, "psd", None)
         for name in _NUMBERS & vars(self).keys():
             value = getattr(self, name)
+            if value is None and (name == "sd" or self._is_replaced(name)):
+                continue
             value = _LEFT_OUT if value is None else as_parameter(value, name)
             if name == "rate":
                 require_positive(value, "The rate of a stable model (see RandomWalk for 0)")
-            elif name == "psd":
-                require_positive(value, name, or_zero=True)
+            elif name in ("psd", "sd", *_POSITIVE):
+                require_positive(value, name, or_zero=name not in _POSITIVE)
             object.__setattr__(self, name, value)
+
+    def _is_replaced(self, name: str) -> bool:
+        return name == "psd" and vars(self).get("sd") is not None
 
     def _require_single(self) -> None:
         for name, value in parameters(self).items():
@@ -57,19 +82,22 @@ class OU(_Scalar):
         dx = -rate·x dt + dW,    y = mean + x + noise
 
     W has power spectral density `psd`, and the noise has variance `obs_var` in each sample.
+    `sd`, the standard deviation of x, may take the place of `psd`: a value, or `Free()`.
     """
 
     rate: Parameter = _LEFT_OUT
     psd: Parameter = _LEFT_OUT
     obs_var: Parameter = _LEFT_OUT
     mean: Parameter = _LEFT_OUT
+    sd: Parameter = eqx.field(default=None, kw_only=True)
 
     def sde(self) -> LinearSDE:
-        return LinearSDE([[-self.rate]], psd=self.psd, obs_var=self.obs_var, mean=self.mean)
+        psd = self.psd if self.sd is None else 2 * self.rate * self.sd**2
+        return LinearSDE([[-self.rate]], psd=psd, obs_var=self.obs_var, mean=self.mean)
 
     def search_ranges(self, scales: Scales) -> dict[str, Range]:
         own = {"rate": rate_range(scales), "psd": signal_variance_range(scales)}
-        return super().search_ranges(scales) | own
+        return super().search_ranges(scales) | own | {"sd": signal_sd_range(scales)}
 
     def search_coordinates(self) -> dict[str, Coordinate]:
         return {"psd": Coordinate([SIGNAL_VARIANCE], lambda own: 2 * own.rate * own.psd)}
@@ -83,23 +111,23 @@ class _Rational(_Scalar):
         psd: Parameter
         obs_var: Parameter
         mean: Parameter
+        sd: Parameter
     _numbered_from: ClassVar = {"a": 0, "b": 1}
 
     def _moving_average(self) -> Parameter:
         return vars(self).get("b", np.zeros(0))
 
     def sde(self) -> LinearSDE:
-        p, b = len(self.a), self._moving_average()
-        F = jnp.vstack([np.eye(p - 1, p, 1), -self.a[None]])
-        H = jnp.concatenate([np.ones(1), b, np.zeros(p - 1 - len(b))])[None]
-        sde = LinearSDE(F, np.eye(p)[:, -1:], H, self.psd, self.obs_var, self.mean)
-        return replace(sde, {"_is_companion": True})
+        b = self._moving_average()
+        psd = self.psd if self.sd is None else self.sd**2 / unit_variance(self.a, b)
+        return companion(self.a, b, psd, self.obs_var, self.mean)
 
     def search_ranges(self, scales: Scales) -> dict[str, Range]:
         return super().search_ranges(scales) | {
             "a": _factor_ranges(len(self.a), scales, poles=True),
             "b": _factor_ranges(len(self._moving_average()), scales, poles=False),
             "psd": signal_variance_range(scales),
+            "sd": signal_sd_range(scales),
         }
 
     def search_coordinates(self) -> dict[str, Coordinate]:
@@ -126,12 +154,14 @@ class CAR(_Rational):
         x⁽ⁿ⁾ + a(n-1)·x⁽ⁿ⁻¹⁾ + … + a0·x = white noise of density psd,    y = mean + x + noise
 
     Its state is x and its first n - 1 derivatives. `CAR(order=n)` estimates all of `a`.
+    `sd` may take the place of `psd`, as in `OU`.
     """
 
     a: Parameter
     psd: Parameter
     obs_var: Parameter
     mean: Parameter
+    sd: Parameter
 
     def __init__(
         self,
@@ -141,9 +171,10 @@ class CAR(_Rational):
         mean: Parameter = _LEFT_OUT,
         *,
         order: int | None = None,
+        sd: Parameter = None,
     ) -> None:
         self.a = _stable(_coefficients(a, "a", order, least=1))
-        self.psd, self.obs_var, self.mean = psd, obs_var, mean
+        self.psd, self.obs_var, self.mean, self.sd = psd, obs_var, mean, sd
 
 
 class CARMA(_Rational):
@@ -152,7 +183,8 @@ class CARMA(_Rational):
         y = mean + x + b1·x' + … + bq·x⁽q⁾ + noise
 
     `CARMA(order=(p, q))` estimates all of `a` and `b`. Mirroring a zero in the imaginary axis
-    changes no likelihood, so the estimate has all its zeros on the left.
+    changes no likelihood, so the estimate has all its zeros on the left. `sd` may take the place
+    of `psd`, as in `OU`.
     """
 
     a: Parameter
@@ -160,6 +192,7 @@ class CARMA(_Rational):
     psd: Parameter
     obs_var: Parameter
     mean: Parameter
+    sd: Parameter
 
     def __init__(
         self,
@@ -170,6 +203,7 @@ class CARMA(_Rational):
         mean: Parameter = _LEFT_OUT,
         *,
         order: tuple[int, int] | None = None,
+        sd: Parameter = None,
     ) -> None:
         if order is not None and np.shape(order) != (2,):
             raise InputError(f"order must be a pair (p, q), not {order!r}.")
@@ -179,7 +213,7 @@ class CARMA(_Rational):
         p, q = shape_of(self.a)[-1], shape_of(self.b)[-1]
         if q >= p:
             raise InputError(f"CARMA(p, q) needs q below p, not ({p}, {q}).")
-        self.psd, self.obs_var, self.mean = psd, obs_var, mean
+        self.psd, self.obs_var, self.mean, self.sd = psd, obs_var, mean, sd
 
 
 class _Integrator(_Scalar):
@@ -201,7 +235,8 @@ class _Integrator(_Scalar):
             namespace(scales).minimum(scales.roughness[0], scales.variance[0]) / scales.span**power
         )
         high = 4 * scales.roughness[0] / scales.step**power
-        return super().search_ranges(scales) | {"psd": Range(1e-8 * low, low, high, 1e8 * high)}
+        psd = Range(1e-8 * low, low, high, 1e8 * high, off=1e-6 * low)
+        return super().search_ranges(scales) | {"psd": psd}
 
 
 class RandomWalk(_Integrator):
@@ -226,6 +261,14 @@ class WhiteNoise(_Scalar):
     def sde(self) -> LinearSDE:
         # The core needs a state, so this one stays at 0.
         return LinearSDE([[0.0]], psd=0.0, obs_var=self.obs_var, mean=self.mean, initial_cov=0.0)
+
+
+def companion(a: Array, b: Array, psd: Array, obs_var: Array, mean: Array) -> LinearSDE:
+    """CARMA's system, whose state is x and its derivatives."""
+    p = len(a)
+    F = jnp.vstack([np.eye(p - 1, p, 1), -a[None]])
+    H = jnp.concatenate([np.ones(1), b, np.zeros(p - 1 - len(b))])[None]
+    return replace(LinearSDE(F, np.eye(p)[:, -1:], H, psd, obs_var, mean), {"_is_companion": True})
 
 
 def _coefficients(value: Parameter, name: str, length: int | None, least: int) -> Parameter:
@@ -260,11 +303,20 @@ def _factor_labels(n: int, suffix: str, last: str) -> list[str]:
 
 def _factor_ranges(n: int, scales: Scales, *, poles: bool) -> Range:
     """Ranges of the coordinates that `from_factors` takes."""
-    rate = rate_range(scales)._replace(upper=1e3 / scales.shortest_step)
-    # On a grid, oscillations past the Nyquist frequency only repeat slower ones.
-    frequency = Range(rate.lower, 1 / scales.span, 3 / scales.step, np.pi / scales.shortest_step)
-    damping = Range(1e-6, 0.02, 10.0, 1e4)
-    ranges = [frequency if poles else rate, damping] * (n // 2) + [rate] * (n % 2)
-    limits = [namespace(scales).array([r[i] for r in ranges]) for i in range(4)]
-    blur = (2 * np.pi / scales.span) ** np.arange(n, 0, -1) * poles
-    return Range(*limits)._replace(blur=blur)
+    fast = 1e3 / scales.shortest_step
+    rate = rate_range(scales)._replace(upper=fast, off=fast)
+    # Past the fold of its damping, a pair has two fast roots even where its frequency is bounded.
+    first = frequency_range(scales) if poles else rate._replace(tuning=FREQUENCY)
+    later = [
+        first._replace(off=fast / FOLD**2 * 10),
+        DAMPING._replace(upper=FOLD**2, off=FOLD**2 / 10),
+    ]
+    pairs = [first, DAMPING._replace(off=0.0 if poles else 1.0)] + later * (n // 2 - 1)
+    ranges = pairs[: n - n % 2] + [rate] * (n % 2)
+    xp, names = namespace(scales), ("lower", "low", "high", "upper", "off")
+    return Range(
+        **{name: xp.array([getattr(r, name) for r in ranges]) for name in names},
+        blur=(2 * np.pi / scales.span) ** np.arange(n, 0, -1) * poles,
+        tuning=np.array([r.tuning for r in ranges]),
+        component=1 + np.arange(n) // 2 + MAX_ORDER * (not poles),
+    )

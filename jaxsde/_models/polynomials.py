@@ -4,12 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+FOLD = 1e4
+
 
 def from_factors(coordinates: Float[Array, " n"]) -> Float[Array, " n"]:
     """Multiply out s² + 2ζωs + ω² for each pair (u, ζ), and s + r for a last odd r.
 
     Positive coordinates give every stable polynomial and no other. With ω = u·√(1 + ζ²), u bounds
     the frequency of an oscillation, and sets the slow root alone when the roots are far apart.
+    In all pairs but the first, ζ turns back at `FOLD` while ω goes on, so that both roots can be
+    as fast as they need to be for the pair to do nothing.
     """
     product = jnp.ones(1)
     for i in range(0, len(coordinates), 2):
@@ -17,6 +21,7 @@ def from_factors(coordinates: Float[Array, " n"]) -> Float[Array, " n"]:
         if i + 1 < len(coordinates):
             zeta = coordinates[i + 1]
             omega = coordinates[i] * jnp.sqrt(1 + zeta**2)
+            zeta = zeta / (1 + (zeta / FOLD) ** 2) if i else zeta
             terms = [omega**2, 2 * zeta * omega, 1.0]
         shifted = (jnp.pad(c * product, (k, len(terms) - 1 - k)) for k, c in enumerate(terms))
         product = sum(shifted)  # type: ignore[assignment]

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxsde._models.series import Groups, Series, elapsed_of
 from jaxsde._numerics.host import AnyArray, namespace
 
+FREQUENCY, PERIOD, RATE, WIDTH = 1, -1, 2, 3  # what a coordinate may be tuned to
 SIGNAL_VARIANCE = "stationary variance"  # the label of a coordinate with `signal_variance_range`
 
 
@@ -46,6 +47,12 @@ class Range(NamedTuple):
             not `positive`.
         blur, focus: a global search gives less room to values below `blur`, which the data cannot
             tell apart, and more to those near `focus`. 0 means none.
+        off: a value at which the entry's component does nothing, so that a search can begin from
+            the smaller model without it. 0 means none.
+        tuning: 1 for an angular frequency and -1 for a period, which are also tried at the peaks
+            of the record's spectrum; 2 for a rate, and 3 for the damping ratio beside one.
+        component: entries of a part with the same number describe one feature of its spectrum,
+            and are tried anew together.
     """
 
     lower: Any
@@ -57,6 +64,12 @@ class Range(NamedTuple):
     knee: Any = 0.0
     blur: Any = 0.0
     focus: Any = 0.0
+    off: Any = 0.0
+    tuning: Any = 0
+    component: Any = 0
+
+
+DAMPING = Range(1e-6, 0.02, 10.0, 1e4, tuning=WIDTH)
 
 
 def measure(groups: Groups) -> Scales:
@@ -66,16 +79,12 @@ def measure(groups: Groups) -> Scales:
     mean: AnyArray = sum(xp.nansum(y, axis=(0, 1)) for y in columns) / count
     variance = sum(xp.nansum((y - mean[None, None]) ** 2, axis=(0, 1)) for y in columns) / count
 
-    changes = [_since_last_seen(y, ~xp.isnan(y)) for y in columns]
+    changes = [since_last_seen(y, ~xp.isnan(y)) for y in columns]
     squares = sum(xp.nansum(change**2, axis=(0, 1)) for change in changes)
     n_changes = sum((~xp.isnan(change)).sum(axis=(0, 1)) for change in changes)
 
     rows = [~xp.isnan(y).all(axis=2) for y in columns]
-    steps = [_since_last_seen(elapsed_of(m), seen) for m, seen in zip(groups, rows, strict=True)]
-    span = xp.concatenate([xp.nansum(own, axis=1) for own in steps]).max()
-    every = xp.concatenate([xp.where(own > 0, own, np.nan).reshape(-1) for own in steps])
-    step = xp.exp(xp.nansum(xp.log(every)) / (every > 0).sum())
-
+    span, step, shortest = span_and_steps(groups)
     inputs = sum(
         xp.zeros(0) if m.u is None else xp.where(seen[..., None], m.u**2, 0).sum(axis=(0, 1))
         for m, seen in zip(groups, rows, strict=True)
@@ -83,7 +92,7 @@ def measure(groups: Groups) -> Scales:
     return Scales(
         span=span,
         step=step,
-        shortest_step=xp.maximum(xp.where(every > 0, every, np.inf).min(), step / 100),
+        shortest_step=xp.maximum(shortest, step / 100),
         n_samples=count * 1.0,
         mean=mean,
         variance=variance,
@@ -92,8 +101,29 @@ def measure(groups: Groups) -> Scales:
     )
 
 
+def span_and_steps(groups: Groups) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The longest span, and the geometric mean and the least of the steps that are not 0."""
+    xp = namespace(groups)
+    steps = [since_last_seen(elapsed_of(m), ~xp.isnan(_columns(m)).all(axis=2)) for m in groups]
+    span = xp.concatenate([xp.nansum(own, axis=1) for own in steps]).max()
+    every = xp.concatenate([xp.where(own > 0, own, np.nan).reshape(-1) for own in steps])
+    step = xp.exp(xp.nansum(xp.log(every)) / xp.maximum((every > 0).sum(), 1))
+    return span, step, xp.where(every > 0, every, np.inf).min(initial=np.inf)
+
+
 def rate_range(scales: Scales) -> Range:
-    return Range(1e-4 / scales.span, 0.3 / scales.span, 3 / scales.step, 30 / scales.shortest_step)
+    span, step, shortest = scales[:3]
+    return Range(1e-4 / span, 0.3 / span, 3 / step, 30 / shortest, tuning=RATE)
+
+
+def frequency_range(scales: Scales) -> Range:
+    # On a grid, oscillations past the Nyquist frequency only repeat slower ones.
+    span, step, shortest = scales[:3]
+    return Range(1e-4 / span, 1 / span, 3 / step, np.pi / shortest, tuning=FREQUENCY)
+
+
+def period_range(scales: Scales) -> Range:
+    return Range(*(2 * np.pi / x for x in frequency_range(scales)[3::-1]), tuning=PERIOD)
 
 
 def signal_variance_range(scales: Scales) -> Range:
@@ -102,7 +132,14 @@ def signal_variance_range(scales: Scales) -> Range:
     least = xp.maximum(
         variance - scales.roughness[0], variance * xp.minimum(4 / scales.n_samples[0], 1)
     )
-    return Range(1e-12 * variance, variance / 300, 10 * variance, 1e8 * variance, (least, variance))
+    limits = (factor * variance for factor in (1e-12, 1 / 300, 10, 1e8))
+    return Range(*limits)._replace(starts=(least, variance), off=1e-10 * variance)
+
+
+def signal_sd_range(scales: Scales) -> Range:
+    r = signal_variance_range(scales)
+    starts = r.starts[0] ** 0.5, r.starts[1] ** 0.5
+    return Range(*(x**0.5 for x in r[:4]))._replace(starts=starts, off=r.off**0.5)
 
 
 def noise_variance_range(roughness: Float[AnyArray, "*outputs"]) -> Range:
@@ -126,7 +163,7 @@ def _columns(members: Series) -> Float[AnyArray, "members n outputs"]:
     return members.y.reshape(*members.y.shape[:2], -1)
 
 
-def _since_last_seen(
+def since_last_seen(
     x: Float[AnyArray, "members n *outputs"], seen: Bool[AnyArray, "members n *outputs"]
 ) -> Float[AnyArray, "members n-1 *outputs"]:
     """The change to each entry that is seen from the one seen before it, and NaN elsewhere."""

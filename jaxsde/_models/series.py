@@ -97,6 +97,10 @@ def steps_of(series: Series) -> Float[Array, " *n"]:
     return series._steps
 
 
+def has_even_steps(members: Series) -> bool:
+    return members._even
+
+
 def elapsed_of(members: Series) -> Float[Array, "members n"]:
     """The times of stacked series, each from its own first."""
     if members._even:

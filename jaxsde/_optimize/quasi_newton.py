@@ -49,6 +49,9 @@ class Stop(NamedTuple):
     tolerance: Any  # the rise that may be left
     verify: Any = True
 
+    def rough(self) -> "Stop":
+        return Stop(self.max_steps, self.tolerance**0.5, False)
+
 
 class Peak(NamedTuple):
     x: Vector
@@ -77,7 +80,12 @@ class _Search(NamedTuple):
 
 
 def climb(
-    f: Objective, starts: Float[AnyArray, "tries p"], box: Box, stop: Stop, n_tries: Any = 1
+    f: Objective,
+    starts: Float[AnyArray, "tries p"],
+    box: Box,
+    stop: Stop,
+    n_tries: int = 1,
+    is_wanted: Any = True,
 ) -> Peak:
     """Rise from the best of the first `n_tries` starts. It never goes down."""
     box = jax.tree.map(jnp.asarray, box)
@@ -88,33 +96,8 @@ def climb(
         trial = jnp.where(search.n_steps < 0, starts[n_tries + search.n_steps], search.trial)
         return search._replace(trial=trial)
 
-    return lax.while_loop(lambda search: ~search.done, iterate, _begin(starts[0], n_tries)).peak
-
-
-def climb_from_each(
-    f: Objective,
-    start: Vector | None,
-    groups: Float[AnyArray, "groups tries p"],
-    box: Box,
-    stop: Stop,
-) -> Peak:
-    """Climb roughly from `start` and the best of each group, then fully from the best end."""
-    groups = jnp.asarray(groups)
-
-    def attempt(index: AnyArray, best: Peak) -> Peak:
-        is_last = index == len(groups)
-        is_single = is_last | (index < 0)
-        starts = jnp.where(is_single, best.x[None], groups[index])
-        own = Stop(
-            stop.max_steps, jnp.where(is_last, stop.tolerance, _rough(stop).tolerance), is_last
-        )
-        peak = climb(f, starts, box, own, jnp.where(is_single, 1, len(starts)))
-        wins = is_last | (peak.value > best.value)
-        kept = jax.tree.map(lambda new, old: jnp.where(wins, new, old), peak, best)
-        return kept._replace(n_evals=best.n_evals + peak.n_evals)
-
-    first = Peak.unseen(jnp.zeros(groups.shape[-1]) if start is None else jnp.asarray(start))
-    return lax.fori_loop(0 if start is None else -1, len(groups) + 1, attempt, first)
+    first = _begin(starts[0], n_tries)._replace(done=~jnp.asarray(is_wanted))
+    return lax.while_loop(lambda search: ~search.done, iterate, first).peak
 
 
 def climb_all(
@@ -146,26 +129,6 @@ def climb_all(
             search, found = _probed_at_once(evaluate, search, lanes, box)
         else:
             found = evaluate(search.trial, lanes)
-
-
-def climb_all_then_best(
-    evaluate: Evaluate,
-    start: np.ndarray | None,
-    groups: Float[np.ndarray, "groups tries p"],
-    box: Box,
-    stop: Stop,
-    tick: Callable[[int], None],
-) -> Peak:
-    """`climb_from_each` on the host."""
-    ends = [] if start is None else [climb_all(evaluate, start[None, None], box, _rough(stop))]
-    ends.append(climb_all(evaluate, groups, box, _rough(stop), tick))
-    rough = Peak(*map(np.concatenate, zip(*ends, strict=True)))
-    last = climb_all(evaluate, rough.x[None, None, rough.value.argmax()], box, stop)
-    return Peak(*(x[0] for x in last._replace(n_evals=last.n_evals + rough.n_evals.sum())))
-
-
-def _rough(stop: Stop) -> Stop:
-    return Stop(stop.max_steps, stop.tolerance**0.5, False)
 
 
 def _begin(x: Vector, n_tries: Any) -> _Search:

@@ -15,6 +15,7 @@ from jaxsde._errors import InputError
 from jaxsde._estimate.fit import checked_method
 from jaxsde._estimate.problem import Method
 from jaxsde._models.entries import all_free, free_entries, require_same_kind, require_values
+from jaxsde._models.extent import suited, with_settings_of
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, require_one
@@ -83,7 +84,8 @@ def experiment(
             f"{plan.y.size} samples are too few for {len(free_entries(free))} free parameters: "
             "simulate more, or fix some through free=."
         )
-    truth, free = jax.device_get((truth, free))
+    truth = suited(truth, plan)
+    truth, free = jax.device_get((truth, with_settings_of(truth, free)))
     key_data, key_kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
     labels = labels_of(truth, free)
     factored = bool(named) and bool(_needs_factors(truth, plan))

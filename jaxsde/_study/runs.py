@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsde._core.filtering import kalman_filter
-from jaxsde._core.simulation import simulate
+from jaxsde._core.simulation import simulate_system
 from jaxsde._estimate.fit import fit
 from jaxsde._models.entries import fill, free_entries, free_values
 from jaxsde._models.linear import system_of
@@ -111,10 +111,9 @@ def _draw(shared: tuple[Model, Series, Array, str], index: Int[Array, ""]) -> _D
     truth, plan, key_data, key_kind = shared
     run_key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=key_kind), index)
     keys = jax.random.split(run_key, 3)
-    times = {"t": plan.t} if plan.dt is None else {"n": len(plan.y), "dt": plan.dt}
 
     def record(key: Array) -> tuple[Array, Array]:
-        simulation = simulate(truth, key, yerr=plan.yerr, u=plan.u, **times)
+        simulation = simulate_system(system_of(truth), plan, key)
         return simulation.series.y, simulation.states
 
     y, states = jax.vmap(record)(keys[:2])

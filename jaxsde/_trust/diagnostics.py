@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsde._core.filtering import kalman_filter
 from jaxsde._models.entries import require_values
+from jaxsde._models.extent import suited
 from jaxsde._models.model import Model
 from jaxsde._models.series import (
     Data,
@@ -56,6 +57,7 @@ def diagnose(model: Model, series: Data) -> tuple[Check, ...]:
         [True, True, True]
     """
     require_values(model)
+    model = suited(model, series)
     rows = [row for stack in _standard_scores(model, as_list(series)) for row in stack]
     channels = [
         [column[np.isfinite(column)] for column in columns]
@@ -75,6 +77,7 @@ def nis_consistency(model: Model, series: Data) -> Float[Array, ""]:
     Series are pooled and lags counted as in `diagnose`. With no innovations it is NaN.
     """
     require_values(model)
+    model = suited(model, series)
     value = _consistency(model, stack_alike(series))
     if is_concrete(value) and np.isnan(value):
         kalman_filter(model, series)  # which names the cause, if it is the model

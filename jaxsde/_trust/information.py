@@ -15,9 +15,11 @@ from jaxsde._core import kalman
 from jaxsde._core.evidence import Evidence, diffuse_law
 from jaxsde._core.forward import Record, record_of
 from jaxsde._core.kalman import Innovations, Samples, State
+from jaxsde._core.known import known_of, loadings, offset, widest
 from jaxsde._core.precision import Strain
 from jaxsde._core.validity import is_sound, span_of
 from jaxsde._models.entries import fill
+from jaxsde._models.extent import suited
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
@@ -35,16 +37,17 @@ class _Row(NamedTuple):
     offset: Float[Array, "*n outputs"]
     A: Float[Array, "*n d d"]
     drive: Float[Array, "*n d"]
+    H: Float[Array, "*n outputs d"]
 
 
 class _Filter(NamedTuple):
     mean: Float[Array, " d"]
-    H: Float[Array, "outputs d"]
     rows: _Row
 
 
 def fisher_information(free: Model, values: Float[Array, " p"], plan: Data) -> Float[Array, "p p"]:
     """NaN where the samples have no density, or rounding has taken the digits."""
+    free = suited(free, plan)
     return jnp.stack([_information(free, values, one) for one in as_list(plan)]).sum(axis=0)
 
 
@@ -55,12 +58,14 @@ def _information(free: Model, values: Float[Array, " p"], plan: Series) -> Float
         found, variances, rounding = _scan(record)
         n, d = len(plan.y), len(system.F)
         A, _, drive, _ = record.motion.for_each_of(n)
-        offset = jnp.broadcast_to(kalman.offset(system, plan.u), found.variance.shape)
+        known = known_of(system, plan)
+        level = jnp.broadcast_to(offset(system, known), found.variance.shape)
         drive = jnp.zeros((n, d)) if drive is None else drive
-        rows = _Row(found.variance, found.gain, offset, A, drive)
-        own = _Filter(record.start.state.mean[:, 0], system.H, rows)
+        rows = _Row(found.variance, found.gain, level, A, drive, loadings(system, known, n))
+        own = _Filter(record.start.state.mean[:, 0], rows)
         strain = Strain.none(system.H).after(variances.max(axis=0), record.samples, found.variance)
-        is_kept = strain.cancellation(system.H) * jnp.finfo(float).eps < _ROUGHEST
+        H = widest(system.H, record.samples.gains)
+        is_kept = strain.cancellation(H) * jnp.finfo(float).eps < _ROUGHEST
         return own, (own, found, rounding, is_kept & is_sound(system, span_of(plan)))
 
     slopes, (own, found, rounding, is_kept) = jax.jacfwd(run, has_aux=True)(values)
@@ -88,15 +93,15 @@ def _of_innovations(own: _Filter, slopes: _Filter) -> tuple[Float[Array, "p p"],
     ∂v is linear in s = (1, the filter's mean, its derivatives), which the innovations drive as
     white noise, so one more recursion gives the second moments of s.
     """
-    (d, p), H, dH = slopes.mean.shape, own.H, slopes.H
+    d, p = slopes.mean.shape
     each, zeros = jnp.eye(p), jnp.zeros
 
     def stacked(derivative: Float[Array, "d ... p"]) -> Array:
         return jnp.moveaxis(derivative, -1, 0).reshape(p * d, *derivative.shape[1:-1])
 
     def step(carry: tuple, rows: tuple[_Row, _Row]) -> tuple[tuple, None]:
-        (moments, information, terms), (S, K, _, A, drive) = carry, rows[0]
-        dS, dK, d_offset, dA, d_drive = rows[1]
+        (moments, information, terms), (S, K, _, A, drive, H) = carry, rows[0]
+        dS, dK, d_offset, dA, d_drive, dH = rows[1]
         for j in range(len(H)):
             dv = -jnp.hstack([d_offset[j][:, None], dH[j].T, jnp.kron(each, H[j][None])])
             information += jnp.outer(dS[j], dS[j]) / (2 * S[j] ** 2) + dv @ moments @ dv.T / S[j]
@@ -178,7 +183,7 @@ def _change(
 
     def step(carry: tuple[Array, Array], rows: tuple[_Row, _Row, Array]) -> tuple[tuple, Array]:
         (mean, d_mean), (row, d_row, e), found = carry, rows, []
-        for j, (h, dh) in enumerate(zip(own.H, slope.H, strict=True)):
+        for j, (h, dh) in enumerate(zip(row.H, d_row.H, strict=True)):
             v, dv = e[j] * jnp.sqrt(row.S[j]), -(known * d_row.offset[j] + dh @ mean + h @ d_mean)
             found.append((dv - v * d_row.S[j] / (2 * row.S[j])) / jnp.sqrt(row.S[j]))
             mean, d_mean = mean + row.gain[j] * v, d_mean + d_row.gain[j] * v + row.gain[j] * dv

@@ -73,6 +73,7 @@ def sample_posterior(
     n_chains = require_count(n_chains, "n_chains", 1, 1000)
     mode = fit(model, series)
     require_estimate(mode)
+    model = mode.free  # with the settings that it took from the record
     draws, diverged = jax.device_get(
         _run_chains(
             model,

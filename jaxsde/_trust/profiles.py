@@ -104,7 +104,7 @@ class Profiler:
     def __init__(self, result: FitResult, quantities: Quantities) -> None:
         self.quantities, self._surface = quantities, quantities.surface
         with np.errstate(all="ignore"):
-            peak = self._surface.climb(quantities.z, None, Stop(MAX_STEPS, TOLERANCE))
+            peak = self._surface.climb(quantities.z, Stop(MAX_STEPS, TOLERANCE))
         self.height = float(peak.value)
         [values], [jacobian] = quantities.at(peak.x[None])
         self.top = _Point(peak.x, values, jacobian, 0.0)

@@ -20,7 +20,7 @@ class Quantities:
         summit, p = jax.device_get(summit_of(result)), len(result.names)
         self.z, self._places = summit.z, Places.of(summit.space.free)
         self._ingredients = ingredients_of(Kind.of(summit.space.free))
-        self.surface = surface_of(summit.space, result.series, summit.factored)
+        self.surface = surface_of(summit, result.series)
         reference = jax.tree.map(
             lambda x: x[0], self._ingredients(self.surface.entries(self.z[None]))
         )

@@ -13,7 +13,7 @@ from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit, prepare
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, has_estimate
-from jaxsde._models.linear import system_of
+from jaxsde._models.extent import shape_of_system
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.progress import progress_bar
@@ -83,6 +83,6 @@ def _spent(series: Series, models: list[Model]) -> Series:
     """Only the samples that one of the models spends on its diffuse states."""
     is_spent = np.zeros(series.y.shape, bool)
     for model in models:
-        if "diffuse" in eqx.filter_eval_shape(system_of, model).start:
+        if "diffuse" in shape_of_system(model).start:
             is_spent |= np.isinf(kalman_filter(model, series).innovation_var)
     return eqx.tree_at(lambda s: s.y, series, np.where(is_spent, series.y, np.nan))

@@ -44,7 +44,7 @@ class EnsembleBO(bo.Settings, Method):
         return cls(**(preset | overrides))
 
     def search(self, problem: Problem, key: PRNGKeyArray) -> Found:
-        problem = dataclasses.replace(problem, _effort=_THOROUGH if self.polish else 1)
+        problem = dataclasses.replace(problem, _solve="nothing")
         surface, count = problem._surface, self.n_initial + self.n_iterations
 
         def place(unit: Vector) -> Vector:
@@ -60,4 +60,6 @@ class EnsembleBO(bo.Settings, Method):
         if not self.polish:
             return problem.finish(z, np.array(count), polish=False, trace=trace)
         # The polish is `MLE` with BO's answer as one more start: 70 points can miss a narrow peak.
-        return problem._climb_widely(z, MAX_STEPS, count, trace)
+        return problem._climb_widely(
+            _THOROUGH * len(problem._posed.layout.starts), MAX_STEPS, z, count, trace
+        )

@@ -62,11 +62,12 @@ class EM(Method):
     def search(self, problem: Problem, key: PRNGKeyArray) -> Found:
         problem._require_likelihood()
         is_discrete = self.form == "discrete"
-        problem = dataclasses.replace(problem, _recode=not is_discrete)
-        surface = problem._surface.traced
         if is_discrete:
-            discrete_em.check(surface)
+            problem = dataclasses.replace(problem, _recode=False, _solve="nothing")
+            discrete_em.check(problem._surface.traced)
         start, n_tried = problem._best_start()
+        whole, start = problem._posed.lifted(start)
+        surface = whole.traced
         state: Any = (
             discrete_em.begin(surface, start, self.n_iterations)
             if is_discrete
@@ -82,9 +83,9 @@ class EM(Method):
         z, unmapped = discrete_em.end(surface, state) if is_discrete else (state.best, np.False_)
         count = namespace(state).asarray(state.n_steps)
         trace = EMTrace.of_first(count, state.values)
-        return problem.finish(z, n_tried + count, polish=self.polish, trace=trace)._replace(
-            unmapped=unmapped
-        )
+        z = namespace((z, surface.space)).asarray(z)
+        found = problem._finish_on(whole, z, n_tried + count, self.polish, trace)
+        return found._replace(unmapped=unmapped)
 
 
 class EMTrace(eqx.Module):

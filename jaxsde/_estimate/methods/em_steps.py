@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsde._core import kalman
 from jaxsde._core.initial import fused_stationary_part, given_law, log_stretch
+from jaxsde._core.known import known_of, loadings
 from jaxsde._core.smoothing import chain_of
 from jaxsde._estimate.surface import Surface, log_prior
 from jaxsde._models.entries import free_values
@@ -94,7 +95,7 @@ def _expect(system: System, series: Series) -> tuple[Float[Array, ""], _Moments]
     is_even = response.ndim == 2
     joint = jax.vmap(with_noise, (None if is_even else 0, 0, 0, 0))(response, mean, cov, inside)
     joint, count = (joint.sum(axis=0), inside.sum()) if is_even else (joint, inside)
-    samples = kalman.samples_of(system, series.y, series.yerr, series.u)
+    samples = kalman.samples_of(system, series.y, series.yerr, known_of(system, series))
     noisy = samples.seen & (samples.variance > 0)
     return smoothed.log_likelihood, _Moments(
         smoothed.mean, smoothed.cov, joint, count * 1.0, response, noisy
@@ -124,8 +125,10 @@ def _complete_log_likelihood(system: System, series: Series, moments: _Moments) 
     miss = moments.mean[0] - mean
     total += gaussian(cov + fused_stationary_part(system), moments.cov[0] + outer(miss, miss), 1.0)
 
-    samples = kalman.samples_of(system, series.y, series.yerr, series.u)
-    spread = jnp.einsum("ai,nij,aj->na", system.H, moments.cov, system.H)
-    squares = (samples.y - moments.mean @ system.H.T) ** 2 + spread
+    known = known_of(system, series)
+    samples = kalman.samples_of(system, series.y, series.yerr, known)
+    H = loadings(system, known, len(series.y))
+    spread = jnp.einsum("nai,nij,naj->na", H, moments.cov, H)
+    squares = (samples.y - (H * moments.mean[:, None]).sum(axis=2)) ** 2 + spread
     R = jnp.where(moments.noisy, samples.variance, 1)
     return total - jnp.where(moments.noisy, jnp.log(R) + squares / R, 0).sum() / 2

@@ -5,19 +5,23 @@ import dataclasses
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
+from jaxsde._errors import InputError
 from jaxsde._estimate.problem import MAX_STEPS, Found, Method, Problem
+from jaxsde._models.entries import parts_of
+from jaxsde._models.free import has_free
+from jaxsde._models.regressors import Seasonal
 from jaxsde._numerics.host import require_count
 
 
 class MLE(Method):
     """Multi-start quasi-Newton on the exact likelihood, with gradients by autodiff.
 
-    Each start is the best of a group of candidates spread over the scales of the data; the first
-    uses any `Free(start=...)`.
+    Starts come from the scales and the spectrum of the data, and from the smaller models that the
+    model contains; the first uses any `Free(start=...)`. More starts never end lower.
 
     Args:
-        n_starts: by default from 1 to 24, more for more parameters.
-        max_steps: the limit for each start.
+        n_starts: by default from 1 to 24: more for more parameters, and where they disagree.
+        max_steps: the limit for each climb.
     """
 
     n_starts: int | None = eqx.field(static=True, default=None)
@@ -29,8 +33,24 @@ class MLE(Method):
             require_count(self.n_starts, "n_starts", 1, 10_000)
 
     def search(self, problem: Problem, key: PRNGKeyArray) -> Found:
-        problem = dataclasses.replace(problem, _n_starts=self.n_starts)
-        return problem._climb_widely(None, self.max_steps)
+        problem = dataclasses.replace(problem, _solve="where it pays")
+        return problem._climb_widely(self.n_starts, self.max_steps)
+
+
+class REML(MLE):
+    """`MLE` on the restricted likelihood, with the mean and the coefficients integrated out.
+
+    Variances and time constants then lose the bias that comes from estimating those, and
+    intervals allow for it. The result's `log_likelihood` is still the ordinary one.
+    """
+
+    def search(self, problem: Problem, key: PRNGKeyArray) -> Found:
+        problem._require_likelihood()
+        parts = parts_of(problem._free).values()
+        if any(isinstance(part, Seasonal) and has_free(part.period) for part in parts):
+            raise InputError("REML cannot compare periods: give each Seasonal its own, or use MLE.")
+        goal = problem._goal._replace(restricted=True)
+        return super().search(dataclasses.replace(problem, _goal=goal), key)
 
 
 class SteadyStateMLE(MLE):

@@ -1,0 +1,255 @@
+"""A Kalman filter that keeps nothing but its sums.
+
+It runs in blocks, each recomputed for the gradient, so memory hardly grows with the series.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core import kalman
+from jaxsde._core.evidence import Evidence
+from jaxsde._core.factored import Law, law_of
+from jaxsde._core.forward import filter_step
+from jaxsde._core.initial import Start, chosen_start, stationary_part, with_stationary_part
+from jaxsde._core.kalman import Motion, Samples, State
+from jaxsde._core.known import Design, known_at, on_axis, regressors_at, widest_in
+from jaxsde._core.precision import Leak, Strain, is_small_leak
+from jaxsde._core.transitions import expand
+from jaxsde._models.linear import System
+from jaxsde._models.series import Series, pad, steps_of
+from jaxsde._numerics.loops import max_over_lanes
+from jaxsde._numerics.small import diagonal, matmul, outer, squared_size
+
+_SQUARINGS = 6
+_BLOCK = 2**_SQUARINGS
+_TOO_FEW_BLOCKS = 8  # to pay for compiling the steady loop
+
+
+class Sums(NamedTuple):
+    state: State | Law
+    evidence: Evidence
+    log_det: Float[Array, ""]
+    n_seen: Float[Array, ""]
+    strain: Strain
+    leak: Leak | None  # only on factors
+
+
+class _Settling(NamedTuple):
+    sums: Sums
+    memory: Any  # how much of its last disturbance the filter still remembers, (d, d)
+    settled: Any
+
+
+class _Rows(NamedTuple):
+    y: Float[Array, "... n outputs"]
+    yerr: Float[Array, "... n outputs"] | None
+    u: Float[Array, "... n inputs"] | None
+    t: Float[Array, "... n"] | None  # if there are signals
+    forcing: Float[Array, "... n forcing"] | None
+    steps: Float[Array, "... n"] | None  # unless they are even
+
+
+class Blocks(NamedTuple):
+    system: System
+    start: Start
+    rows: _Rows
+    longest: Float[Array, ""]  # of the steps
+    widest: Float[Array, "outputs d"]  # H
+
+
+def in_blocks(system: System, series: Series) -> Blocks:
+    kalman.check_match(system, series)
+    start, steps = chosen_start(system, series), steps_of(series)
+    size = kalman.uneven_block(len(kalman.driven_dynamics(system)[0])) if steps.ndim else _BLOCK
+    padded = pad(series, -(-len(series.y) // size) * size)
+    each = steps_of(padded) if steps.ndim else None
+    if each is not None and start.last is not None:
+        steps = each = jnp.where(jnp.arange(len(each)) < start.last, each, 0)
+    widest, (system, t) = widest_in(system, series), on_axis(system, series)
+    t = None if t is None else jnp.pad(t, (0, len(padded.y) - len(t)), mode="edge")
+    rows = _Rows(padded.y, padded.yerr, padded.u, t, kalman.forcing_of(system, padded), each)
+    rows = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), rows)
+    return Blocks(system, start, rows, steps.max(), widest)
+
+
+def covariance_sums(
+    blocks: Blocks, slack: Array, may_settle: bool, design: Design | None = None
+) -> tuple[Sums, Bool[Array, ""]]:
+    """The sums, and whether they have kept their digits."""
+    rows, H = blocks.rows, blocks.widest
+    may_settle &= rows.steps is None and rows.yerr is None and len(rows.y) > _TOO_FEW_BLOCKS
+    start = _whole_start(blocks, design)
+    sums = _run(blocks, start, start.state, may_settle and not blocks.system.has_gains, design)
+    if H.shape[1] == 1:  # Joseph's form of one variance is as good as factors
+        return sums, sums.strain.spares_factors(H)
+    is_kept = sums.strain.spares_covariance(H, sums.n_seen, slack)
+    return sums, is_kept | jnp.isnan(start.state.cov).any()
+
+
+def factored_sums(
+    blocks: Blocks, growth: Array, design: Design | None = None
+) -> tuple[Sums, Bool[Array, ""]]:
+    start = _whole_start(blocks, design)
+    sums = _run(blocks, start, law_of(start.state), False, design)
+    assert sums.leak is not None
+    is_kept = sums.strain.spares_factors(blocks.widest)
+    return sums, is_kept & is_small_leak(sums.leak.total, sums.n_seen, growth)
+
+
+def _whole_start(blocks: Blocks, design: Design | None) -> Start:
+    start = with_stationary_part(blocks.start, stationary_part(blocks.system))
+    mean = jnp.pad(start.state.mean, [(0, 0), (0, 0 if design is None else len(design))])
+    return start._replace(state=start.state._replace(mean=mean))
+
+
+def _run(
+    whole: Blocks, start: Start, state: State | Law, may_settle: bool, design: Design | None
+) -> Sums:
+    """On even steps, once the covariance has converged only the mean is run, until the next gap."""
+    system, _, blocks, longest, _ = whole
+    expansion, d = expand(*kalman.driven_dynamics(system), longest), len(system.F)
+    even = kalman.step_matrices(expansion, longest) if blocks.steps is None else None
+    n_blocks, size = blocks.y.shape[:2]
+
+    def unpack(rows: _Rows) -> tuple[Samples, Motion, Array | None]:
+        A, Q = even or kalman.step_matrices(expansion, rows.steps)  # type: ignore[arg-type]
+        samples = kalman.samples_of(system, rows.y, rows.yerr, known_at(system, rows.t, rows.u))
+        motion = kalman.motion_from(A, Q, rows.forcing)
+        if design is None:
+            return samples, motion, None
+        regressors, blur = regressors_at(system, design, rows.t, rows.u, samples.seen)
+        blur = jnp.pad(blur, [(0, 0), (0, 0), (system.start.count("diffuse"), 0)])
+        return samples._replace(regressors=regressors), motion, blur
+
+    def steady(carry: _Settling, rows: _Rows, _: Array) -> _Settling:
+        return carry._replace(sums=_absorb_steady(carry.sums, system, *unpack(rows)))
+
+    def full(carry: _Settling, rows: _Rows, index: Array) -> _Settling:
+        samples, motion, blur = unpack(rows)
+        moving = start.moving(index * size + jnp.arange(size), to_the_end=False)
+        sums = _absorb(carry.sums, start, system.H, samples, motion._replace(moving=moving), blur)
+        if not may_settle:
+            return carry._replace(sums=sums)
+        fixed: tuple = system, Motion(motion.A, motion.Q), sums.state[1], carry.memory
+        memory, settled = _convergence(*lax.stop_gradient(fixed))
+        has_gap = jnp.isnan(rows.y).any()
+        return _Settling(sums, jnp.where(has_gap, jnp.eye(d), memory), settled & ~has_gap)
+
+    def step(carry: _Settling, row: tuple[_Rows, Array]) -> tuple[_Settling, None]:
+        rows, index = row
+        kind = (index < n_wanted).astype(jnp.int32)
+        branches: list[Callable] = [full]
+        if may_settle:
+            # Samples that are missing after the last one seen disturb nothing.
+            missing = jnp.isnan(rows.y).reshape(-1)
+            has_gap = (missing[:-1] & ~missing[1:]).any() | missing[-1] & (index < n_wanted - 1)
+            kind, branches = kind * (1 + (has_gap | ~carry.settled)), [steady, full]
+        # Kind 0 skips a block of padding. A later branch is right wherever an earlier one is.
+        branches = [lambda carry, *_: carry, *map(jax.checkpoint, branches)]
+        return lax.switch(max_over_lanes(kind), branches, carry, rows, index), None
+
+    n_wanted = lax.while_loop(
+        lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, n_blocks
+    )
+    evidence, zero = Evidence.none(state.mean.shape[1] - 1), jnp.zeros(())
+    leak = Leak.of(start.state.cov) if isinstance(state, Law) else None
+    sums = Sums(state, evidence, zero, zero, Strain.none(system.H), leak)
+    first = _Settling(sums, *((jnp.eye(d), jnp.array(False)) if may_settle else (None, None)))
+    return lax.scan(step, first, (blocks, jnp.arange(n_blocks)))[0].sums
+
+
+def _absorb(
+    sums: Sums,
+    start: Start,
+    H: Float[Array, "outputs d"],
+    samples: Samples,
+    motion: Motion,
+    blur: Float[Array, "n outputs k"] | None,
+) -> Sums:
+    is_factored = isinstance(sums.state, Law)
+
+    def step(carry: tuple, row: tuple[Samples, Any]) -> tuple[tuple, tuple]:
+        (state, largest, leak), own = carry, motion.at(row[1])
+        following: State | Law
+        if is_factored:
+            following, found, _ = filter_step(state, H, row[0], own, None)
+            size, leak = state.spread.variances(), leak.after(H, row[0], found, own)
+        else:
+            updated, found = kalman.update(state, H, row[0])
+            following, size = kalman.advance(updated, own), state.cov
+        largest = jnp.maximum(largest, lax.stop_gradient(size))
+        return (following, largest, leak), (found.value, found.variance, start.rounding(state.mean))
+
+    d = H.shape[1]
+    first = sums.state, jnp.zeros(d if is_factored else (d, d)), sums.leak
+    (state, largest, leak), (v, S, rounding) = lax.scan(step, first, (samples, motion.varying()))
+    largest = largest if is_factored else diagonal(largest)
+    if blur is not None:
+        rounding = blur if rounding is None else rounding + blur
+    return Sums(
+        state,
+        sums.evidence.plus(Evidence.of(v, samples.seen / S, rounding)),
+        sums.log_det + _sum_of_logs(S),
+        sums.n_seen + samples.seen.sum(),
+        sums.strain.after(largest, samples, S),
+        leak,
+    )
+
+
+def _absorb_steady(
+    sums: Sums, system: System, samples: Samples, motion: Motion, blur: Array | None
+) -> Sums:
+    assert isinstance(sums.state, State)
+    _, (_, S, gain) = kalman.update(sums.state, system.H, kalman.complete_sample(system))
+
+    def step(mean: Array, row: tuple[Samples, Any]) -> tuple[Array, Array]:
+        found = []
+        for j in range(system.n_outputs):
+            mean, v = kalman.correct(mean, system.H[j], gain[j], row[0].columns(j, mean.shape[1]))
+            found.append(v)
+        return kalman.advance_mean(mean, motion.at(row[1])), jnp.stack(found)
+
+    mean, v = lax.scan(step, sums.state.mean, (samples, motion.varying()), unroll=4)
+    counts, weights = samples.seen.sum(axis=0), jnp.where(samples.seen, (1 / S)[None], 0)
+    # A few samples stand for the level of all. One would miss a level that grows.
+    level = lax.stop_gradient((8 * (samples.y[::8] ** 2).sum(axis=0) / S).sum())
+    return Sums(
+        State(mean, sums.state.cov),
+        sums.evidence.plus(Evidence.of(v, weights, blur)),
+        sums.log_det + (counts * jnp.log(S)).sum(),
+        sums.n_seen + counts.sum(),
+        sums.strain._replace(level=sums.strain.level + level),
+        None,
+    )
+
+
+@jax.custom_jvp
+def _sum_of_logs(S: Float[Array, "n outputs"]) -> Float[Array, ""]:
+    """With one logarithm for each output, and no overflow in any units."""
+    mantissa, exponent = jnp.frexp(S)
+    product = jnp.where(S > 0, mantissa, jnp.nan).prod(axis=0)
+    return jnp.log(product).sum() + exponent.sum() * math.log(2)
+
+
+_sum_of_logs.defjvps(lambda change, _, S: (change / S).sum())
+
+
+def _convergence(system: System, motion: Motion, P: Array, memory: Array) -> tuple[Array, Array]:
+    """How much of its start the filter still remembers, and whether it has settled.
+
+    An unchanging P is not enough: its derivatives settle only once the start is forgotten.
+    """
+    sample = kalman.complete_sample(system)
+    updated, _ = kalman.update(State(jnp.eye(len(P)), P), system.H, sample)
+    closed_loop, next_P = kalman.advance(updated, motion)
+    memory = matmul(lax.fori_loop(0, _SQUARINGS, lambda _, L: matmul(L, L), closed_loop), memory)
+    eps = jnp.finfo(P.dtype).eps
+    moving = ((next_P - P) ** 2 > eps**1.5 * outer(diagonal(P), diagonal(P))).any()
+    # A lane of NaN counts as settled, so that it does not hold back the rest of a batch.
+    return memory, ~moving & (squared_size(memory) < eps) | jnp.isnan(P).any()

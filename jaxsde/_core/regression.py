@@ -1,0 +1,103 @@
+"""The best coefficients and overall scale of a system, by generalised least squares.
+
+Each coefficient's column goes through the filter beside the data, as a diffuse state's does.
+Diffuse states belong to one series, while all series share the coefficients.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsde._core.blocks import Blocks, covariance_sums, factored_sums, in_blocks
+from jaxsde._core.evidence import Evidence, diffuse_law, log_density
+from jaxsde._core.known import Design
+from jaxsde._core.likelihood import LENIENT
+from jaxsde._core.precision import rounding_growth
+from jaxsde._core.steady_state import started_in_steady_state
+from jaxsde._core.validity import checked
+from jaxsde._models.linear import System
+from jaxsde._models.series import Groups, Series, map_groups
+from jaxsde._numerics.fused import fused
+from jaxsde._numerics.host import AnyArray
+from jaxsde._numerics.small import Factors, Spread
+
+VARIANCES = ("W", "obs_var", "initial_cov", "stationary_cov")  # what the scale multiplies
+
+
+class Terms(NamedTuple):
+    steady: bool
+    factored: bool
+    restricted: bool
+    may_settle: bool = True
+
+
+class Solution(NamedTuple):
+    """A coefficient that the data leave open is 0."""
+
+    value: Float[AnyArray, "*lanes"]  # the log-likelihood there, restricted if that was asked for
+    coefficients: Float[AnyArray, "*lanes k"]  # to add to those of the system
+    scale: Float[AnyArray, "*lanes"]
+    root: Float[AnyArray, "*lanes k k"]  # of the coefficients' covariance; finite where open
+    restriction: Float[AnyArray, "*lanes"]  # what integrating them out adds, at a scale of 1
+
+
+def solution(
+    system: System, groups: Groups, design: Design, is_scalable: Any, terms: Terms
+) -> Solution:
+    def one(series: Series) -> tuple:
+        own = started_in_steady_state(system, series) if terms.steady else system
+        growth = rounding_growth(own, series) if terms.factored else None
+        *shared, rest = _FORMS[terms.may_settle](in_blocks(own, series), design, growth)
+        return *shared, checked(rest, own, series)
+
+    k, found = len(design), zip(*map_groups(one, groups), strict=True)
+    rows, weights, rounding, count, rest = map(jnp.concatenate, found)
+    evidence = Evidence(Spread(rows[0], weights[0]), rounding.sum(axis=0))
+    if len(rows) > 1:
+        pooled = Spread(jnp.moveaxis(rows, 0, 1).reshape(k + 1, -1), weights.reshape(-1))
+        evidence = Evidence.none(k).plus(evidence._replace(spread=pooled))
+    law = diffuse_law(evidence)
+    assert law is not None
+    log_det = Factors(evidence.spread.rows, evidence.spread.weights[:-1]).log_det()
+    restriction = (evidence.rank * math.log(2 * math.pi) - log_det) / 2
+    count = count.sum() - terms.restricted * evidence.rank
+    scale = jnp.where(is_scalable, evidence.squares / count, 1)
+    value = rest.sum() - (evidence.squares / scale + count * jnp.log(scale)) / 2
+    value = jnp.where(jnp.isfinite(value), value + terms.restricted * restriction, jnp.nan)
+    # An open coefficient gets the spread that it would have if it were the only one.
+    alone = (1e3 * jnp.finfo(value.dtype).eps) ** 2 / law.rounding
+    variances = jnp.where(law.is_open, jnp.where(law.rounding > 0, alone, 1), law.variances)
+    root = law.directions * jnp.sqrt(lax.stop_gradient(variances * scale))[None]
+    return Solution(value, law.estimate + 0 * value, scale + 0 * value, root, restriction)
+
+
+def at_solution(system: System, design: Design, found: Solution) -> System:
+    shift = (found.coefficients[:, None, None] * design).sum(axis=0)
+    sizes = {name: getattr(system, name) for name in VARIANCES}
+    return dataclasses.replace(
+        system,
+        mean=system.mean + shift[:, 0],
+        D=system.D + shift[:, 1:],
+        **{name: x * found.scale for name, x in sizes.items() if x is not None},
+    )
+
+
+def _shared(may_settle: bool, blocks: Blocks, design: Design, growth: Array | None) -> tuple:
+    """The evidence on the coefficients, the degrees of freedom, and the rest of the log density."""
+    if growth is None:
+        sums, is_kept = covariance_sums(blocks, jnp.asarray(LENIENT), may_settle, design)
+    else:
+        sums, is_kept = factored_sums(blocks, growth, design)
+    ((rows, weights), rounding), j = sums.evidence, blocks.system.start.count("diffuse")
+    own = Evidence(Spread(rows[: j + 1, : j + 1], jnp.pad(weights[:j], (0, 1))), rounding[:j])
+    is_kept &= sums.strain.spares_data(sums.n_seen, sums.evidence.squares)
+    rest = jnp.where(is_kept, log_density(own, sums.log_det, sums.n_seen), jnp.nan)
+    return rows[j:, j:], weights[j:], rounding[j:], sums.n_seen - own.rank, rest
+
+
+_FORMS = [fused(functools.partial(_shared, flag)) for flag in (False, True)]

@@ -1,0 +1,127 @@
+"""Pose a fit as a search over the parameters that cannot be solved for, and lift its answer."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxsde._core.regression import Solution
+from jaxsde._estimate.centring import centred, known_part
+from jaxsde._estimate.decoding import HostDecoder, Kind, traced_decoder
+from jaxsde._estimate.host_surface import HostSurface
+from jaxsde._estimate.layout import Layout, is_simple, lay_out
+from jaxsde._estimate.solving import design_of, least_squares, powers_of, solvable, with_fixed
+from jaxsde._estimate.space import Axes, Space
+from jaxsde._estimate.surface import Goal, Surface
+from jaxsde._models.model import Model
+from jaxsde._models.series import Groups
+from jaxsde._numerics.host import AnyArray, namespace
+from jaxsde._optimize.quasi_newton import Box, Vector
+
+_UNIT = 10.0  # of a coefficient's coordinate, in standard errors
+
+
+class Posed(NamedTuple):
+    """Where the scale is solved for, the surface is flat along it."""
+
+    free: Model
+    surface: Surface | HostSurface
+    layout: Layout
+    is_solved: Bool[np.ndarray, " p"]
+    base: Float[AnyArray, " solved"]  # the values to which each solution is added
+
+    @property
+    def powers(self) -> Float[np.ndarray, " searched"]:
+        """Of the scale that is solved for, in each coordinate."""
+        is_scaled = self.surface.solves and self.surface.goal.is_scalable
+        return powers_of(self.free)[~self.is_solved] * is_scaled
+
+    def rescaled(self, z: Float[AnyArray, "lanes searched"], scale: Any = None) -> AnyArray:
+        """The same points, with their variances at the solved scale."""
+        if not self.powers.any():
+            return z
+        space, xp = self.surface.space, namespace((z, self.surface.space))
+        scale = self.surface.solved(z).scale if scale is None else scale
+        axes = Axes(*(x[None] for x in space.axes))
+        moved = axes.encode(axes.decode(z) * scale[:, None] ** self.powers[None])
+        moved = xp.where((self.powers > 0)[None] & ~xp.isnan(moved), moved, z)
+        return xp.clip(moved, space.box.lower[None], space.box.upper[None])
+
+    def values(self, z: Float[AnyArray, "lanes searched"]) -> Float[AnyArray, "lanes p"]:
+        """Of all the free parameters."""
+        if not self.surface.solves:
+            return self.surface.values(z)
+        found = self.surface.solved(z)
+        searched = self.surface.values(self.rescaled(z, found.scale)) if z.shape[1] else z
+        return self._joined(searched, self.base[None] + found.coefficients[:, : len(self.base)])
+
+    def lifted(self, z: Vector) -> tuple[Surface | HostSurface, Vector]:
+        """A surface of all the free parameters, and this point with its solution on it."""
+        surface = self.surface
+        if not surface.solves:
+            return surface, z
+        found = surface.solved(z[None])
+        space = self._around(jax.tree.map(lambda x: x[0], found))
+        whole = Surface(space, surface.groups, surface.goal, surface.design)
+        z = self._joined(self.rescaled(z[None], found.scale)[0], np.zeros(len(self.base)))
+        return surface.on(whole) if isinstance(surface, HostSurface) else whole, z
+
+    def _joined(self, searched: AnyArray, solved: AnyArray) -> AnyArray:
+        order = np.argsort(np.argsort(self.is_solved, kind="stable"))
+        return namespace((searched, solved)).concatenate([searched, solved], axis=-1)[..., order]
+
+    def _around(self, found: Solution) -> Space:
+        space, k, xp = self.surface.space, len(self.base), namespace((found, self.base))
+        is_found = xp.isfinite(found.value)
+        centre = self.base + xp.where(is_found, found.coefficients[:k], 0)
+        root = _UNIT * xp.where(is_found, found.root[:k, :k], np.eye(k))
+        resolution = 1e-9 + 1e-13 * xp.abs(centre / root.diagonal()).max(initial=0)
+
+        def joined(own: Any, new: tuple) -> list[AnyArray]:
+            return [self._joined(x, xp.broadcast_to(y, k)) for x, y in zip(own, new, strict=True)]
+
+        pick = np.eye(len(self.is_solved))[self.is_solved]
+        return Space(
+            self.free,
+            Axes(*joined(space.axes, (False, centre, 1.0, 0.0))),
+            Box(*joined(space.box, (-np.inf, np.inf, resolution))),
+            tuple(joined(space.limits, (-np.inf, np.inf))),  # type: ignore[arg-type]
+            tuple(joined(space.extent, (0.0,) * 4)),
+            space.recoded,
+            np.diag(~self.is_solved * 1.0) + pick.T @ root @ pick,
+        )
+
+
+def pose(
+    free: Model, groups: Groups, goal: Goal, recode: bool, solve: str, progress: bool | None
+) -> Posed:
+    """`solve` is as in `Problem`, and `progress` is None in a traced program."""
+    kind = Kind.of(free)
+    host = None if progress is None else HostDecoder(kind)
+    decode = host or traced_decoder(kind)
+    known = known_part(free, decode)
+    groups = centred(known, groups)
+
+    is_solved, has_regressors = solvable(free)
+    wanted = {
+        "nothing": False,
+        "regressors": has_regressors,
+        # Solving compiles a second filter, which takes longer than a simple search.
+        "where it pays": has_regressors or goal.restricted or not is_simple(free),
+        "all": True,
+    }
+    solves = wanted[solve] and goal.objective is None
+    is_solved = is_solved & solves
+    goal = goal._replace(is_scalable=goal.is_scalable and solves and solve != "regressors")
+    goal = goal._replace(restricted=goal.restricted and bool(is_solved.any()))
+    solves = bool(is_solved.any()) or goal.is_scalable
+
+    design = design_of(free, is_solved, decode) if solves else None
+    base, rest = least_squares(known, design, groups)
+    base = base[: is_solved.sum()]
+    searched = with_fixed(free, is_solved, base) if solves else free
+    layout = lay_out(searched, rest if rest is groups else centred(known, rest), decode, recode)
+    traced = Surface(layout.space, groups, goal, design, solves)
+    surface = HostSurface(traced, host, bool(progress)) if host else traced
+    return Posed(free, surface, layout, is_solved, base)

@@ -1,0 +1,153 @@
+"""Which free parameters a fit solves for, and where it starts them from."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxsde._core.known import Design, known_at, offset, on_axis
+from jaxsde._estimate.decoding import Decode
+from jaxsde._estimate.space import Places
+from jaxsde._models.entries import map_parameters, parts_of
+from jaxsde._models.free import (
+    Parameter,
+    entries_of,
+    has_free,
+    is_estimated,
+    is_free,
+    map_entries,
+    shape_of,
+)
+from jaxsde._models.linear import System
+from jaxsde._models.model import Model, parameters
+from jaxsde._models.series import Groups, Series
+from jaxsde._numerics.host import AnyArray, is_concrete, namespace
+
+
+def solvable(free: Model) -> tuple[Bool[np.ndarray, " p"], bool]:
+    """The free parameters that are coefficients on no terms, and whether any is not a mean."""
+    found = [
+        (name in part.linear_in, name == "mean")
+        if entry.lower is None and entry.upper is None and entry.prior is None
+        else (False, False)
+        for part in parts_of(free).values()
+        for name, value in parameters(part).items()
+        for entry in filter(is_estimated, entries_of(value))
+    ]
+    is_linear, is_mean = np.array(found).T
+    has_regressors = bool((is_linear & ~is_mean).any())
+    # No search would find the intercept of a trend, so an undeclared mean is taken for one.
+    return is_linear | (is_mean & has_regressors), has_regressors
+
+
+def is_scalable(free: Model, many: Sequence[Series]) -> bool:
+    """Whether all variances can grow together: each is 0, or free on no terms but its sign."""
+    parts = parts_of(free).values()
+    if any(one.yerr is not None for one in many) or any(p.variance_powers is None for p in parts):
+        return False
+    entries = [
+        entry
+        for part in parts
+        for name, value in parameters(part).items()
+        if name in (part.variance_powers or ())
+        for entry in (entries_of(value) if len(shape_of(value)) < 2 else [1.0])
+    ]
+    if not is_concrete(entries) or not any(map(is_free, entries)):
+        return False
+    return all(
+        e.upper is None and e.prior is None and not e.lower if is_free(e) else e == 0
+        for e in entries
+    )
+
+
+def powers_of(free: Model) -> Float[np.ndarray, " p"]:
+    """How each free parameter, or the coordinate in its place, grows with the scale."""
+    return np.array(
+        [
+            (part.variance_powers or {}).get(name, 0.0)
+            for part in parts_of(free).values()
+            for name, value in parameters(part).items()
+            for _ in filter(is_estimated, entries_of(value))
+        ]
+    )
+
+
+def with_fixed(free: Model, chosen: Bool[np.ndarray, " p"], values: AnyArray) -> Model:
+    """`free`, with the chosen ones of its free parameters at these values."""
+    marks, remaining, xp = iter(chosen), iter(values), namespace((free, values))
+
+    def changed(parameter: Parameter) -> Parameter:
+        own = entries_of(parameter)
+        new = [next(remaining) if is_estimated(e) and next(marks) else e for e in own]
+        if not any(map(is_free, new)) and has_free(parameter):
+            return xp.stack(new).reshape(shape_of(parameter))
+        entries = iter(new)
+        return map_entries(lambda _: next(entries), parameter)
+
+    return map_parameters(changed, free)
+
+
+def design_of(free: Model, chosen: Bool[np.ndarray, " p"], decode: Decode) -> Design:
+    """With rows of 0 for coefficients that are fixed, so that fixing one compiles nothing."""
+    places, k = Places.of(free), int(chosen.sum())
+    values = np.vstack([np.zeros(len(chosen)), np.eye(len(chosen))[chosen]]) + ~chosen[None]
+    systems = decode(places.rows(values), ())[1]
+    xp = namespace(systems)
+    both = xp.concatenate([systems.mean[:, :, None], systems.D], axis=2)
+    return xp.pad(both[1:] - both[:1], [(0, max(both.shape[2] - k, 0)), (0, 0), (0, 0)])
+
+
+def least_squares(
+    system: System, design: Design | None, groups: Groups
+) -> tuple[Float[AnyArray, " k"], Groups]:
+    """Coefficients that ignore the noise's colour, and the data less all shapes but the mean.
+
+    `system` is from `known_part`. Shapes that depend on a free period are left in.
+    """
+    xp, m = namespace((system, design, groups)), system.n_outputs
+    k = 0 if design is None else len(design)
+    if system.B.size or not (k or system.signals or system.hold == "none"):
+        return xp.zeros(k), groups
+    levels = np.pad(np.eye(m)[:, :, None], [(0, 0), (0, 0), (0, system.D.shape[1])])
+    design = levels if design is None else xp.concatenate([design, levels])
+    system = dataclasses.replace(system, mean=xp.zeros(m), D=xp.nan_to_num(system.D))
+
+    def table(series: Series) -> Float[AnyArray, "n outputs columns"]:
+        y, (timed, t) = series.y.reshape(len(series.y), -1), on_axis(system, series)
+        known, seen = known_at(timed, t, series.u), ~xp.isnan(y)
+        known = None if known is None else xp.nan_to_num(known)
+        columns = design[:, :, :1] * np.ones((1, 1, len(y)))
+        columns += 0 if known is None else design[:, :, 1:] @ known
+        rest = y - offset(timed, known)
+        return xp.where(seen[..., None], xp.concatenate([columns.T, rest[..., None]], axis=2), 0)
+
+    def tables(members: Series) -> AnyArray:
+        if xp is not np:
+            return jax.vmap(table)(members)
+        each = range(len(members.y))
+        return np.stack([table(jax.tree.map(lambda x, i=i: x[i], members)) for i in each])
+
+    each = list(map(tables, groups))
+    found = _by_gram_schmidt(xp.concatenate([x.reshape(-1, x.shape[-1]) for x in each]).T)
+
+    def residual(members: Series, own: AnyArray) -> Series:
+        y = own[..., -1] - own[..., :-1] @ found + (found @ design[:, :, 0])[None, None]
+        y = xp.where(xp.isnan(members.y), np.nan, y.reshape(members.y.shape))
+        return eqx.tree_at(lambda s: s.y, members, y)
+
+    return found[:k], tuple(map(residual, groups, each))
+
+
+def _by_gram_schmidt(rows: Float[AnyArray, "k+1 n"]) -> Float[AnyArray, " k"]:
+    """The last row's coefficients on the others. A row that adds nothing gets 0."""
+    xp = namespace(rows)
+    mixtures = xp.eye(len(rows))
+    floors = 1e-20 * (rows**2).sum(axis=1) + 1e-300
+    for i in range(len(rows) - 1):
+        products = rows @ rows[0]
+        shares = products[1:] / xp.where(products[0] > floors[i], products[0], np.inf)
+        rows, mixtures = (x[1:] - shares[:, None] * x[:1] for x in (rows, mixtures))
+    return -mixtures[0, :-1]

@@ -1,0 +1,2 @@
+def on_a_view(posed, search, stop):
+    return search(posed)

@@ -1,0 +1,115 @@
+"""The wide search: walkers that climb, draw one component of their model anew, and climb again.
+
+Walkers go in teams. What one does depends only on those before it in its team, so more of them
+never end lower. One function serves the host and traced programs.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxsde._estimate.posing import Posed
+from jaxsde._numerics.host import AnyArray, namespace
+from jaxsde._optimize.quasi_newton import Peak, Stop, Vector
+
+N_RIVALS = 3
+SAME_PEAK = 0.1  # nats
+_A_RISE = 0.02  # nats
+_AGREEMENT = 3  # so many walkers at the top call for no further team
+
+
+class Ends(NamedTuple):
+    x: Float[AnyArray, "walkers p"]
+    values: Float[AnyArray, " walkers"]  # -inf for those that never set out
+    best: Peak
+    n_starts: Int[AnyArray, ""]
+    n_evals: Int[AnyArray, ""]
+
+
+class _Team(NamedTuple):
+    peaks: Peak
+    failures: Int[AnyArray, " walkers"]  # of each one's moves, since it last rose
+    is_active: Bool[AnyArray, " walkers"]
+
+
+def walk(posed: Posed, n_starts: int | None, seed: Vector | None, stop: Stop) -> Ends:
+    """With no `n_starts`, teams follow one another until enough walkers agree."""
+    layout, surface, xp = posed.layout, posed.surface, namespace(posed.layout.starts)
+    size, tries, p = layout.starts.shape
+    wanted = n_starts or size * layout.n_teams
+    n_teams, lanes = -(-wanted // size), size + (seed is not None)
+    starts = xp.stack([layout.starts, *map(layout.further, range(1, n_teams))])
+    sets_out = (np.arange(n_teams * size) < wanted).reshape(n_teams, size)
+    if seed is not None:
+        starts = xp.concatenate([starts, xp.broadcast_to(seed, (n_teams, 1, tries, p))], axis=1)
+        sets_out = np.hstack([sets_out, np.eye(n_teams, 1, dtype=bool)])
+
+    def send_team(index: Any, ends: Ends) -> Ends:
+        own = xp.asarray(sets_out)[index]
+        peaks = _walk_team(posed, starts[index], own, index * size, stop)
+        first = jax.tree.map(lambda x: x[peaks.value.argmax()], peaks)
+        is_here = np.arange(n_teams * lanes) // lanes == index
+        return Ends(
+            xp.where(is_here[:, None], xp.tile(peaks.x, (n_teams, 1)), ends.x),
+            xp.where(is_here, xp.tile(peaks.value, n_teams), ends.values),
+            _either((first.value > ends.best.value) | (index == 0), first, ends.best),
+            ends.n_starts + own.sum(),
+            ends.n_evals + peaks.n_evals.sum(),
+        )
+
+    def is_agreed(ends: Ends) -> Any:
+        return (ends.values > ends.best.value - SAME_PEAK).sum() >= _AGREEMENT
+
+    nowhere, zero = Peak.unseen(xp.zeros((n_teams * lanes, p))), xp.zeros((), int)
+    none = Ends(nowhere.x, nowhere.value, Peak.unseen(xp.zeros(p)), zero, zero)
+    return surface.repeat(send_team, none, n_teams, None if n_starts or n_teams == 1 else is_agreed)
+
+
+def tally(ends: Ends) -> tuple[Int[AnyArray, ""], Float[AnyArray, " 3"], Float[AnyArray, "3 p"]]:
+    """How many walkers reached the best, and the depths and places of the next distinct peaks."""
+    xp, level, depths, places = namespace(ends), ends.best.value, [], []
+    for _ in range(N_RIVALS):
+        lower = xp.where(ends.values <= level - SAME_PEAK, ends.values, -np.inf)
+        level = lower.max()
+        depths.append(xp.where(xp.isfinite(level), ends.best.value - level, np.nan))
+        places.append(xp.where(xp.isfinite(level), ends.x[lower.argmax()], ends.best.x))
+    n_reached = (ends.values > ends.best.value - SAME_PEAK).sum()
+    return n_reached, xp.stack(depths), xp.stack(places)
+
+
+def _walk_team(
+    posed: Posed, starts: Float[AnyArray, "walkers tries p"], sets_out: Any, first: Any, stop: Stop
+) -> Peak:
+    layout, surface, xp = posed.layout, posed.surface, namespace((starts, first))
+    if not layout.n_rounds:
+        return surface.climb_each(starts, sets_out, stop)
+    order = np.arange(len(starts))
+
+    def play_round(index: Any, team: _Team) -> _Team:
+        moved = layout.moved(team.peaks.x, first + order, index)
+        found = surface.climb_each(xp.where(index == 0, starts, moved), team.is_active, stop)
+        found = found._replace(x=posed.rescaled(found.x))
+        peaks = _either((found.value > team.peaks.value) | (index == 0), found, team.peaks)
+        failures = xp.where(found.value > team.peaks.value + _A_RISE, 0, team.failures)
+        failures += team.is_active & ~(found.value > team.peaks.value + _A_RISE)
+        # Walkers on one peak share the work of trying to leave it.
+        is_beside = ~(xp.abs(peaks.value[:, None] - peaks.value[None]) > _A_RISE)
+        tried = (is_beside * (order[None] <= order[:, None]) * failures[None]).sum(axis=1)
+        due = xp.maximum(layout.patience - tried, 0)
+        place = (is_beside * (order[None] < order[:, None])).sum(axis=1)
+        peaks = peaks._replace(n_evals=team.peaks.n_evals + found.n_evals)
+        return _Team(peaks, failures, sets_out & (place < due))
+
+    team = _Team(Peak.unseen(xp.asarray(starts[:, 0])), xp.zeros(len(starts), int), sets_out)
+    return surface.repeat(play_round, team, 1 + layout.n_rounds, lambda t: ~t.is_active.any()).peaks
+
+
+def _either(flag: Bool[AnyArray, "*lanes"], first: Peak, second: Peak) -> Peak:
+    xp = namespace((flag, first, second))
+
+    def chosen(a: AnyArray, b: AnyArray) -> AnyArray:
+        return xp.where(xp.reshape(flag, np.shape(flag) + (1,) * (a.ndim - np.ndim(flag))), a, b)
+
+    return jax.tree.map(chosen, first, second)
