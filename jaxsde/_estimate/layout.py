@@ -160,7 +160,10 @@ def lay_out(free: Model, groups: Groups, decode: Decode, recode: bool) -> Layout
         # These walkers begin with all but one component off, and so grow through smaller models.
         index = team * walkers + np.arange(walkers)
         is_grower = np.isin(index % 8, eval(KNOB("GROW", "[2,3,6,7]")))
-        is_off = is_grower[:, None] & ~masks[(index + index // 4) % len(masks)] & (off > 0)[None]
+        first_on = masks[(index + index // 4) % len(masks)]
+        if len(parts_of(free)) == 1:  # its size stays, and its first poles
+            first_on = first_on & (first_on != masks[0]).any(axis=1)[:, None] | ~masks[1:].any(axis=0)[None]
+        is_off = is_grower[:, None] & ~first_on & (off > 0)[None]
         return xp.where(is_off[:, None], smallest[None, None], starts)
 
     def further(team: int) -> Float[AnyArray, "walkers tries p"]:
@@ -179,8 +182,7 @@ def _masks(slots: list[_Slot], direct: list[str]) -> Bool[np.ndarray, "masks p"]
         for slot in part:
             if slot.range is not None and slot.range.component and slot.name not in direct:
                 components.setdefault((slot.name, int(slot.range.component)), []).append(slot)
-        if len(components) < 2 or len(part) < len(own):
-            found.append(part)
+        found.append(part)
         if len(components) > 1:
             pairs = itertools.combinations(components.values(), 2)
             found += components.values()

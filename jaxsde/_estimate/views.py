@@ -1,2 +1,165 @@
-def on_a_view(posed, search, stop):
-    return search(posed)
+"""Search on a cheaper view of the likelihood, and only finish on the real one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsde._core.modes import Modes, Periodogram, Table, of_periodogram, of_samples
+from jaxsde._core.shared import Packed
+from jaxsde._estimate.centring import known_part
+from jaxsde._estimate.diagonal import Diagonaliser, has_modes, n_modes
+from jaxsde._estimate.host_surface import HostSurface, Points
+from jaxsde._estimate.posing import Posed
+from jaxsde._estimate.tables import MOST_ROWS, periodogram_of, rows_of, table_of, uneven_periodogram_of, waves_of
+from jaxsde._estimate.walkers import Ends, tally
+from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.fused import fused
+from jaxsde._numerics.lanes import LANES, Spreader, for_each_lane
+from jaxsde._optimize.quasi_newton import Stop
+
+_STEP = 1e-5
+_MOST_MISSING = 0.05, 0.35  # of a grid whose periodogram stands in for the likelihood, or guides BO
+_CLOSE_RIVAL = 10.0  # nats, on a view of part of the data
+
+
+class _Scale(NamedTuple):
+    scale: Float[np.ndarray, " lanes"]
+
+
+class View(HostSurface):
+    """The same coordinates, with a likelihood of the model's `Modes`.
+
+    Attributes:
+        is_whole: whether it is the real likelihood, but for rounding. Otherwise it is Whittle's,
+            or that of some of the samples.
+        count: of the samples that it stands for.
+    """
+
+    def __init__(self, real: HostSurface, spectral: bool, is_brief: bool) -> None:
+        super().__init__(real.traced, real._decoder, real._progress)
+        self._is_brief = is_brief
+        known = known_part(self.space.free, self._decoder)
+        design = np.zeros((0, 1, 1 + known.D.shape[1])) if self.design is None else self.design
+        rows, waves = rows_of(known, design, self.groups), waves_of(known, design)
+        diffuse = known.has_start("diffuse")
+        n_powers = int(diffuse.any()) + bool((known.H @ np.nan_to_num(known.F))[:, diffuse].any())
+        self.is_whole, self.count = len(rows.y) <= MOST_ROWS and not spectral, len(rows.y)
+
+        data: Table | Periodogram | None = None
+        if spectral or not (self.is_whole or (waves >= 0).any() or rows.errors.any()):
+            step, missing = np.median(np.diff(rows.t)), _MOST_MISSING[spectral]
+            data = periodogram_of(rows, step, n_powers, missing) if step > 0 else None
+        self.hides_noise = spectral and data is None
+        if self.hides_noise:
+            data = uneven_periodogram_of(rows, n_powers)
+        self._waves, self._d = np.zeros(0, int), n_modes(known)
+        if data is None:
+            shapes = [known.signals[i].shape if i >= 0 else "" for i in waves]
+            leads = np.array([{"cosine": 0.25, "sine": 0.0}.get(s, np.nan) for s in shapes])
+            data, places = table_of(rows, n_powers, leads, self.goal.restricted)
+            self._waves, self.count = np.full(len(data.leads), -1), int(data.seen.sum())
+            self._waves[places[waves >= 0]] = waves[waves >= 0]
+        is_scalable = self.goal.is_scalable and not self.hides_noise
+        fixed = data, np.array(1.0 * diffuse.any()), np.array(is_scalable), self._d
+        width = 3 * self._d + 3 + len(self._waves)
+        self._program = Program(_kernel, fixed, np.zeros((LANES, width)), np.array(0))
+        self._diagonalised = Diagonaliser(self._decoder.shape, self._d, self._waves)
+        self._spreader = Spreader(self._program, 1e-4)
+
+    def prepare(self) -> None:
+        pass
+
+    def solved(self, z: Points) -> Any:
+        packed = self._decoder.shape.holding(self.systems(z))
+        return _Scale(self._of_modes(packed)[1])
+
+    def _of_systems(self, packed: Packed, with_gradient: bool) -> tuple[np.ndarray, Any]:
+        value, _, slopes = self._of_modes(packed)
+        return value, slopes() if with_gradient else None
+
+    def _of_modes(self, packed: Packed) -> tuple[np.ndarray, np.ndarray, Callable[[], np.ndarray]]:
+        modes, pull_back = self._diagonalised(packed.numbers)
+        self._program.wait()
+        found = self._spreader(np.hstack(modes))
+        return found[:, 0], found[:, 1], lambda: pull_back(_split(found[:, 2:], self._d))
+
+    def _pulled_back(self, z: Any, rows: np.ndarray, of_entries: Any, of_system: Any) -> np.ndarray:
+        """A brief search goes by differences, which spare its kind of model a second program."""
+        if not self._is_brief:
+            return super()._pulled_back(z, rows, of_entries, of_system)
+        p, box = z.shape[-1], self.space.box
+        z, moves = z.reshape(-1, 1, p), _STEP * np.eye(p)[None]
+        points = np.stack([np.minimum(z + moves, box.upper), np.maximum(z - moves, box.lower)])
+        entries, packed = self._decoder.packed(self._rows(points), self._recoded)
+        up, down = np.hstack([entries, packed.numbers]).reshape(2, len(z), p, -1)
+        change = ((up - down) * np.hstack([of_entries, of_system])[:, None]).sum(axis=2)
+        return change / (points[0] - points[1]).sum(axis=2)
+
+
+def view_of(posed: Posed, spectral: bool = False, is_brief: bool = False) -> View | None:
+    """None where the model or the data do not suit one."""
+    real = posed.surface
+    if not isinstance(real, HostSurface) or real.goal.objective or real.goal.steady:
+        return None
+    known = known_part(real.space.free, real._decoder)
+    n_series = sum(len(members.y) for members in real.groups)
+    is_tuned = np.isnan(known.timing).any(axis=1)
+    n_solved = 0 if real.design is None else (waves_of(known, real.design) >= 0).sum()
+    if (
+        not has_modes(known)
+        or (n_series > 1 and ("diffuse" in known.start or is_tuned.any()))
+        or not np.isfinite(np.r_[known.mean, known.D.ravel()]).all()
+        or n_solved != is_tuned.sum()  # so that no phase matters
+    ):
+        return None
+    return View(real, spectral, is_brief)
+
+
+def on_a_view(posed: Posed, search: Callable[[Posed], Ends], stop: Stop) -> Ends:
+    """`search`, by way of a view where the search or the record is long enough to repay one."""
+    real = posed.surface
+    is_long = sum(members.y.size for members in real.groups) > 4 * MOST_ROWS
+    is_worth = posed.layout.n_rounds or (is_long and posed.layout.n_teams > 1)
+    if not is_worth or (view := view_of(posed)) is None:
+        return search(posed)
+    assert isinstance(real, HostSurface)
+    real.prepare()
+    ends = search(posed._replace(surface=view))
+    _, depths, rivals = tally(ends)
+    places = np.vstack([ends.best.x, rivals[depths < (0 if view.is_whole else _CLOSE_RIVAL)]])
+    peaks = real.climb_each(places[:, None], np.ones(len(places), bool), stop)
+    best, n_evals = jax.tree.map(lambda x: x[peaks.value.argmax()], peaks), peaks.n_evals.sum()
+    rise = best.value - real.value(ends.best.x)
+    if not np.isfinite(best.value + ends.best.value) or (view.is_whole and not rise < 1):
+        return search(posed)  # the view has lost its digits on the way to the top
+    values = ends.values + best.value - ends.best.value
+    for depth, value in zip(np.r_[0, depths], peaks.value, strict=False):
+        is_there = np.abs(ends.best.value - depth - ends.values) < 0.1
+        values = np.where(is_there, values + depth + value - best.value, values)
+    return ends._replace(values=values, best=best, n_evals=ends.n_evals + n_evals)
+
+
+def _split(numbers: Any, d: int) -> Modes:
+    ends = [0, d, 2 * d, 3 * d, 3 * d + 3, None]
+    return Modes(*(numbers[..., a:b] for a, b in zip(ends, ends[1:], strict=False)))
+
+
+def _both(numbers: Array, data: Table | Periodogram, integrates: Array, scales: Array) -> Array:
+    is_table = isinstance(data, Table)
+    d = (len(numbers) - 3 - (len(data.leads) if isinstance(data, Table) else 0)) // 3
+    form: Callable = of_samples if is_table else of_periodogram
+    (value, scale), slopes = jax.value_and_grad(
+        lambda x: form(_split(x, d), data, integrates, scales), has_aux=True
+    )(numbers)
+    return jax.numpy.concatenate([value[None], scale[None], slopes])
+
+
+_fused_both = fused(_both)
+
+
+def _kernel(fixed: tuple, numbers: Float[Array, "lanes width"], count: Array) -> Array:
+    both = _fused_both if isinstance(fixed[0], Table) else _both
+    return for_each_lane(lambda own: both(own, *fixed[:3]), count, numbers)

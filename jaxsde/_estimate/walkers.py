@@ -16,7 +16,7 @@ from jaxsde._optimize.quasi_newton import Peak, Stop, Vector
 
 N_RIVALS = 3
 SAME_PEAK = 0.1  # nats
-_A_RISE = 0.02  # nats
+_A_RISE = 0.05  # nats
 _AGREEMENT = 3  # so many walkers at the top call for no further team
 
 
@@ -86,6 +86,8 @@ def _walk_team(
     if not layout.n_rounds:
         return surface.climb_each(starts, sets_out, stop)
     order = np.arange(len(starts))
+    from jaxsde._estimate.layout import KNOB
+    stop = Stop(min(stop.max_steps, KNOB("STEPS", 100)), KNOB("TOL", 1e-3), False)
 
     def play_round(index: Any, team: _Team) -> _Team:
         moved = layout.moved(team.peaks.x, first + order, index)
@@ -95,7 +97,7 @@ def _walk_team(
         failures = xp.where(found.value > team.peaks.value + _A_RISE, 0, team.failures)
         failures += team.is_active & ~(found.value > team.peaks.value + _A_RISE)
         # Walkers on one peak share the work of trying to leave it.
-        is_beside = ~(xp.abs(peaks.value[:, None] - peaks.value[None]) > _A_RISE)
+        is_beside = ~(xp.abs(peaks.value[:, None] - peaks.value[None]) > SAME_PEAK)
         tried = (is_beside * (order[None] <= order[:, None]) * failures[None]).sum(axis=1)
         due = xp.maximum(layout.patience - tried, 0)
         place = (is_beside * (order[None] < order[:, None])).sum(axis=1)

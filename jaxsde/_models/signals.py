@@ -36,7 +36,7 @@ def signals_at(
         elif shape == "step":
             rows.append((since >= 0) + 0 * since)
         else:
-            rows.append(_sine(since * (1 / timing[i, 2]), 0.25 * (shape == "cosine")))
+            rows.append(sine(since * (1 / timing[i, 2]), 0.25 * (shape == "cosine")))
     return xp.stack(rows)
 
 
@@ -50,7 +50,7 @@ def rounding_of(
     return xp.where(is_wave, 2 * math.pi * (1 + turns), 0)
 
 
-def _sine(turns: Float[AnyArray, " n"], lead: float) -> Float[AnyArray, " n"]:
+def sine(turns: Float[AnyArray, " n"], lead: float) -> Float[AnyArray, " n"]:
     """sin(2π·(turns + lead)). XLA's own sine is not vectorised, and costs more than a filter."""
     xp = namespace(turns)
     x = turns - xp.floor(turns + 0.5) + lead

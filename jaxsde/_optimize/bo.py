@@ -161,12 +161,19 @@ def _best_seen(state: State) -> Float[Array, " dim"]:
     return state.points[jnp.argmax(jnp.where(jnp.isfinite(state.values), state.values, -jnp.inf))]
 
 
-def begin(method: Settings, dim: int, key: PRNGKeyArray) -> State:
-    """`method.polish`, `method.log_box` and `method.estimate` are the caller's to apply."""
+def begin(
+    method: Settings, dim: int, key: PRNGKeyArray, first: Float[Array, "k dim"] | None = None
+) -> State:
+    """`first` takes the place of up to half of the hypercube, where it is not NaN.
+
+    `method.polish`, `method.log_box` and `method.estimate` are the caller's to apply.
+    """
     dim = require_count(dim, "The number of dimensions", 1, MAX_DIMENSIONS)
     n, n_kernels = method.n_initial + method.n_iterations, len(method.kernels)
     start_key, loop_key = jax.random.split(key)
     start = latin_hypercube(start_key, method.n_initial, dim)
+    if first is not None and (count := min(len(first), (method.n_initial + 1) // 2)):
+        start = start.at[:count].set(jnp.where(jnp.isnan(first[:count]), start[:count], first[:count]))
     ones = jnp.ones(n_kernels)
     state = State(
         points=jnp.zeros((n + 1, dim)).at[: method.n_initial].set(start),
