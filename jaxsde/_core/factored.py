@@ -44,7 +44,7 @@ def advance(updated: Law, motion: Motion, before: Law) -> Law:
     """`before` is the law before the update, whose size sets that of the rounding."""
     motion = motion.held()
     moved = updated.spread.through(motion.A).plus(Spread(jnp.eye(len(motion.A)), motion.Q))
-    factors: Factors = orthogonalised(moved, rounding(motion.A, before))[0]
+    factors: Factors = orthogonalised(moved, rounding(motion.A, before), motion.Q)[0]
     return Law(kalman.advance_mean(updated.mean, motion), Spread(*factors))
 
 

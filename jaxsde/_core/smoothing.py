@@ -169,7 +169,7 @@ def _linking_step(
         new.append(-rewind)
     # In a direction that no noise reaches, Q's own rounding would outweigh what has decayed.
     joint = Spread(jnp.vstack(old), weights).plus(as_terms(motion.Q).through(jnp.vstack(new)))
-    factors, gain, rest = orthogonalised(joint, factored.rounding(held.A, law))
+    factors, gain, rest = orthogonalised(joint, factored.rounding(held.A, law), held.Q)
     # Nothing follows the last step, so the next terms keep their prior.
     rest = rest.plus(Spread(jnp.where(is_last, gain, 0), factors.pivots))
     if rewind is not None:

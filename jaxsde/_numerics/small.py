@@ -191,8 +191,26 @@ class Spread(NamedTuple):
 
 def as_terms(P: Float[Array, "d d"]) -> Spread:
     """P as independent terms. The weights are a matrix, to keep P's derivative where singular."""
-    L, pivots = factor(lax.stop_gradient(P))
+    L, pivots = _factor_largest_first(lax.stop_gradient(P))
     return Spread(L, as_diagonal(pivots) + _change_in_axes(L, P))
+
+
+def _factor_largest_first(P: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    """`factor`, but for the order of L's rows. Small pivots come last, so they magnify nothing."""
+    d, shares = len(P), reciprocal_or_zero(jnp.abs(diagonal(P)))
+
+    def step(carry: tuple[Array, Array], _: Pivot) -> tuple[tuple, tuple[Array, Array]]:
+        P, is_left = carry
+        here = first_largest(jnp.where(is_left, diagonal(P) * shares, -jnp.inf))
+        pivot = Pivot(here, is_left & ~here)
+        row = pivot.of(P)
+        size = pivot.of(row)
+        size = jnp.where(size * pivot.of(shares) <= 16 * d * jnp.finfo(P.dtype).eps, 0, size)
+        column = jnp.where(pivot.below, row, 0) * reciprocal_or_zero(size)
+        return (P - outer(column, row), pivot.below), (column + here, size)
+
+    columns, pivots = eliminate(step, (P, jnp.ones(d, bool)), d, d)[1]
+    return columns.T, jnp.where(jnp.isfinite(P).all(), pivots, jnp.nan)
 
 
 @jax.custom_jvp
@@ -201,13 +219,16 @@ def _change_in_axes(L: Float[Array, "d d"], P: Float[Array, "d d"]) -> Float[Arr
     return jnp.zeros_like(P)
 
 
-_change_in_axes.defjvps(None, lambda change, _, L, P: sandwich(unit_lower_inverse(L), change))
+_change_in_axes.defjvps(None, lambda change, _, L, P: solve(L, solve(L, change).T))
 
 
-def orthogonalised(spread: Spread, floors: Float[Array, " d"]) -> tuple[Factors, Array, Spread]:
+def orthogonalised(
+    spread: Spread, floors: Float[Array, " d"], noise: Float[Array, "d d"] | None = None
+) -> tuple[Factors, Array, Spread]:
     """Factor the covariance of the first d rows, by weighted modified Gram–Schmidt.
 
-    What is left of a row counts as rounding if its variance is within its floor.
+    What is left of a row counts as rounding if its variance is within its floor, unless `noise`,
+    a part of the covariance that the floors do not concern, clearly reaches it.
 
     Returns:
         The factors, the other rows' regression on the d independent terms, and their residuals.
@@ -216,19 +237,26 @@ def orthogonalised(spread: Spread, floors: Float[Array, " d"]) -> tuple[Factors,
     eps = jnp.finfo(rows.dtype).eps
 
     def step(carry: tuple[Array, Array], pivot: Pivot) -> tuple[tuple, tuple[Array, Array]]:
-        rows, floors = carry
-        row, floor = pivot.of(rows), pivot.of(floors)
+        rows, mixes = carry
+        row, mix = pivot.of(rows), pivot.of(mixes)
         products = matvec(rows, Spread(row[None], weights).weighed()[0])
         size, rounding = pivot.of(products), 0
         if weights.ndim == 2:
             rounding = 4 * eps * (row * row * diagonal(weights)).sum()
+        floor = (mix * floors * mix).sum()
+        if noise is not None:
+            reached = (mix * matvec(noise, mix)).sum()
+            floor = jnp.where(reached > 4 * eps * (mix * diagonal(noise) * mix).sum(), 0, floor)
         size = zeroed(size, size <= floor + rounding)
         column = jnp.where(pivot.below, products, 0) * reciprocal_or_zero(size)
-        floors = floors + lax.stop_gradient(column * floor * column)
-        return (rows - outer(column, row), floors), (column + pivot.here, size)
+        mixes = mixes - outer(lax.stop_gradient(column), mix)
+        return (rows - outer(column, row), mixes), (column + pivot.here, size)
 
-    floors = jnp.pad(lax.stop_gradient(floors), (0, len(rows) - d))
-    (rows, _), (columns, pivots) = eliminate(step, (rows, floors), d, len(rows))
+    # Each row's mix of the original ones keeps its signs. Floors that were passed from row to row
+    # would compound, and at high orders swallow a real variance.
+    floors, noise = lax.stop_gradient((floors, noise))
+    first = rows, jnp.eye(len(rows), d, dtype=rows.dtype)
+    (rows, _), (columns, pivots) = eliminate(step, first, d, len(rows))
     return Factors(columns.T[:d], pivots), columns.T[d:], Spread(rows[d:], weights)
 
 
