@@ -69,9 +69,24 @@ class Evidence(NamedTuple):
         if not k:
             squares = self.spread.variances() + other.spread.variances()
             return Evidence(Spread(jnp.ones((1, 1)), squares), rounding)
-        (L, pivots), slopes, rest = orthogonalised(self.spread.plus(other.spread), rounding)
+        both = self.spread.plus(other.spread)
+        (L, pivots), slopes, rest = orthogonalised(both, rounding)
         rows = jnp.hstack([jnp.vstack([L, slopes]), np.eye(k + 1)[:, k:].astype(L.dtype)])
-        return Evidence(Spread(rows, jnp.concatenate([pivots, rest.variances()])), rounding)
+        weights = jnp.concatenate([pivots, rest.variances()])
+        return Evidence(_with_open_slopes(Spread(rows, weights), both), rounding)
+
+
+def _with_open_slopes(triangle: Spread, whole: Spread) -> Spread:
+    """The same values, with the derivatives of the open directions' products with later columns.
+
+    A change of the model may show such a direction, which counts once later samples fix it.
+    """
+    rows, weights = triangle
+    products = whole.through(unit_lower_inverse(rows)).cov()
+    is_dropped = (weights == 0)[:, None] & ~np.tri(len(rows), dtype=bool)
+    products = jnp.where(is_dropped, products - lax.stop_gradient(products), 0)
+    slopes = products * reciprocal_or_zero(weights)[None]
+    return Spread(rows + slopes, weights - (slopes * products).sum(axis=1))
 
 
 class Diffuse(NamedTuple):
