@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
 from jaxsde._core.evidence import Evidence, diffuse_law
@@ -64,9 +64,14 @@ def _information(free: Model, values: Float[Array, " p"], plan: Series) -> Float
         return own, (own, found, rounding, is_kept & is_sound(system, span_of(plan)))
 
     slopes, (own, found, rounding, is_kept) = jax.jacfwd(run, has_aux=True)(values)
-    information, has_digits = _of_innovations(own, slopes)
+    information, terms = _of_innovations(own, slopes)
+    whole, eps = jnp.diag(information), jnp.finfo(float).eps
+    has_digits, floor = (terms * eps <= _ROUGHEST * whole).all(), 16 * eps * (terms + whole)
     if rounding is not None:
         information = _without_diffuse(information, own, slopes, found, rounding)
+        floor += 1e-12 * whole
+    fixed, floor = lax.stop_gradient((information, jnp.where(floor > 0, floor, 1)))
+    information = _without_rounding(fixed, floor) + (information - fixed)
     return jnp.where(is_kept & has_digits, information, jnp.nan)
 
 
@@ -82,11 +87,14 @@ def _scan(record: Record) -> tuple[Innovations, Float[Array, "n d"], Array | Non
     return lax.scan(step, record.start.state, (record.samples, record.motion.varying()))[1]
 
 
-def _of_innovations(own: _Filter, slopes: _Filter) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
+def _of_innovations(
+    own: _Filter, slopes: _Filter
+) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
     """Σ ∂S·∂Sᵀ/(2S²) + E[∂v·∂vᵀ]/S over the innovations v, of variance S.
 
     ∂v is linear in s = (1, the filter's mean, its derivatives), which the innovations drive as
-    white noise, so one more recursion gives the second moments of s.
+    white noise, so one more recursion gives the second moments of s. Also returns the size of the
+    terms that cancel in each diagonal entry.
     """
     (d, p), H, dH = slopes.mean.shape, own.H, slopes.H
     each, zeros = jnp.eye(p), jnp.zeros
@@ -115,8 +123,7 @@ def _of_innovations(own: _Filter, slopes: _Filter) -> tuple[Float[Array, "p p"],
 
     s = jnp.concatenate([jnp.ones(1), own.mean, stacked(slopes.mean)])
     first = jnp.outer(s, s), zeros((p, p)), zeros(p)
-    _, information, terms = lax.scan(step, first, (own.rows, slopes.rows))[0]
-    return information, (terms * jnp.finfo(float).eps <= _ROUGHEST * jnp.diag(information)).all()
+    return lax.scan(step, first, (own.rows, slopes.rows))[0][1:]
 
 
 def _without_diffuse(
@@ -153,17 +160,15 @@ def _without_diffuse(
     rest = information - jnp.einsum("aino,bino->ab", BU, BU) - Uc @ Uc.T
     rest += jnp.einsum("aij,bij->ab", UBU, UBU) / 2
     is_left = jnp.diag(rest) > 1e-11 * jnp.diag(information)
-    rest = jnp.where(is_left[:, None] & is_left[None], rest, 0)
-    fixed, whole = lax.stop_gradient((rest, jnp.diag(information)))
-    return _without_rounding(fixed, jnp.where(is_left, whole, 1)) + (rest - fixed)
+    return jnp.where(is_left[:, None] & is_left[None], rest, 0)
 
 
-def _without_rounding(rest: Float[Array, "p p"], whole: Float[Array, " p"]) -> Float[Array, "p p"]:
-    """Singular where `rest` is so but for the rounding of the diagonal that it was taken from."""
+def _without_rounding(rest: Float[Array, "p p"], floor: Float[Array, " p"]) -> Float[Array, "p p"]:
+    """Singular where `rest` is so but for rounding, which may reach `floor` on its diagonal."""
 
     def step(left: Array, _: None) -> tuple[Array, Array]:
-        best = jnp.argmax(diagonal(left) / whole)
-        is_real = left[best, best] > 1e-12 * whole[best]
+        best = jnp.argmax(diagonal(left) / floor)
+        is_real = left[best, best] > floor[best]
         column = jnp.where(is_real, left[best] / jnp.sqrt(left[best, best]), 0)
         return left - jnp.outer(column, column), column
 
