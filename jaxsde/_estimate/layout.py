@@ -106,7 +106,8 @@ def _space(
     positive, centre = r.positive > 0, (r.low + r.high) / 2
     scale = xp.where(positive, xp.sqrt(r.low) * xp.sqrt(r.high), (r.high - r.low) / 2)
     axes = Axes(positive, centre, scale, r.knee)
-    resolution = xp.where(positive | (r.knee > 0), 1e-9, 1e-9 + 1e-11 * xp.abs(centre) / scale)
+    resolution = xp.where(r.knee > 0, 0, 1e-11 * xp.abs(centre) / scale)
+    resolution = xp.where(positive, 1e-9, 1e-12 + resolution)
     box = Box(axes.encode(r.lower), axes.encode(r.upper), resolution)
     space = Space(free, axes, box, (r.lower, r.upper), (r.low, r.high, r.blur, r.focus), recoded)
     starts = Axes(*(x[None] for x in axes)).encode(xp.stack(candidates, axis=1))

@@ -222,7 +222,7 @@ def _probed_at_once(
 def _probe_point(peak: Peak, box: Box, axis: Int[AnyArray, "*lanes"]) -> Vector:
     xp = _namespace(peak.x)
     width = 1 / xp.sqrt(xp.maximum(xp.abs(peak.curvature.diagonal(0, -2, -1)), 1))
-    size = xp.maximum(_PROBE * width, box.resolution)
+    size = xp.maximum(_PROBE * width, box.resolution + 1e-9 * xp.abs(peak.x))
     inward = xp.where(peak.x + size > box.upper, -size, size)
     return peak.x + xp.where(xp.arange(peak.x.shape[-1]) == axis[..., None], inward, 0)
 
