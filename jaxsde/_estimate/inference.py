@@ -67,7 +67,10 @@ def inferred(
         lambda x: systems(x[None] + nudges, is_exponent[None]), is_usable, scales
     )
     shares = np.stack([next(design) for _ in range(slopes.shape[1])]) - 0.5
-    logs = logs[:, None] + slopes @ shares * xp.log(limits.high / limits.low)
+    # The states draw their rates in the order of the unknowns that they move, not in their own,
+    # which is that of a sum's parts.
+    order = xp.argsort(-xp.abs((1 / (np.pi + np.arange(k))) @ slopes))
+    logs = logs[:, None] + slopes[:, order] @ shares * xp.log(limits.high / limits.low)
 
     found = {}
     for i, (place, entry) in enumerate(unknown.items()):
