@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsde._core.initial import fused_stationary_part
 from jaxsde._core.precision import has_sound_axes
-from jaxsde._core.validity import span_of
+from jaxsde._core.validity import fades_unseen, span_of
 from jaxsde._errors import InputError
 from jaxsde._models.entries import require_values
 from jaxsde._models.linear import System, system_of
@@ -86,6 +86,11 @@ def _causes(system: System, many: list[Series], is_drawn: bool) -> Iterator[str]
                 "The state overflows, as it grows exponentially over these times: keep nearer to "
                 "the samples, or use a stable model with a stationary start."
             )
+    if is_diffuse and any(fades_unseen(system, series) for series in many):
+        yield (
+            "A diffuse state decays beyond the precision of floats before an output that shows it "
+            "is first sampled: give it a stationary start, or drop the rows before that sample."
+        )
     if not np.isfinite(fused_stationary_part(system)).all():
         yield "The time constants of F are too far apart for the precision: split the model."
 

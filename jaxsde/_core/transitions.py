@@ -59,17 +59,21 @@ def transitions(
         ), None
 
     def double_where_due(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        left, change, Q = state
+        left, ones, change, Q = state
         due = (left > 0)[None, None]
-        longer_change, longer_Q = double(change, Q)
-        return left - 1, jnp.where(due, longer_change, change), jnp.where(due, longer_Q, Q)
+        # A diagonal entry that has decayed is carried whole, as 1 + change would round it away.
+        has_decayed = ones & (change < -0.5)
+        ones, change = ones & ~has_decayed, jnp.where(has_decayed, change + 1, change)
+        kept = ones.any(axis=0).astype(change.dtype)
+        longer_change = (kept[:, None] + kept[None]) * change + matmul(change, change)
+        longer_Q = Q + sandwich(change + ones, Q)
+        return left - 1, ones, jnp.where(due, longer_change, change), jnp.where(due, longer_Q, Q)
 
     zero = jnp.zeros(expansion.change.shape[1:] + steps.shape)
     short, _ = lax.scan(horner, (zero, zero), expansion[1:], reverse=True)
-    _, change, Q = bounded_while(
-        lambda state: state[0].max() > 0, double_where_due, (count, *short)
-    )
-    A, Q = change + _identity_like(change), (Q + transpose(Q)) / 2
+    first = count, jnp.broadcast_to(_identity_like(zero) > 0, zero.shape), *short
+    _, ones, change, Q = bounded_while(lambda state: state[0].max() > 0, double_where_due, first)
+    A, Q = change + ones, (Q + transpose(Q)) / 2
     return jnp.moveaxis(A, -1, 0), jnp.moveaxis(Q, -1, 0)
 
 
