@@ -60,7 +60,9 @@ class Strain(NamedTuple):
 
     def spares_factors(self, H: Float[Array, "outputs d"]) -> Bool[Array, ""]:
         """Whether the factored form kept about four digits of the smallest innovation."""
-        return self.cancellation(H) * _eps() ** 1.5 < 1
+        # Each state that shows only through another takes one more difference of rounded samples.
+        depth = H.shape[1] / jnp.maximum((H != 0).any(axis=0).sum(), 1)
+        return self.cancellation(H) * _eps() ** 1.5 * 4 ** jnp.maximum(depth - 5, 0) < 1
 
     def spares_data(self, count: Array, squares: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether rounding at the samples' level keeps the likelihood to about 1e-3.
