@@ -105,6 +105,18 @@ def test_one_contrast_bounds_no_two_variances():
         assert np.isinf([bound.psd, bound.obs_var]).all()
 
 
+def test_one_contrast_of_a_growing_state_bounds_only_its_rate():
+    def model(rate, gain, psd):
+        F = [[rate, -0.4], [-0.08, -0.1]]
+        return LinearSDE(F, None, [[1.0, gain]], psd, 0.3, initial_mean=[0, 1.0], start="diffuse")
+
+    free = model(Free(), Free(), Free())
+    for gap in np.linspace(40, 80, 9):
+        bound = jaxsde.crlb(model(-0.04, 3.0, 1.0), t=[0, gap, gap + 5], free=free)
+        # The rate moves the contrast's mean. The others move only its variance.
+        assert_array_equal(np.isinf([bound.F[0, 0], bound.H[0, 1], bound.psd]), [False, True, True])
+
+
 def test_confounded_states_have_a_finite_sum():
     walk, trend, series = RandomWalk(0.3, 0.1), IntegratedRandomWalk(0.02, 0), np.arange(12.0)
     series = Series(np.sin(series), dt=1)
@@ -157,6 +169,31 @@ def test_missing_rows_in_front_of_a_diffuse_decay_change_nothing():
     growth, mean, cov = np.exp(0.135 * 50), smoothed.mean[0, 0], smoothed.cov[0, 0, 0]
     assert_allclose(early.mean, [growth * mean, mean])
     assert_allclose(early.cov, [growth**2 * cov + 0.1 * (growth**2 - 1) / 0.27, cov])
+
+
+def test_a_diffuse_state_that_decays_before_its_channel_is_seen():
+    def of(rate):
+        model = LinearSDE(np.diag([0, -rate]), H=np.eye(2), obs_var=0.1, start="diffuse")
+        return log_likelihood(model, Series([[0.3, NAN], [NAN, 1.0]], dt=1))
+
+    # Each sample fixes one state, so only the stretch of the flat prior is left.
+    for rate in 30.0, 50.0, 290.0:
+        assert_allclose(of(rate), rate, atol=1e-9)
+    with pytest.raises(InputError, match=r"decays.*precision"):
+        of(400.0)
+
+
+def test_the_slope_where_a_diffuse_state_is_first_fixed_in_a_later_block():
+    y = np.cos(np.arange(160.0) ** 2).reshape(80, 2) + np.array([0, 3])
+    y[:70, 1] = NAN
+
+    @jax.jit
+    @jax.value_and_grad
+    def of(h):
+        model = LinearSDE(np.diag([0, -0.01]), H=[[1, h], [0, 1]], obs_var=0.1, start="diffuse")
+        return log_likelihood(model, Series(y, dt=1))
+
+    assert_allclose(of(0.0)[1], (of(1e-5)[0] - of(-1e-5)[0]) / 2e-5, rtol=1e-5)
 
 
 def test_a_sum_with_an_input_keeps_the_initial_mean_of_each_part():

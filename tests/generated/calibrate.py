@@ -29,6 +29,7 @@ FORMS = {
     "plain": jaxsde.log_likelihood,
     "traced": jax.jit(jaxsde.log_likelihood),
     "factored": functools.partial(jaxsde.log_likelihood, factored=True),
+    "smoothed": lambda model, series: jaxsde.smooth(model, series).log_likelihood,
 }
 
 
@@ -113,12 +114,13 @@ def main():
     parser.add_argument("family", choices=families)
     parser.add_argument("states", type=int, nargs="+")
     parser.add_argument("--draws", type=int, default=60)
+    parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS))
     options, found = parser.parse_args(), 0
     jax.config.update("jax_enable_x64", True)
     for d in options.states:
         errors = collections.defaultdict(list)
         for name, error, is_finding, text in outcomes(
-            families[options.family], d, range(options.draws)
+            families[options.family], d, range(options.draws), options.forms
         ):
             errors[name].append(error)
             if is_finding:

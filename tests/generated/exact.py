@@ -13,7 +13,7 @@ import numpy as np
 
 decimal.getcontext().prec = 120
 ONE, NOTHING = Decimal(1), Decimal("1e-80")
-# A diffuse direction that shows less than this, in the model's own units, shows only by rounding.
+# A diffuse direction that shows less than this share of what it could shows only by rounding.
 UNSEEN = Decimal("1e-12")
 STEP = Decimal("1e-30")  # of finite differences
 
@@ -99,6 +99,7 @@ class System:
         d, k = self.B.shape
         self.diffuse = self.start == "diffuse"
         self.stationary = np.isin(self.start, ["stationary", "equilibrium"])
+        self.linked = np.linalg.matrix_power((self.F != 0) | np.eye(d, dtype=bool), d)
         F, W = zeros(d + 2 * k, d + 2 * k), zeros(d + 2 * k, d + 2 * k)
         F[:d, :d], F[:d, d : d + k], F[d : d + k, d + k :], W[:d, :d] = (
             self.F,
@@ -164,16 +165,16 @@ class Joint:
         self.filtered, self.paths = [], []
         if k:
             self._place_flat_prior(sum(steps[: is_seen.any(axis=1).argmax()], Decimal(0)))
-        path, largest, smallest = self.flat.copy(), zeros(d), np.full(m, Decimal("inf"))
+        self.path, largest, smallest = self.flat.copy(), zeros(d), np.full(m, Decimal("inf"))
         for i in range(n):
             if i:
                 A, Q, B, B_next = system.step(steps[i - 1])
                 self.mean[:d] = A @ self.mean[:d] + B @ u[i - 1] + B_next @ u[i]
-                self.flat[:d], path = A @ self.flat[:d], A @ path
+                self.flat[:d], self.path = A @ self.flat[:d], A @ self.path
                 self.cov[:d] = A @ self.cov[:d]
                 self.cov[:, :d] = self.cov[:, :d] @ A.T
                 self.cov[:d, :d] += Q
-            self.paths.append(np.abs(path).max(axis=1, initial=Decimal(0)))
+            self.paths.append(np.abs(self.path).max(axis=1, initial=Decimal(0)))
             for j in np.flatnonzero(is_seen[i]):
                 largest = np.maximum(largest, self.cov.diagonal()[:d])
                 known = system.mean[j] + system.D[j] @ u[i]
@@ -205,12 +206,19 @@ class Joint:
         shown = np.abs(G @ self.flat[index]).max(axis=1, initial=0)
         return shown / np.where(most > 0, most, ONE)
 
+    def _shown_in_sample(self, h, f):
+        """The same for f = h·flat, with each direction on its own scale, however it has decayed."""
+        units = self.system.units[:, None]
+        # Rounding passes only between states that F links.
+        sizes = (self.system.linked[:, :, None] * np.abs(self.path / units)[None]).max(axis=1)
+        most = np.abs(h) @ (units * sizes) @ (np.abs(self.open) + NOTHING.sqrt())
+        return (np.abs(f) / np.where(most > 0, most, ONE)).max(initial=Decimal(0))
+
     def _observe(self, i, j, known, draw):
         h, d = self.system.H[j], len(self.system.F)
         R = self.system.obs_var[j] + Decimal(self.rows.yerr[i, j]) ** 2
         f, Ph, expected = h @ self.flat[:d], self.cov[:, :d] @ h, known + h @ self.mean[:d]
-        sizes = self.system.units * (self.paths[i] / self.system.units).max()
-        S, shown = h @ Ph[:d] + R, self._shown(h[None], np.arange(d), sizes)[0]
+        S, shown = h @ Ph[:d] + R, self._shown_in_sample(h, f)
         is_spent = shown > self.unseen
         if shown > UNSEEN / 100:
             self.faintest = min(self.faintest, float(shown))

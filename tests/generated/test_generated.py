@@ -9,7 +9,7 @@ from oracle import assert_close
 from scipy.linalg import expm
 
 from generated import calibrate
-from generated.cases import Structure, draw_case
+from generated.cases import Structure, draw_case, draw_structure
 from generated.exact import floats
 from generated.parts import OU, Linear, Rational, Walk
 from generated.run import findings
@@ -51,6 +51,17 @@ def test_nearly_singular_noise_gives_the_value_or_a_refusal():
     outcomes = list(calibrate.outcomes(calibrate.singular, 2, range(30), ["factored"]))
     assert not [text for _, _, is_finding, text in outcomes if is_finding]
     assert 0 < sum(np.isnan(error) for _, error, _, _ in outcomes) < 15
+
+
+def test_a_high_order_with_no_noise_keeps_every_real_variance():
+    [(_, error, _, _)] = calibrate.outcomes(calibrate.car, 16, [3], ["smoothed"])
+    assert error < 1e-4
+
+
+def test_the_oracle_sees_a_diffuse_state_that_has_decayed():
+    joint = draw_case(draw_structure(50), 50063).joints[0]
+    assert joint.rank == 2
+    assert joint.faintest > 0.1
 
 
 def test_the_oracle_agrees_with_dense_algebra():
