@@ -169,9 +169,11 @@ def driven_dynamics(system: System) -> tuple[Float[Array, "D D"], Float[Array, "
     return F + np.diag(np.arange(d + extra - k) >= d, k), jnp.pad(system.W, (0, extra))
 
 
-def step_matrices(expansion: Expansion, steps: Float[Array, " *n"]) -> tuple[Array, Array]:
+def step_matrices(
+    expansion: Expansion, steps: Float[Array, " *n"], is_stationary: bool = False
+) -> tuple[Array, Array]:
     """A and Q of the driven dynamics, for one step or many."""
-    A, Q = transitions(expansion, steps.reshape(-1))
+    A, Q = transitions(expansion, steps.reshape(-1), is_stationary)
     return (A, Q) if steps.ndim else (A[0], Q[0])
 
 

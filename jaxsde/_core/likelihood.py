@@ -212,10 +212,10 @@ def _run(
     """On even steps, once the covariance has converged only the mean is run, until the next gap."""
     expansion, d = expand(*kalman.driven_dynamics(system), longest), len(system.F)
     even = kalman.step_matrices(expansion, longest) if blocks.steps is None else None
-    n_blocks, size = blocks.y.shape[:2]
+    (n_blocks, size), is_stationary = blocks.y.shape[:2], set(system.start) == {"stationary"}
 
     def unpack(rows: _Rows) -> tuple[Samples, Motion]:
-        A, Q = even or kalman.step_matrices(expansion, rows.steps)  # type: ignore[arg-type]
+        A, Q = even or kalman.step_matrices(expansion, rows.steps, is_stationary)  # type: ignore[arg-type]
         return kalman.samples_of(system, *rows[:3]), kalman.motion_from(A, Q, rows.forcing)
 
     def steady(carry: _Settling, rows: _Rows, _: Array) -> _Settling:

@@ -45,9 +45,9 @@ def expand(F: Float[Array, "d d"], W: Float[Array, "d d"], longest: Array | floa
 
 
 def transitions(
-    expansion: Expansion, steps: Float[Array, " n"]
+    expansion: Expansion, steps: Float[Array, " n"], is_stationary: bool = False
 ) -> tuple[Float[Array, "n d d"], Float[Array, "n d d"]]:
-    """A and Q for each step."""
+    """A and Q for each step. A stationary state needs no digits of what has decayed: faster."""
     if expansion.change.shape[1] == 1:
         return _scalar_transitions(expansion.change[0, 0, 0], expansion.noise[0, 0, 0], steps)
     count, factor = halvings(steps / expansion.step)
@@ -61,6 +61,9 @@ def transitions(
     def double_where_due(state: tuple[Array, ...]) -> tuple[Array, ...]:
         left, ones, change, Q = state
         due = (left > 0)[None, None]
+        if is_stationary:
+            longer = zip(double(change, Q), (change, Q), strict=True)
+            return left - 1, ones, *(jnp.where(due, new, old) for new, old in longer)
         # A diagonal entry that has decayed is carried whole, as 1 + change would round it away.
         has_decayed = ones & (change < -0.5)
         ones, change = ones & ~has_decayed, jnp.where(has_decayed, change + 1, change)
@@ -71,7 +74,8 @@ def transitions(
 
     zero = jnp.zeros(expansion.change.shape[1:] + steps.shape)
     short, _ = lax.scan(horner, (zero, zero), expansion[1:], reverse=True)
-    first = count, jnp.broadcast_to(_identity_like(zero) > 0, zero.shape), *short
+    ones = jnp.asarray(_identity_like(zero) > 0)
+    first = count, ones if is_stationary else jnp.broadcast_to(ones, zero.shape), *short
     _, ones, change, Q = bounded_while(lambda state: state[0].max() > 0, double_where_due, first)
     A, Q = change + ones, (Q + transpose(Q)) / 2
     return jnp.moveaxis(A, -1, 0), jnp.moveaxis(Q, -1, 0)
