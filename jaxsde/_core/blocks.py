@@ -115,10 +115,10 @@ def _run(
     system, _, blocks, longest, _ = whole
     expansion, d = expand(*kalman.driven_dynamics(system), longest), len(system.F)
     even = kalman.step_matrices(expansion, longest) if blocks.steps is None else None
-    n_blocks, size = blocks.y.shape[:2]
+    (n_blocks, size), is_stationary = blocks.y.shape[:2], set(system.start) == {"stationary"}
 
     def unpack(rows: _Rows) -> tuple[Samples, Motion, Array | None]:
-        A, Q = even or kalman.step_matrices(expansion, rows.steps)  # type: ignore[arg-type]
+        A, Q = even or kalman.step_matrices(expansion, rows.steps, is_stationary)  # type: ignore[arg-type]
         samples = kalman.samples_of(system, rows.y, rows.yerr, known_at(system, rows.t, rows.u))
         motion = kalman.motion_from(A, Q, rows.forcing)
         if design is None:

@@ -9,6 +9,7 @@ that is not seen at all.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -69,9 +70,37 @@ class Evidence(NamedTuple):
         if not k:
             squares = self.spread.variances() + other.spread.variances()
             return Evidence(Spread(jnp.ones((1, 1)), squares), rounding)
-        (L, pivots), slopes, rest = orthogonalised(self.spread.plus(other.spread), rounding)
+        both = self.spread.plus(other.spread)
+        (L, pivots), slopes, rest = orthogonalised(both, rounding)
         rows = jnp.hstack([jnp.vstack([L, slopes]), np.eye(k + 1)[:, k:].astype(L.dtype)])
-        return Evidence(Spread(rows, jnp.concatenate([pivots, rest.variances()])), rounding)
+        weights = jnp.concatenate([pivots, rest.variances()])
+        return Evidence(_with_open_slopes(Spread(rows, weights), both), rounding)
+
+
+def _with_open_slopes(triangle: Spread, whole: Spread) -> Spread:
+    """The same values, with the derivatives of the open directions' products with later columns.
+
+    A change of the model may show such a direction, which counts once later samples fix it.
+    """
+    rows, weights = triangle
+    is_dropped = (weights == 0)[:, None] & ~np.tri(len(rows), dtype=bool)
+    products = jnp.where(is_dropped, _change_of_products(rows, whole), 0)
+    slopes = products * reciprocal_or_zero(weights)[None]
+    return Spread(rows + slopes, weights - (slopes * products).sum(axis=1))
+
+
+@jax.custom_jvp
+def _change_of_products(rows: Float[Array, "k k"], whole: Spread) -> Float[Array, "k k"]:
+    """0, with the derivative of the columns' products in the axes of `rows`."""
+    return jnp.zeros_like(rows)
+
+
+@_change_of_products.defjvp
+def _products_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def products(rows: Array, whole: Spread) -> Array:
+        return whole.through(unit_lower_inverse(rows)).cov()
+
+    return _change_of_products(*primals), jax.jvp(products, primals, tangents)[1]
 
 
 class Diffuse(NamedTuple):

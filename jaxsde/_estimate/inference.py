@@ -67,7 +67,10 @@ def inferred(
         lambda x: systems(x[None] + nudges, is_exponent[None]), is_usable, scales
     )
     shares = np.stack([next(design) for _ in range(slopes.shape[1])]) - 0.5
-    logs = logs[:, None] + slopes @ shares * xp.log(limits.high / limits.low)
+    # The states draw their rates in the order of the unknowns that they move, not in their own,
+    # which is that of a sum's parts.
+    order = xp.argsort(-xp.abs((1 / (np.pi + np.arange(k))) @ slopes))
+    logs = logs[:, None] + slopes[:, order] @ shares * xp.log(limits.high / limits.low)
 
     found = {}
     for i, (place, entry) in enumerate(unknown.items()):
@@ -95,25 +98,26 @@ def _plain_value(entry: Free, terms: Range) -> Float[AnyArray, ""]:
 
 def _entries(systems: System) -> Float[AnyArray, "lanes entries"]:
     noise, spread = (x.diagonal(0, 1, 2) for x in (systems.W, systems.initial_cov))
-    own = systems.F, noise, systems.H, systems.B, systems.D, systems.obs_var, systems.mean
+    D = systems.D[:, :, : systems.n_inputs]
+    own = systems.F, noise, systems.H, systems.B, D, systems.obs_var, systems.mean
     own += systems.initial_mean, spread  # type: ignore[assignment]
     return namespace(own).concatenate([x.reshape(len(x), -1) for x in own], axis=1)
 
 
 def _targets(systems: System, scales: Scales) -> _Targets:
     """In the order of `_entries`."""
-    xp, (_, m, d), k = namespace(scales), systems.H.shape, len(scales.input_size)
+    xp, (_, m, d) = namespace(scales), systems.H.shape
     states, sd = np.eye(d), xp.log(scales.variance) / 2
     level, inputs = xp.log(scales.variance + scales.mean**2) / 2, xp.log(scales.input_size)
     # With no mean of its own, a model must explain the level of y by its inputs.
     driven = xp.where((systems.mean[0] == 0).all(), level, sd)
     rows, columns, none = np.repeat(states, d, axis=0), np.tile(states, (d, 1)), np.zeros((1, d))
-    each_input = np.repeat(states, k, axis=0)
+    each_input = np.repeat(states, systems.B.shape[2], axis=0)
     blocks = [
         (columns - rows, rows, xp.zeros(d * d), 1.0),
         (-2 * states, states, xp.zeros(d), 1.0),
         (np.tile(states, (m, 1)), none, xp.repeat(sd, d), 10.0),
-        (-each_input, each_input, xp.tile((driven - sd).mean() - inputs, d), 1.0),
+        (-each_input, each_input, xp.tile((driven - sd).mean() - inputs, d)[: len(each_input)], 1.0),
         (none, none, (driven[:, None] - inputs[None]).reshape(-1), 0.0),
         (none, none, xp.log(scales.roughness / 3), 0.0),
         (none, none, level, 0.0),

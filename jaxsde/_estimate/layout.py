@@ -279,7 +279,8 @@ def _space(free: Model, ranges: list[Range], recoded: tuple[str, ...]) -> Space:
     positive, centre = r.positive > 0, (r.low + r.high) / 2
     scale = xp.where(positive, xp.sqrt(r.low) * xp.sqrt(r.high), (r.high - r.low) / 2)
     axes = Axes(positive, centre, scale, r.knee)
-    resolution = xp.where(positive | (r.knee > 0), 1e-9, 1e-9 + 1e-11 * xp.abs(centre) / scale)
+    resolution = xp.where(r.knee > 0, 0, 1e-11 * xp.abs(centre) / scale)
+    resolution = xp.where(positive, 1e-9, 1e-12 + resolution)
     box = Box(axes.encode(r.lower), axes.encode(r.upper), resolution)
     return Space(free, axes, box, (r.lower, r.upper), (r.low, r.high, r.blur, r.focus), recoded)
 
@@ -301,7 +302,8 @@ def _slots(free: Model, scales: Scales) -> list[_Slot]:
                     own.append(_Slot(prefix + name, place + i, entry, r))
             place += math.prod(shape_of(parameter))
         terms = [(slot.name.rpartition(".")[2], is_plain(slot.entry)) for slot in own]
-        found.append(((type(part).__name__, terms), own))
+        shapes = [shape_of(parameter) for parameter in parameters(part).values()]
+        found.append(((type(part).__name__, terms, shapes, vars(part).get("start", ())), own))
     return [slot for _, own in sorted(found, key=lambda pair: pair[0]) for slot in own]
 
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxsde._estimate.cube import cube_of, plain_cube
 from jaxsde._estimate.problem import MAX_STEPS, Found, Method, Problem
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import namespace
 from jaxsde._optimize import bo
-from jaxsde._optimize.quasi_newton import Vector
 
 _THOROUGH = 4  # whoever asks for a global search wants more starts in its polish
 _begin, _tell, _trace_of = compiled(bo.begin), compiled(bo.tell), compiled(bo.trace_of)
@@ -44,22 +44,23 @@ class EnsembleBO(bo.Settings, Method):
         return cls(**(preset | overrides))
 
     def search(self, problem: Problem, key: PRNGKeyArray) -> Found:
-        problem = dataclasses.replace(problem, _solve="nothing")
-        surface, count = problem._surface, self.n_initial + self.n_iterations
-
-        def place(unit: Vector) -> Vector:
-            return surface.space.from_cube(unit, self.log_box)
+        # The paper searches every parameter in its box.
+        is_guided = self.log_box and self.local_search
+        problem = dataclasses.replace(problem, _solve="all" if is_guided else "regressors")
+        posed, count = problem._posed, self.n_initial + self.n_iterations
+        if len(problem.lower) <= posed.powers.any():  # all is solved for
+            return problem._climb_widely(None, MAX_STEPS)
+        dim, place, first = cube_of(posed) if is_guided else plain_cube(posed, self.log_box)
 
         def step(index: Int[Array, ""], state: bo.State) -> bo.State:
             return _tell(self, state, index, problem.value(place(bo.ask(state, index))))
 
-        state = problem.repeat(step, _begin(self, len(problem.lower), key), count)
+        state = problem.repeat(step, _begin(self, dim, key, first), count)
         trace = _trace_of(self, state)
         z = place(namespace(trace).asarray(bo.chosen_point(trace, self)))
-        trace = bo.mapped(trace, lambda units: surface.values(place(units)))
+        trace = bo.mapped(trace, lambda units: posed.values(place(units)))
         if not self.polish:
             return problem.finish(z, np.array(count), polish=False, trace=trace)
         # The polish is `MLE` with BO's answer as one more start: 70 points can miss a narrow peak.
-        return problem._climb_widely(
-            _THOROUGH * len(problem._posed.layout.starts), MAX_STEPS, z, count, trace
-        )
+        n_starts = _THOROUGH * len(posed.layout.starts)
+        return problem._climb_widely(n_starts, MAX_STEPS, z, count, trace)
