@@ -13,8 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsde._core.mode_filter import Carry, Step, filtered
 from jaxsde._models.signals import sine
-from jaxsde._numerics.small import Factors, factor, outer
+from jaxsde._numerics.small import Factors, factor
 
 BLOCK = 32
 _ROUGHEST = 1e-6  # the rounding of an innovation's variance, as a share of it
@@ -36,7 +37,7 @@ class Modes(NamedTuple):
 class Table(NamedTuple):
     """Samples in blocks. The last column is y, and the others are regressors."""
 
-    n_blocks: Array  # those that hold samples
+    count: Float[Array, ""]  # of the samples
     columns: Float[Array, "blocks rows k"]
     t: Float[Array, "blocks rows"]
     steps: Float[Array, "blocks rows"]  # to each sample from the one before
@@ -59,60 +60,57 @@ class Periodogram(NamedTuple):
 
 def of_samples(
     modes: Modes, table: Table, integrates: Array, is_scalable: Array
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
+) -> tuple[Float[Array, " lanes"], Float[Array, " lanes"]]:
     """The log-likelihood at the best coefficients and scale, and that scale."""
-    d, k = len(modes.rate), table.columns.shape[-1]
-    level, slope = np.eye(d)[[d // 2 - 1, d - 1]]
-    h, (obs_var, walk, drift) = 1 - integrates * slope, modes.noises
-
-    def step(carry: tuple, row: tuple) -> tuple[tuple, Array]:
-        (excess, mean, gram), (own, other, kick, push, along, y, noise, seen) = carry, row
-        excess = own[:, None] * excess + other[:, None] * _swapped(excess, 0)
-        excess = own[None] * excess + other[None] * _swapped(excess, 1)
-        excess += kick * np.outer(level, level) + push * outer(along, along)
-        mean = own[None] * mean + other[None] * _swapped(mean, 1)
-        shown = (excess * h[:, None]).sum(axis=0) + modes.size
-        S = (shown * h).sum() + noise
-        v, weight = y - (mean * h[None]).sum(axis=1), seen / S
-        gain = weight * shown
-        return (excess - outer(gain, shown), mean + outer(v, gain), gram + outer(weight * v, v)), S
+    (lanes, d), k = modes.rate.shape, table.columns.shape[-1]
+    rate, turn, sizes, noises, frequency = (x.T for x in modes)
+    level, slope = integrates * np.eye(d)[[d // 2 - 1, d - 1], :, None]
 
     def block(carry: tuple, rows: tuple) -> tuple:
-        (*state, log_det, least), (columns, t, dt, follows, errors, seen) = carry, rows
-        own, other = (follows[:, None] * x for x in _motion(modes, dt, integrates))
-        turns = t[:, None] * modes.frequency[None] + table.leads[None]
-        columns += jnp.where(modes.frequency[None] > 0, sine(turns, 0.0), 0)
-        along = dt[:, None] / 2 * level[None] + slope[None]
-        kicks = walk * dt + drift * dt**3 / 12, drift * dt, along
-        noise = obs_var + errors + (1 - seen)
-        state, S = lax.scan(step, tuple(state), (own, other, *kicks, columns, noise, seen))
-        S = jnp.where(seen > 0, S, 1)
-        least = jnp.minimum(least, lax.stop_gradient(jnp.where(seen > 0, S, jnp.inf).min()))
-        return *state, log_det + jnp.log(S).sum(), least
+        state, log_det, least = carry
+        t, dt, follows, errors, seen = (x[:, None, None] for x in rows[1:])
+        decay, turns = follows * jnp.exp(-rate[None] * dt), turn[None] * dt / (2 * math.pi)
+        own, other = decay * sine(turns, 0.25), decay * sine(turns, 0.0) + dt * level[None]
+        walk, drift = noises[None, 1:2] * dt, noises[None, 2:] * dt
+        kicks = jnp.concatenate([walk + drift * dt**2 / 3, drift * dt / 2, drift], axis=1)
+        waves = sine(t * frequency[None] + table.leads[None, :, None], 0.0)
+        y = rows[0][:, :, None] + jnp.where(frequency[None] > 0, waves, 0)
+        noise, seen = noises[:1] + (errors + 1 - seen)[:, 0], seen[:, 0]
+        state, S = filtered(state, Step(own, other, kicks, y, noise, seen), sizes, 1 - slope)
+        least = jnp.minimum(least, jnp.where(seen > 0, lax.stop_gradient(S), jnp.inf).min(axis=0))
+        return state, log_det + jnp.log(jnp.where(seen > 0, S, 1)).sum(axis=0), least
 
     def if_wanted(carry: tuple, row: tuple) -> tuple[tuple, None]:
         return lax.cond(row[0], jax.checkpoint(block), lambda same, _: same, carry, row[1]), None
 
-    first = jnp.zeros((d, d)), jnp.zeros((k, d)), jnp.zeros((k, k)), jnp.zeros(()), jnp.inf
-    rows = jnp.arange(len(table.t)) < table.n_blocks, table[1:7]
-    *_, gram, log_det, least = lax.scan(if_wanted, first, rows)[0]
-    pivots = factor(gram).pivots
-    spent = jnp.where(table.is_restricted > 0, pivots, 0)
-    count = table.seen.sum(axis=1).sum() - (spent > 0).sum()
-    value, scale = _profiled(log_det + Factors(gram, spent).log_det(), pivots[-1], count, is_scalable)
-    is_sound = jnp.abs(modes.size).sum() * jnp.finfo(float).eps < _ROUGHEST * least
-    return jnp.where(is_sound & (pivots[-1] > 0), value, jnp.nan), scale
+    def total(gram: Array, log_det: Array) -> tuple[Array, Array]:
+        pivots = factor(gram).pivots
+        spent, squares = jnp.where(table.is_restricted > 0, pivots, 0), pivots[-1]
+        log_det += Factors(gram, spent).log_det() + jnp.where(squares > 0, 0, jnp.nan)
+        return _profiled(log_det, squares, table.count - (spent > 0).sum(), is_scalable)
+
+    state = Carry(*(jnp.zeros((*shape, lanes)) for shape in ((d, d), (k, d), (k, k))))
+    first = state, jnp.zeros(lanes), jnp.full(lanes, jnp.inf)
+    rows = BLOCK * jnp.arange(len(table.t)) < table.count, table[1:7]
+    state, log_det, least = lax.scan(if_wanted, first, rows)[0]
+    value, scale = jax.vmap(total, (2, 0))(state.gram, log_det)
+    is_sound = jnp.abs(sizes).sum(axis=0) * jnp.finfo(float).eps < _ROUGHEST * least
+    return jnp.where(is_sound, value, jnp.nan), scale
 
 
 def of_periodogram(
     modes: Modes, bands: Periodogram, integrates: Array, is_scalable: Array
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """As `of_samples`, by Whittle's approximation."""
+    """As `of_samples`, for one model, by Whittle's approximation."""
     (obs_var, walk, drift), dt = modes.noises, bands.step
-    pole = (-modes.rate + 1j * modes.turn) * dt
-    share = (modes.size + 1j * modes.size) * (modes.rate > 0)
-    z = jnp.exp(pole[None] + 1j * np.array([1, -1])[:, None, None] * bands.angles[None, :, None])
-    sums = (share[None, None] * (1 + z) / (1 - z)).real.sum(axis=(0, 2)) / 2
+    half, turn = modes.rate * dt / 2, modes.turn * dt / (2 * math.pi)
+    decay, lost = jnp.exp(-2 * half)[:, None], -jnp.expm1(-2 * half)[:, None]
+    sums = 0.0
+    for side in (1, -1):
+        turns = turn[:, None] + side * bands.angles[None] / (2 * math.pi)
+        above = lost * (1 + decay) - 2 * decay * sine(turns, 0.0)
+        below = lost**2 + 4 * decay * sine(turns / 2, 0.0) ** 2
+        sums += modes.size @ (above / below) / 2
     bend = 4 * jnp.sin(bands.angles / 2) ** 2
     density = bands.floor + obs_var + sums + walk * dt / bend + drift * dt**3 * (1 - bend / 6) / bend**2
     log_det, squares = bands.counts @ jnp.log(density), bands.counts @ (bands.power / density)
@@ -122,19 +120,3 @@ def of_periodogram(
 def _profiled(log_det: Array, squares: Array, count: Array, is_scalable: Array) -> tuple:
     scale = jnp.where(is_scalable, squares / count, 1)
     return -(log_det + squares / scale + count * jnp.log(2 * math.pi * scale)) / 2, scale
-
-
-def _motion(
-    modes: Modes, dt: Float[Array, " n"], integrates: Array
-) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
-    """What each state keeps of itself over each step, and what it takes from its partner."""
-    d = len(modes.rate)
-    decay = jnp.exp(-modes.rate[None] * dt[:, None])
-    turns = modes.turn[None] * dt[:, None] / (2 * math.pi)
-    link = integrates * dt[:, None] * np.eye(d)[None, d // 2 - 1]
-    return decay * sine(turns, 0.25), decay * sine(turns, 0.0) + link
-
-
-def _swapped(x: Array, axis: int) -> Array:
-    halves = (*x.shape[:axis], 2, -1, *x.shape[axis + 1 :])
-    return jnp.flip(x.reshape(halves), axis).reshape(x.shape)

@@ -81,7 +81,7 @@ def table_of(
 
     each = map(blocks, (columns, rows.t - rows.t[0], steps, follows, rows.errors, np.ones(n)))
     spent = np.arange(width) < (basis.shape[1] if is_restricted else n_powers)
-    return Table(np.array(-(-n // BLOCK)), *each, all_leads, spent * 1.0), places
+    return Table(np.array(n * 1.0), *each, all_leads, spent * 1.0), places
 
 
 def periodogram_of(

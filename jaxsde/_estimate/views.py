@@ -1,9 +1,12 @@
 """Search on a cheaper view of the likelihood, and only finish on the real one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -21,6 +24,7 @@ from jaxsde._numerics.lanes import LANES, Spreader, for_each_lane
 from jaxsde._optimize.quasi_newton import Stop
 
 _STEP = 1e-5
+_BUNDLE = 4  # models on the vector lanes
 _MOST_MISSING = 0.05, 0.35  # of a grid whose periodogram stands in for the likelihood, or guides BO
 _CLOSE_RIVAL = 10.0  # nats, on a view of part of the data
 
@@ -63,27 +67,28 @@ class View(HostSurface):
             self._waves, self.count = np.full(len(data.leads), -1), int(data.seen.sum())
             self._waves[places[waves >= 0]] = waves[waves >= 0]
         is_scalable = self.goal.is_scalable and not self.hides_noise
-        fixed = data, np.array(1.0 * diffuse.any()), np.array(is_scalable), self._d
+        fixed = data, np.array(1.0 * diffuse.any()), np.array(is_scalable)
         width = 3 * self._d + 3 + len(self._waves)
-        self._program = Program(_kernel, fixed, np.zeros((LANES, width)), np.array(0))
+        examples = np.zeros((LANES, width)), np.zeros(LANES, bool), np.array(0)
+        self._program = Program(_kernel, fixed, *examples)
         self._diagonalised = Diagonaliser(self._decoder.shape, self._d, self._waves)
-        self._spreader = Spreader(self._program, 1e-4)
+        self._spreader = Spreader(self._program, 1e-4, _BUNDLE)
 
     def prepare(self) -> None:
         pass
 
     def solved(self, z: Points) -> Any:
         packed = self._decoder.shape.holding(self.systems(z))
-        return _Scale(self._of_modes(packed)[1])
+        return _Scale(self._of_modes(packed, False)[1])
 
     def _of_systems(self, packed: Packed, with_gradient: bool) -> tuple[np.ndarray, Any]:
-        value, _, slopes = self._of_modes(packed)
+        value, _, slopes = self._of_modes(packed, with_gradient)
         return value, slopes() if with_gradient else None
 
-    def _of_modes(self, packed: Packed) -> tuple[np.ndarray, np.ndarray, Callable[[], np.ndarray]]:
+    def _of_modes(self, packed: Packed, with_gradient: bool) -> tuple[Any, Any, Callable[[], Any]]:
         modes, pull_back = self._diagonalised(packed.numbers)
         self._program.wait()
-        found = self._spreader(np.hstack(modes))
+        found = self._spreader(np.hstack(modes), np.full(len(modes.rate), with_gradient))
         return found[:, 0], found[:, 1], lambda: pull_back(_split(found[:, 2:], self._d))
 
     def _pulled_back(self, z: Any, rows: np.ndarray, of_entries: Any, of_system: Any) -> np.ndarray:
@@ -147,19 +152,30 @@ def _split(numbers: Any, d: int) -> Modes:
     return Modes(*(numbers[..., a:b] for a, b in zip(ends, ends[1:], strict=False)))
 
 
-def _both(numbers: Array, data: Table | Periodogram, integrates: Array, scales: Array) -> Array:
-    is_table = isinstance(data, Table)
-    d = (len(numbers) - 3 - (len(data.leads) if isinstance(data, Table) else 0)) // 3
-    form: Callable = of_samples if is_table else of_periodogram
-    (value, scale), slopes = jax.value_and_grad(
-        lambda x: form(_split(x, d), data, integrates, scales), has_aux=True
-    )(numbers)
-    return jax.numpy.concatenate([value[None], scale[None], slopes])
+def _both(
+    form: Callable, numbers: Float[Array, "bundle width"], wants_gradient: Array, fixed: tuple
+) -> Float[Array, "bundle 2+width"]:
+    """The value, the scale and the gradient."""
+    d = (numbers.shape[1] - 3 - (len(fixed[0].leads) if form is of_samples else 0)) // 3
+
+    def total(numbers: Array) -> tuple[Array, Array]:
+        value, scale = form(_split(numbers, d), *fixed)
+        return value.sum(), jnp.stack([value, scale], axis=1)
+
+    slopes, found = lax.cond(
+        wants_gradient, jax.grad(total, has_aux=True), lambda x: (0 * x, total(x)[1]), numbers
+    )
+    return jnp.hstack([found, slopes])
 
 
-_fused_both = fused(_both)
+_OF_TABLE = fused(functools.partial(_both, of_samples))
+_OF_BANDS = functools.partial(_both, jax.vmap(of_periodogram, (0, None, None, None)))
 
 
-def _kernel(fixed: tuple, numbers: Float[Array, "lanes width"], count: Array) -> Array:
-    both = _fused_both if isinstance(fixed[0], Table) else _both
-    return for_each_lane(lambda own: both(own, *fixed[:3]), count, numbers)
+def _kernel(
+    fixed: tuple, numbers: Float[Array, "lanes width"], wants_gradient: Array, count: Array
+) -> Float[Array, "lanes 2+width"]:
+    both = _OF_TABLE if isinstance(fixed[0], Table) else _OF_BANDS
+    bundles = numbers.reshape(-1, _BUNDLE, numbers.shape[1])
+    found = for_each_lane(lambda x: both(x, wants_gradient[0], fixed), -(-count // _BUNDLE), bundles)
+    return found[: len(bundles)].reshape(LANES, -1)

@@ -35,36 +35,40 @@ class _Team(NamedTuple):
 
 
 def walk(posed: Posed, n_starts: int | None, seed: Vector | None, stop: Stop) -> Ends:
-    """With no `n_starts`, teams follow one another until enough walkers agree."""
+    """With no `n_starts`, one team goes first, and the others only if it does not agree."""
     layout, surface, xp = posed.layout, posed.surface, namespace(posed.layout.starts)
     size, tries, p = layout.starts.shape
     wanted = n_starts or size * layout.n_teams
-    n_teams, lanes = -(-wanted // size), size + (seed is not None)
-    starts = xp.stack([layout.starts, *map(layout.further, range(1, n_teams))])
-    sets_out = (np.arange(n_teams * size) < wanted).reshape(n_teams, size)
-    if seed is not None:
-        starts = xp.concatenate([starts, xp.broadcast_to(seed, (n_teams, 1, tries, p))], axis=1)
-        sets_out = np.hstack([sets_out, np.eye(n_teams, 1, dtype=bool)])
+    teams = [layout.starts, *map(layout.further, range(1, -(-wanted // size)))]
+    walkers = np.arange(wanted)[None]
+    if n_starts is None and len(teams) > 1:
+        walkers = np.stack([np.where(walkers[0] < size, walkers[0], -1), walkers[0] + size])
+        walkers = np.where(walkers < wanted, walkers, -1)[:, : wanted - size]
+    starts = xp.concatenate(teams)[walkers]
+    if seed is not None:  # a team by itself
+        starts = xp.concatenate([starts, xp.broadcast_to(seed, (len(starts), 1, tries, p))], axis=1)
+        walkers = np.hstack([walkers, np.where(np.eye(len(walkers), 1), 10**6 * size, -1)])
+    n_waves, lanes = walkers.shape
 
-    def send_team(index: Any, ends: Ends) -> Ends:
-        own = xp.asarray(sets_out)[index]
-        peaks = _walk_team(posed, starts[index], own, index * size, stop)
+    def send_wave(index: Any, ends: Ends) -> Ends:
+        own = xp.asarray(walkers)[index]
+        peaks = _walk_together(posed, starts[index], own, stop)
         first = jax.tree.map(lambda x: x[peaks.value.argmax()], peaks)
-        is_here = np.arange(n_teams * lanes) // lanes == index
+        is_here = np.arange(walkers.size) // lanes == index
         return Ends(
-            xp.where(is_here[:, None], xp.tile(peaks.x, (n_teams, 1)), ends.x),
-            xp.where(is_here, xp.tile(peaks.value, n_teams), ends.values),
+            xp.where(is_here[:, None], xp.tile(peaks.x, (n_waves, 1)), ends.x),
+            xp.where(is_here, xp.tile(peaks.value, n_waves), ends.values),
             _either((first.value > ends.best.value) | (index == 0), first, ends.best),
-            ends.n_starts + own.sum(),
+            ends.n_starts + (own >= 0).sum(),
             ends.n_evals + peaks.n_evals.sum(),
         )
 
     def is_agreed(ends: Ends) -> Any:
         return (ends.values > ends.best.value - SAME_PEAK).sum() >= _AGREEMENT
 
-    nowhere, zero = Peak.unseen(xp.zeros((n_teams * lanes, p))), xp.zeros((), int)
+    nowhere, zero = Peak.unseen(xp.zeros((walkers.size, p))), xp.zeros((), int)
     none = Ends(nowhere.x, nowhere.value, Peak.unseen(xp.zeros(p)), zero, zero)
-    return surface.repeat(send_team, none, n_teams, None if n_starts or n_teams == 1 else is_agreed)
+    return surface.repeat(send_wave, none, n_waves, None if n_waves == 1 else is_agreed)
 
 
 def tally(ends: Ends) -> tuple[Int[AnyArray, ""], Float[AnyArray, " 3"], Float[AnyArray, "3 p"]]:
@@ -79,10 +83,12 @@ def tally(ends: Ends) -> tuple[Int[AnyArray, ""], Float[AnyArray, " 3"], Float[A
     return n_reached, xp.stack(depths), xp.stack(places)
 
 
-def _walk_team(
-    posed: Posed, starts: Float[AnyArray, "walkers tries p"], sets_out: Any, first: Any, stop: Stop
+def _walk_together(
+    posed: Posed, starts: Float[AnyArray, "lanes tries p"], walkers: Int[AnyArray, " lanes"], stop: Stop
 ) -> Peak:
-    layout, surface, xp = posed.layout, posed.surface, namespace((starts, first))
+    """`walkers` numbers them, with -1 in a lane that is idle."""
+    layout, surface, xp = posed.layout, posed.surface, namespace((starts, walkers))
+    sets_out, teams = walkers >= 0, walkers // len(layout.starts)
     if not layout.n_rounds:
         return surface.climb_each(starts, sets_out, stop)
     order = np.arange(len(starts))
@@ -90,7 +96,7 @@ def _walk_team(
     stop = Stop(min(stop.max_steps, KNOB("STEPS", 100)), KNOB("TOL", 1e-3), False)
 
     def play_round(index: Any, team: _Team) -> _Team:
-        moved = layout.moved(team.peaks.x, first + order, index)
+        moved = layout.moved(team.peaks.x, walkers, index)
         found = surface.climb_each(xp.where(index == 0, starts, moved), team.is_active, stop)
         found = found._replace(x=posed.rescaled(found.x))
         peaks = _either((found.value > team.peaks.value) | (index == 0), found, team.peaks)
@@ -98,6 +104,7 @@ def _walk_team(
         failures += team.is_active & ~(found.value > team.peaks.value + _A_RISE)
         # Walkers on one peak share the work of trying to leave it.
         is_beside = ~(xp.abs(peaks.value[:, None] - peaks.value[None]) > SAME_PEAK)
+        is_beside &= teams[:, None] == teams[None]
         tried = (is_beside * (order[None] <= order[:, None]) * failures[None]).sum(axis=1)
         due = xp.maximum(layout.patience - tried, 0)
         place = (is_beside * (order[None] < order[:, None])).sum(axis=1)

@@ -42,14 +42,16 @@ def in_bundles(program: Callable[..., Any], *columns: np.ndarray) -> Any:
 class Spreader:
     """`in_bundles` on all cores, once the program has shown that it is slow enough to gain."""
 
-    def __init__(self, program: Callable[..., Any], seconds: float) -> None:
+    def __init__(self, program: Callable[..., Any], seconds: float, multiple: int = 1) -> None:
         self._program, self._seconds = program, seconds  # for one row: a guess, then as measured
+        self._multiple = multiple  # of rows, which the program runs together
 
     def __call__(self, *columns: np.ndarray) -> Any:
         n = len(columns[0])
-        if self._seconds * n < _WORTH_A_THREAD:
+        if self._seconds * n < _WORTH_A_THREAD * self._multiple:
             return _joined([job() for job in _jobs(self._timed, columns, LANES)])
         size = max(1, min(LANES, math.ceil(n / n_cores()), int(_LONGEST_CALL / self._seconds)))
+        size += -size % self._multiple
         return _joined(list(on_all_cores(_jobs(self._timed, columns, size))))
 
     def _timed(self, *arguments: np.ndarray) -> Any:

@@ -1,0 +1,119 @@
+"""The Kalman recursion for a sum of modes, with its adjoint, for a few models at once.
+
+The state's covariance is carried less its stationary value, so a step costs O(d²). Models lie
+along the last axis, on the vector lanes. The adjoint is written out: autodiff's took twice as long.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+
+class Carry(NamedTuple):
+    excess: Float[Array, "d d lanes"]
+    mean: Float[Array, "k d lanes"]  # for each column
+    gram: Float[Array, "k k lanes"]  # Σ v·vᵀ/S
+
+
+class Step(NamedTuple):
+    """To a sample. State i keeps `own` of itself, and takes `other` of the state d/2 away."""
+
+    own: Float[Array, "*rows d lanes"]
+    other: Float[Array, "*rows d lanes"]
+    kicks: Float[Array, "*rows 3 lanes"]  # Q of the last pair: level, both, slope
+    y: Float[Array, "*rows k lanes"]
+    noise: Float[Array, "*rows lanes"]
+    seen: Float[Array, "*rows 1"]
+
+
+@jax.custom_vjp
+def filtered(
+    carry: Carry, steps: Step, sizes: Float[Array, "d lanes"], h: Float[Array, "d 1"]
+) -> tuple[Carry, Float[Array, "rows lanes"]]:
+    """And the innovations' variances. `sizes` is the stationary covariance times `h`."""
+    return _forward(carry, steps, sizes, h)[0]
+
+
+def _forward(carry: Carry, steps: Step, sizes: Array, h: Array) -> tuple[tuple, tuple]:
+    corners = _corners(len(h))
+
+    def one(carry: Carry, step: Step) -> tuple[Carry, tuple]:
+        own, other = step.own, step.other
+        half = own[None] * carry.excess + other[None] * _swapped(carry.excess, 1)
+        excess = own[:, None] * half + other[:, None] * _swapped(half, 0)
+        excess += sum(corner * step.kicks[None, None, i] for i, corner in enumerate(corners))
+        mean = own[None] * carry.mean + other[None] * _swapped(carry.mean, 1)
+        shown = (excess * h[:, None]).sum(axis=0) + sizes
+        S, v = (shown * h).sum(axis=0) + step.noise, step.y - (mean * h[None]).sum(axis=1)
+        weight = (step.seen / S)[None]
+        following = Carry(
+            excess - _outer(weight * shown, shown),
+            mean + _outer(weight * v, shown),
+            carry.gram + _outer(weight * v, v),
+        )
+        return following, (half, carry.mean, shown, v, S)
+
+    carry, kept = lax.scan(one, carry, steps)
+    return (carry, kept[-1]), (steps, kept, h)
+
+
+def _backward(saved: tuple, slopes: tuple[Carry, Array]) -> tuple:
+    (steps, kept, h), (last, of_variances) = saved, slopes
+    of_gram, d = last.gram + last.gram.swapaxes(0, 1), len(h)
+
+    def one(carry: tuple, row: tuple) -> tuple[tuple, Step]:
+        (of_excess, of_mean, of_sizes), (step, (half, mean, shown, v, S), of_S) = carry, row
+        weight, own, other = (step.seen / S)[None], step.own, step.other
+        pulled, moved = (of_excess * shown[:, None]).sum(axis=0), (of_mean * shown[None]).sum(1)
+        counted = (of_gram * v[:, None]).sum(axis=0)
+        of_weight = (v * (moved + counted / 2)).sum(axis=0) - (shown * pulled).sum(axis=0)
+        of_v, of_S = weight * (moved + counted), of_S - of_weight * weight[0] / S
+        of_shown = weight * ((of_mean * v[:, None]).sum(axis=0) - 2 * pulled) + of_S[None] * h
+        of_excess += (_outer(of_shown, h) + _outer(h, of_shown)) / 2
+        of_mean -= _outer(of_v, h)
+
+        def of_motion(half: Array, mean: Array) -> Array:
+            return 2 * (of_excess * half).sum(axis=1) + (of_mean * mean).sum(axis=0)
+
+        level, slope = d // 2 - 1, d - 1
+        of_kicks = of_excess[level, level], 2 * of_excess[level, slope], of_excess[slope, slope]
+        found = Step(
+            of_motion(half, mean),
+            of_motion(_swapped(half, 0), _swapped(mean, 1)),
+            jnp.stack(of_kicks),
+            of_v,
+            of_S,
+            jnp.zeros(1),
+        )
+        back = _swapped(other, 0)
+        of_excess = own[:, None] * of_excess + back[:, None] * _swapped(of_excess, 0)
+        of_excess = own[None] * of_excess + back[None] * _swapped(of_excess, 1)
+        of_mean = own[None] * of_mean + back[None] * _swapped(of_mean, 1)
+        return (of_excess, of_mean, of_sizes + of_shown), found
+
+    first = (last.excess + last.excess.swapaxes(0, 1)) / 2, last.mean, jnp.zeros_like(kept[2][0])
+    (of_excess, of_mean, of_sizes), found = lax.scan(
+        one, first, (steps, kept, of_variances), reverse=True
+    )
+    return Carry(of_excess, of_mean, last.gram), found, of_sizes, jnp.zeros_like(h)
+
+
+filtered.defvjp(_forward, _backward)
+
+
+def _corners(d: int) -> list[Float[np.ndarray, "d d 1"]]:
+    level, slope = np.eye(d)[[d // 2 - 1, d - 1], :, None]
+    return [_outer(level, level), _outer(level, slope) + _outer(slope, level), _outer(slope, slope)]
+
+
+def _outer(x: Float[Array, "i lanes"], y: Float[Array, "j lanes"]) -> Float[Array, "i j lanes"]:
+    return x[:, None] * y[None]
+
+
+def _swapped(x: Array, axis: int) -> Array:
+    halves = (*x.shape[:axis], 2, -1, *x.shape[axis + 1 :])
+    return jnp.flip(x.reshape(halves), axis).reshape(x.shape)
