@@ -39,7 +39,7 @@ from jaxsde._optimize.quasi_newton import Box
 KNOB = lambda name, default: type(default)(os.environ.get("K_" + name, default))
 # In a team, by the number of free parameters that are not coefficients. Peaks multiply with them.
 _WALKERS = (1, 1, 2, 2, 8)
-_TEAMS, _TRIES, _MOVES = 3, KNOB("TRIES", 16), 997
+_TEAMS, _TRIES, _MOVES = 3, KNOB("TRIES", 24), 1536
 
 
 class Layout(NamedTuple):
@@ -55,17 +55,17 @@ class Layout(NamedTuple):
     @property
     def patience(self) -> int:
         """How many moves must fail before a peak is believed."""
-        return max(KNOB("MINPAT", 6), int(KNOB("PAT", 1.0) * len(self.masks)))
+        return max(KNOB("MINPAT", 16), int(KNOB("PAT", 1.0) * len(self.masks)))
 
     @property
     def n_rounds(self) -> int:
-        return 4 * self.patience if len(self.masks) > 1 else 0
+        return KNOB("ROUNDS", 2) * self.patience if len(self.masks) > 1 else 0
 
     def moved(
         self, x: Float[AnyArray, "walkers p"], walkers: Int[AnyArray, " walkers"], index: Any
     ) -> Float[AnyArray, "walkers tries p"]:
         xp, tries = namespace((x, walkers, index)), self.starts.shape[1]
-        rows = ((7 * walkers + 173 * index)[:, None] * tries + np.arange(tries)[None]) % _MOVES
+        rows = ((7 * walkers + 173 * index + index // len(self.masks))[:, None] * tries + np.arange(tries)[None]) % _MOVES
         masks = xp.asarray(self.masks)[(walkers + index) % len(self.masks)]
         return xp.where(masks[:, None], xp.asarray(self.pool)[rows], x[:, None])
 
@@ -99,7 +99,7 @@ class _Plan(NamedTuple):
         return cls(
             np.r_[team * n + rows, moves],
             np.r_[first, moves * 0.618034] % 1,
-            np.r_[rows // tries % 2 == (walkers > 1), moves % 2 == 0],
+            np.r_[rows // tries % 2 == (walkers > 1), moves // tries % 2 == 0],
             np.arange(n + n_moves) >= n,
         )
 
@@ -217,12 +217,12 @@ def _drawn(
         column = drawn(r, unit)
         if tuning in (FREQUENCY, PERIOD):
             share = np.where(plan.is_move, plan.first, (unit * 37) % 1)
-            frequency = lines()[(N_LINES * share**2).astype(int)]
+            frequency = lines()[(N_LINES * share ** np.where(plan.is_move, 1.3, 2)).astype(int)]
             line = frequency if tuning == FREQUENCY else 2 * np.pi / frequency
             column = xp.where(plan.is_tuned, line, column)
         elif tuning == WIDTH:
-            sharpest = xp.minimum(1 / (frequency * scales.span), 0.05)
-            column = xp.where(plan.is_tuned, between(sharpest, 0.3, unit, True), column)
+            sharpest = xp.minimum(0.3 / (frequency * scales.span), 0.02)
+            column = xp.where(plan.is_tuned, between(sharpest, 0.3, unit ** np.where(plan.is_move, 2, 1), True), column)
         elif is_sum and r.starts is not None and not is_simple(free):
             # A part of a sum may be far weaker than the whole.
             weak = between(r.low * (r.low / r.starts[1]) ** 0.5, r.starts[1], unit, True)

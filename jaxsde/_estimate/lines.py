@@ -58,8 +58,19 @@ def lines_of(groups: Groups, scales: Scales) -> Float[AnyArray, " lines"]:
         top = np.argpartition(-score, count)[:count]
         return omega[top[np.argsort(-score[top])]]
 
-    plain = power(t[0], y[0], 0.5)
-    rough = power(t[0, 1:], since_last_seen(y, seen)[0], 0.0)
-    scores = above_background(plain), above_background(rough), plain * omega
-    found = xp.stack([strongest(score, N_LINES // 3) for score in scores], axis=1).reshape(-1)
+    def less_line(y: AnyArray, omega: AnyArray) -> AnyArray:
+        waves = xp.where(seen, xp.exp(1j * omega * t), 0)
+        level = xp.where(seen, y - xp.nanmean(y), 0)
+        return y - 2 * ((level * waves.conj()).sum() / seen.sum() * waves).real
+
+    def striking(y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        plain, rough = power(t[0], y[0], 0.5), power(t[0, 1:], since_last_seen(y, seen)[0], 0.0)
+        return xp.maximum(above_background(plain), above_background(rough)), plain * omega
+
+    # A strong line hides others, so a second look follows without it.
+    sharp, broad = striking(y)
+    first = xp.concatenate([strongest(sharp, 1), strongest(broad, 1)])
+    sharp, broad = striking(less_line(y, first[0]))
+    rest = strongest(sharp, N_LINES - 4)
+    found = xp.concatenate([first, rest[:2], strongest(broad, 2), rest[2:]])
     return xp.where(found > 0, found, 2 * np.pi / scales.span)

@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsde._estimate.decoding import Kind
 from jaxsde._models.covariance import correlated
-from jaxsde._models.entries import fill, free_values, named_parameters
+from jaxsde._models.entries import fill, free_values, named_parameters, parts_of
 from jaxsde._models.free import entries_of, has_free, is_estimated, is_free, shape_of
-from jaxsde._models.model import Model
+from jaxsde._models.model import Model, parameters
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.box import clip_rounding
 from jaxsde._optimize.quasi_newton import Box, Vector
@@ -106,6 +106,20 @@ class Space(eqx.Module):
 
     def values(self, z: Vector) -> Vector:
         return free_values(self.model(z), self.free)
+
+    def tidied(self, z: Float[AnyArray, "lanes p"]) -> Float[AnyArray, "lanes p"]:
+        """The same models, at the coordinates that they prefer if those lie in the box."""
+        xp, axes, end = namespace((self.axes, z)), Axes(*(x[None] for x in self.axes)), 0
+        for prefix, part in parts_of(self.free).items():
+            for name, parameter in parameters(part).items():
+                start, end = end, end + sum(map(is_estimated, entries_of(parameter)))
+                if prefix + name in self.recoded and (tidy := part.search_coordinates()[name].tidied):
+                    old = axes.decode(z)
+                    new = xp.hstack([old[:, :start], tidy(old[:, start:end]), old[:, end:]])
+                    moved = xp.where(new == old, z, axes.encode(new))
+                    fits = (moved >= self.box.lower[None]) & (moved <= self.box.upper[None])
+                    z = xp.where(fits.all(axis=1, keepdims=True), moved, z)
+        return z
 
     def from_cube(self, unit: Vector, log_box: bool) -> Vector:
         """A point of the whole box. With `log_box`, positive axes are on a stretched log scale."""

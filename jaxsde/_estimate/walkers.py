@@ -97,6 +97,9 @@ def _walk_together(
 
     def play_round(index: Any, team: _Team) -> _Team:
         moved = layout.moved(team.peaks.x, walkers, index)
+        tidy = surface.space.tidied(team.peaks.x)
+        is_stalled = (tidy != team.peaks.x).any(axis=1) & (team.failures == 0)
+        moved = xp.where(is_stalled[:, None, None], tidy[:, None], moved)
         found = surface.climb_each(xp.where(index == 0, starts, moved), team.is_active, stop)
         found = found._replace(x=posed.rescaled(found.x))
         peaks = _either((found.value > team.peaks.value) | (index == 0), found, team.peaks)
@@ -105,8 +108,12 @@ def _walk_together(
         # Walkers on one peak share the work of trying to leave it.
         is_beside = ~(xp.abs(peaks.value[:, None] - peaks.value[None]) > SAME_PEAK)
         is_beside &= teams[:, None] == teams[None]
+        # A peak far below that of an earlier walker gets less patience.
+        is_ahead = (peaks.value[None] > peaks.value[:, None] + SAME_PEAK) & (teams[:, None] == teams[None])
+        is_behind = (is_ahead & (order[None] < order[:, None])).any(axis=1)
+        patience = xp.where(is_behind, layout.patience // KNOB("BEHIND", 2), layout.patience)
         tried = (is_beside * (order[None] <= order[:, None]) * failures[None]).sum(axis=1)
-        due = xp.maximum(layout.patience - tried, 0)
+        due = xp.maximum(patience - tried, 0)
         place = (is_beside * (order[None] < order[:, None])).sum(axis=1)
         peaks = peaks._replace(n_evals=team.peaks.n_evals + found.n_evals)
         return _Team(peaks, failures, sets_out & (place < due))

@@ -36,10 +36,13 @@ class Coordinate(NamedTuple):
         labels: what messages call each entry, such as "stationary variance".
         to_value: the parameter's value, from a model that holds the coordinate in its place, and
             values in the places of the parameters that are listed before it.
+        tidied: where several coordinates give one value, this takes rows of them to those from
+            which a search goes on best.
     """
 
     labels: Sequence[str]
     to_value: Callable[[Any], Array]
+    tidied: Callable[[Any], Any] | None = None
 
 
 class Extent(NamedTuple):

@@ -20,7 +20,7 @@ from jaxsde._models.free import (
 )
 from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Coordinate, Model, parameters, replace
-from jaxsde._models.polynomials import FOLD, from_factors, unit_variance
+from jaxsde._models.polynomials import FOLD, from_factors, regrouped, unit_variance
 from jaxsde._models.scales import (
     DAMPING,
     FREQUENCY,
@@ -142,8 +142,8 @@ class _Rational(_Scalar):
         poles = _factor_labels(p, "", "decay rate" if p > 1 else "")
         labels = _factor_labels(q, " of the zeros", "rate of the real zero")
         return {
-            "a": Coordinate(poles, lambda own: from_factors(own.a)),
-            **({"b": Coordinate(labels, zeros)} if q else {}),
+            "a": Coordinate(poles, lambda own: from_factors(own.a), regrouped),
+            **({"b": Coordinate(labels, zeros, regrouped)} if q else {}),
             "psd": Coordinate([SIGNAL_VARIANCE], density),
         }
 

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsde._numerics.host import AnyArray, namespace
+
 FOLD = 1e4
 
 
@@ -26,6 +28,40 @@ def from_factors(coordinates: Float[Array, " n"]) -> Float[Array, " n"]:
         shifted = (jnp.pad(c * product, (k, len(terms) - 1 - k)) for k, c in enumerate(terms))
         product = sum(shifted)  # type: ignore[assignment]
     return product[:-1]
+
+
+def regrouped(coordinates: Float[AnyArray, "lanes n"]) -> Float[AnyArray, "lanes n"]:
+    """Coordinates of the same polynomial, with the closest real roots of two factors in one.
+
+    Two roots can meet and turn complex only within a factor, so a climb stalls where they meet.
+    """
+    xp, n = namespace(coordinates), coordinates.shape[1]
+    if n < 3:
+        return coordinates
+    index, is_first = np.arange(n), np.arange(n // 2)[None] == 0
+    u, zeta = coordinates[:, : n - 1 : 2], coordinates[:, 1::2]
+    omega, zeta = u * xp.sqrt(1 + zeta**2), xp.where(is_first, zeta, zeta / (1 + (zeta / FOLD) ** 2))
+    half = xp.where(zeta > 1, xp.arccosh(xp.maximum(zeta, 1)), np.nan)
+    logs = xp.stack([xp.log(omega) - half, xp.log(omega) + half], axis=2).reshape(len(u), -1)
+    logs = xp.hstack([logs, xp.log(coordinates[:, n - n % 2 :])])
+
+    gaps = xp.nan_to_num(xp.abs(logs[:, :, None] - logs[:, None]), nan=np.inf, posinf=np.inf)
+    partner = np.minimum(index ^ 1, n - 1)
+    own = xp.where((partner == index)[None], np.inf, gaps[:, index, partner])
+    is_closer = gaps < xp.minimum(own[:, :, None], own[:, None]) / 2
+    gaps = xp.where(is_closer & (index[:, None] // 2 < index[None] // 2)[None], gaps, np.inf)
+    stays, comes = xp.divmod(gaps.reshape(len(u), -1).argmin(axis=1)[:, None], n)
+    leaves = stays ^ 1
+    swap = xp.where(index[None] == leaves, comes, xp.where(index[None] == comes, leaves, index[None]))
+    logs = xp.take_along_axis(logs, swap, axis=1)
+
+    slow, fast = logs[:, : n - 1 : 2], logs[:, 1::2]
+    zeta = xp.cosh((fast - slow) / 2)
+    zeta = xp.where(is_first, zeta, 2 * zeta / (1 + xp.sqrt(1 - (2 * zeta / FOLD) ** 2)))
+    pairs = xp.stack([xp.exp((slow + fast) / 2) / xp.sqrt(1 + zeta**2), zeta], axis=2)
+    new = xp.hstack([pairs.reshape(len(u), -1), xp.exp(logs[:, n - n % 2 :])])
+    is_changed = (index[None] // 2 == stays // 2) | (index[None] // 2 == comes // 2)
+    return xp.where(is_changed & xp.isfinite(gaps).any(axis=(1, 2))[:, None], new, coordinates)
 
 
 def unit_variance(a: Float[Array, " p"], b: Float[Array, " q"]) -> Float[Array, ""]:

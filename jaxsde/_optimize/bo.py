@@ -164,7 +164,7 @@ def _best_seen(state: State) -> Float[Array, " dim"]:
 def begin(
     method: Settings, dim: int, key: PRNGKeyArray, first: Float[Array, "k dim"] | None = None
 ) -> State:
-    """`first` takes the place of up to half of the hypercube, where it is not NaN.
+    """`first` takes the place of up to half of the hypercube.
 
     `method.polish`, `method.log_box` and `method.estimate` are the caller's to apply.
     """
@@ -173,7 +173,7 @@ def begin(
     start_key, loop_key = jax.random.split(key)
     start = latin_hypercube(start_key, method.n_initial, dim)
     if first is not None and (count := min(len(first), (method.n_initial + 1) // 2)):
-        start = start.at[:count].set(jnp.where(jnp.isnan(first[:count]), start[:count], first[:count]))
+        start = start.at[:count].set(first[:count])
     ones = jnp.ones(n_kernels)
     state = State(
         points=jnp.zeros((n + 1, dim)).at[: method.n_initial].set(start),
@@ -270,8 +270,15 @@ def _propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKey
     )
 
 
-def tell(method: Settings, state: State, index: Int[Array, ""], value: Any) -> State:
-    """Take the value at point `index`, weigh the kernels by their forecasts, choose the next."""
+def tell(
+    method: Settings, state: State, index: Int[Array, ""], value: Any, twin: Any = None
+) -> State:
+    """Take the value at point `index`, weigh the kernels by their forecasts, choose the next.
+
+    `twin` is another point that is known to have this value, to keep in the place of the first.
+    """
+    if twin is not None:
+        state = state._replace(points=state.points.at[index].set(twin))
     value, key = jnp.asarray(value, state.values.dtype), jax.random.fold_in(state.key, index)
     if value.shape != ():
         raise InputError(f"The objective returned shape {value.shape}. Make it return a scalar.")

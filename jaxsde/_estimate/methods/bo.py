@@ -50,10 +50,11 @@ class EnsembleBO(bo.Settings, Method):
         posed, count = problem._posed, self.n_initial + self.n_iterations
         if len(problem.lower) <= posed.powers.any():  # all is solved for
             return problem._climb_widely(None, MAX_STEPS)
-        dim, place, first = cube_of(posed) if is_guided else plain_cube(posed, self.log_box)
+        dim, place, first, tidied = cube_of(posed) if is_guided else plain_cube(posed, self.log_box)
 
         def step(index: Int[Array, ""], state: bo.State) -> bo.State:
-            return _tell(self, state, index, problem.value(place(bo.ask(state, index))))
+            unit = bo.ask(state, index)
+            return _tell(self, state, index, problem.value(place(unit)), tidied(unit))
 
         state = problem.repeat(step, _begin(self, dim, key, first), count)
         trace = _trace_of(self, state)
