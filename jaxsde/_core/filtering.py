@@ -61,7 +61,13 @@ def _kalman_filter(model: Model, series: Series, parallel: bool) -> Filtered:
 
 def filter_system(system: System, series: Series, parallel: bool = False) -> Filtered:
     record = record_of(system, series)
-    done, seen = forward(filter_step, record, parallel), record.samples.seen
+    return filtered_from(forward(filter_step, record, parallel), record, system, series, parallel)
+
+
+def filtered_from(
+    done: ForwardPass, record: Record, system: System, series: Series, parallel: bool = False
+) -> Filtered:
+    seen = record.samples.seen
     if "diffuse" in system.start:
         mean, cov, v, S, is_spent = _without_diffuse(done, record, parallel)
     else:

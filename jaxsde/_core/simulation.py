@@ -62,13 +62,14 @@ def simulate(
     plan = sampling_plan(model, n, dt, t, yerr, u)
     model = suited(model, plan)
     if isinstance(plan, Series):
-        return _explained(model, plan, key)
+        return drawn_on(model, plan, key)
     keys = jax.random.split(key, len(plan))
-    runs = [_explained(model, *pair) for pair in zip(plan, keys, strict=True)]
+    runs = [drawn_on(model, *pair) for pair in zip(plan, keys, strict=True)]
     return Simulation([run.series for run in runs], [run.states for run in runs])
 
 
-def _explained(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
+def drawn_on(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
+    """With the times, dates, gaps, errors and inputs of `plan`, to which the model is suited."""
     result = _simulate(model, plan, key)
     explained(result.states, model, plan, is_drawn=True)
     # The plan keeps its times in float64, whatever JAX's setting.
