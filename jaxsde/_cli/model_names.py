@@ -6,14 +6,17 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from jaxsde._cli import own
 from jaxsde._errors import InputError
 from jaxsde._models.entries import fill, free_entries, parts_of
-from jaxsde._models.linear import System, system_of
+from jaxsde._models.extent import shape_of_system
+from jaxsde._models.free import Free
+from jaxsde._models.linear import System
 from jaxsde._models.model import READY_MADE, Model, parameters
+from jaxsde._models.regressors import Regression
+from jaxsde._models.spectra import PowerLaw
 from jaxsde._numerics.names import numbered, words_of
 from jaxsde._reports.titles import n_orders
 
@@ -30,35 +33,56 @@ def model_names() -> str:
         count = n_orders(cls)
         return words_of(cls, "-") + ("N" if count == 1 else ",".join("PQRS"[:count]))
 
-    return ", ".join(map(spelled, _offered()))
+    return ", ".join([*map(spelled, _offered()), "flicker"])
 
 
 def references_in(text: str) -> list[str]:
     return list(filter(own.is_reference, _items(text)))
 
 
-def named_parts(text: str, fixes: Sequence[str]) -> tuple[list[Model], list[str]]:
-    """The parts of a sum, built with the `fixes` that are settings, and the other fixes."""
+def named_parts(
+    text: str, fixes: Sequence[str], others: Sequence[str] = ()
+) -> tuple[list[Model], list[str]]:
+    """The parts of a sum, built with the `fixes` that are settings, and the other fixes.
+
+    An optional parameter, such as OU's `sd`, is there if a fix or one of the `others` names it.
+    """
     items = _items(text)
     if len(items) > MAX_PARTS:
         raise InputError(f"--model takes a sum of at most {MAX_PARTS} models, not {len(items)}.")
     recipes = [recipe for item in items for recipe in _recipes(item)]
     prefixes = numbered([words_of(own.class_of(recipe.source), "_") for recipe in recipes])
+    prefixes = [f"{prefix}." if len(recipes) > 1 else "" for prefix in prefixes]
+    pairs = list(zip(prefixes, recipes, strict=True))
     settings = {
-        (f"{prefix}." if len(recipes) > 1 else "") + name: (recipe, name, default)
-        for prefix, recipe in zip(prefixes, recipes, strict=True)
+        prefix + name: (recipe, name, default)
+        for prefix, recipe in pairs
         for name, default in _settings(recipe).items()
     }
+    usual = [p + name for p, recipe in pairs for name in _names(recipe) if p + name not in settings]
+
+    def setting_named(flag: str) -> tuple[_Recipe, str, Any] | None:
+        wanted = flag.partition("=")[0]
+        matches = matching(wanted, list(settings))
+        if matching(wanted, usual):  # in ou+seasonal, psd is the OU's and makes no season drift
+            matches = [full for full in matches if not _is_ready_made(settings[full][0])]
+        return settings[only(wanted, matches)] if matches else None
+
+    for recipe, name, _ in filter(None, map(setting_named, [*fixes, *others])):
+        if _is_optional_parameter(recipe, name):
+            recipe.arguments[name] = Free()
     rest = []
     for fix in fixes:
-        wanted, _, value = fix.partition("=")
-        if not (matches := matching(wanted, list(settings))):
+        if (found := setting_named(fix)) is None or _is_optional_parameter(*found[:2]):
             rest.append(fix)
             continue
-        recipe, name, default = settings[only(wanted, matches)]
+        recipe, name, default = found
         if name in recipe.arguments:
             raise InputError(f"{name} is set twice by --fix: set it once.")
-        recipe.arguments[name] = _setting(name, value.strip(), default)
+        value = _setting(name, fix.partition("=")[2].strip(), default)
+        if name == "at" and isinstance(value, str) and _is_ready_made(recipe):
+            value = [date.strip() for date in value.strip("[]").split(",")]
+        recipe.arguments[name] = value
     return list(map(_built, recipes)), rest
 
 
@@ -79,14 +103,38 @@ def only(name: str, matches: Sequence[str]) -> str:
 def shape_without_inputs(model: Model, remedy: str) -> System:
     """The shapes of the model's system. No command has a way to give it inputs."""
     values: Any = np.ones(len(free_entries(model)))
-    system = eqx.filter_eval_shape(system_of, fill(model, values))
+    system = shape_of_system(fill(model, values))
     if system.n_inputs:
         raise InputError(f"This model takes inputs: {remedy} and pass u= in Python.")
     return system
 
 
 def _offered() -> list[type[Model]]:
-    return [cls for cls in READY_MADE.values() if not own.required_by(cls)]
+    """Those that need no inputs, and nothing that --fix cannot give."""
+
+    def is_offered(cls: type[Model]) -> bool:
+        settings = {f.name for f in dataclasses.fields(cls) if f.metadata.get("setting")}
+        return cls is not Regression and set(own.required_by(cls)) <= settings
+
+    return list(filter(is_offered, READY_MADE.values()))
+
+
+def _is_ready_made(recipe: _Recipe) -> bool:
+    return any(recipe.source is cls for cls in READY_MADE.values())
+
+
+def _is_optional_parameter(recipe: _Recipe, name: str) -> bool:
+    """Of the names in `_settings`."""
+    fields = dataclasses.fields(recipe.source) if _is_ready_made(recipe) else ()
+    return any(
+        f.name == name and not (f.metadata.get("static") or f.metadata.get("setting"))
+        for f in fields
+    )
+
+
+def _names(recipe: _Recipe) -> list[str]:
+    is_instance = isinstance(recipe.source, Model)
+    return list(parameters(recipe.source) if is_instance else own.arguments_of(recipe.source))
 
 
 def _items(text: str) -> list[str]:
@@ -95,6 +143,8 @@ def _items(text: str) -> list[str]:
 
 def _ready_made(name: str) -> _Recipe | None:
     word = re.sub(r"[\s_()-]", "", name.lower())
+    if word == "flicker":
+        return _Recipe(PowerLaw, {"exponent": 1.0})
     for cls in _offered():
         pattern = cls.__name__.lower() + ",".join([r"(\d{1,9})"] * n_orders(cls))
         if match := re.fullmatch(pattern, word):
@@ -112,6 +162,8 @@ def _recipes(item: str) -> list[_Recipe]:
         return [_Recipe(source, {}) for source in sources]
     if recipe := _ready_made(item):
         return [recipe]
+    if item.strip().lower() == "regression":
+        raise InputError("This model takes inputs: use jaxsde.fit and pass u= in Python.")
     raise InputError(
         f"There is no model {item!r:.40}: use {model_names()}, FILE.py:CLASS for your own, or a "
         "sum like car2+random-walk."
@@ -165,8 +217,9 @@ def _built(recipe: _Recipe) -> Model:
     if isinstance(recipe.source, Model):
         return recipe.source
     if missing := [n for n in own.required_by(recipe.source) if n not in recipe.arguments]:
+        other_way = "" if _is_ready_made(recipe) else ", or name an instance in place of the class"
         raise InputError(
-            f"{recipe.source.__name__} needs {', '.join(missing)}: give --fix {missing[0]}=VALUE, "
-            "or name an instance in place of the class."
+            f"{recipe.source.__name__} needs {', '.join(missing)}: give --fix {missing[0]}=VALUE"
+            f"{other_way}."
         )
     return recipe.source(**recipe.arguments)

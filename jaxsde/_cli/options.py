@@ -24,13 +24,20 @@ MAX_SEED = 2**63 - 1
 
 
 def parse_model(
-    name: str, fixes: Sequence[str] = (), frees: Sequence[str] = (), *, has_errors: bool = False
+    name: str,
+    fixes: Sequence[str] = (),
+    frees: Sequence[str] = (),
+    *,
+    starts: Sequence[str] = (),
+    mentions: Sequence[str] = (),
+    has_errors: bool = False,
 ) -> Model:
     """The model of `--model name`, with each `--fix NAME=VALUE` and `--free NAME[=LOW:HIGH]`.
 
     With `has_errors`, the samples bring their own noise, so `obs_var` is 0 unless it is freed.
+    `starts` are the texts of `--start`, and `mentions` those of any other flag with parameters.
     """
-    parts, fixes = named_parts(name, fixes)
+    parts, fixes = named_parts(name, fixes, [*frees, *starts, *mentions])
     template = _joined(parts)
     fixed = [pair for text in fixes for pair in _fixed_entries(template, text)]
     freed = [pair for text in frees for pair in _freed_entries(template, text)]
@@ -47,7 +54,7 @@ def parse_model(
     model = _with_entries(template, dict.fromkeys(noises, 0.0) | dict(fixed + freed))
     if idle := [entry for entry, _ in freed if not is_free(named_entries(model)[entry])]:
         raise InputError(f"The data cannot tell {idle[0]} from the rest of this sum: leave it out.")
-    return model
+    return _with_starts(model, starts) if starts else model
 
 
 def own_method(reference: str) -> Method:
@@ -79,13 +86,24 @@ def _joined(parts: Sequence[Model]) -> Model:
     return parts[0] if len(parts) == 1 else Sum(parts)
 
 
-def _fixed_entries(model: Model, text: str) -> list[tuple[str, float]]:
+def _with_starts(model: Model, texts: Sequence[str]) -> Model:
+    free, started = free_entries(model), {}
+    for name, value in (pair for text in texts for pair in _fixed_entries(model, text, "--start")):
+        if name not in free:
+            raise InputError(f"{name} is not estimated, so it takes no --start: leave that out.")
+        if name in started:
+            raise InputError(f"{name} is set twice by --start: set it once.")
+        started[name] = Free(free[name].lower, free[name].upper, value, free[name].prior)
+    return _with_entries(model, started)
+
+
+def _fixed_entries(model: Model, text: str, flag: str = "--fix") -> list[tuple[str, float]]:
     name, _, values = text.partition("=")
     entries = _entries_named(model, name)
     numbers = [_number(value) for value in re.sub(r"[][]", "", values).split(",")]
     if len(numbers) != len(entries) or not all(map(math.isfinite, numbers)):
         example = ",".join(["0.5"] * len(entries))
-        raise InputError(f"--fix takes NAME=VALUE, such as {name}={example}, not {text!r:.60}.")
+        raise InputError(f"{flag} takes NAME=VALUE, such as {name}={example}, not {text!r:.60}.")
     return list(zip(entries, numbers, strict=True))
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from jaxsde._cli import own, tables
 from jaxsde._cli.options import MAX_SEED, whole_number
 from jaxsde._cli.terminal import tell
-from jaxsde._core.simulation import simulate
+from jaxsde._core.simulation import drawn_on, sampling_plan
 from jaxsde._errors import InputError
+from jaxsde._models.extent import suited
+from jaxsde._models.series import Series
 from jaxsde._reading import parse_times
 from jaxsde._saving.atomic import check_outputs
 from jaxsde._saving.models import Saved
@@ -34,9 +36,10 @@ def run(arguments: argparse.Namespace) -> int:
     saved = tables.load(arguments.model, arguments.own)
     check_outputs([arguments.output], [arguments.model, *own.files()])
     plan = _plan(saved, arguments)
+    model = suited(saved.model, plan)
     if saved.time_origin:
         tell(f"Times are in {saved.time_unit} since {saved.time_origin}.")
-    series = jax.device_get(simulate(saved.model, jax.random.key(arguments.seed), **plan).series)
+    series = jax.device_get(drawn_on(model, plan, jax.random.key(arguments.seed)).series)
     y = series.y.reshape(len(series.y), -1).T
     names = ["value"] if len(y) == 1 else [f"value_{i + 1}" for i in range(len(y))]
     # The unit in the name lets the reader find it again.
@@ -45,7 +48,14 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _plan(saved: Saved, arguments: argparse.Namespace) -> dict:
+def _plan(saved: Saved, arguments: argparse.Namespace) -> Series:
+    times = dict.fromkeys(("n", "dt", "t", "yerr", "u")) | _times(saved, arguments)
+    plan = sampling_plan(saved.model, **times)
+    assert isinstance(plan, Series)
+    return tables.on_saved_axis(plan, saved)
+
+
+def _times(saved: Saved, arguments: argparse.Namespace) -> dict:
     if arguments.at and arguments.dt:
         raise InputError("Give either --at or --dt, not both.")
     if arguments.at:

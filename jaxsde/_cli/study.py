@@ -139,10 +139,12 @@ def _saved_models(arguments: argparse.Namespace) -> tuple[Model, Model]:
 def _named_models(arguments: argparse.Namespace) -> tuple[Model, Model]:
     if arguments.own:
         raise InputError("--own names the class of a saved model: give that file as --model.")
-    free = parse_model(arguments.model, arguments.fix, arguments.free)
+    free = parse_model(arguments.model, arguments.fix, arguments.free, mentions=arguments.truth)
     shape_without_inputs(free, "use jaxsde.monte_carlo")
     try:
-        truth = parse_model(arguments.model, arguments.fix + arguments.truth)
+        truth = parse_model(
+            arguments.model, arguments.fix + arguments.truth, mentions=arguments.free
+        )
     except InputError as error:
         raise InputError(
             str(error).replace("--fix", "--truth").replace("--free", "--fix")

@@ -14,6 +14,8 @@ from jaxsde._cli.terminal import show
 from jaxsde._errors import InputError
 from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._models.model import Model
+from jaxsde._models.series import Series, with_origin
+from jaxsde._reading.times import Axis, origin_of_axis
 from jaxsde._saving.atomic import csv_text, write_atomically
 from jaxsde._saving.models import Saved, read_saved
 
@@ -61,6 +63,12 @@ def load(path: str, references: Sequence[str]) -> Saved:
     saved = read_saved(path, [own.named(reference, Model) for reference in references], "--own")
     shape_without_inputs(saved.model, "use jaxsde.load_model")
     return saved
+
+
+def on_saved_axis(series: Series, saved: Saved) -> Series:
+    """Plain times count from the fitted record's first date, as its trends and steps do."""
+    unit = saved.time_unit if saved.time_origin else None
+    return with_origin(series, origin_of_axis(Axis(np.zeros(0), unit, saved.time_origin)))
 
 
 def tidied(t: np.ndarray) -> np.ndarray:

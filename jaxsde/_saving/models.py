@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._models.entries import require_values
+from jaxsde._models.extent import shape_of_system
 from jaxsde._models.free import has_free, is_free, shape_of
+from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import READY_MADE, Model, parameters, replace
 from jaxsde._models.sum import Sum
 from jaxsde._reading import parse_times
@@ -22,6 +24,7 @@ FORMAT = "jaxsde-model"
 FORMAT_VERSION = 1
 MAX_BYTES = 2**24
 MAX_PARTS = 64
+_WRITTEN_AS_NULL = {"B", "D", "initial_mean", "initial_cov"}  # in files of the first release
 
 _Template = type[Model] | Model
 
@@ -103,8 +106,12 @@ def model_to_json(model: Model) -> dict[str, Any]:
     values = {name: np.asarray(value, float) for name, value in parameters(model).items()}
     if bad := [name for name, value in values.items() if not np.isfinite(value).all()]:
         raise InputError(f"{', '.join(bad)} of this model is not finite: check the fit's status.")
+    if type(model) is LinearSDE and model.D is not None and shape_of_system(model).signals:
+        raise InputError("A file cannot hold the trend, season or step of sde(): save its model.")
     name = type(model).__name__
     is_built_in = is_ready_made(model)
+    if lost := set(_arrays_in(model, vars(model))) & _public_fields(model) - {*settings_of(model)}:
+        raise InputError(f"{min(lost)} of this model is not finite: check the fit's status.")
     if is_built_in:
         type(model)(**values, **settings_of(model))  # refuses a batch, which would not load
     described: dict[str, Any] = {"kind": name} if is_built_in else {"kind": "own", "class": name}
@@ -119,8 +126,26 @@ def is_ready_made(model: Model) -> bool:
 
 def settings_of(model: Model) -> dict[str, Any]:
     """The fields that are not parameters, where JSON holds them exactly."""
-    names = _public_fields(model) - parameters(model).keys()
-    return {name: getattr(model, name) for name in sorted(names) if _is_plain(getattr(model, name))}
+    names, optional = _public_fields(model) - parameters(model).keys(), _optional_fields(model)
+    values = {name: getattr(model, name) for name in sorted(names)}
+    values |= {n: _tupled(np.asarray(values[n], float).tolist()) for n in _arrays_in(model, values)}
+    return {
+        name: value
+        for name, value in values.items()
+        if _is_plain(value) and not (value is None and name in optional)
+    }
+
+
+def _optional_fields(template: _Template) -> set[str]:
+    """Those of ready-made classes are left out if None, so that a new one changes no file."""
+    bases = [base for base in _class_of(template).__mro__ if base in READY_MADE.values()]
+    return {name for base in bases for name in _public_fields(base)} - _WRITTEN_AS_NULL
+
+
+def _arrays_in(template: _Template, fields: dict[str, Any]) -> list[str]:
+    """The settings that hold numbers, such as the times of steps."""
+    declared = (f.name for f in dataclasses.fields(template) if f.metadata.get("setting"))
+    return [name for name in declared if fields.get(name) is not None]
 
 
 def _public_fields(template: _Template) -> set[str]:
@@ -209,7 +234,8 @@ def _own_model(template: _Template, fields: dict[str, Any], flag: str | None) ->
     for field, value in parameters(instance).items():
         if field in fields and not is_free(value) and shape_of(value) != np.shape(fields[field]):
             raise InputError(f"{field} has another shape in this {name}; pass one like the saved.")
-    model = replace(instance, fields)
+    arrays = {name: _numbers(fields[name], name) for name in _arrays_in(instance, fields)}
+    model = replace(instance, fields | arrays)
     Model.__check_init__(model)
     return model
 
@@ -219,7 +245,7 @@ def _instance_of(cls: type[Model], fields: dict[str, Any], flag: str | None) -> 
     how = how or "pass an instance of it"
     remedy = f"{cls.__name__} cannot be built from the saved fields alone; {how}."
     # A default might silently differ from the function or object that the saved model had.
-    if _public_fields(cls) - fields.keys():
+    if _public_fields(cls) - fields.keys() - _optional_fields(cls):
         raise InputError(remedy)
     try:
         return cls(**fields)
