@@ -1,9 +1,11 @@
 """Fit continuous-time linear stochastic systems to noisy samples."""
 
+from jaxsde._core.allan import allan_deviation
 from jaxsde._core.discretization import StateSpace, discretize, state_space
 from jaxsde._core.filtering import Filtered, kalman_filter
+from jaxsde._core.leave_one_out import LeftOut, leave_one_out
 from jaxsde._core.likelihood import log_likelihood
-from jaxsde._core.prediction import Prediction, predict, sample_states
+from jaxsde._core.prediction import Prediction, predict, predict_parts, sample_states
 from jaxsde._core.simulation import Simulation, simulate
 from jaxsde._core.smoothing import Smoothed, smooth
 from jaxsde._errors import InputError
@@ -24,7 +26,9 @@ from jaxsde._models.spectra import Matern, Oscillator, PowerLaw
 from jaxsde._optimize.maximize import Maximum, maximize
 from jaxsde._reading import Reading, read_series
 from jaxsde._reading.datasets import load_dataset
+from jaxsde._reports.kalibr import save_kalibr
 from jaxsde._reports.plots import plot
+from jaxsde._reports.sensors import SensorNoise, sensor_noise
 from jaxsde._reports.summary import summary
 from jaxsde._saving.models import load_model, save_model
 from jaxsde._study.monte_carlo import monte_carlo
@@ -56,6 +60,7 @@ __all__ = [
     "InputError",
     "IntegratedRandomWalk",
     "Interval",
+    "LeftOut",
     "LinearSDE",
     "Matern",
     "Maximum",
@@ -77,6 +82,7 @@ __all__ = [
     "Scenario",
     "Seasonal",
     "Selection",
+    "SensorNoise",
     "Series",
     "Simulation",
     "Smoothed",
@@ -86,6 +92,7 @@ __all__ = [
     "Steps",
     "Trend",
     "WhiteNoise",
+    "allan_deviation",
     "bootstrap",
     "crlb",
     "derived_values",
@@ -94,6 +101,7 @@ __all__ = [
     "fit",
     "intervals",
     "kalman_filter",
+    "leave_one_out",
     "load_dataset",
     "load_model",
     "log_likelihood",
@@ -104,12 +112,15 @@ __all__ = [
     "paper_scenarios",
     "plot",
     "predict",
+    "predict_parts",
     "profile",
     "read_series",
     "sample_posterior",
     "sample_states",
+    "save_kalibr",
     "save_model",
     "select",
+    "sensor_noise",
     "simulate",
     "smooth",
     "state_space",

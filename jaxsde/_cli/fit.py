@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsde._cli import own
+from jaxsde._cli import own, sensor
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
 from jaxsde._cli.model_names import model_names, references_in, shape_without_inputs
 from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
@@ -17,10 +17,10 @@ from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit, prepare
 from jaxsde._estimate.methods.bo import EnsembleBO
 from jaxsde._estimate.methods.em import EM
-from jaxsde._estimate.methods.mle import MLE
+from jaxsde._estimate.methods.mle import MLE, REML
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, Status, require_estimate
-from jaxsde._models.entries import free_entries, named_entries
+from jaxsde._models.entries import free_entries, named_entries, parts_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series
 from jaxsde._reading import Reading
@@ -43,7 +43,7 @@ from jaxsde._trust.selection import Selection, select
 FORMAT_VERSION = 1
 LEVEL = 0.95
 AUTO_MODELS = ("white-noise", "random-walk", "ou", "car2", "carma2,1")
-_METHODS = {"mle": MLE, "bo": EnsembleBO, "em": EM}
+_METHODS = {"mle": MLE, "reml": REML, "bo": EnsembleBO, "em": EM}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,11 +70,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="estimate a parameter, within bounds; with --error, obs_var is 0 unless freed",
     )
     group.add_argument(
+        "--start",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="where the first climb begins in a parameter; may be repeated",
+    )
+    group.add_argument(
+        "--starts",
+        metavar="N",
+        type=whole_number(1, 10_000),
+        help="how many starts mle or reml climbs from (default: chosen for the model)",
+    )
+    group.add_argument(
         "--method",
         type=_method_name,
         default="mle",
-        help="mle (quasi-Newton, the default), bo (ensemble Bayesian optimisation), em, or "
-        "FILE.py:CLASS for your own",
+        help="mle (quasi-Newton, the default), reml (its restricted form), bo (ensemble Bayesian "
+        "optimisation), em, or FILE.py:CLASS for your own",
     )
     group.add_argument(
         "--seed",
@@ -94,18 +107,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object, not the summary")
     group.add_argument("--plot", metavar="FILE", help="write a sheet of plots: png, pdf or svg")
     group.add_argument("--save", metavar="FILE", help="write the model, for predict and simulate")
+    sensor.add_arguments(group)
     add_progress_arguments(group)
 
 
 def run(arguments: argparse.Namespace) -> int:
     candidates = _candidates(arguments)
-    name = arguments.method
-    method = _METHODS[name]() if name in _METHODS else own_method(name)
-    check_outputs([arguments.plot, arguments.save], [*input_files(arguments), *own.files()])
+    method = _method(arguments.method, arguments.starts)
+    outputs = [arguments.plot, arguments.save, arguments.kalibr]
+    check_outputs(outputs, [*input_files(arguments), *own.files()])
     if arguments.plot:
         image_format(arguments.plot)
     reading = read_input(arguments)
     tell_how_read(reading)
+    _require_dates(candidates, reading)
+    sensor.check(arguments, reading)
 
     result, selection = _estimate(candidates, reading.series, method, arguments)
     require_estimate(result)
@@ -115,13 +131,36 @@ def run(arguments: argparse.Namespace) -> int:
 
     # Files first, so that a reader that leaves early does not cost them.
     _write_files(findings, reading, arguments)
+    noise = sensor.measured(result, reading, arguments)
+    if noise and arguments.kalibr:
+        sensor.write(noise, arguments.kalibr)
     if arguments.json:
         document = _document(findings, reading, selection, arguments)
+        document |= {"sensor": sensor.to_json(noise)} if noise else {}
         show(json.dumps(strict_json(document), indent=2, allow_nan=False) + "\n")
     else:
         comparison = f"{describe_selection(selection)}\n\n" if selection else ""
         show(f"{comparison}{describe(findings, reading.time_unit)}\n")
+        if noise:
+            show(f"\n{noise}\n")
     return 0
+
+
+def _method(name: str, n_starts: int | None) -> Method:
+    if n_starts is None:
+        return _METHODS[name]() if name in _METHODS else own_method(name)
+    if name not in ("mle", "reml"):
+        raise InputError("--starts is for --method mle or reml: leave it out.")
+    return _METHODS[name](n_starts=n_starts)
+
+
+def _require_dates(candidates: dict[str, Model], reading: Reading) -> None:
+    """On numbers with a unit, a date would count from 1970."""
+    parts = [vars(part) for model in candidates.values() for part in parts_of(model).values()]
+    if not reading.time_origin and any(own.get("in_days") or own.get("epoch") for own in parts):
+        raise InputError(
+            "The model has a date, but the file has none: give at or origin as numbers."
+        )
 
 
 def _method_name(text: str) -> str:
@@ -138,11 +177,15 @@ def _method_name(text: str) -> str:
 def _candidates(arguments: argparse.Namespace) -> dict[str, Model]:
     fixes, frees, has_errors = arguments.fix, arguments.free, arguments.error is not None
     if arguments.model.lower() != "auto":
-        model = parse_model(arguments.model, fixes, frees, has_errors=has_errors)
+        model = parse_model(
+            arguments.model, fixes, frees, starts=arguments.start, has_errors=has_errors
+        )
         is_own = bool(references_in(arguments.model))
         if is_own and shape_without_inputs(model, "use jaxsde.fit").n_outputs > 1:
             raise InputError("This model has several outputs: use jaxsde.fit in Python.")
         return {arguments.model: model}
+    if arguments.start:
+        raise InputError("With --model auto there is no parameter to --start: name one --model.")
     named = {text.partition("=")[0].strip().lower() for text in fixes + frees}
     if named - {"obs_var", "mean"}:
         raise InputError("With --model auto only obs_var and mean can be set: name one --model.")
@@ -210,7 +253,7 @@ def _document(
         "model": selection.name if selection else arguments.model,
         "method": arguments.method,
         "seed": arguments.seed,
-        **findings_to_json(findings),
+        **findings_to_json(findings, reading.time_unit),
         "input": {"n_rows": len(y), "n_missing": np.isnan(y).sum(), **read},
     }
     if selection:

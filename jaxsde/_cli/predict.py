@@ -8,13 +8,19 @@ import numpy as np
 from jaxsde._cli import own, tables
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
 from jaxsde._cli.terminal import tell, warn
-from jaxsde._core.discretization import state_space
-from jaxsde._core.prediction import predict
+from jaxsde._core.prediction import predictions
 from jaxsde._errors import InputError
+from jaxsde._models.entries import parts_of
+from jaxsde._models.extent import shape_of_system, suited
+from jaxsde._models.linear import system_of
+from jaxsde._models.series import Series
+from jaxsde._numerics.compiled import compiled
 from jaxsde._reading import Reading, parse_times
 from jaxsde._reports.findings import typical_step
 from jaxsde._saving.atomic import check_outputs
 from jaxsde._saving.models import Saved
+
+_system_of = compiled(system_of)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="STEP",
         type=tables.positive_number,
         help="the step of --steps (default: the file's median step; for bursts, its mean)",
+    )
+    parser.add_argument(
+        "--parts", action="store_true", help="add each part of a sum, with its sd, and the mean"
     )
     add_input_arguments(parser)
     parser.epilog = "With neither --steps nor --at, it smooths the file's own rows and fills gaps."
@@ -42,19 +51,45 @@ def run(arguments: argparse.Namespace) -> int:
     if reading.time_unit and not saved.time_unit:
         warn(f"The model names no unit of time, so it is taken to be in {reading.time_unit}.")
 
-    noise = np.asarray(state_space(saved.model, 0.0).R)
+    series = _series(saved, reading)
+    noise = np.asarray(_system_of(suited(saved.model, series)).obs_var)
     if len(noise) > 1:
         raise InputError("This model has several outputs: use jaxsde.predict in Python.")
     t = _times(reading, arguments)
     time_columns = _time_columns(t, reading)
-    signal = jax.device_get(predict(saved.model, reading.series, t))
+    signal, parts = predictions(saved.model, series, t, by_part=arguments.parts)
+    signal = jax.device_get(signal)
     columns = [
         (reading.value_column, signal.mean),
         ("sd", np.sqrt(signal.cov)),
-        ("measurement_sd", np.sqrt(signal.cov + noise[0, 0])),
+        ("measurement_sd", np.sqrt(signal.cov + noise[0])),
     ]
+    for place, (name, part) in enumerate(parts.items(), 1):
+        columns.append((name, np.asarray(part.mean)))
+        if place < len(parts):  # the last is the mean
+            columns.append((f"{name}_sd", np.sqrt(np.asarray(part.cov))))
     tables.write_table(time_columns + columns, arguments.output)
     return 0
+
+
+def _series(saved: Saved, reading: Reading) -> Series:
+    """Trends, seasons and steps need the file's time 0 to be tied to the fitted record's."""
+    timed = [part for part in parts_of(saved.model).values() if shape_of_system(part).signals]
+    if not timed:
+        return reading.series
+    if reading.time_origin is None:
+        if saved.time_origin:
+            warn(
+                f"The file has no dates, so its times are taken to count from {saved.time_origin}."
+            )
+        return tables.on_saved_axis(reading.series, saved)
+    is_dated = all(vars(part).get("epoch") or vars(part).get("in_days") for part in timed)
+    if not (saved.time_origin or is_dated):
+        raise InputError(
+            "The file has dates, but the model's trends, seasons and steps are at plain times: "
+            "give the file the times of the fitted record, or fit again with dates."
+        )
+    return reading.series
 
 
 def _check_units(saved: Saved, reading: Reading, arguments: argparse.Namespace) -> None:

@@ -1,24 +1,28 @@
 """The signal and the state at any times, given the data."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._core.asked_times import merged
 from jaxsde._core.evidence import moments
-from jaxsde._core.known import known_of, loadings, offset
+from jaxsde._core.known import known_at, known_of, loadings, offset, on_axis
 from jaxsde._core.refusals import explained
 from jaxsde._core.smoothing import chain_of
-from jaxsde._models.entries import require_values
+from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.extent import suited
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
+from jaxsde._models.named import WhiteNoise
 from jaxsde._models.series import Series, require_one
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_key
+from jaxsde._numerics.names import words_of
 
 
 class Prediction(eqx.Module):
@@ -46,12 +50,45 @@ def predict(model: Model, series: Series, t: Any, u: Any = None) -> Prediction:
         >>> print(f"{far.mean[0]:.0f} {far.cov[0]:.0f}")
         920 17000
     """
+    return predictions(model, series, t, u, by_part=False)[0]
+
+
+def predict_parts(model: Model, series: Series, t: Any, u: Any = None) -> dict[str, Prediction]:
+    """What each part of a sum adds to the signal, by the part's name, and the constant "mean".
+
+    Their means add up to that of `predict`, whose arguments these are. Parameters count as known,
+    so a trend or a fixed season has no variance. Parts that the data cannot tell apart, such as
+    the levels of two random walks, have an infinite one. `WhiteNoise` has no signal, and no entry.
+
+    Examples:
+        >>> model = jaxsde.Trend(-2.8, origin=1920) + jaxsde.OU(1.0, 4e4, 3e3, mean=920.0)
+        >>> parts = jaxsde.predict_parts(model, jaxsde.load_dataset("nile"), [2020.0])
+        >>> print({name: round(float(part.mean[0])) for name, part in parts.items()})
+        {'trend': -280, 'ou': 0, 'mean': 920}
+    """
+    return predictions(model, series, t, u, by_part=True)[1]
+
+
+def predictions(
+    model: Model, series: Series, t: Any, u: Any = None, *, by_part: bool
+) -> tuple[Prediction, dict[str, Prediction]]:
+    """The whole and its parts, from one program."""
     require_values(model)
     model = suited(model, require_one(series))
     filled, rows = merged(model, series, t, u)
-    result = _predict(model, filled, rows)
-    explained(result.mean, model, filled)
-    return result
+    whole, *parts = _predict(model, filled, rows, by_part)
+    explained(whole.mean, model, filled)
+    names = list(signal_parts(model))
+    names.append("overall_mean" if "mean" in names else "mean")
+    return whole, dict(zip(names, parts, strict=by_part))
+
+
+def signal_parts(model: Model) -> dict[str, Model]:
+    return {
+        prefix.removesuffix(".") or words_of(type(part), "_"): part
+        for prefix, part in parts_of(model).items()
+        if type(part) is not WhiteNoise
+    }
 
 
 def sample_states(
@@ -70,18 +107,38 @@ def sample_states(
 
 
 @compiled
-def _predict(model: Model, series: Series, rows: Int[Array, " n"]) -> Prediction:
+def _predict(
+    model: Model, series: Series, rows: Int[Array, " n"], by_part: bool
+) -> list[Prediction]:
+    """The whole, and then each of its `signal_parts` and its mean."""
     system = system_of(model)
     chain = chain_of(system, series)
     laws = jax.tree.map(lambda x: x[rows], chain.laws()[0])
     known = known_of(system, series)
     known = None if known is None else jnp.asarray(known)[:, rows]
     H = loadings(system, known, len(rows))
-    mean, cov = map(chain.if_sound, jax.vmap(moments, (0, None, 0))(laws, chain.diffuse, H))
-    mean += offset(system, known)
-    if series.y.ndim == 1:
-        return Prediction(mean[:, 0], jnp.maximum(cov[:, 0, 0], 0))
-    return Prediction(mean, cov)
+
+    def shown(H: Float[Array, "n outputs d"] | None, shift: Array) -> Prediction:
+        m = system.n_outputs
+        mean, cov = jnp.zeros((len(rows), m)), jnp.zeros((len(rows), m, m))
+        if H is not None:
+            mean, cov = jax.vmap(moments, (0, None, 0))(laws, chain.diffuse, H)
+        mean, cov = chain.if_sound(mean + shift), chain.if_sound(cov)
+        if series.y.ndim == 1:
+            return Prediction(mean[:, 0], jnp.maximum(cov[:, 0, 0], 0))
+        return Prediction(mean, cov)
+
+    found, first, index = [shown(H, offset(system, known))], 0, np.arange(len(system.F))
+    for part in signal_parts(model).values() if by_part else ():
+        own = system_of(part)
+        own = dataclasses.replace(own, mean=jnp.zeros_like(own.mean))
+        given = known_at(*on_axis(own, series), series.u if own.n_inputs else None)
+        shift = offset(own, None if given is None else jnp.asarray(given)[:, rows])
+        last = first + len(own.F) * part.has_state
+        is_own = ((first <= index) & (index < last))[None, None]
+        found.append(shown(jnp.where(is_own, H, 0) if part.has_state else None, shift))
+        first = last
+    return [*found, shown(None, system.mean[None])] if by_part else found
 
 
 @compiled

@@ -7,15 +7,22 @@ import jax
 import numpy as np
 
 from jaxsde._core.discretization import discretize
-from jaxsde._estimate.result import FitResult, Status
+from jaxsde._estimate.problem import MAX_STEPS, TOLERANCE, surface_of
+from jaxsde._estimate.result import FitResult, Status, summit_of
 from jaxsde._estimate.surface import log_prior
 from jaxsde._models.entries import fill, free_entries, free_values, named_parameters
+from jaxsde._models.extent import suited
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, as_list
 from jaxsde._numerics.compiled import compile_ahead
+from jaxsde._optimize.quasi_newton import Stop
+from jaxsde._reports.rivals import Rival, rivals_of
+from jaxsde._reports.settings import settings_in, slopes_per_year
+from jaxsde._reports.times import date_at
 from jaxsde._reports.traces import values_of
 from jaxsde._trust.derived import derived_values
 from jaxsde._trust.diagnostics import Check, diagnose
+from jaxsde._trust.events import Event, find_events
 from jaxsde._trust.intervals import Interval
 
 _BURSTY = 2  # the mean step over the median; 1.44 at random times, and 1.4 on weekdays
@@ -29,6 +36,14 @@ class Uncertainty(NamedTuple):
     corrected: Model | None = None  # by the bootstrap
 
 
+class Alone(NamedTuple):
+    """The objective that a method reached by itself, and what a polish added or would add."""
+
+    value: float
+    rise: float
+    is_polished: bool
+
+
 class Findings(NamedTuple):
     result: FitResult
     uncertainty: Uncertainty
@@ -38,7 +53,9 @@ class Findings(NamedTuple):
     A: np.ndarray
     Q: np.ndarray
     step_kind: str = "median"
-    before_polish: tuple[float, float] | None = None
+    before_polish: Alone | None = None
+    rivals: tuple[Rival, ...] = ()
+    events: tuple[Event, ...] = ()
 
 
 class Step(NamedTuple):
@@ -48,7 +65,7 @@ class Step(NamedTuple):
 
 def prepare_findings(free: Model, series: Data) -> None:
     """Begin to compile what the findings of this fit will need, while the fit itself compiles."""
-    model = fill(free, np.ones(len(free_entries(free))))
+    model = fill(suited(free, series), np.ones(len(free_entries(free))))
     compile_ahead(lambda: diagnose(model, series))
     compile_ahead(lambda: discretize(model, 1.0))
     compile_ahead(lambda: derived_values(model))
@@ -61,7 +78,13 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
     )
     A, Q = jax.device_get(discretize(result.model, dt))
     checks = diagnose(result.model, result.series)
-    return Findings(result, uncertainty, checks, dt, is_even, A, Q, kind, _before_polish(result))
+    more = _before_polish(result), rivals_of(result, uncertainty.intervals), find_events(result)
+    return Findings(result, uncertainty, checks, dt, is_even, A, Q, kind, *more)
+
+
+def is_restricted(result: FitResult) -> bool:
+    """Whether what was maximised, and is profiled, is the restricted likelihood."""
+    return summit_of(result).restriction is not None
 
 
 def typical_step(data: Data) -> Step:
@@ -83,42 +106,72 @@ def typical_step(data: Data) -> Step:
     return Step(median, "median")
 
 
-def _before_polish(result: FitResult) -> tuple[float, float] | None:
-    """The objective that a polished method reached by itself, and what the polish added."""
-    values = values_of(jax.device_get(result.trace))
-    if values is None or not getattr(result.method, "polish", False):
+def _before_polish(result: FitResult) -> Alone | None:
+    values, polish = values_of(jax.device_get(result.trace)), getattr(result.method, "polish", None)
+    if values is None or polish is None:
         return None
-    alone = values[np.isfinite(values)].max(initial=-np.inf)
-    final = log_prior(result.free, free_values(result.model, result.free)) + (
-        result.log_likelihood
-        if result.objective is None
-        else result.objective(result.model, result.series)
-    )
-    return float(alone), float(final) - float(alone)
+    final = _objective_of(result)
+    if polish:
+        alone = float(values[np.isfinite(values)].max(initial=-np.inf))
+        return Alone(alone, final - alone, True)
+    if result.objective is not None:  # which may have no gradient
+        return Alone(final, math.nan, False)
+    summit = jax.device_get(summit_of(result))
+    with np.errstate(all="ignore"):
+        top = surface_of(summit, result.series).climb(summit.z, Stop(MAX_STEPS, TOLERANCE))
+    return Alone(final, float(top.value) - final, False)
 
 
-def findings_to_json(findings: Findings) -> dict[str, Any]:
+def _objective_of(result: FitResult) -> float:
+    """What the search maximised, at the estimate."""
+    if is_restricted(result):
+        summit = jax.device_get(summit_of(result))
+        return float(surface_of(summit, result.series).value(summit.z))
+    prior = log_prior(result.free, free_values(result.model, result.free))
+    if result.objective is None:
+        return float(prior) + float(result.log_likelihood)
+    return float(prior) + float(result.objective(result.model, result.series))
+
+
+def findings_to_json(findings: Findings, time_unit: str | None = None) -> dict[str, Any]:
     result, (intervals, method, level, corrected) = findings.result, findings.uncertainty
+    alone, many = findings.before_polish, as_list(result.series)
+
+    def listed(found: dict[str, Interval]) -> dict[str, Any]:
+        names = "estimate", "standard_error", "lower", "upper", "note"
+        return {name: _fields(interval, *names) for name, interval in found.items()}
+
     return {
         "status": Status(int(result.status)).name.lower(),
         "message": result.message,
         "log_likelihood": result.log_likelihood,
         "n_observations": result.n_observations,
         "n_evals": result.n_evals,
+        "n_starts": result.peaks.n_starts,
+        "n_starts_at_best": result.peaks.n_reached,
+        "other_peaks": [
+            _fields(rival, "depth", "values", "differing") for rival in findings.rivals
+        ],
+        **({} if alone is None else {"before_polish": alone.value}),
+        **({"restricted_log_likelihood": _objective_of(result)} if is_restricted(result) else {}),
         "parameters": named_parameters(result.model),
+        "settings": settings_in(result),
         "free": result.names,
         "standard_errors": named_parameters(result.standard_errors),
         "derived": {name: i.estimate for name, i in intervals.items() if name not in result.names},
         "interval_method": method,
         "interval_level": level,
-        "intervals": {
-            name: _fields(interval, "estimate", "standard_error", "lower", "upper", "note")
-            for name, interval in intervals.items()
-        },
+        "intervals": listed(intervals),
+        "per_year": listed(slopes_per_year(result, intervals, time_unit)),
         **({} if corrected is None else {"bias_corrected": named_parameters(corrected)}),
         "checks": [
             _fields(check, "name", "statistic", "p_value", "passed", "message")
             for check in findings.checks
+        ],
+        "events": [
+            _fields(event, "kind", "time", "size", "standard_error")
+            | {"date": date_at(many[event.series], event.time)}
+            for event in findings.events
         ],
         "dt": findings.dt,
         "evenly_spaced": findings.is_even,

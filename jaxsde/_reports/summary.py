@@ -4,6 +4,7 @@ import math
 import re
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,9 +13,14 @@ from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.result import FitResult, has_estimate, require_single, summit_of
 from jaxsde._models.entries import free_entries, named_entries, parts_of
 from jaxsde._models.series import as_list
-from jaxsde._reports.findings import Findings, Uncertainty, examine
+from jaxsde._models.spectra import Oscillator, PowerLaw
+from jaxsde._reports.findings import Findings, Uncertainty, examine, is_restricted
+from jaxsde._reports.rivals import Rival
+from jaxsde._reports.settings import sentences_on_settings, slopes_per_year
+from jaxsde._reports.times import date_at, time_text
 from jaxsde._reports.titles import model_title
 from jaxsde._trust.diagnostics import Check
+from jaxsde._trust.events import MOST_EVENTS, Event
 from jaxsde._trust.intervals import Interval, intervals
 from jaxsde._trust.selection import Selection
 
@@ -22,6 +28,8 @@ WIDTH = 100
 _DIGITS = 5
 _MOST_STATES_SHOWN = 8
 _MOST_FIXED_SHOWN = 24
+_MOST_DIFFERENCES_SHOWN = 3
+_WHOLE_WORDS: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
 _INTERVAL_NAMES = {
     "profile": "from the profile likelihood",
     "wald": "Wald's, from the curvature",
@@ -57,12 +65,14 @@ def summary(
 
 def describe(findings: Findings, time_unit: str | None) -> str:
     sections = (
-        _heading(findings) + _oscillations(findings.uncertainty, time_unit),
-        _estimates(findings.result, findings.uncertainty),
+        _heading(findings) + _oscillations(findings, time_unit),
+        _estimates(findings.result, findings.uncertainty, time_unit),
         _corrections(findings.result, findings.uncertainty),
         _conventions(findings, time_unit),
+        _rivals(findings),
         _matrices(findings, time_unit),
         _checks(findings),
+        _events(findings),
     )
     return "\n\n".join(filter(None, sections))
 
@@ -83,12 +93,15 @@ def describe_selection(selection: Selection) -> str:
 
 def _heading(findings: Findings) -> str:
     result, count = findings.result, len(as_list(findings.result.series))
-    method = type(result.method).__name__ + (" and a polish" if findings.before_polish else "")
+    is_polished = findings.before_polish and findings.before_polish.is_polished
+    method = type(result.method).__name__ + (" and a polish" if is_polished else "")
+    starts, reached = int(result.peaks.n_starts), int(result.peaks.n_reached)
     lines = (
         f"{model_title(result.model)} fitted by {method} to "
         f"{int(result.n_observations):,} observations{f' in {count} series' if count > 1 else ''}",
         f"log-likelihood {float(result.log_likelihood):.3f}, "
-        f"after {int(result.n_evals):,} evaluations",
+        f"after {int(result.n_evals):,} evaluations"
+        + (f"; {reached} of {starts} starts reached this maximum" if starts > 1 else ""),
         _polish(findings),
         _paragraph(result.message),
     )
@@ -98,23 +111,48 @@ def _heading(findings: Findings) -> str:
 def _polish(findings: Findings) -> str:
     if findings.before_polish is None:
         return ""
-    result, (alone, added) = findings.result, findings.before_polish
+    result, (alone, added, is_polished) = findings.result, findings.before_polish
     method = type(result.method).__name__
     if not math.isfinite(alone):
         return f"{method} found no finite value by itself: the estimate is the polish's."
     has_prior = any(entry.prior is not None for entry in free_entries(result.free).values())
-    what = "an objective of " if has_prior or result.objective is not None else ""
-    return _paragraph(
-        f"{method} reached {what}{alone:.3f} by itself, and the quasi-Newton polish added "
-        f"{round(added, 3) + 0.0:.3f}."
-    )
+    is_other = has_prior or result.objective is not None or is_restricted(result)
+    reached = f"{method} reached {'an objective of ' if is_other else ''}{alone:.3f} by itself"
+    rise = f"{round(added, 3) + 0.0:.3f}"
+    if is_polished:
+        return _paragraph(f"{reached}, and the quasi-Newton polish added {rise}.")
+    more = f"; the top of that peak is {rise} higher" if math.isfinite(added) else ""
+    return _paragraph(f"{reached}{more}.")
 
 
-def _oscillations(uncertainty: Uncertainty, time_unit: str | None) -> str:
+def _rivals(findings: Findings) -> str:
+    labels, found = shown_names(findings.result.free), findings.uncertainty.intervals
+
+    def line(rival: Rival) -> str:
+        # A period says more than the coefficients behind it.
+        names = sorted(rival.differing, key=lambda name: "period" not in name)
+        changes = [
+            f"{labels.get(name, name)} {_number(rival.values[name], 4)} "
+            f"(not {_number(found[name].estimate, 4)})"
+            for name in names[:_MOST_DIFFERENCES_SHOWN]
+        ]
+        rest = len(names) - len(changes)
+        text = ", ".join(changes) + (f", and {rest} more" if rest else "")
+        lead = f"  {rival.depth:.2f} lower   "
+        return _paragraph(lead + (text or "within all the intervals above"), indent=len(lead))
+
+    title = "Other peaks that the starts found, by the fall in log-likelihood"
+    return "\n".join([title, *map(line, findings.rivals)]) if findings.rivals else ""
+
+
+def _oscillations(findings: Findings, time_unit: str | None) -> str:
+    parts = parts_of(findings.result.model).items()
+    undamped = [f"{prefix}period" for prefix, part in parts if isinstance(part, Oscillator)]
     periods = [
         _number(interval.estimate, 3)
-        for name, interval in uncertainty.intervals.items()
-        if re.fullmatch(r"(.*\.)?period(_\d+)?", name) and not interval.note
+        for name, interval in findings.uncertainty.intervals.items()
+        if re.fullmatch(r"(.*\.)?(damped_)?period(_\d+)?", name)
+        and not (interval.note or name in undamped)
     ]
     if not periods:
         return ""
@@ -122,12 +160,14 @@ def _oscillations(uncertainty: Uncertainty, time_unit: str | None) -> str:
     return f"\nThe signal oscillates with {listed}{f' {time_unit}' if time_unit else ''}."
 
 
-def _estimates(result: FitResult, uncertainty: Uncertainty) -> str:
+def _estimates(result: FitResult, uncertainty: Uncertainty, time_unit: str | None) -> str:
     found, entries = uncertainty.intervals, named_entries(jax.device_get(result.model))
     labels, coordinates = shown_names(result.free), coordinate_names(summit_of(result).space)
     # In a large model most fixed entries are only its structure.
     is_small = len(labels) - len(result.names) <= _MOST_FIXED_SHOWN
     shown = [name for name in labels if is_small or name in result.names]
+    yearly = slopes_per_year(result, found, time_unit)
+    found = found | {f"{name} per year": interval for name, interval in yearly.items()}
     derived = [name for name in found if name not in result.names]
 
     def row(name: str) -> list[str]:
@@ -176,7 +216,12 @@ def _digits_to_resolve(interval: Interval) -> int:
 
 def _conventions(findings: Findings, time_unit: str | None) -> str:
     result, uncertainty = findings.result, findings.uncertainty
-    names = {name.rpartition(".")[2].partition("[")[0] for name in named_entries(result.model)}
+    names = {
+        name.rpartition(".")[2].partition("[")[0]
+        for part in parts_of(result.model).values()
+        for name in named_entries(part)
+        if not (isinstance(part, PowerLaw) and name == "psd")
+    }
     has_errors = any(one.yerr is not None for one in as_list(result.series))
     kind = _INTERVAL_NAMES[uncertainty.method]
     shared = [
@@ -184,7 +229,10 @@ def _conventions(findings: Findings, time_unit: str | None) -> str:
     ]
     sentences = {
         f"The intervals are {kind}.": result.objective is None,
+        "They and the errors rest on the restricted likelihood, which REML maximises; the "
+        "log-likelihood above is the ordinary one.": is_restricted(result),
         f"Times are in {time_unit}.": time_unit is not None,
+        **dict.fromkeys(sentences_on_settings(result, time_unit), True),
         "psd is the continuous-time density of the driving noise, not a variance per step: "
         "that is Q.": "psd" in names,
         "obs_var is the variance of the measurement noise in one sample"
@@ -196,12 +244,13 @@ def _conventions(findings: Findings, time_unit: str | None) -> str:
 
 
 def _matrices(findings: Findings, time_unit: str | None) -> str:
-    if not any(part.has_state for part in parts_of(findings.result.model).values()):
+    parts = parts_of(findings.result.model).values()
+    if not any(part.has_state for part in parts):
         return ""
     step = f"{findings.dt:.6g}" + (f" ({time_unit})" if time_unit else "")
     where = f"The steps differ; over their {findings.step_kind} of"
     where = "Over one step of" if findings.is_even else where
-    if len(findings.A) > _MOST_STATES_SHOWN:
+    if len(findings.A) > _MOST_STATES_SHOWN or any(isinstance(part, PowerLaw) for part in parts):
         return f"{where} {step}, A and Q are too large to show: jaxsde.discretize returns them."
     rows = [
         [f"  {name} =" if i == 0 else "", *(_number(entry, 7) for entry in row)]
@@ -221,6 +270,40 @@ def _checks(findings: Findings) -> str:
 
     lines = ["Tests of the innovations (one-step prediction errors)", *map(line, findings.checks)]
     return "\n".join(lines) if findings.checks else ""
+
+
+def _events(findings: Findings) -> str:
+    many, events = as_list(findings.result.series), findings.events
+    if not events:
+        return ""
+    is_plain = len(many) == 1 and many[0].y.size == len(many[0].y)
+
+    def row(event: Event) -> list[str]:
+        when = time_text(many[event.series], event.time)
+        where = f" in series {event.series}" * (len(many) > 1)
+        where += f" in output {event.output}" * (many[0].y.size > len(many[0].y))
+        what = "outlier at" if event.kind == "outlier" else "level shift from"
+        size = _number(event.size, 3), _number(event.standard_error, 2)
+        return [f"  {what} {when}{where}", *size]
+
+    in_order = sorted(events, key=lambda event: (event.series, event.time))
+    shifts = [time_text(many[e.series], e.time) for e in in_order if e.kind != "outlier"]
+    listed = ", ".join(map(repr, shifts) if date_at(many[0], 0) else shifts)
+    advice = {
+        f"Only the {MOST_EVENTS} clearest are listed.": len(events) == MOST_EVENTS,
+        "A model that misses some dynamics, or noise with heavy tails, gives these too.": not all(
+            check.passed for check in findings.checks
+        ),
+        "To leave an outlier out, mark it as missing.": len(shifts) < len(events),
+        f"To fit the shifts, add Steps([{listed}]), or +steps with --fix at={','.join(shifts)}.": (
+            bool(shifts) and is_plain
+        ),
+    }
+    table = _table(
+        [["Likely outliers and shifts", "size", "std. error"], *map(row, in_order)], "<>>"
+    )
+    text = " ".join(sentence for sentence, applies in advice.items() if applies)
+    return "\n".join([table, *textwrap.wrap(text, WIDTH, **_WHOLE_WORDS)])
 
 
 def _number(value: float, digits: int = _DIGITS) -> str:

@@ -12,8 +12,11 @@ from jaxsde._core.initial import stationary_part
 from jaxsde._estimate.decoding import Kind
 from jaxsde._estimate.space import Places
 from jaxsde._models.entries import parts_of, require_values
+from jaxsde._models.extent import suited
 from jaxsde._models.linear import system_of
-from jaxsde._models.model import Model
+from jaxsde._models.model import Model, parameters
+from jaxsde._models.named import CAR, CARMA, OU
+from jaxsde._models.spectra import Matern, Oscillator, PowerLaw
 from jaxsde._numerics.compiled import Program, brief
 from jaxsde._numerics.lanes import LANES, for_each_lane, in_bundles
 from jaxsde._numerics.names import numbered
@@ -33,12 +36,16 @@ def derived_values(model: Model) -> dict[str, float]:
     envelope, its (damped) `period` and its `damping` ratio. Several are numbered: the real poles
     from the slowest, then the pairs from the longest period. `stationary_sd` is the standard
     deviation of the signal without its noise.
+
+    What a parameter states already is left out, and an `Oscillator`'s period with its damping is
+    `damped_period`. The poles of `Matern` and `PowerLaw` only build their spectra, and give none.
     """
     require_values(model)
+    model = suited(model, None)  # no value depends on what a record would fill in
     found = jax.tree.map(
         lambda x: x[0], ingredients_of(Kind.of(model))(Places.of(model).fixed[None])
     )
-    return {name: float(value) for name, value in namer(found)(found).items()}
+    return {name: float(value) for name, value in namer(model, found)(found).items()}
 
 
 def ingredients_of(kind: Kind) -> Callable[[Float[np.ndarray, "lanes entries"]], Ingredients]:
@@ -56,16 +63,19 @@ def _of_one(model: Model) -> Ingredients:
     drifts: dict[str, Array] = {}
     spreads: dict[str, Array] = {}
     for prefix, part in parts_of(model).items():
+        if isinstance(part, Matern | PowerLaw):
+            continue
         system = system_of(part)
         if part.has_state:
             drifts[prefix] = system.F
-        if set(system.start) == {"stationary"}:
+        has_sd = isinstance(part, OU | CAR | CARMA | Oscillator) and "sd" in parameters(part)
+        if set(system.start) == {"stationary"} and not has_sd:
             sds = jnp.sqrt(diagonal(sandwich(system.H, stationary_part(system))))
             spreads |= dict(zip(_numbered(prefix + "stationary_sd", len(sds)), sds, strict=True))
     return drifts, spreads, {name: jnp.asarray(x, float) for name, x in model.derived().items()}
 
 
-def namer(reference: Ingredients) -> Callable[[Ingredients], Values]:
+def namer(model: Model, reference: Ingredients) -> Callable[[Ingredients], Values]:
     """Derived values of a batch of models, whose poles are read as those of `reference`."""
     kinds = {prefix: _kinds(_poles(F)) for prefix, F in reference[0].items()}
 
@@ -73,6 +83,9 @@ def namer(reference: Ingredients) -> Callable[[Ingredients], Values]:
         values: Values = {}
         for prefix, F in found[0].items():
             values |= _modes(prefix, _poles(F), *kinds[prefix])
+            if isinstance(parts_of(model)[prefix], Oscillator) and prefix + "period" in values:
+                values[prefix + "damped_period"] = values.pop(prefix + "period")
+                del values[prefix + "damping"]
         return values | {key: np.asarray(x) for key, x in (found[1] | found[2]).items()}
 
     return name

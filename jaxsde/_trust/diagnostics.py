@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,18 +11,10 @@ from jaxsde._core.filtering import kalman_filter
 from jaxsde._models.entries import require_values
 from jaxsde._models.extent import suited
 from jaxsde._models.model import Model
-from jaxsde._models.series import (
-    Data,
-    Groups,
-    Series,
-    as_list,
-    group,
-    map_groups,
-    stack_alike,
-    sum_groups,
-)
+from jaxsde._models.series import Data, Groups, Series, stack_alike, sum_groups
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete
+from jaxsde._trust.residuals import checked_residuals
 
 _LEVEL = 0.01  # three tests at once, so each is strict
 _LAGS = 20
@@ -58,7 +49,7 @@ def diagnose(model: Model, series: Data) -> tuple[Check, ...]:
     """
     require_values(model)
     model = suited(model, series)
-    rows = [row for stack in _standard_scores(model, as_list(series)) for row in stack]
+    rows = [row for stack in checked_residuals(model, series) for row in stack.innovation]
     channels = [
         [column[np.isfinite(column)] for column in columns]
         for columns in zip(*(row.T for row in rows), strict=True)
@@ -82,23 +73,6 @@ def nis_consistency(model: Model, series: Data) -> Float[Array, ""]:
     if is_concrete(value) and np.isnan(value):
         kalman_filter(model, series)  # which names the cause, if it is the model
     return value
-
-
-def _standard_scores(model: Model, many: list[Series]) -> list[Float[np.ndarray, "k n outputs"]]:
-    if len(many) > 1:
-        stacks = jax.device_get(_scores_of_groups(model, group(many)))
-        if not any(np.isnan(log_likelihood).any() for _, log_likelihood in stacks):
-            return [scores for scores, _ in stacks]
-    # One at a time, a series that has no density is refused with the cause.
-    return [
-        (one.innovation / np.sqrt(one.innovation_var)).reshape(1, len(one.nis), -1)
-        for one in jax.device_get(kalman_filter(model, many))
-    ]
-
-
-@compiled
-def _scores_of_groups(model: Model, groups: Groups) -> list[tuple[Array, Array]]:
-    return map_groups(lambda series: _scores(model, series), groups)
 
 
 def _scores(model: Model, series: Series) -> tuple[Float[Array, "n outputs"], Float[Array, ""]]:

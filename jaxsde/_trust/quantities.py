@@ -24,7 +24,7 @@ class Quantities:
         reference = jax.tree.map(
             lambda x: x[0], self._ingredients(self.surface.entries(self.z[None]))
         )
-        self._name = namer(reference)
+        self._name = namer(summit.space.free, reference)
         derived = [name for name in self._name(reference) if name not in result.names]
         self.names = [*result.names, *derived]
         [self.estimates], [self.jacobian] = self.at(self.z[None])

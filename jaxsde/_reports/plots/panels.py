@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsde._core.filtering import kalman_filter
-from jaxsde._core.prediction import predict
+from jaxsde._core.prediction import Prediction
 from jaxsde._estimate.labels import shown_names
 from jaxsde._models.entries import named_entries
 from jaxsde._reports.plots import curves
-from jaxsde._reports.plots.view import View
+from jaxsde._reports.plots.view import CURVE_POINTS, View
 from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._trust.profiles import Profile
 from jaxsde._trust.profiles import profiles as profiles_of
+from jaxsde._trust.residuals import checked_residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 PROFILES_IN_A_ROW = 6
 _DATA, _MODEL, _ACCENT = "#333333", "#0072b2", "#d55e00"
 _Z95 = 1.959964
-_CURVE_POINTS, _FORECAST_POINTS = 2000, 200
-_FORECAST_SHARE = 0.12
 _LONGEST_LABEL = 40
 _ROUNDING = 1e-6  # nats
 # A name from a file is not a formula.
@@ -34,22 +32,36 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 def signal(figure: "SubFigure", view: View) -> None:
     axes = figure.subplots()
-    last = float(np.asarray(view.series.t)[-1])
-    own = view.t if len(view.t) <= _CURVE_POINTS else view.t[:0]
-    t = np.union1d(np.linspace(view.t[0], last, _CURVE_POINTS), own)
-    if view.series.u is None:  # future inputs are unknown
-        t = np.union1d(t, last + np.linspace(0, _FORECAST_SHARE, _FORECAST_POINTS) * np.ptp(t))
-    found = jax.device_get(predict(view.result.model, view.series, t))
-    mean = view.of_output(found.mean)
-    variance = found.cov if found.cov.ndim == 1 else found.cov[:, view.output, view.output]
-    spread = _Z95 * np.sqrt(np.maximum(variance, 0))
     _dots(axes, view.t, view.y, label="data")
+    _prediction(axes, view, view.predicted[0], is_labelled=True)
+    _finish(axes, "Data and signal, with 95% bands", view.time_label, view.value_label)
+
+
+def parts(figure: "SubFigure", view: View) -> None:
+    *each, _ = view.predicted[1].items()  # the last is the mean
+    rows = figure.subplots(len(each), sharex=True, squeeze=False)[:, 0]
+    for axes, (name, part) in zip(rows, each, strict=True):
+        if not _prediction(axes, view, part, is_labelled=False):
+            note = "the data fix only its sum with another part"
+            axes.text(0.01, 0.95, note, transform=axes.transAxes, fontsize=8, va="top")
+        title = "Each part by itself" if axes is rows[0] else ""
+        _finish(axes, title, view.time_label if axes is rows[-1] else "", "")
+        axes.set_ylabel(_label(name).replace("_", "\n"), fontsize=9, **PLAIN_TEXT)
+
+
+def _prediction(axes: "Axes", view: View, found: Prediction, is_labelled: bool) -> bool:
+    """Draw it with its band, and return whether that is finite."""
+    t, last, cov = view.curve_times, float(np.asarray(view.series.t)[-1]), np.asarray(found.cov)
+    mean = view.of_output(found.mean)
+    variance = cov if cov.ndim == 1 else cov[:, view.output, view.output]
+    spread = _Z95 * np.sqrt(np.maximum(variance, 0))
     for name, part, color in (("smoothed", t <= last, _MODEL), ("forecast", t >= last, _ACCENT)):
         if part.sum() > 1:
-            axes.plot(t[part], mean[part], color=color, linewidth=1, label=name, zorder=3)
+            label = name if is_labelled else None
+            axes.plot(t[part], mean[part], color=color, linewidth=1, label=label, zorder=3)
             _band(axes, t[part], (mean - spread)[part], (mean + spread)[part], color)
     axes.margins(x=0.01)
-    _finish(axes, "Data and signal, with 95% bands", view.time_label, view.value_label)
+    return bool(np.isfinite(spread).any())
 
 
 def spectrum(figure: "SubFigure", view: View) -> None:
@@ -57,23 +69,27 @@ def spectrum(figure: "SubFigure", view: View) -> None:
     f = _against_twins(axes, view, curves.spectrum)
     fine, system = np.geomspace(f[0], f[-1], 400), view.system
     F, W, H = map(np.asarray, (system.F, system.W, system.H))
-    exact = curves.signal_spectrum(F, W, H[view.output], fine)
+    is_steady = np.array([column is None for column in system.seen_through])
+    exact = curves.signal_spectrum(F, W, H[view.output] * is_steady, fine)
     if exact.any():
-        label = "undriven signal" if system.n_inputs else "signal alone"
+        label = "undriven signal" if system.B.size else "signal alone"
         axes.plot(fine, exact, "--", color=_ACCENT, linewidth=1, label=label, scaley=False)
-    _finish(axes, "Spectrum", "cycles per unit of time", "one-sided density")
+    _finish(axes, _of_noise("Spectrum", view), "cycles per unit of time", "one-sided density")
 
 
 def allan(figure: "SubFigure", view: View) -> None:
     axes = figure.subplots()
     _against_twins(axes, view, curves.allan_variance, np.sqrt)
-    _finish(axes, "Allan deviation", "averaging time", view.value_label)
+    _finish(axes, _of_noise("Allan deviation", view), "averaging time", view.value_label)
+
+
+def _of_noise(title: str, view: View) -> str:
+    return f"{title}, detrended" if view.shapes.size else title
 
 
 def residuals(figure: "SubFigure", view: View) -> None:
     in_time, by_size, by_lag = figure.subplots(1, 3, width_ratios=(2, 1, 1))
-    filtered = kalman_filter(view.result.model, view.series)
-    z = view.of_output(filtered.innovation) / np.sqrt(view.of_output(filtered.innovation_var))
+    z = view.of_output(checked_residuals(view.result.model, view.series)[0].innovation[0])
     t, z = np.asarray(view.series.t)[np.isfinite(z)], z[np.isfinite(z)]
 
     _dots(in_time, t, z)
@@ -187,7 +203,7 @@ def _against_twins(
 def _dots(axes: "Axes", t: np.ndarray, y: np.ndarray, **style: Any) -> None:
     kept = curves.thinned(t, y)
     size = np.clip(60 / np.sqrt(len(kept) + 1), 1.3, 5)
-    is_dense = len(kept) > _CURVE_POINTS
+    is_dense = len(kept) > CURVE_POINTS
     style |= {"markersize": size, "markeredgewidth": 0, "alpha": 0.45 if is_dense else 0.8}
     axes.plot(t[kept], y[kept], "o", color=_DATA, rasterized=is_dense, **style)
 

@@ -1,5 +1,6 @@
 """Choose panels, lay them out, and write the picture."""
 
+import dataclasses
 import io
 import math
 import warnings
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import jax
 
+from jaxsde._core.prediction import signal_parts
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import FitResult, require_estimate
 from jaxsde._models.series import as_list
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _PANELS = {
     "signal": draw.signal,
+    "parts": draw.parts,
     "spectrum": draw.spectrum,
     "allan": draw.allan,
     "residuals": draw.residuals,
@@ -35,7 +38,7 @@ _MOST_PROFILED = 100_000  # observations; each profile is dozens of fits
 _FORMATS = ("png", "pdf", "svg")
 _WIDTH, _DPI = 10.0, 110
 _HEIGHTS = {"signal": 2.9, "spectrum": 2.7, "allan": 2.7, "profiles": 1.8}
-_USUAL_HEIGHT, _TITLE_HEIGHT = 2.1, 0.3
+_USUAL_HEIGHT, _TITLE_HEIGHT, _PART_HEIGHT = 2.1, 0.3, 1.0
 
 
 def plot(
@@ -51,9 +54,9 @@ def plot(
     """A matplotlib figure of a fit. It does not touch pyplot: keep it with `.savefig(path)`.
 
     Args:
-        panels: one or more of "signal", "spectrum", "allan", "residuals", "profiles" and
-            "search" (the `values` and `weights` of the result's `trace`); by default, all that the
-            fit has, but for the profiles of a record of over 100,000 observations.
+        panels: one or more of "signal", "parts" (of a sum), "spectrum", "allan", "residuals",
+            "profiles" and "search" (the `values` and `weights` of the result's `trace`); by
+            default, all that the fit has, but for the profiles of over 100,000 observations.
         index, output: which series of a list, and which of several outputs, to draw. The title
             says which.
         progress: show progress bars on standard error.
@@ -69,7 +72,8 @@ def plot(
 
     require_estimate(result)
     view = _view(result, index, output, time_label, value_label, progress)
-    rows = _rows(_chosen(result, panels))
+    chosen = _chosen(result, panels)
+    view, rows = dataclasses.replace(view, by_part="parts" in chosen), _rows(chosen)
     heights = [_height(row[0], result) for row in rows]
     figure = Figure((_WIDTH, sum(heights) + _TITLE_HEIGHT), _DPI, layout="constrained")
     figure.suptitle(
@@ -127,6 +131,7 @@ def _part_drawn(view: View, index: int) -> str:
 def _chosen(result: FitResult, panels: str | Sequence[str] | None) -> list[str]:
     has_no_steps = values_of(result.trace) is None and weights_of(result.trace) is None
     lacking = {"search": has_no_steps, "profiles": result.objective is not None}
+    lacking["parts"] = len(signal_parts(result.model)) < 2
     available = [name for name in _PANELS if not lacking.get(name)]
     if panels is None:
         is_long = int(result.n_observations) > _MOST_PROFILED
@@ -148,5 +153,7 @@ def _rows(names: Sequence[str]) -> list[list[str]]:
 
 
 def _height(name: str, result: FitResult) -> float:
+    if name == "parts":
+        return _PART_HEIGHT * (len(signal_parts(result.model)) + 0.7)
     lines = math.ceil(len(result.names) / draw.PROFILES_IN_A_ROW) if name == "profiles" else 1
     return lines * _HEIGHTS.get(name, _USUAL_HEIGHT)

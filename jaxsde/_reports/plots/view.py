@@ -6,7 +6,9 @@ import functools
 import jax
 import numpy as np
 
-from jaxsde._core.simulation import simulate
+from jaxsde._core.known import known_at, on_axis
+from jaxsde._core.prediction import Prediction, predictions
+from jaxsde._core.simulation import drawn_on
 from jaxsde._estimate.result import FitResult
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.series import Series
@@ -17,6 +19,8 @@ from jaxsde._reports.plots.curves import Grid, on_grid
 
 # The range of 19 draws is the least that makes a 90% band.
 _MOST_TWINS, _FEWEST_TWINS, _TWIN_SAMPLES = 100, 19, 4_000_000
+CURVE_POINTS, _FORECAST_POINTS = 2000, 200
+_FORECAST_SHARE = 0.12
 _system_of = compiled(system_of)
 
 
@@ -28,6 +32,7 @@ class View:
     time_label: str
     value_label: str
     progress: bool = False
+    by_part: bool = False  # whether the parts are drawn too, so that one program gives all
 
     def of_output(self, values: np.ndarray | jax.Array) -> np.ndarray:
         """This output's column of an array shaped like y."""
@@ -55,10 +60,42 @@ class View:
         return jax.device_get(_system_of(self.result.model))
 
     @functools.cached_property
+    def curve_times(self) -> np.ndarray:
+        last = float(np.asarray(self.series.t)[-1])
+        own = self.t if len(self.t) <= CURVE_POINTS else self.t[:0]
+        t = np.union1d(np.linspace(self.t[0], last, CURVE_POINTS), own)
+        if self.series.u is not None:  # future inputs are unknown
+            return t
+        return np.union1d(t, last + np.linspace(0, _FORECAST_SHARE, _FORECAST_POINTS) * np.ptp(t))
+
+    @functools.cached_property
+    def predicted(self) -> tuple[Prediction, dict[str, Prediction]]:
+        """The signal and its parts, at the `curve_times`."""
+        return predictions(self.result.model, self.series, self.curve_times, by_part=self.by_part)
+
+    @functools.cached_property
+    def shapes(self) -> np.ndarray:
+        """Orthonormal columns for what is no noise: trends, seasons, steps and regressions.
+
+        A model with a diffuse rate of change says nothing about the record's trend either.
+        """
+        system, t = self.system, self.t
+        inputs = self.series.u if system.hold == "none" else None
+        known = known_at(*on_axis(system, self.series), inputs)
+        rows = [] if known is None else list(known[:, self.seen])
+        n_drifting = sum(column is not None for column in system.seen_through)
+        rows += [t] * (system.start.count("diffuse") - n_drifting > 1)
+        rows = [(row - row.mean()) / np.ptp(row) for row in rows if np.ptp(row) > 0]
+        if not rows:
+            return np.zeros((len(t), 0))
+        columns, sizes, _ = np.linalg.svd(np.transpose(rows), full_matrices=False)
+        return columns[:, sizes > 1e-9 * sizes[0]]
+
+    @functools.cached_property
     def grids(self) -> list[Grid]:
         """The record, then records drawn from the model with the same times, gaps and errors.
 
-        Uneven times, aliasing and tapers distort a curve of each in the same way.
+        Uneven times, aliasing, tapers and the loss of the `shapes` distort a curve of each alike.
         """
         count = int(np.clip(_TWIN_SAMPLES // len(self.seen), _FEWEST_TWINS, _MOST_TWINS))
         records = [self.y]
@@ -66,20 +103,9 @@ class View:
             for seed in range(count):
                 records.append(self._twin(seed))
                 tick(seed + 1)
-        return [on_grid(self.t, self._without_free_slope(y), self.step) for y in records]
+        centred, shapes = (y - y.mean() for y in records), self.shapes
+        return [on_grid(self.t, y - shapes @ (y @ shapes), self.step) for y in centred]
 
     def _twin(self, seed: int) -> np.ndarray:
-        series = self.series
-        times = {"t": series.t} if series.dt is None else {"n": len(series.y), "dt": series.dt}
-        errors = None if series.yerr is None else np.nan_to_num(series.yerr, posinf=0, neginf=0)
-        if errors is not None:
-            errors = np.abs(errors if self.system.n_outputs > 1 else errors.ravel())
-        drawn = simulate(self.result.model, jax.random.key(seed), **times, yerr=errors, u=series.u)
+        drawn = drawn_on(self.result.model, self.series, jax.random.key(seed))
         return self.of_output(drawn.series.y)[self.seen]
-
-    def _without_free_slope(self, y: np.ndarray) -> np.ndarray:
-        """A model with a diffuse rate of change says nothing about the record's trend."""
-        if self.system.start.count("diffuse") < 2:
-            return y
-        t = self.t - self.t.mean()
-        return y - t * (t @ (y - y.mean())) / (t @ t)

@@ -1,0 +1,139 @@
+"""Each sample against all the others, by de Jong and Penzer's recursion over the filter's gains.
+
+With P the inverse of the samples' covariance and r their residuals, going back gives P·r and the
+diagonal of P. The level of each output is one more state, a constant, which gives the same for a
+step in it.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsde._core.evidence import diffuse_law
+from jaxsde._core.filtering import filtered_from
+from jaxsde._core.forward import filter_step, forward, record_of
+from jaxsde._core.kalman import Innovations, Motion, Samples
+from jaxsde._core.refusals import explained
+from jaxsde._models.entries import require_values
+from jaxsde._models.extent import suited
+from jaxsde._models.linear import System, system_of
+from jaxsde._models.model import Model
+from jaxsde._models.series import Data, Series, as_list
+from jaxsde._numerics.compiled import brief, compiled
+from jaxsde._numerics.fused import fused
+from jaxsde._numerics.small import block_diagonal, diagonal, matmul, matvec, outer, sandwich
+
+
+class LeftOut(eqx.Module):
+    """Each value of y as all the other values predict it, its noise included.
+
+    A missing value has NaN throughout. One that alone fixes a diffuse state has an infinite
+    variance, and a mean and a score of NaN.
+
+    Attributes:
+        score: (y - mean)/√variance. Each is standard normal if the model is right, but unlike
+            innovations they are correlated.
+    """
+
+    mean: Float[Array, "n *outputs"]
+    variance: Float[Array, "n *outputs"]
+    score: Float[Array, "n *outputs"]
+
+
+class Residuals(NamedTuple):
+    """With diffuse states integrated out. A weight is 0 where there is nothing to test."""
+
+    innovation: Float[Any, "n outputs"]  # standardised, and NaN where there is none
+    pull: Float[Any, "n outputs"]  # P·r
+    weight: Float[Any, "n outputs"]  # xᵀ·P·x, where x is 1 at this sample alone
+    step_weight: Float[Any, "n outputs"]  # and where x is 1 from this sample on
+    log_likelihood: Float[Any, ""]
+
+
+def leave_one_out(model: Model, series: Data) -> Any:
+    """Predict each value from all the others, in linear time: a `LeftOut`, or a list of them.
+
+    The parameters stay as they are. With several outputs, the others at the same time are used.
+
+    Examples:
+        >>> nile = jaxsde.load_dataset("nile")
+        >>> left_out = jaxsde.leave_one_out(jaxsde.RandomWalk(1469.1, 15099.0), nile)
+        >>> print(nile.t[np.abs(left_out.score).argmax()])
+        1913.0
+    """
+    require_values(model)
+    model, results = suited(model, series), []
+    for one in as_list(series):
+        result, log_likelihood = _leave_one_out(model, one)
+        explained(log_likelihood, model, one)
+        results.append(result)
+    return results[0] if isinstance(series, Series) else results
+
+
+@compiled
+@brief
+def _leave_one_out(model: Model, series: Series) -> tuple[LeftOut, Float[Array, ""]]:
+    found = residuals_of(system_of(model), series)
+    pull, weight = found.pull.reshape(series.y.shape), found.weight.reshape(series.y.shape)
+    is_tested, is_void = weight > 0, jnp.isnan(series.y) | jnp.isnan(found.log_likelihood)
+    variance = 1 / jnp.where(is_tested, weight, 1)
+    columns = (
+        jnp.where(is_tested, series.y - pull * variance, jnp.nan),
+        jnp.where(is_tested, variance, jnp.inf),
+        jnp.where(is_tested, pull * jnp.sqrt(variance), jnp.nan),
+    )
+    return LeftOut(*(jnp.where(is_void, jnp.nan, x) for x in columns)), found.log_likelihood
+
+
+def residuals_of(system: System, series: Series) -> Residuals:
+    record = record_of(system, series)
+    done, seen = forward(filter_step, record), record.samples.seen
+    filtered = filtered_from(done, record, system, series)
+    innovation = (filtered.innovation / jnp.sqrt(filtered.innovation_var)).reshape(seen.shape)
+    columns, *whole = _backward(record.H, record.samples, record.motion, done.innovations)
+    pull, weights = columns[..., 0], whole[:2]
+    if "diffuse" in system.start and (diffuse := diffuse_law(done.evidence(record))):
+        pull += columns[..., 1:] @ diffuse.estimate
+        weights = [
+            weight - (own[..., 1:] @ diffuse.directions) ** 2 @ diffuse.variances
+            for weight, own in zip(weights, (columns, whole[2]), strict=True)
+        ]
+    floor = jnp.finfo(pull.dtype).eps ** (2 / 3)
+    weight, step_weight = (
+        jnp.where(seen & (left > floor * before), left, 0)
+        for left, before in zip(weights, whole, strict=False)
+    )
+    return Residuals(innovation, pull, weight, step_weight, filtered.log_likelihood)
+
+
+@fused
+def _backward(
+    H: Float[Array, "outputs d"], samples: Samples, motion: Motion, found: Innovations
+) -> tuple[Array, Array, Array, Array]:
+    """Given the diffuse states: P·r for each column, both weights, and P·r summed to the end."""
+    m, d = H.shape
+    levels = np.eye(m, dtype=H.dtype)
+
+    def step(later: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
+        sample, own, (v, S, gains) = row
+        back = block_diagonal(motion.at(own).held().A.T, jnp.asarray(levels))
+        r, N, each = matmul(back, later[0]), sandwich(back, later[1]), []
+        for j in reversed(range(m)):
+            h = jnp.concatenate([sample.loading(H, j), jnp.where(sample.seen[j], levels[j], 0)])
+            gain = jnp.pad(gains[j], (0, m))
+            pull, moved = v[j] / S[j] - matvec(r.T, gain), matvec(N, gain)
+            each.append((pull, 1 / S[j] + (gain * moved).sum()))
+            # Joseph's form, as on the way forward.
+            N = N - outer(moved, h)
+            N = N - outer(h, matvec(N.T, gain) - h / S[j])
+            r = r + outer(h, pull)
+        pulls, weights = jax.tree.map(lambda *x: jnp.stack(x), *each[::-1])
+        return (r, N), (pulls, weights, diagonal(N)[d:], r[d:])
+
+    nothing = jnp.zeros((d + m, found.value.shape[-1])), jnp.zeros((d + m, d + m))
+    return lax.scan(step, nothing, (samples, motion.varying(), found), reverse=True)[1]
