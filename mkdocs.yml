@@ -12,6 +12,7 @@ nav:
       - methods.md
       - uncertainty.md
       - bayesian-optimisation.md
+      - sensors.md
   - Shell and files:
       - command-line.md
       - files.md

@@ -54,6 +54,15 @@ def test_the_matrices_are_those_of_one_step(result):
     np.testing.assert_allclose(Q, P - A @ P @ A.T, rtol=1e-3)
 
 
+def test_a_close_peak_is_told_by_what_differs(result):
+    values = np.tile([0.09, 0.30342, 351.02, 31.632, 49.704], (3, 1))
+    peaks = jaxsde.Peaks(np.array(8), np.array(5), np.array([1.5, 40, np.nan]), values)
+    text = jaxsde.summary(dataclasses.replace(result, peaks=peaks), method="wald")
+    period = 2 * np.pi / (0.09 - 0.30342**2 / 4) ** 0.5
+    assert "5 of 8 starts reached" in text and "40.00 lower" not in text
+    assert f"1.50 lower   period {period:.2f} (not 10.76)" in text
+
+
 def test_doubts_are_named():
     text = jaxsde.summary(jaxsde.fit(jaxsde.OU(), SUNSPOTS))
     assert cells(text, "obs_var")[-2:] == ["at", "bound"]

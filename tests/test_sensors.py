@@ -1,5 +1,6 @@
 """The Allan deviation of a model, and a sensor's terms, against dense algebra and closed forms."""
 
+import json
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxsde
 from jaxsde import OU, InputError, RandomWalk, allan_deviation, sensor_noise
+from jaxsde._cli.main import main
 
 GYRO = OU(1 / 0.0056, sd=0.3, obs_var=0.02, mean=0) + OU(1 / 171, sd=0.02, obs_var=0, mean=0)
 WALKING = OU(0.01, psd=2e-7, obs_var=0.01, mean=0) + RandomWalk(1e-9, 0)
@@ -67,3 +69,14 @@ def test_kalibr_gets_si_units_and_no_invented_sensor(tmp_path):
     assert 0.8 < float(both["gyroscope_random_walk"]) / math.radians(2.01e-7**0.5) < 1
     with pytest.raises(InputError, match="positive gyroscope_random_walk"):
         written(sensor_noise(OU(50.0, 1.0, 0.01, 0) + OU(9.0, 1.0, 0, 0), "rad/s", dt=0.01))
+
+
+def test_the_command_converts_the_unit_of_time(tmp_path, capsys):
+    y = np.random.default_rng(0).normal(size=200)
+    np.savetxt(path := tmp_path / "log.txt", y)
+    command = ["fit", str(path), "--model", "white-noise", "--sensor", "mg", "--json"]
+    assert main(command) == 1 and "--dt" in capsys.readouterr().err
+    assert main([*command, "--dt", "10", "--time-unit", "ms", "--intervals", "wald"]) == 0
+    found = json.loads(capsys.readouterr().out)["sensor"]
+    assert found["noise_density"] == pytest.approx(1000 * y.std() * 0.01**0.5, rel=1e-4)
+    assert (found["sample_rate"], found["bias_instability"]) == (100, None)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.result import FitResult, has_estimate, require_single, summit_of
 from jaxsde._models.entries import free_entries, named_entries, parts_of
+from jaxsde._models.regressors import Steps
 from jaxsde._models.series import as_list
 from jaxsde._models.spectra import Oscillator, PowerLaw
 from jaxsde._reports.findings import Findings, Uncertainty, examine, is_restricted
@@ -289,15 +290,16 @@ def _events(findings: Findings) -> str:
     in_order = sorted(events, key=lambda event: (event.series, event.time))
     shifts = [time_text(many[e.series], e.time) for e in in_order if e.kind != "outlier"]
     listed = ", ".join(map(repr, shifts) if date_at(many[0], 0) else shifts)
+    remedy = f"add Steps([{listed}]), or +steps with --fix at={','.join(shifts)}"
+    if any(isinstance(part, Steps) for part in parts_of(findings.result.model).values()):
+        remedy = f"add {', '.join(shifts)} to the times of the Steps"
     advice = {
         f"Only the {MOST_EVENTS} clearest are listed.": len(events) == MOST_EVENTS,
         "A model that misses some dynamics, or noise with heavy tails, gives these too.": not all(
             check.passed for check in findings.checks
         ),
         "To leave an outlier out, mark it as missing.": len(shifts) < len(events),
-        f"To fit the shifts, add Steps([{listed}]), or +steps with --fix at={','.join(shifts)}.": (
-            bool(shifts) and is_plain
-        ),
+        f"To fit the shifts, {remedy}.": bool(shifts) and is_plain,
     }
     table = _table(
         [["Likely outliers and shifts", "size", "std. error"], *map(row, in_order)], "<>>"
