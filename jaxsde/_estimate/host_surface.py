@@ -145,7 +145,7 @@ class HostSurface:
         return self.value_and_gradient(z)
 
     def _mixed(self, z: Any) -> Float[np.ndarray, "lanes p"]:
-        z = z.reshape(-1, z.shape[-1])
+        z = z.reshape(int(np.prod(z.shape[:-1])), z.shape[-1])  # there may be no coordinate
         return z if self.space.mixing is None else z @ self.space.mixing.T
 
     def _rows(self, z: Any) -> Float[np.ndarray, "lanes entries"]:
