@@ -180,7 +180,9 @@ def _candidates(arguments: argparse.Namespace) -> dict[str, Model]:
         model = parse_model(
             arguments.model, fixes, frees, starts=arguments.start, has_errors=has_errors
         )
-        is_own = bool(references_in(arguments.model))
+        is_own, parts = bool(references_in(arguments.model)), parts_of(model).values()
+        if not (is_own or has_errors or any(p.has_state or "obs_var" in vars(p) for p in parts)):
+            raise InputError("This model has no noise: add some, such as +white-noise or +ou.")
         if is_own and shape_without_inputs(model, "use jaxsde.fit").n_outputs > 1:
             raise InputError("This model has several outputs: use jaxsde.fit in Python.")
         return {arguments.model: model}

@@ -10,7 +10,7 @@ from jaxsde._cli.options import MAX_SEED, whole_number
 from jaxsde._cli.terminal import tell
 from jaxsde._core.simulation import drawn_on, sampling_plan
 from jaxsde._errors import InputError
-from jaxsde._models.extent import suited
+from jaxsde._models.extent import shape_of_system, suited
 from jaxsde._models.series import Series
 from jaxsde._reading import parse_times
 from jaxsde._saving.atomic import check_outputs
@@ -39,6 +39,8 @@ def run(arguments: argparse.Namespace) -> int:
     model = suited(saved.model, plan)
     if saved.time_origin:
         tell(f"Times are in {saved.time_unit} since {saved.time_origin}.")
+    elif shape_of_system(model).signals and not arguments.at:
+        tell("Trends, seasons and steps are at the fitted record's times, but these start at 0.")
     series = jax.device_get(drawn_on(model, plan, jax.random.key(arguments.seed)).series)
     y = series.y.reshape(len(series.y), -1).T
     names = ["value"] if len(y) == 1 else [f"value_{i + 1}" for i in range(len(y))]

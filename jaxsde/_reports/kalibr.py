@@ -22,6 +22,9 @@ def save_kalibr(path: FilePath, *axes: SensorNoise, rostopic: str = "/imu0") -> 
     Examples:
         >>> gyro = jaxsde.RandomWalk(psd=1e-10, obs_var=1e-4)
         >>> jaxsde.save_kalibr("imu.yaml", jaxsde.sensor_noise(gyro, "rad/s", dt=0.01))
+        >>> import pathlib
+        >>> "gyroscope_noise_density: 1.000000e-03" in pathlib.Path("imu.yaml").read_text()
+        True
     """
     if not axes or not all(isinstance(axis, SensorNoise) for axis in axes):
         raise InputError("Give the path, and then what sensor_noise returns for each axis.")

@@ -74,17 +74,15 @@ def spectrum(figure: "SubFigure", view: View) -> None:
     if exact.any():
         label = "undriven signal" if system.B.size else "signal alone"
         axes.plot(fine, exact, "--", color=_ACCENT, linewidth=1, label=label, scaley=False)
-    _finish(axes, _of_noise("Spectrum", view), "cycles per unit of time", "one-sided density")
+    title = "Noise spectrum" if view.shapes.size else "Spectrum"
+    _finish(axes, title, "cycles per unit of time", "one-sided density")
 
 
 def allan(figure: "SubFigure", view: View) -> None:
     axes = figure.subplots()
     _against_twins(axes, view, curves.allan_variance, np.sqrt)
-    _finish(axes, _of_noise("Allan deviation", view), "averaging time", view.value_label)
-
-
-def _of_noise(title: str, view: View) -> str:
-    return f"{title}, detrended" if view.shapes.size else title
+    title = "Allan deviation of the noise" if view.shapes.size else "Allan deviation"
+    _finish(axes, title, "averaging time", view.value_label)
 
 
 def residuals(figure: "SubFigure", view: View) -> None:
