@@ -38,6 +38,7 @@ from jaxsde._trust.bootstrap import Bootstrap, bootstrap
 from jaxsde._trust.bounds import crlb, van_trees
 from jaxsde._trust.derived import derived_values
 from jaxsde._trust.diagnostics import Check, diagnose, nis_consistency
+from jaxsde._trust.finding import Candidate, Discovery, find_model
 from jaxsde._trust.intervals import Interval, intervals
 from jaxsde._trust.posterior import Posterior, observe, sample_posterior
 from jaxsde._trust.profiles import Profile, profile
@@ -49,6 +50,9 @@ __all__ = [
     "EM",
     "MLE",
     "OU",
+    "Candidate",
+    "Discovery",
+    "find_model",
     "REML",
     "Bootstrap",
     "Check",

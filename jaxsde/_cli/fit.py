@@ -21,6 +21,7 @@ from jaxsde._estimate.methods.mle import MLE, REML
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, Status, require_estimate
 from jaxsde._models.entries import free_entries, named_entries, parts_of
+from jaxsde._models.free import is_plain
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series
 from jaxsde._reading import Reading
@@ -33,16 +34,15 @@ from jaxsde._reports.findings import (
     strict_json,
 )
 from jaxsde._reports.plots import image_format, plot, save_figure
-from jaxsde._reports.summary import describe, describe_selection
+from jaxsde._reports.summary import describe, describe_discovery
 from jaxsde._saving.atomic import check_outputs
 from jaxsde._saving.models import save_model
 from jaxsde._trust.bootstrap import bootstrap
 from jaxsde._trust.intervals import intervals
-from jaxsde._trust.selection import Selection, select
+from jaxsde._trust.finding import Discovery, find_model
 
 FORMAT_VERSION = 1
 LEVEL = 0.95
-AUTO_MODELS = ("white-noise", "random-walk", "ou", "car2", "carma2,1")
 _METHODS = {"mle": MLE, "reml": REML, "bo": EnsembleBO, "em": EM}
 
 
@@ -53,7 +53,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         default="ou",
         help=f"{model_names()}, FILE.py:CLASS for your own, a sum like ou+random-walk, or auto to "
-        "choose by BIC (default: ou)",
+        "grow one part by part (default: ou)",
+    )
+    group.add_argument(
+        "--criterion",
+        type=str.lower,
+        choices=("bic", "aicc"),
+        default="bic",
+        help="what --model auto lowers (default: bic)",
+    )
+    group.add_argument(
+        "--max-states",
+        metavar="N",
+        type=whole_number(0, 24),
+        default=8,
+        help="the most that --model auto may use (default: 8)",
     )
     group.add_argument(
         "--fix",
@@ -112,7 +126,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    candidates = _candidates(arguments)
+    model = _model(arguments)
     method = _method(arguments.method, arguments.starts)
     outputs = [arguments.plot, arguments.save, arguments.kalibr]
     check_outputs(outputs, [*input_files(arguments), *own.files()])
@@ -120,10 +134,9 @@ def run(arguments: argparse.Namespace) -> int:
         image_format(arguments.plot)
     reading = read_input(arguments)
     tell_how_read(reading)
-    _require_dates(candidates, reading)
     sensor.check(arguments, reading)
 
-    result, selection = _estimate(candidates, reading.series, method, arguments)
+    result, selection = _estimate(model, reading.series, method, arguments)
     require_estimate(result)
     if int(result.status) != Status.CONVERGED:
         warn(result.message)
@@ -139,7 +152,7 @@ def run(arguments: argparse.Namespace) -> int:
         document |= {"sensor": sensor.to_json(noise)} if noise else {}
         show(json.dumps(strict_json(document), indent=2, allow_nan=False) + "\n")
     else:
-        comparison = f"{describe_selection(selection)}\n\n" if selection else ""
+        comparison = f"{describe_discovery(selection)}\n\n" if selection else ""
         show(f"{comparison}{describe(findings, reading.time_unit)}\n")
         if noise:
             show(f"\n{noise}\n")
@@ -154,15 +167,6 @@ def _method(name: str, n_starts: int | None) -> Method:
     return _METHODS[name](n_starts=n_starts)
 
 
-def _require_dates(candidates: dict[str, Model], reading: Reading) -> None:
-    """On numbers with a unit, a date would count from 1970."""
-    parts = [vars(part) for model in candidates.values() for part in parts_of(model).values()]
-    if not reading.time_origin and any(own.get("in_days") or own.get("epoch") for own in parts):
-        raise InputError(
-            "The model has a date, but the file has none: give at or origin as numbers."
-        )
-
-
 def _method_name(text: str) -> str:
     """An argparse type."""
     if own.is_reference(text):
@@ -174,7 +178,8 @@ def _method_name(text: str) -> str:
     return text.lower()
 
 
-def _candidates(arguments: argparse.Namespace) -> dict[str, Model]:
+def _model(arguments: argparse.Namespace) -> Model:
+    """With auto, this one only holds the terms of obs_var and mean."""
     fixes, frees, has_errors = arguments.fix, arguments.free, arguments.error is not None
     if arguments.model.lower() != "auto":
         model = parse_model(
@@ -185,28 +190,27 @@ def _candidates(arguments: argparse.Namespace) -> dict[str, Model]:
             raise InputError("This model has no noise: add some, such as +white-noise or +ou.")
         if is_own and shape_without_inputs(model, "use jaxsde.fit").n_outputs > 1:
             raise InputError("This model has several outputs: use jaxsde.fit in Python.")
-        return {arguments.model: model}
+        return model
     if arguments.start:
         raise InputError("With --model auto there is no parameter to --start: name one --model.")
     named = {text.partition("=")[0].strip().lower() for text in fixes + frees}
     if named - {"obs_var", "mean"}:
         raise InputError("With --model auto only obs_var and mean can be set: name one --model.")
-    names = [name for name in AUTO_MODELS if named <= named_entries(parse_model(name)).keys()]
-    models = {name: parse_model(name, fixes, frees, has_errors=has_errors) for name in names}
-    return {name: model for name, model in models.items() if free_entries(model)}
+    return parse_model("ou", fixes, frees, has_errors=has_errors)
 
 
 def _estimate(
-    candidates: dict[str, Model], series: Series, method: Method, arguments: argparse.Namespace
-) -> tuple[FitResult, Selection | None]:
+    model: Model, series: Series, method: Method, arguments: argparse.Namespace
+) -> tuple[FitResult, Discovery | None]:
     key, progress = jax.random.key(arguments.seed), shows_progress(arguments)
-    if len(candidates) == 1:
-        (model,) = candidates.values()
+    if arguments.model.lower() != "auto":
         prepare(model, series)
         prepare_findings(model, series)
         return fit(model, series, method, key, progress=progress), None
-    selection = select(candidates, series, method=method, key=key, progress=progress)
-    return selection.best, selection
+    terms = {name: x for name in ("obs_var", "mean") if not is_plain(x := getattr(model, name))}
+    terms |= {"max_states": arguments.max_states, "progress": progress}
+    found = find_model(series, arguments.criterion, method, key, **terms)
+    return found.best, found
 
 
 def _uncertainty(result: FitResult, arguments: argparse.Namespace) -> Uncertainty:
@@ -246,7 +250,7 @@ def _time_label(reading: Reading) -> str:
 
 
 def _document(
-    findings: Findings, reading: Reading, selection: Selection | None, arguments: argparse.Namespace
+    findings: Findings, reading: Reading, selection: Discovery | None, arguments: argparse.Namespace
 ) -> dict[str, Any]:
     read = {field.name: getattr(reading, field.name) for field in dataclasses.fields(reading)}
     y = read.pop("series").y
@@ -260,12 +264,13 @@ def _document(
     }
     if selection:
         document["selection"] = {
-            name: {
-                "status": Status(int(result.status)).name.lower(),
-                "log_likelihood": result.log_likelihood,
-                "bic": selection.bic[name],
-                "aicc": selection.aicc[name],
+            candidate.name: {
+                "status": candidate.status.name.lower(),
+                "log_likelihood": candidate.log_likelihood,
+                "bic": candidate.bic,
+                "aicc": candidate.aicc,
             }
-            for name, result in selection.results.items()
+            for candidate in selection.candidates
         }
+        document |= {"criterion": selection.criterion, "selection_notes": selection.notes}
     return document

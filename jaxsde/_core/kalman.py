@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsde._core.known import Known, gains_of, offset
 from jaxsde._core.transitions import Expansion, expand, transitions
 from jaxsde._errors import InputError
-from jaxsde._models.dates import Kind
+from jaxsde._models.dates import has_dates
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, origin_of, steps_of
 from jaxsde._numerics.fused import LARGEST_SUM, fused
@@ -148,9 +148,9 @@ def check_match(system: System, series: Series) -> None:
             f"The model takes {system.n_inputs} inputs but the series has {inputs}: give the "
             "series one column of u for each column of the model's B or each coefficient."
         )
-    kind = origin_of(series).kind
+    is_dated = has_dates(origin_of(series))
     needs_dates = any(signal.clock == "date" for signal in system.signals)
-    if needs_dates and is_concrete(kind) and kind == Kind.NUMBERS.value:
+    if needs_dates and is_concrete(is_dated) and not is_dated:
         raise InputError("The steps are at dates, but the series has none: give at= as numbers.")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsde._models.dates import Kind, since_origin
+from jaxsde._models.dates import has_dates, since_origin
 from jaxsde._models.linear import System
 from jaxsde._models.series import GRID_TOLERANCE, Series, origin_of, times_of
 from jaxsde._models.signals import Signal, rounding_of, signals_at
@@ -38,9 +38,9 @@ def on_axis(system: System, series: Series) -> tuple[System, Float[AnyArray, " n
     t, start = times_of(series)[0], origin_of(series)
     xp, (origin, epoch, period) = namespace((t, start, system.timing)), system.timing.T
     shapes, clocks = map(np.array, zip(*system.signals, strict=True))
-    has_dates = start.kind != Kind.NUMBERS.value
+    is_dated = has_dates(start)
     shift, blur = since_origin(epoch, start)
-    is_shifted = has_dates & (clocks != "axis")
+    is_shifted = is_dated & (clocks != "axis")
     origin = origin + xp.where(is_shifted, shift, 0)
     eps, step = np.finfo(origin.dtype).eps, (t[-1] - t[0]) / max(len(t) - 1, 1)
     # A sample that is at a step but for rounding comes after it.
@@ -48,7 +48,7 @@ def on_axis(system: System, series: Series) -> tuple[System, Float[AnyArray, " n
     slack += 0 if series.dt is None else 2 * GRID_TOLERANCE * step
     is_lost = (eps > 1e-10) & (step > 0) & (eps * xp.abs(t).max() > 1e-3 * step)
     origin = origin - xp.where(shapes == "step", slack, 0)
-    origin = xp.where(is_lost | (~has_dates & (clocks == "date")), np.nan, origin)
+    origin = xp.where(is_lost | (~is_dated & (clocks == "date")), np.nan, origin)
     return dataclasses.replace(
         system,
         timing=xp.stack([origin, 0 * origin, period], axis=1),

@@ -15,6 +15,7 @@ from jaxsde._estimate.decoding import HostDecoder, Kind
 from jaxsde._estimate.host_surface import HostSurface
 from jaxsde._estimate.kernels import Likelihood
 from jaxsde._estimate.methods.mle import MLE
+from jaxsde._estimate.posing import Hint
 from jaxsde._estimate.problem import Found, Method, Problem
 from jaxsde._estimate.result import FitResult
 from jaxsde._estimate.solving import is_scalable
@@ -71,6 +72,19 @@ def fit(
         result = _on_host(model, group(series), goal, method, key, progress)
     else:
         result = _traced(model, group(series), goal, method, key)
+    return _with_arguments(result, series, method)
+
+
+def fit_from(
+    model: Model, series: Data, method: Method, key: Any, progress: bool, hint: Hint
+) -> FitResult:
+    """`fit` of a suited model to concrete data, with one more start for a method that has many."""
+    goal = Goal(is_scalable=is_scalable(model, as_list(series)))
+    result = _on_host(model, group(series), goal, method, key, progress, hint)
+    return _with_arguments(result, series, method)
+
+
+def _with_arguments(result: FitResult, series: Data, method: Method) -> FitResult:
     arrays, rest = eqx.partition(method, eqx.is_array)
     return dataclasses.replace(result, series=series, _method_arrays=arrays, _method_rest=rest)
 
@@ -94,17 +108,17 @@ def checked_method(method: Method) -> Method:
 
 
 def _on_host(
-    model: Model, groups: Groups, goal: Goal, method: Method, key: Any, progress: bool
+    model: Model, groups: Groups, goal: Goal, method: Method, key: Any, progress: bool, hint: Hint | None = None
 ) -> FitResult:
     with np.errstate(all="ignore"):
-        problem = Problem(jax.device_get(model), groups, goal, True, progress)
+        problem = Problem(jax.device_get(model), groups, goal, True, progress, hint)
         found = _search(method, problem, key)
         assert isinstance(found.surface, HostSurface)
         surface, at = found.surface, found.peak.x[None]
         if not np.isfinite(found.peak.value) and len(problem.lower):
             surface, at = cast(HostSurface, problem._surface), problem.starts
         if goal.objective is None and surface.needs_factors(at).any():
-            return _on_host(model, groups, goal._replace(factored=True), method, key, progress)
+            return _on_host(model, groups, goal._replace(factored=True), method, key, progress, hint)
         arrays, rest = eqx.partition(assess(found), eqx.is_array)
         return eqx.combine(jax.device_put(arrays), rest)
 

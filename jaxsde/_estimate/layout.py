@@ -39,7 +39,8 @@ from jaxsde._optimize.quasi_newton import Box
 KNOB = lambda name, default: type(default)(os.environ.get("K_" + name, default))
 # In a team, by the number of free parameters that are not coefficients. Peaks multiply with them.
 _WALKERS = (1, 1, 2, 2, 8)
-_TEAMS, _TRIES, _MOVES = 3, KNOB("TRIES", 24), 1536
+_SAME_LINE = KNOB("SAME", 0.03)  # in e-folds
+_TEAMS, _TRIES, _MOVES = 3, KNOB("TRIES", 48), 1536
 
 
 class Layout(NamedTuple):
@@ -51,6 +52,8 @@ class Layout(NamedTuple):
     n_teams: int
     masks: Bool[np.ndarray, "masks p"]
     pool: Float[AnyArray, "moves p"]
+    is_frequency: Bool[np.ndarray, " p"]
+    off: Float[AnyArray, " p"]  # where each coordinate's component does nothing, or NaN
 
     @property
     def patience(self) -> int:
@@ -67,7 +70,10 @@ class Layout(NamedTuple):
         xp, tries = namespace((x, walkers, index)), self.starts.shape[1]
         rows = ((7 * walkers + 173 * index + index // len(self.masks))[:, None] * tries + np.arange(tries)[None]) % _MOVES
         masks = xp.asarray(self.masks)[(walkers + index) % len(self.masks)]
-        return xp.where(masks[:, None], xp.asarray(self.pool)[rows], x[:, None])
+        points = xp.where(masks[:, None], xp.asarray(self.pool)[rows], x[:, None])
+        # The line that a component is on would always be its best try, and lead nowhere new.
+        is_same = (xp.abs(points - x[:, None]) < _SAME_LINE) & (masks & self.is_frequency[None])[:, None]
+        return xp.where(is_same.any(axis=2, keepdims=True), np.nan, points)
 
 
 class _Slot(NamedTuple):
@@ -144,7 +150,7 @@ def lay_out(free: Model, groups: Groups, decode: Decode, recode: bool) -> Layout
         space = _space(free, [Range(1.0, 1.0, 2.0, 2.0)], ())
         arrays = jax.tree.map(lambda x: x[:0], (space.axes, space.box, space.limits, space.extent))
         none = np.zeros((1, 1, 0))
-        return Layout(Space(free, *arrays, ()), none, lambda _: none, 1, masks, none[0])
+        return Layout(Space(free, *arrays, ()), none, lambda _: none, 1, masks, none[0], np.zeros(0, bool), np.zeros(0))
     first = found(_Plan.of(0, walkers, tries, _MOVES * (len(masks) > 1)), tries)
     space, xp = _space(free, [r for r, _ in first], tuple(recoded)), namespace(first)
     off = xp.stack([xp.asarray(r.off, float) for r, _ in first])
@@ -170,7 +176,9 @@ def lay_out(free: Model, groups: Groups, decode: Decode, recode: bool) -> Layout
         return of_team(team, encoded(found(_Plan.of(team, walkers, tries), 0)))
 
     rows = encoded(first)
-    return Layout(space, of_team(0, rows), further, n_teams, masks, rows[walkers * tries :])
+    own = sorted((s for s in slots if is_estimated(s.entry)), key=lambda slot: slot.place)
+    is_frequency = np.array([s.range is not None and s.range.tuning in (FREQUENCY, PERIOD) for s in own])
+    return Layout(space, of_team(0, rows), further, n_teams, masks, rows[walkers * tries :], is_frequency, smallest)
 
 
 def _masks(slots: list[_Slot], direct: list[str]) -> Bool[np.ndarray, "masks p"]:
@@ -186,7 +194,7 @@ def _masks(slots: list[_Slot], direct: list[str]) -> Bool[np.ndarray, "masks p"]
         if len(components) > 1:
             pairs = itertools.combinations(components.values(), 2)
             found += components.values()
-            found += [a + b for a, b in pairs if a[0].name != b[0].name and len(a) == len(b)]
+            found += [a + b for a, b in pairs if a[0].name != b[0].name and len(a) == len(b)] * KNOB("PAIRS", 2)
     masks = [np.isin(places, [slot.place for slot in chosen]) for chosen in found]
     return np.array(masks, bool).reshape(len(found), len(places))
 

@@ -14,10 +14,14 @@ from jaxsde._estimate.layout import Layout, is_simple, lay_out
 from jaxsde._estimate.solving import design_of, least_squares, powers_of, solvable, with_fixed
 from jaxsde._estimate.space import Axes, Space
 from jaxsde._estimate.surface import Goal, Surface
+from jaxsde._models.entries import free_entries
 from jaxsde._models.model import Model
 from jaxsde._models.series import Groups
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Box, Vector
+
+# Values of parameters, or of the coordinates in their places, by name.
+Hint = dict[str, float]
 
 _UNIT = 10.0  # of a coefficient's coordinate, in standard errors
 
@@ -36,6 +40,12 @@ class Posed(NamedTuple):
         """Of the scale that is solved for, in each coordinate."""
         is_scaled = self.surface.solves and self.surface.goal.is_scalable
         return powers_of(self.free)[~self.is_solved] * is_scaled
+
+    def point(self, hint: Hint) -> Float[np.ndarray, " searched"]:
+        """NaN where the hint has no value."""
+        space = self.surface.space
+        values = np.array([hint.get(name, np.nan) for name in free_entries(space.free)])
+        return np.clip(space.axes.encode(values), space.box.lower, space.box.upper)
 
     def rescaled(self, z: Float[AnyArray, "lanes searched"], scale: Any = None) -> AnyArray:
         """The same points, with their variances at the solved scale."""

@@ -13,7 +13,7 @@ from jaxsde._errors import InputError
 from jaxsde._estimate.centring import centred, known_part
 from jaxsde._estimate.decoding import HostDecoder, Kind
 from jaxsde._estimate.host_surface import HostSurface
-from jaxsde._estimate.posing import Posed, pose
+from jaxsde._estimate.posing import Hint, Posed, pose
 from jaxsde._estimate.result import Peaks, Summit
 from jaxsde._estimate.surface import Goal, Surface
 from jaxsde._estimate.views import on_a_view
@@ -57,6 +57,7 @@ class Problem:
     _goal: Goal
     _is_on_host: bool
     _progress: bool = False
+    _hint: Hint | None = None  # where a wide search is to start as well
     _recode: bool = True
     # What is solved for: "nothing", "regressors", "all", or all "where it pays".
     _solve: str = "regressors"
@@ -144,6 +145,8 @@ class Problem:
         posed, stop = self._posed, Stop(max_steps, TOLERANCE)
         if not len(self.lower):
             return self.finish(self.lower, n_evals, trace=trace)
+        if seed is None and self._hint and not np.isnan(hinted := posed.point(self._hint)).any():
+            seed = hinted
         # A second climb would double a traced program, so simple searches do without it.
         is_final = not (posed.surface.solves or posed.layout.n_rounds)
 

@@ -96,7 +96,7 @@ def periodogram_of(
     y = np.interp(np.arange(n), cells, _residuals(rows, n_powers))
     # A steep spectrum would leak, so it is measured on the changes.
     is_steep = np.var(np.diff(y)) < 0.02 * np.var(y)
-    y = np.diff(y) - np.diff(y).mean() if is_steep else y
+    y = np.diff(y) if is_steep else y
     edge = np.minimum(np.arange(len(y)) + 0.5, np.arange(len(y))[::-1] + 0.5) / len(y)
     taper = np.sin(np.pi / 2 * np.minimum(2 * edge / _TAPERED, 1)) ** 2
     power = np.abs(np.fft.rfft(taper * y)[1:]) ** 2 / (taper @ taper)

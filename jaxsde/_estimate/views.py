@@ -59,6 +59,7 @@ class View(HostSurface):
         self.hides_noise = spectral and data is None
         if self.hides_noise:
             data = uneven_periodogram_of(rows, n_powers)
+        self.is_spectral = data is not None
         self._waves, self._d = np.zeros(0, int), n_modes(known)
         if data is None:
             shapes = [known.signals[i].shape if i >= 0 else "" for i in waves]

@@ -81,6 +81,10 @@ def elapsed(stamps: Stamps, origin: Origin) -> Float[Array, " n"]:
     return xp.where(origin.kind == stamps.kind.value, total / unit, np.nan)
 
 
+def has_dates(origin: Origin) -> Any:
+    return (origin.kind == Kind.NAIVE.value) | (origin.kind == Kind.ZONED.value)
+
+
 def epoch_of(origin: Origin) -> Float[Array, ""]:
     """The date of time 0, in days since 1970."""
     return origin.day + (origin.second + origin.microsecond / 1e6) / 86_400

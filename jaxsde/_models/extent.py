@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxsde._models.dates import Kind, epoch_of
+from jaxsde._models.dates import epoch_of, has_dates
 from jaxsde._models.entries import parts_of, with_parts
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Extent, Model, replace, settings_from_record
@@ -48,5 +48,5 @@ def _extent_of(data: Data) -> Extent:
     t, y, origin = times_of(many[0])[0], many[0].y, origin_of(as_list(data)[0])
     xp = namespace((t, y))
     first = xp.asarray(t)[xp.isnan(y).reshape(len(y), -1).all(axis=1).argmin()]
-    has_no_dates = is_concrete(origin) and origin.kind == Kind.NUMBERS.value
+    has_no_dates = is_concrete(origin) and not has_dates(origin)
     return Extent(first, span, step, None if has_no_dates else epoch_of(origin))

@@ -23,10 +23,11 @@ from jaxsde._reports.titles import model_title
 from jaxsde._trust.diagnostics import Check
 from jaxsde._trust.events import MOST_EVENTS, Event
 from jaxsde._trust.intervals import Interval, intervals
-from jaxsde._trust.selection import Selection
+from jaxsde._trust.finding import Discovery
 
 WIDTH = 100
 _DIGITS = 5
+_MOST_CANDIDATES = 8
 _MOST_STATES_SHOWN = 8
 _MOST_FIXED_SHOWN = 24
 _MOST_DIFFERENCES_SHOWN = 3
@@ -78,18 +79,16 @@ def describe(findings: Findings, time_unit: str | None) -> str:
     return "\n\n".join(filter(None, sections))
 
 
-def describe_selection(selection: Selection) -> str:
+def describe_discovery(found: Discovery) -> str:
+    lowest = f"chosen: the lowest {'BIC' if found.criterion == 'bic' else 'AICc'}"
     rows = [
-        [
-            name,
-            f"{float(result.log_likelihood):.3f}",
-            f"{selection.bic[name]:.2f}",
-            f"{selection.aicc[name]:.2f}",
-            "chosen: the lowest BIC" if name == selection.name else "",
-        ]
-        for name, result in selection.results.items()
+        [c.name, f"{c.log_likelihood:.3f}", f"{c.bic:.2f}", f"{c.aicc:.2f}", lowest * (i == 0)]
+        for i, c in enumerate(found.candidates[:_MOST_CANDIDATES])
     ]
-    return _table([["Model", "log-likelihood", "BIC", "AICc", ""], *rows], "<>>><")
+    table = _table([["Model", "log-likelihood", "BIC", "AICc", ""], *rows], "<>>><")
+    count = f"These are the best {len(rows)} of the {len(found.candidates)} models that were tried."
+    notes = [count] * (len(rows) < len(found.candidates)) + list(found.notes)
+    return "\n".join(filter(None, [table, _paragraph(" ".join(notes))]))
 
 
 def _heading(findings: Findings) -> str:

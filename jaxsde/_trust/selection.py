@@ -52,8 +52,7 @@ def select(
         >>> jaxsde.select(candidates, jaxsde.load_dataset("nile")).name
         'ou'
     """
-    if criterion not in ("bic", "aicc"):
-        raise InputError(f'criterion must be "bic" or "aicc", not {criterion!r}.')
+    require_criterion(criterion)
     if not isinstance(candidates, Mapping) or not candidates:
         raise InputError('Give the candidates by name, such as {"ou": OU(), "car2": CAR(order=2)}.')
     results: dict[str, FitResult] = {}
@@ -71,12 +70,24 @@ def select(
     bic, aicc = dict.fromkeys(results, np.inf), dict.fromkeys(results, np.inf)
     for name, result in fitted.items():
         given = float(log_likelihood(result.model, heads)) if n_spent else 0.0
-        deviance, k = -2 * (float(result.log_likelihood) - given), len(result.names)
         n = int(result.n_observations) - n_spent
-        bic[name] = deviance + k * float(np.log(n))
-        aicc[name] = deviance + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
+        own = criteria(float(result.log_likelihood) - given, len(result.names), n)
+        bic[name], aicc[name] = own["bic"], own["aicc"]
     scores = bic if criterion == "bic" else aicc
     return Selection(min(fitted, key=scores.__getitem__), results, bic, aicc)
+
+
+def require_criterion(criterion: str) -> None:
+    if criterion not in ("bic", "aicc"):
+        raise InputError(f'criterion must be "bic" or "aicc", not {criterion!r}.')
+
+
+def criteria(log_likelihood: float, k: int, n: int) -> dict[str, float]:
+    """For `k` parameters and `n` observations."""
+    return {
+        "bic": -2 * log_likelihood + k * float(np.log(n)),
+        "aicc": -2 * log_likelihood + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf,
+    }
 
 
 def _spent(series: Series, models: list[Model]) -> Series:

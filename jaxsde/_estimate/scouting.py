@@ -1,0 +1,71 @@
+"""A quick maximum of one model among many, from where a smaller model ended."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde._estimate.host_surface import HostSurface
+from jaxsde._estimate.posing import Hint, pose
+from jaxsde._estimate.solving import is_scalable
+from jaxsde._estimate.surface import Goal
+from jaxsde._estimate.views import View, view_of
+from jaxsde._estimate.walkers import walk
+from jaxsde._models.entries import free_entries
+from jaxsde._models.model import Model
+from jaxsde._models.series import Groups, Series
+from jaxsde._optimize.quasi_newton import Stop
+
+_ROUGH, _FINE = Stop(60, 1e-3, False), Stop(200, 1e-6, False)
+_FROM_PARENT, _FRESH = 6, 2  # starts
+
+
+class Scouted(NamedTuple):
+    value: float
+    hint: Hint
+    is_at_bound: bool
+
+
+class Scout:
+    """It compiles nothing but the model's map to its system, where the model has a `View`."""
+
+    def __init__(self, model: Model, many: list[Series], groups: Groups) -> None:
+        goal = Goal(is_scalable=is_scalable(model, many))
+        posed = pose(model, groups, goal, True, "all", False)
+        self.view: View | None = view_of(posed, is_brief=True)
+        self._posed = posed._replace(surface=self.view or posed.surface)
+
+    def from_parent(self, parent: Hint) -> Scouted:
+        """What the parent has starts from its values, and the rest from the spectrum."""
+        posed, layout = self._posed, self._posed.layout
+        if not layout.starts.size:
+            return self._at(np.zeros(0), posed.surface.value(np.zeros((1, 0)))[0])
+        known = posed.point(parent)
+        size, tries, _ = layout.starts.shape
+        groups = [layout.starts[: size if np.isnan(known).all() else _FRESH]]
+        if not np.isnan(known).all():
+            rows = layout.pool if len(layout.pool) else layout.starts.reshape(-1, len(known))
+            count = min(_FROM_PARENT, len(rows) // tries)
+            new = rows[: count * tries].reshape(count, tries, -1)
+            idle = np.where(np.isnan(layout.off), new[:1], layout.off)
+            groups.append(np.where(np.isnan(known), np.vstack([new, idle]), known))
+        starts = np.vstack(groups)
+        peaks = posed.surface.climb_each(starts, np.ones(len(starts), bool), _ROUGH)
+        return self._climbed(peaks.x[peaks.value.argmax()])
+
+    def refined(self, found: Scouted) -> Scouted:
+        """By walkers, which may move the parts that were there before."""
+        if not self._posed.layout.n_rounds:
+            return found
+        return self._climbed(walk(self._posed, 2, self._posed.point(found.hint), _ROUGH).best.x)
+
+    def _climbed(self, z: np.ndarray) -> Scouted:
+        surface = self._posed.surface
+        assert isinstance(surface, HostSurface)
+        peaks = surface.climb_each(surface.space.tidied(z[None])[None], np.ones(1, bool), _FINE)
+        return self._at(self._posed.rescaled(peaks.x)[0], peaks.value[0])
+
+    def _at(self, z: np.ndarray, value: float) -> Scouted:
+        space = self._posed.surface.space
+        hint = dict(zip(free_entries(space.free), space.searched(z).tolist(), strict=True))
+        is_at_bound = ((z <= space.box.lower) | (z >= space.box.upper)).any()
+        return Scouted(float(value) if np.isfinite(value) else -np.inf, hint, bool(is_at_bound))

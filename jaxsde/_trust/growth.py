@@ -1,0 +1,106 @@
+"""The models that lie one step from a given one, for `find_model`."""
+
+import functools
+import operator
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from jaxsde._models.model import Model, replace
+from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWalk, WhiteNoise
+from jaxsde._models.regressors import Regression, Seasonal, Trend
+from jaxsde._models.spectra import Oscillator, PowerLaw
+
+# A model as the names of its parts, spelled as on the command line. With none it is white noise.
+Words = tuple[str, ...]
+
+_PLAIN: dict[str, Any] = {
+    "ou": OU,
+    "oscillator": Oscillator,
+    "power-law": PowerLaw,
+    "random-walk": RandomWalk,
+    "integrated-random-walk": IntegratedRandomWalk,
+    "trend": Trend,
+}
+_ORDER = ("car", "ou", "oscillator", "power-law", "random", "integrated", "trend", "seasonal")
+_STATES = {"ou": 1, "oscillator": 2, "random-walk": 1, "integrated-random-walk": 2}
+
+
+def name_of(words: Words) -> str:
+    return "+".join(words if any(map(n_states, words)) else ("white-noise", *words))
+
+
+def n_states(word: str) -> int:
+    """A power law counts as one feature of a spectrum."""
+    if word.startswith("car"):
+        return _numbers(word)[0]
+    return 2 if word == "power-law" else _STATES.get(word, 0)
+
+
+def n_integrators(words: Words) -> int:
+    return sum(_STATES[word] for word in words if word.endswith("walk"))
+
+
+def built(words: Words, obs_var: Any, mean: Any, n_inputs: int) -> Model:
+    parts = [_part(word) for word in words]
+    parts += [Regression(n_inputs=n_inputs)] if n_inputs else []
+    parts += [] if any(map(n_states, words)) else [WhiteNoise()]
+    for name, given in (("obs_var", obs_var), ("mean", mean)):
+        holders = [i for i, part in enumerate(parts) if name in vars(part)]
+        for i in holders if given is not None else ():
+            own = getattr(WhiteNoise(**{name: given if i == holders[0] else 0.0}), name)
+            parts[i] = replace(parts[i], {name: own})
+    return functools.reduce(operator.add, parts)
+
+
+def larger(words: Words) -> list[Words]:
+    """With one more part, or one part of a higher order."""
+    has_walk = n_integrators(words) > 0
+    new = ["ou", "seasonal", *(["oscillator"] if any(map(n_states, words)) else ["car2", "carma2,1"])]
+    new += [] if has_walk else ["random-walk"]
+    new += [] if "power-law" in words else ["power-law"]
+    new += [] if "trend" in words or n_integrators(words) > 1 else ["trend"]
+    found = [(*words, word) for word in new]
+    is_alone = sum(n_states(word) > 0 for word in words) == 1
+    for i, word in enumerate(words):
+        others = words[:i] + words[i + 1 :]
+        for higher in _raised(word, is_alone):
+            kept = [w for w in others if w != "trend" or not higher.startswith("integrated")]
+            found.append((*kept, higher))
+    return list(dict.fromkeys(map(_in_order, found)))
+
+
+def smaller(words: Words) -> list[Words]:
+    """Later parts may have made an earlier one idle."""
+    return list(dict.fromkeys(words[:i] + words[i + 1 :] for i in range(len(words))))
+
+
+def _raised(word: str, is_alone: bool) -> Iterator[str]:
+    if word == "random-walk":
+        yield "integrated-random-walk"
+    elif word.startswith("seasonal"):
+        yield f"seasonal{(*_numbers(word), 1)[0] + 1}"
+    elif is_alone and (word == "ou" or word.startswith("car")):
+        p, q = (*(_numbers(word) or [1]), 0)[:2]
+        for higher, zeros in ((p + 1, q), (p + 1, q + 1), (p, q + 1)):
+            if zeros < higher:
+                yield f"carma{higher},{zeros}" if zeros else f"car{higher}"
+
+
+def _part(word: str) -> Model:
+    if word.startswith("carma"):
+        return CARMA(order=tuple(_numbers(word)))  # type: ignore[arg-type]
+    if word.startswith("car"):
+        return CAR(order=_numbers(word)[0])
+    if word.startswith("seasonal"):
+        return Seasonal(harmonics=(*_numbers(word), 1)[0])
+    return _PLAIN[word]()
+
+
+def _numbers(word: str) -> list[int]:
+    return list(map(int, re.findall(r"\d+", word)))
+
+
+def _in_order(words: Words) -> Words:
+    """Parts of one kind keep their order, by which they inherit their values."""
+    return tuple(sorted(words, key=lambda w: next(i for i, x in enumerate(_ORDER) if w.startswith(x))))
