@@ -20,7 +20,7 @@ from jaxsde._estimate.methods.em import EM
 from jaxsde._estimate.methods.mle import MLE, REML
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, Status, require_estimate
-from jaxsde._models.entries import free_entries, named_entries, parts_of
+from jaxsde._models.entries import parts_of
 from jaxsde._models.free import is_plain
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series
@@ -38,8 +38,8 @@ from jaxsde._reports.summary import describe, describe_discovery
 from jaxsde._saving.atomic import check_outputs
 from jaxsde._saving.models import save_model
 from jaxsde._trust.bootstrap import bootstrap
-from jaxsde._trust.intervals import intervals
 from jaxsde._trust.finding import Discovery, find_model
+from jaxsde._trust.intervals import intervals
 
 FORMAT_VERSION = 1
 LEVEL = 0.95

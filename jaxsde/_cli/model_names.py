@@ -15,7 +15,7 @@ from jaxsde._models.extent import shape_of_system
 from jaxsde._models.free import Free
 from jaxsde._models.linear import System
 from jaxsde._models.model import READY_MADE, Model, parameters
-from jaxsde._models.regressors import Regression
+from jaxsde._models.regressors import Regression, Seasonal
 from jaxsde._models.spectra import PowerLaw
 from jaxsde._numerics.names import numbered, words_of
 from jaxsde._reports.titles import n_orders
@@ -145,6 +145,8 @@ def _ready_made(name: str) -> _Recipe | None:
     word = re.sub(r"[\s_()-]", "", name.lower())
     if word == "flicker":
         return _Recipe(PowerLaw, {"exponent": 1.0})
+    if match := re.fullmatch(r"seasonal(\d{1,9})", word):
+        return _Recipe(Seasonal, {"harmonics": int(match[1])})
     for cls in _offered():
         pattern = cls.__name__.lower() + ",".join([r"(\d{1,9})"] * n_orders(cls))
         if match := re.fullmatch(pattern, word):

@@ -59,22 +59,27 @@ class Periodogram(NamedTuple):
 
 
 def of_samples(
-    modes: Modes, table: Table, integrates: Array, is_scalable: Array
+    modes: Modes,
+    nudge: Float[Array, "lanes n"],
+    table: Table,
+    integrates: Array,
+    is_scalable: Array,
 ) -> tuple[Float[Array, " lanes"], Float[Array, " lanes"]]:
-    """The log-likelihood at the best coefficients and scale, and that scale."""
+    """The log-likelihood at the best coefficients and scale, and that scale, for y + `nudge`."""
     (lanes, d), k = modes.rate.shape, table.columns.shape[-1]
     rate, turn, sizes, noises, frequency = (x.T for x in modes)
     level, slope = integrates * np.eye(d)[[d // 2 - 1, d - 1], :, None]
 
     def block(carry: tuple, rows: tuple) -> tuple:
         state, log_det, least = carry
-        t, dt, follows, errors, seen = (x[:, None, None] for x in rows[1:])
+        t, dt, follows, errors, seen = (x[:, None, None] for x in rows[1:-1])
         decay, turns = follows * jnp.exp(-rate[None] * dt), turn[None] * dt / (2 * math.pi)
         own, other = decay * sine(turns, 0.25), decay * sine(turns, 0.0) + dt * level[None]
         walk, drift = noises[None, 1:2] * dt, noises[None, 2:] * dt
         kicks = jnp.concatenate([walk + drift * dt**2 / 3, drift * dt / 2, drift], axis=1)
         waves = sine(t * frequency[None] + table.leads[None, :, None], 0.0)
         y = rows[0][:, :, None] + jnp.where(frequency[None] > 0, waves, 0)
+        y += rows[-1][:, None] * np.eye(k)[None, :, -1:]
         noise, seen = noises[:1] + (errors + 1 - seen)[:, 0], seen[:, 0]
         state, S = filtered(state, Step(own, other, kicks, y, noise, seen), sizes, 1 - slope)
         least = jnp.minimum(least, jnp.where(seen > 0, lax.stop_gradient(S), jnp.inf).min(axis=0))
@@ -91,7 +96,10 @@ def of_samples(
 
     state = Carry(*(jnp.zeros((*shape, lanes)) for shape in ((d, d), (k, d), (k, k))))
     first = state, jnp.zeros(lanes), jnp.full(lanes, jnp.inf)
-    rows = BLOCK * jnp.arange(len(table.t)) < table.count, table[1:7]
+    rows = (
+        BLOCK * jnp.arange(len(table.t)) < table.count,
+        (*table[1:7], nudge.T.reshape(-1, BLOCK, lanes)),
+    )
     state, log_det, least = lax.scan(if_wanted, first, rows)[0]
     value, scale = jax.vmap(total, (2, 0))(state.gram, log_det)
     is_sound = jnp.abs(sizes).sum(axis=0) * jnp.finfo(float).eps < _ROUGHEST * least
@@ -99,7 +107,7 @@ def of_samples(
 
 
 def of_periodogram(
-    modes: Modes, bands: Periodogram, integrates: Array, is_scalable: Array
+    modes: Modes, _: Array, bands: Periodogram, integrates: Array, is_scalable: Array
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """As `of_samples`, for one model, by Whittle's approximation."""
     (obs_var, walk, drift), dt = modes.noises, bands.step
@@ -112,7 +120,9 @@ def of_periodogram(
         below = lost**2 + 4 * decay * sine(turns / 2, 0.0) ** 2
         sums += modes.size @ (above / below) / 2
     bend = 4 * jnp.sin(bands.angles / 2) ** 2
-    density = bands.floor + obs_var + sums + walk * dt / bend + drift * dt**3 * (1 - bend / 6) / bend**2
+    density = (
+        bands.floor + obs_var + sums + walk * dt / bend + drift * dt**3 * (1 - bend / 6) / bend**2
+    )
     log_det, squares = bands.counts @ jnp.log(density), bands.counts @ (bands.power / density)
     return _profiled(log_det, squares, bands.counts.sum(), is_scalable)
 

@@ -12,7 +12,8 @@ from jaxsde._estimate.walkers import tally, walk
 from jaxsde._models.entries import free_entries
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Stop, Vector, principal_axes
-from jaxsde._estimate.layout import KNOB
+
+KNOB = lambda name, default: type(default)(__import__("os").environ.get("K_" + name, default))
 
 _FIRST = KNOB("FIRST", 5)  # points
 _ROUGH = Stop(100, 1e-3, False)
@@ -47,19 +48,32 @@ def cube_of(posed: Posed, n_first: int) -> Cube:
     points, errors = _shown_by_spectrum(posed, is_pinned, is_noise, low, high)
     points = points[:n_first]
     if is_pinned.any():  # at its usual size, so that the others' ranges hold
-        sizes = space.axes._replace(**{n: x[None] for n, x in space.axes._asdict().items()}).decode(points)
+        sizes = space.axes._replace(**{n: x[None] for n, x in space.axes._asdict().items()}).decode(
+            points
+        )
         usual = space.axes.decode((low + high) / 2 + KNOB("PIN", 0.0))
-        points = posed.rescaled(points, ((usual[None] / sizes) ** (1 / np.maximum(powers, 0.1))[None])[:, is_pinned][:, 0])
+        points = posed.rescaled(
+            points,
+            ((usual[None] / sizes) ** (1 / np.maximum(powers, 0.1))[None])[:, is_pinned][:, 0],
+        )
     values = posed.surface.value(points)
     best = xp.where(xp.isfinite(values), values, -np.inf).argmax()
     # Only a line's place is sure. All else in a periodogram is bent by leakage.
     is_line = (errors < KNOB("SH", 0.1)) & (best == 0)
-    centre = xp.where(is_line, points[best], (1 - KNOB("MID", 0.0)) * points[best] + KNOB("MID", 0.0) * (low + high) / 2)
+    centre = xp.where(
+        is_line,
+        points[best],
+        (1 - KNOB("MID", 0.0)) * points[best] + KNOB("MID", 0.0) * (low + high) / 2,
+    )
     widths = xp.where(is_line, 2 * errors, KNOB("WB", 1.5))
 
-    lower = xp.minimum(xp.minimum(low - KNOB("B", 1.0), points.min(axis=0)), centre - KNOB("R", 3.0))
+    lower = xp.minimum(
+        xp.minimum(low - KNOB("B", 1.0), points.min(axis=0)), centre - KNOB("R", 3.0)
+    )
     lower = xp.where(is_noise, space.box.lower, xp.maximum(lower, space.box.lower))
-    upper = xp.maximum(xp.maximum(high + KNOB("B", 1.0) + is_noise, points.max(axis=0)), centre + KNOB("R", 3.0))
+    upper = xp.maximum(
+        xp.maximum(high + KNOB("B", 1.0) + is_noise, points.max(axis=0)), centre + KNOB("R", 3.0)
+    )
     upper = xp.minimum(upper, space.box.upper)
     near, far = (xp.arcsinh((end - centre) / widths) for end in (lower, upper))
     spread = np.eye(len(is_pinned))[~is_pinned]
@@ -89,15 +103,17 @@ def _shown_by_spectrum(
     """The peaks of Whittle's likelihood, and the width of the best. It costs no evaluation."""
     middle, xp, layout = (low + high) / 2, namespace((low, high)), posed.layout
     # The first starts of the group that is tuned to the lines of the spectrum.
-    others = xp.vstack([middle[None], layout.starts[min(1, len(layout.starts) - 1), :_FIRST - 1]])
+    others = xp.vstack([middle[None], layout.starts[min(1, len(layout.starts) - 1), : _FIRST - 1]])
     if (view := view_of(posed, spectral=True)) is None:
         return others, np.full(len(low), np.inf)
-    layout = layout._replace(masks=layout.masks[:0])
+    layout = layout._replace(moves=layout.moves._replace(masks=layout.moves.masks[:0]))
     ends = walk(posed._replace(surface=view, layout=layout), 2 * len(layout.starts), None, _ROUGH)
     if not np.isfinite(ends.best.value):
         return others, np.full(len(low), np.inf)
     _, depths, rivals = tally(ends)
-    points = view.space.tidied(np.vstack([ends.best.x, rivals[depths < _CLOSE_RIVAL][:KNOB("NR", 2)]]))
+    points = view.space.tidied(
+        np.vstack([ends.best.x, rivals[depths < _CLOSE_RIVAL][: KNOB("NR", 2)]])
+    )
     peak = view.climb(points[0], Stop(0, 1e-3))
     is_held = is_pinned | view.space.box.holds_back(peak.x, peak.gradient)
     bend, axes = principal_axes(peak.curvature * np.outer(~is_held, ~is_held))
@@ -106,5 +122,7 @@ def _shown_by_spectrum(
         points[:, is_noise], errors[is_noise] = middle[is_noise] + KNOB("NZ", 1.0), np.inf
     is_sure = (errors < 0.5) | is_pinned | (not view.hides_noise) & ~is_held
     points = np.where(is_sure, points, np.clip(points, low + 1, np.maximum(high - 1, low + 1)))
-    points = points if not view.hides_noise else np.where(is_pinned, points, np.minimum(points, high))
+    points = (
+        points if not view.hides_noise else np.where(is_pinned, points, np.minimum(points, high))
+    )
     return np.vstack([points, others])[:_FIRST], errors

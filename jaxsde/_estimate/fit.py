@@ -108,7 +108,13 @@ def checked_method(method: Method) -> Method:
 
 
 def _on_host(
-    model: Model, groups: Groups, goal: Goal, method: Method, key: Any, progress: bool, hint: Hint | None = None
+    model: Model,
+    groups: Groups,
+    goal: Goal,
+    method: Method,
+    key: Any,
+    progress: bool,
+    hint: Hint | None = None,
 ) -> FitResult:
     with np.errstate(all="ignore"):
         problem = Problem(jax.device_get(model), groups, goal, True, progress, hint)
@@ -118,7 +124,9 @@ def _on_host(
         if not np.isfinite(found.peak.value) and len(problem.lower):
             surface, at = cast(HostSurface, problem._surface), problem.starts
         if goal.objective is None and surface.needs_factors(at).any():
-            return _on_host(model, groups, goal._replace(factored=True), method, key, progress, hint)
+            return _on_host(
+                model, groups, goal._replace(factored=True), method, key, progress, hint
+            )
         arrays, rest = eqx.partition(assess(found), eqx.is_array)
         return eqx.combine(jax.device_put(arrays), rest)
 

@@ -24,6 +24,7 @@ from jaxsde._estimate.space import Places
 from jaxsde._estimate.surface import Goal, Point, Surface, log_prior
 from jaxsde._models.entries import free_entries
 from jaxsde._models.model import Model
+from jaxsde._models.scales import Scales
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.lanes import LANES, Spreader, for_each_lane, in_bundles
 from jaxsde._numerics.progress import progress_bar
@@ -129,6 +130,10 @@ class HostSurface:
             if self.goal.restricted:
                 self._solver(of_restriction=True)
             self._decoder.prepare_gradient()
+
+    def lines_left(self, z: Any, is_wanted: Any, scales: Scales) -> Any:
+        """Only a `View` can tell cheaply at what frequencies a model misses something."""
+        return None
 
     def repeat(
         self, step: Callable, state: Any, count: int, until: Callable | None, label: str = ""

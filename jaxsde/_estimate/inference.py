@@ -117,7 +117,12 @@ def _targets(systems: System, scales: Scales) -> _Targets:
         (columns - rows, rows, xp.zeros(d * d), 1.0),
         (-2 * states, states, xp.zeros(d), 1.0),
         (np.tile(states, (m, 1)), none, xp.repeat(sd, d), 10.0),
-        (-each_input, each_input, xp.tile((driven - sd).mean() - inputs, d)[: len(each_input)], 1.0),
+        (
+            -each_input,
+            each_input,
+            xp.tile((driven - sd).mean() - inputs, d)[: len(each_input)],
+            1.0,
+        ),
         (none, none, (driven[:, None] - inputs[None]).reshape(-1), 0.0),
         (none, none, xp.log(scales.roughness / 3), 0.0),
         (none, none, level, 0.0),

@@ -148,7 +148,7 @@ class Problem:
         if seed is None and self._hint and not np.isnan(hinted := posed.point(self._hint)).any():
             seed = hinted
         # A second climb would double a traced program, so simple searches do without it.
-        is_final = not (posed.surface.solves or posed.layout.n_rounds)
+        is_final = not (posed.surface.solves or posed.layout.moves.n_rounds)
 
         def search(on: Posed) -> Ends:
             return walk(on, n_starts, seed, stop if is_final else stop.rough())

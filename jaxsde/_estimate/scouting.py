@@ -43,10 +43,18 @@ class Scout:
         size, tries, _ = layout.starts.shape
         groups = [layout.starts[: size if np.isnan(known).all() else _FRESH]]
         if not np.isnan(known).all():
-            rows = layout.pool if len(layout.pool) else layout.starts.reshape(-1, len(known))
+            rows = (
+                layout.moves.pool
+                if len(layout.moves.pool)
+                else layout.starts.reshape(-1, len(known))
+            )
             count = min(_FROM_PARENT, len(rows) // tries)
             new = rows[: count * tries].reshape(count, tries, -1)
             idle = np.where(np.isnan(layout.off), new[:1], layout.off)
+            idle = np.where(np.isnan(known), idle, known)
+            lines = posed.surface.lines_left(idle[:, 0], np.ones(1, bool), layout.scales)
+            if lines is not None:
+                new = np.vstack([layout.moves.at_lines(new[::4], lines), new[1:]])
             groups.append(np.where(np.isnan(known), np.vstack([new, idle]), known))
         starts = np.vstack(groups)
         peaks = posed.surface.climb_each(starts, np.ones(len(starts), bool), _ROUGH)
@@ -54,7 +62,7 @@ class Scout:
 
     def refined(self, found: Scouted) -> Scouted:
         """By walkers, which may move the parts that were there before."""
-        if not self._posed.layout.n_rounds:
+        if not self._posed.layout.moves.n_rounds:
             return found
         return self._climbed(walk(self._posed, 2, self._posed.point(found.hint), _ROUGH).best.x)
 

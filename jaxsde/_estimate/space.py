@@ -113,7 +113,9 @@ class Space(eqx.Module):
         for prefix, part in parts_of(self.free).items():
             for name, parameter in parameters(part).items():
                 start, end = end, end + sum(map(is_estimated, entries_of(parameter)))
-                if prefix + name in self.recoded and (tidy := part.search_coordinates()[name].tidied):
+                if prefix + name in self.recoded and (
+                    tidy := part.search_coordinates()[name].tidied
+                ):
                     old = axes.decode(z)
                     new = xp.hstack([old[:, :start], tidy(old[:, start:end]), old[:, end:]])
                     moved = xp.where(new == old, z, axes.encode(new))

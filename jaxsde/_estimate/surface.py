@@ -23,6 +23,7 @@ from jaxsde._estimate.space import Space
 from jaxsde._models.entries import free_entries, free_values
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
+from jaxsde._models.scales import Scales
 from jaxsde._models.series import Data, Groups, Series, sum_groups
 from jaxsde._numerics.host import AnyArray
 from jaxsde._optimize.quasi_newton import Peak, Stop, Vector, climb
@@ -108,6 +109,10 @@ class Surface(eqx.Module):
             return climb(self._to_climb, own[0], self.space.box, stop, len(own[0]), own[1])
 
         return lax.map(one, (jnp.asarray(groups), jnp.asarray(is_active)))
+
+    def lines_left(self, z: AnyArray, is_wanted: AnyArray, scales: Scales) -> AnyArray:
+        """Only a `View` can tell cheaply at what frequencies a model misses something."""
+        return None
 
     def repeat(
         self, step: Callable, state: Any, count: int, until: Callable | None, label: str = ""

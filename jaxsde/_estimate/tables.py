@@ -1,6 +1,5 @@
 """A record as the likelihoods of `Modes` take it: its samples, some of them, or its periodogram."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -52,11 +51,12 @@ def waves_of(known: System, design: Design) -> Int[np.ndarray, " k"]:
 
 
 def table_of(
-    rows: Rows, n_powers: int, leads: Float[np.ndarray, " k"], is_restricted: bool
+    rows: Rows, n_powers: int, leads: Float[np.ndarray, " k"], is_restricted: bool, least: int
 ) -> tuple[Table, Int[np.ndarray, " columns"]]:
     """With the place of each regressor among the columns. `leads` is NaN but for waves.
 
-    The first columns are the `n_powers` powers of time that diffuse states absorb.
+    The first columns are the `n_powers` powers of time that diffuse states absorb. There are at
+    `least` so many.
     """
     if len(rows.y) > MOST_ROWS:
         rows = Rows(*(x[_runs(len(rows.y))] for x in rows))
@@ -65,11 +65,15 @@ def table_of(
     basis, y = _orthonormal(np.hstack([powers, rows.regressors[:, ~is_wave]]), rows.y)
     # The flat prior is on the level and the slope themselves.
     basis[:, :n_powers] = powers - powers.mean(axis=0) * np.arange(n_powers)
-    width = max(2, 1 << int(basis.shape[1] + is_wave.sum()).bit_length())
+    width = max(least, 1 << int(basis.shape[1] + is_wave.sum()).bit_length())
     places = np.full(len(leads), -1)
     places[is_wave] = basis.shape[1] + np.arange(is_wave.sum())
     columns, all_leads = np.zeros((n, width)), np.zeros(width)
-    columns[:, : basis.shape[1]], columns[:, -1], all_leads[places[is_wave]] = basis, y, leads[is_wave]
+    columns[:, : basis.shape[1]], columns[:, -1], all_leads[places[is_wave]] = (
+        basis,
+        y,
+        leads[is_wave],
+    )
 
     follows = np.r_[False, np.diff(rows.series) == 0]
     steps = np.where(follows, np.diff(rows.t, prepend=0), np.ptp(rows.t) / n)
@@ -90,7 +94,9 @@ def periodogram_of(
     """Of one series on a grid of this step, less its least-squares fit, unless it has many gaps."""
     cells = np.r_[0, np.cumsum(np.rint(np.diff(rows.t) / step))].astype(int)
     n, step = cells[-1] + 1, np.ptp(rows.t) / max(cells[-1], 1)
-    is_off = np.abs(rows.t - rows.t[0] - cells * step).max() > step / 4 or (np.diff(cells) < 1).any()
+    is_off = (
+        np.abs(rows.t - rows.t[0] - cells * step).max() > step / 4 or (np.diff(cells) < 1).any()
+    )
     if rows.series.any() or is_off or len(cells) < (1 - most_missing) * n:
         return None
     y = np.interp(np.arange(n), cells, _residuals(rows, n_powers))
@@ -129,7 +135,9 @@ def _in_bands(
     """Single frequencies at first, and then bands of one ratio."""
     first, index = _BANDS // 4, np.arange(_BANDS + 1)
     spread = first * (len(power) / first) ** ((index - first) / (_BANDS - first))
-    edges = np.minimum(np.where(index > first, np.maximum(np.rint(spread), index), index), len(power))
+    edges = np.minimum(
+        np.where(index > first, np.maximum(np.rint(spread), index), index), len(power)
+    )
     counts, bands = np.diff(edges), np.searchsorted(edges, np.arange(len(power)), "right") - 1
     totals = (np.bincount(bands, x, _BANDS) for x in (angles, power))
     angle, mean = (np.where(counts > 0, x / np.maximum(counts, 1), 1) for x in totals)

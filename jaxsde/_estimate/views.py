@@ -6,24 +6,36 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.modes import Modes, Periodogram, Table, of_periodogram, of_samples
 from jaxsde._core.shared import Packed
 from jaxsde._estimate.centring import known_part
 from jaxsde._estimate.diagonal import Diagonaliser, has_modes, n_modes
 from jaxsde._estimate.host_surface import HostSurface, Points
+from jaxsde._estimate.lines import Analyser
 from jaxsde._estimate.posing import Posed
-from jaxsde._estimate.tables import MOST_ROWS, periodogram_of, rows_of, table_of, uneven_periodogram_of, waves_of
+from jaxsde._estimate.tables import (
+    MOST_ROWS,
+    periodogram_of,
+    rows_of,
+    table_of,
+    uneven_periodogram_of,
+    waves_of,
+)
 from jaxsde._estimate.walkers import Ends, tally
+from jaxsde._models.scales import Scales
+from jaxsde._models.series import has_even_steps
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.lanes import LANES, Spreader, for_each_lane
 from jaxsde._optimize.quasi_newton import Stop
 
 _STEP = 1e-5
+_SHARED_SIZE, _SHORT = 8, 4096
+_N_LINES = 6
 _BUNDLE = 4  # models on the vector lanes
 _MOST_MISSING = 0.05, 0.35  # of a grid whose periodogram stands in for the likelihood, or guides BO
 _CLOSE_RIVAL = 10.0  # nats, on a view of part of the data
@@ -44,7 +56,7 @@ class View(HostSurface):
 
     def __init__(self, real: HostSurface, spectral: bool, is_brief: bool) -> None:
         super().__init__(real.traced, real._decoder, real._progress)
-        self._is_brief = is_brief
+        self._is_brief, self._rows_seen = is_brief, None
         known = known_part(self.space.free, self._decoder)
         design = np.zeros((0, 1, 1 + known.D.shape[1])) if self.design is None else self.design
         rows, waves = rows_of(known, design, self.groups), waves_of(known, design)
@@ -64,8 +76,12 @@ class View(HostSurface):
         if data is None:
             shapes = [known.signals[i].shape if i >= 0 else "" for i in waves]
             leads = np.array([{"cosine": 0.25, "sine": 0.0}.get(s, np.nan) for s in shapes])
-            data, places = table_of(rows, n_powers, leads, self.goal.restricted)
+            # Brief searches of many models take longer to compile than to run, so they share one.
+            least = _SHARED_SIZE if is_brief and len(rows.y) <= _SHORT else 2
+            data, places = table_of(rows, n_powers, leads, self.goal.restricted, least)
+            self._d = max(self._d, least)
             self._waves, self.count = np.full(len(data.leads), -1), int(data.seen.sum())
+            self._rows_seen = data.t.ravel()[: self.count] if not rows.series.any() else None
             self._waves[places[waves >= 0]] = waves[waves >= 0]
         is_scalable = self.goal.is_scalable and not self.hides_noise
         fixed = data, np.array(1.0 * diffuse.any()), np.array(is_scalable)
@@ -79,18 +95,31 @@ class View(HostSurface):
         pass
 
     def solved(self, z: Points) -> Any:
-        packed = self._decoder.shape.holding(self.systems(z))
-        return _Scale(self._of_modes(packed, False)[1])
+        return _Scale(self._run(self._diagonalised(self.systems(z))[0], False)[0][:, 1])
+
+    def lines_left(
+        self, z: Points, is_wanted: Bool[np.ndarray, " lanes"], scales: Scales
+    ) -> Float[np.ndarray, "lanes lines"] | None:
+        """The likelihood's slope in y is the whitened residual, whose spectrum shows them."""
+        if self._rows_seen is None:
+            return None
+        analyser = Analyser.of(self._rows_seen, scales, has_even_steps(self.groups[0]))
+        found = self._run(self._diagonalised(self.systems(z[is_wanted]))[0], True)
+        lines = np.full((len(z), _N_LINES), np.nan)
+        for lane, slopes in zip(np.flatnonzero(is_wanted), found[2], strict=True):
+            if np.isfinite(slopes).all():
+                power = analyser.power(slopes[: self.count])
+                lines[lane] = analyser.strongest(analyser.contrast(power), _N_LINES)
+        return lines
 
     def _of_systems(self, packed: Packed, with_gradient: bool) -> tuple[np.ndarray, Any]:
-        value, _, slopes = self._of_modes(packed, with_gradient)
-        return value, slopes() if with_gradient else None
-
-    def _of_modes(self, packed: Packed, with_gradient: bool) -> tuple[Any, Any, Callable[[], Any]]:
         modes, pull_back = self._diagonalised(packed.numbers)
+        found, slopes, _ = self._run(modes, with_gradient)
+        return found[:, 0], pull_back(_split(slopes, self._d)) if with_gradient else None
+
+    def _run(self, modes: Modes, with_gradient: bool) -> tuple[np.ndarray, ...]:
         self._program.wait()
-        found = self._spreader(np.hstack(modes), np.full(len(modes.rate), with_gradient))
-        return found[:, 0], found[:, 1], lambda: pull_back(_split(found[:, 2:], self._d))
+        return self._spreader(np.hstack(modes), np.full(len(modes.rate), with_gradient))
 
     def _pulled_back(self, z: Any, rows: np.ndarray, of_entries: Any, of_system: Any) -> np.ndarray:
         """A brief search goes by differences, which spare its kind of model a second program."""
@@ -128,7 +157,7 @@ def on_a_view(posed: Posed, search: Callable[[Posed], Ends], stop: Stop) -> Ends
     """`search`, by way of a view where the search or the record is long enough to repay one."""
     real = posed.surface
     is_long = sum(members.y.size for members in real.groups) > 4 * MOST_ROWS
-    is_worth = posed.layout.n_rounds or (is_long and posed.layout.n_teams > 1)
+    is_worth = posed.layout.moves.n_rounds or (is_long and posed.layout.n_teams > 1)
     if not is_worth or (view := view_of(posed)) is None:
         return search(posed)
     assert isinstance(real, HostSurface)
@@ -155,28 +184,29 @@ def _split(numbers: Any, d: int) -> Modes:
 
 def _both(
     form: Callable, numbers: Float[Array, "bundle width"], wants_gradient: Array, fixed: tuple
-) -> Float[Array, "bundle 2+width"]:
-    """The value, the scale and the gradient."""
-    d = (numbers.shape[1] - 3 - (len(fixed[0].leads) if form is of_samples else 0)) // 3
+) -> tuple[Float[Array, "bundle 2"], Float[Array, "bundle width"], Float[Array, "bundle n"]]:
+    """The value and the scale, and the slopes in the modes and in y."""
+    k, n = (len(fixed[0].leads), fixed[0].t.size) if form is of_samples else (0, 1)
 
-    def total(numbers: Array) -> tuple[Array, Array]:
-        value, scale = form(_split(numbers, d), *fixed)
+    def total(numbers: Array, nudge: Array) -> tuple[Array, Array]:
+        value, scale = form(_split(numbers, (numbers.shape[1] - 3 - k) // 3), nudge, *fixed)
         return value.sum(), jnp.stack([value, scale], axis=1)
 
-    slopes, found = lax.cond(
-        wants_gradient, jax.grad(total, has_aux=True), lambda x: (0 * x, total(x)[1]), numbers
-    )
-    return jnp.hstack([found, slopes])
+    ways = jax.grad(total, (0, 1), has_aux=True), lambda *x: (x, total(*x)[1])
+    slopes, found = lax.cond(wants_gradient, *ways, numbers, jnp.zeros((len(numbers), n)))
+    return found, *slopes
 
 
 _OF_TABLE = fused(functools.partial(_both, of_samples))
-_OF_BANDS = functools.partial(_both, jax.vmap(of_periodogram, (0, None, None, None)))
+_OF_BANDS = functools.partial(_both, jax.vmap(of_periodogram, (0, 0, None, None, None)))
 
 
 def _kernel(
     fixed: tuple, numbers: Float[Array, "lanes width"], wants_gradient: Array, count: Array
-) -> Float[Array, "lanes 2+width"]:
+) -> tuple[Array, ...]:
     both = _OF_TABLE if isinstance(fixed[0], Table) else _OF_BANDS
     bundles = numbers.reshape(-1, _BUNDLE, numbers.shape[1])
-    found = for_each_lane(lambda x: both(x, wants_gradient[0], fixed), -(-count // _BUNDLE), bundles)
-    return found[: len(bundles)].reshape(LANES, -1)
+    found = for_each_lane(
+        lambda x: both(x, wants_gradient[0], fixed), -(-count // _BUNDLE), bundles
+    )
+    return tuple(x.reshape(LANES, -1) for x in found)

@@ -16,6 +16,7 @@ from jaxsde._optimize.quasi_newton import Peak, Stop, Vector
 
 N_RIVALS = 3
 SAME_PEAK = 0.1  # nats
+_MOST_STEPS, _TOLERANCE = 100, 1e-3  # of one of many climbs, which the next may go on with
 _A_RISE = 0.05  # nats
 _AGREEMENT = 3  # so many walkers at the top call for no further team
 
@@ -84,19 +85,22 @@ def tally(ends: Ends) -> tuple[Int[AnyArray, ""], Float[AnyArray, " 3"], Float[A
 
 
 def _walk_together(
-    posed: Posed, starts: Float[AnyArray, "lanes tries p"], walkers: Int[AnyArray, " lanes"], stop: Stop
+    posed: Posed,
+    starts: Float[AnyArray, "lanes tries p"],
+    walkers: Int[AnyArray, " lanes"],
+    stop: Stop,
 ) -> Peak:
     """`walkers` numbers them, with -1 in a lane that is idle."""
     layout, surface, xp = posed.layout, posed.surface, namespace((starts, walkers))
     sets_out, teams = walkers >= 0, walkers // len(layout.starts)
-    if not layout.n_rounds:
+    if not layout.moves.n_rounds:
         return surface.climb_each(starts, sets_out, stop)
     order = np.arange(len(starts))
-    from jaxsde._estimate.layout import KNOB
-    stop = Stop(min(stop.max_steps, KNOB("STEPS", 100)), KNOB("TOL", 1e-3), False)
+    stop = Stop(min(stop.max_steps, _MOST_STEPS), _TOLERANCE, False)
 
     def play_round(index: Any, team: _Team) -> _Team:
-        moved = layout.moved(team.peaks.x, walkers, index)
+        lines = surface.lines_left(team.peaks.x, team.is_active, layout.scales)
+        moved = layout.moves.tries(team.peaks.x, walkers, index, lines)
         tidy = surface.space.tidied(team.peaks.x)
         is_stalled = (tidy != team.peaks.x).any(axis=1) & (team.failures == 0)
         moved = xp.where(is_stalled[:, None, None], tidy[:, None], moved)
@@ -109,9 +113,11 @@ def _walk_together(
         is_beside = ~(xp.abs(peaks.value[:, None] - peaks.value[None]) > SAME_PEAK)
         is_beside &= teams[:, None] == teams[None]
         # A peak far below that of an earlier walker gets less patience.
-        is_ahead = (peaks.value[None] > peaks.value[:, None] + SAME_PEAK) & (teams[:, None] == teams[None])
+        is_ahead = (peaks.value[None] > peaks.value[:, None] + SAME_PEAK) & (
+            teams[:, None] == teams[None]
+        )
         is_behind = (is_ahead & (order[None] < order[:, None])).any(axis=1)
-        patience = xp.where(is_behind, layout.patience // KNOB("BEHIND", 2), layout.patience)
+        patience = xp.where(is_behind, layout.moves.patience // 2, layout.moves.patience)
         tried = (is_beside * (order[None] <= order[:, None]) * failures[None]).sum(axis=1)
         due = xp.maximum(patience - tried, 0)
         place = (is_beside * (order[None] < order[:, None])).sum(axis=1)
@@ -119,7 +125,9 @@ def _walk_together(
         return _Team(peaks, failures, sets_out & (place < due))
 
     team = _Team(Peak.unseen(xp.asarray(starts[:, 0])), xp.zeros(len(starts), int), sets_out)
-    return surface.repeat(play_round, team, 1 + layout.n_rounds, lambda t: ~t.is_active.any()).peaks
+    return surface.repeat(
+        play_round, team, 1 + layout.moves.n_rounds, lambda t: ~t.is_active.any()
+    ).peaks
 
 
 def _either(flag: Bool[AnyArray, "*lanes"], first: Peak, second: Peak) -> Peak:

@@ -40,7 +40,10 @@ def regrouped(coordinates: Float[AnyArray, "lanes n"]) -> Float[AnyArray, "lanes
         return coordinates
     index, is_first = np.arange(n), np.arange(n // 2)[None] == 0
     u, zeta = coordinates[:, : n - 1 : 2], coordinates[:, 1::2]
-    omega, zeta = u * xp.sqrt(1 + zeta**2), xp.where(is_first, zeta, zeta / (1 + (zeta / FOLD) ** 2))
+    omega, zeta = (
+        u * xp.sqrt(1 + zeta**2),
+        xp.where(is_first, zeta, zeta / (1 + (zeta / FOLD) ** 2)),
+    )
     half = xp.where(zeta > 1, xp.arccosh(xp.maximum(zeta, 1)), np.nan)
     logs = xp.stack([xp.log(omega) - half, xp.log(omega) + half], axis=2).reshape(len(u), -1)
     logs = xp.hstack([logs, xp.log(coordinates[:, n - n % 2 :])])
@@ -52,7 +55,9 @@ def regrouped(coordinates: Float[AnyArray, "lanes n"]) -> Float[AnyArray, "lanes
     gaps = xp.where(is_closer & (index[:, None] // 2 < index[None] // 2)[None], gaps, np.inf)
     stays, comes = xp.divmod(gaps.reshape(len(u), -1).argmin(axis=1)[:, None], n)
     leaves = stays ^ 1
-    swap = xp.where(index[None] == leaves, comes, xp.where(index[None] == comes, leaves, index[None]))
+    swap = xp.where(
+        index[None] == leaves, comes, xp.where(index[None] == comes, leaves, index[None])
+    )
     logs = xp.take_along_axis(logs, swap, axis=1)
 
     slow, fast = logs[:, : n - 1 : 2], logs[:, 1::2]

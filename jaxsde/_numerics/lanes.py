@@ -22,7 +22,7 @@ _WORTH_A_THREAD, _LONGEST_CALL = 1e-3, 0.1  # seconds
 def for_each_lane(function: Callable[..., Any], count: Int[Array, ""], *bundles: Array) -> Any:
     """`function` of the first `count` rows of the bundles. The other results are 0."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*(x[0] for x in bundles))
-    empty = [jnp.zeros((LANES, *x.shape), x.dtype) for x in jax.tree.leaves(shapes)]
+    empty = [jnp.zeros((len(bundles[0]), *x.shape), x.dtype) for x in jax.tree.leaves(shapes)]
 
     def one(i: Array, results: list[Array]) -> list[Array]:
         rows = (lax.dynamic_index_in_dim(x, i, keepdims=False) for x in bundles)

@@ -22,8 +22,8 @@ from jaxsde._reports.times import date_at, time_text
 from jaxsde._reports.titles import model_title
 from jaxsde._trust.diagnostics import Check
 from jaxsde._trust.events import MOST_EVENTS, Event
-from jaxsde._trust.intervals import Interval, intervals
 from jaxsde._trust.finding import Discovery
+from jaxsde._trust.intervals import Interval, intervals
 
 WIDTH = 100
 _DIGITS = 5

@@ -207,9 +207,15 @@ class _Search:
     def _is_offered(self, words: Words) -> bool:
         has_season, view = any(word.startswith("seasonal") for word in words), self._view
         is_partial = view is not None and not view.is_whole
-        if n_integrators(words) and (self._mean is not None or is_partial and len(self._many) > 1):
+        if n_integrators(words) and (
+            self._mean is not None or (is_partial and len(self._many) > 1)
+        ):
             return False
-        if has_season and view is not None and (view.is_spectral or is_partial and len(self._many) > 1):
+        if (
+            has_season
+            and view is not None
+            and (view.is_spectral or (is_partial and len(self._many) > 1))
+        ):
             return False
         if self._is_noiseless and self._many[0].yerr is None and not any(map(n_states, words)):
             return False

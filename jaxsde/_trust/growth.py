@@ -56,7 +56,11 @@ def built(words: Words, obs_var: Any, mean: Any, n_inputs: int) -> Model:
 def larger(words: Words) -> list[Words]:
     """With one more part, or one part of a higher order."""
     has_walk = n_integrators(words) > 0
-    new = ["ou", "seasonal", *(["oscillator"] if any(map(n_states, words)) else ["car2", "carma2,1"])]
+    new = [
+        "ou",
+        "seasonal",
+        *(["oscillator"] if any(map(n_states, words)) else ["car2", "carma2,1"]),
+    ]
     new += [] if has_walk else ["random-walk"]
     new += [] if "power-law" in words else ["power-law"]
     new += [] if "trend" in words or n_integrators(words) > 1 else ["trend"]
@@ -103,4 +107,6 @@ def _numbers(word: str) -> list[int]:
 
 def _in_order(words: Words) -> Words:
     """Parts of one kind keep their order, by which they inherit their values."""
-    return tuple(sorted(words, key=lambda w: next(i for i, x in enumerate(_ORDER) if w.startswith(x))))
+    return tuple(
+        sorted(words, key=lambda w: next(i for i, x in enumerate(_ORDER) if w.startswith(x)))
+    )

@@ -50,7 +50,11 @@ class EnsembleBO(bo.Settings, Method):
         posed, count = problem._posed, self.n_initial + self.n_iterations
         if len(problem.lower) <= posed.powers.any():  # all is solved for
             return problem._climb_widely(None, MAX_STEPS)
-        dim, place, first, tidied = cube_of(posed, (self.n_initial + 1) // 2) if is_guided else plain_cube(posed, self.log_box)
+        dim, place, first, tidied = (
+            cube_of(posed, (self.n_initial + 1) // 2)
+            if is_guided
+            else plain_cube(posed, self.log_box)
+        )
 
         def step(index: Int[Array, ""], state: bo.State) -> bo.State:
             unit = bo.ask(state, index)
