@@ -65,9 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--max-states",
         metavar="N",
-        type=whole_number(0, 24),
-        default=8,
-        help="the most that --model auto may use (default: 8)",
+        type=whole_number(0, 32),
+        help="the most that --model auto may use (default: 12, or 4 on a long record)",
     )
     group.add_argument(
         "--fix",

@@ -31,7 +31,7 @@ def started_in_steady_state(system: System, series: Series) -> System:
     is_uneven = series.dt is None or series.yerr is not None or system.has_gains
     if is_uneven or "diffuse" in system.start:
         raise InputError(
-            "SteadyStateMLE needs even steps, no yerr, a constant H and no diffuse state: use MLE()."
+            "SteadyStateMLE needs even steps, no yerr, no diffuse state and a fixed H: use MLE()."
         )
     A, Q, *_ = kalman.motion_of(system, series)
     return dataclasses.replace(

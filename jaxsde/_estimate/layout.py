@@ -54,7 +54,9 @@ def _size(free: Model) -> int:
     return sum(not name.endswith("mean") for name in names) + 3 * any("period" in n for n in names)
 
 
-def lay_out(free: Model, groups: Groups, decode: Decode, recode: bool) -> Layout:
+def lay_out(
+    free: Model, groups: Groups, decode: Decode, recode: bool, known_lines: AnyArray | None = None
+) -> Layout:
     scales, recoded = measure(groups), recoded_in(free) if recode else []
     if not free_entries(free):
         return _of_nothing(free, scales)
@@ -64,7 +66,9 @@ def lay_out(free: Model, groups: Groups, decode: Decode, recode: bool) -> Layout
     in_order = sorted(estimated, key=lambda slot: slot.place)
     direct = [name for name in with_coordinates(free) if name not in recoded]
     masks = masks_of(estimated, direct)[: None if is_wide else 0]
-    lines = functools.cache(lambda: lines_of(groups, scales))
+    lines = functools.cache(
+        lambda: lines_of(groups, scales) if known_lines is None else known_lines
+    )
 
     def drawn(team: int, n_moves: int) -> tuple[tuple[Range, ...], Float[AnyArray, "n p"]]:
         plan = Plan.of(team, walkers, tries, n_moves, is_wide)

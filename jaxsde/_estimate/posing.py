@@ -104,9 +104,18 @@ class Posed(NamedTuple):
 
 
 def pose(
-    free: Model, groups: Groups, goal: Goal, recode: bool, solve: str, progress: bool | None
+    free: Model,
+    groups: Groups,
+    goal: Goal,
+    recode: bool,
+    solve: str,
+    progress: bool | None,
+    lines: AnyArray | None = None,
 ) -> Posed:
-    """`solve` is as in `Problem`, and `progress` is None in a traced program."""
+    """`solve` is as in `Problem`, and `progress` is None in a traced program.
+
+    `lines` are those of the record's spectrum, if they have been found already.
+    """
     kind = Kind.of(free)
     host = None if progress is None else HostDecoder(kind)
     decode = host or traced_decoder(kind)
@@ -131,7 +140,9 @@ def pose(
     base, rest = least_squares(known, design, groups)
     base = base[: is_solved.sum()]
     searched = with_fixed(free, is_solved, base) if solves else free
-    layout = lay_out(searched, rest if rest is groups else centred(known, rest), decode, recode)
+    layout = lay_out(
+        searched, rest if rest is groups else centred(known, rest), decode, recode, lines
+    )
     traced = Surface(layout.space, groups, goal, design, solves)
     surface = HostSurface(traced, host, bool(progress)) if host else traced
     return Posed(free, surface, layout, is_solved, base)

@@ -28,9 +28,11 @@ class Scouted(NamedTuple):
 class Scout:
     """It compiles nothing but the model's map to its system, where the model has a `View`."""
 
-    def __init__(self, model: Model, many: list[Series], groups: Groups) -> None:
+    def __init__(
+        self, model: Model, many: list[Series], groups: Groups, lines: np.ndarray | None
+    ) -> None:
         goal = Goal(is_scalable=is_scalable(model, many))
-        posed = pose(model, groups, goal, True, "all", False)
+        posed = pose(model, groups, goal, True, "all", False, lines)
         self.view: View | None = view_of(posed, is_brief=True)
         self._posed = posed._replace(surface=self.view or posed.surface)
 

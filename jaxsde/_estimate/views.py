@@ -1,6 +1,7 @@
 """Search on a cheaper view of the likelihood, and only finish on the real one."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -179,7 +180,7 @@ def on_a_view(posed: Posed, search: Callable[[Posed], Ends], stop: Stop) -> Ends
 
 def _split(numbers: Any, d: int) -> Modes:
     ends = [0, d, 2 * d, 3 * d, 3 * d + 3, None]
-    return Modes(*(numbers[..., a:b] for a, b in zip(ends, ends[1:], strict=False)))
+    return Modes(*(numbers[..., a:b] for a, b in itertools.pairwise(ends)))
 
 
 def _both(

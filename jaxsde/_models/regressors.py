@@ -89,7 +89,9 @@ class Trend(_Timed):
     linear_in: ClassVar = ("slope",)
     variance_powers: ClassVar = {}
 
-    def __init__(self, slope: Parameter = _LEFT_OUT, *, origin: Any = 0.0, epoch: Any = None):
+    def __init__(
+        self, slope: Parameter = _LEFT_OUT, *, origin: Any = 0.0, epoch: Any = None
+    ) -> None:
         self.slope = _LEFT_OUT if slope is None else as_parameter(slope, "slope")
         if len(shape_of(self.slope)) > 1:
             raise InputError("slope must be one number, or a list with one for each output.")

@@ -33,7 +33,7 @@ VARIANCE_FACTOR = 0.3
 # The warp and the modelled points keep changing, so old evidence on the kernels has to fade.
 WEIGHT_MEMORY = 0.6
 # Early points keep their distance, or the search creeps along a ridge. The distance falls to
-# zero by this fraction of the budget.
+# zero by this fraction of the budget. A search that is told where to begin keeps half of it.
 FIRST_STRIDE = 0.08
 STRIDE_END = 0.65
 # Once this many points lie within this depth of the best, its peak is climbed. The search then
@@ -149,6 +149,7 @@ class State(NamedTuple):
     forecast: _Forecast
     weights: Float[Array, "n n_kernels"]  # after each evaluation
     key: PRNGKeyArray
+    first_stride: Float[Array, ""]
 
 
 def latin_hypercube(key: PRNGKeyArray, n: int, dim: int) -> Float[Array, "n dim"]:
@@ -184,6 +185,7 @@ def begin(
         forecast=_Forecast(warp.Scaling(*jnp.ones(3)), ones, ones),
         weights=jnp.zeros((n, n_kernels)),
         key=loop_key,
+        first_stride=jnp.asarray(FIRST_STRIDE / (1 if first is None or not len(first) else 2)),
     )
     # A weak type would change in the first step, and so compile the second anew.
     return jax.tree.map(lambda x: x if x is loop_key else x.astype(x.dtype), state)
@@ -234,7 +236,7 @@ def _propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKey
     weights = jnp.exp(state.log_weights)
     knee_depth = 1.0 if method.warp else scaling.knee / scaling.largest_gap
     goal = prior_depth - jnp.where(roaming, ROAMING_DEPTH * knee_depth, 0.0)
-    stride = FIRST_STRIDE * (1 - count / (STRIDE_END * n)) if local else 0.0
+    stride = state.first_stride * (1 - count / (STRIDE_END * n)) if local else 0.0
     spacing = jnp.where(roaming, ROAMING_SPACING, jnp.maximum(stride, MIN_SPACING))
 
     def clearance(points: Float[Array, "m dim"]) -> Float[Array, " m"]:

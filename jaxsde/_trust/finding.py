@@ -14,6 +14,7 @@ from jaxsde._errors import InputError
 from jaxsde._estimate.checks import check_problem
 from jaxsde._estimate.decoding import HostDecoder, Kind
 from jaxsde._estimate.fit import checked_method, fit_from
+from jaxsde._estimate.lines import lines_of
 from jaxsde._estimate.methods.mle import MLE
 from jaxsde._estimate.posing import Hint
 from jaxsde._estimate.problem import Method
@@ -24,13 +25,16 @@ from jaxsde._models.extent import suited
 from jaxsde._models.free import has_free
 from jaxsde._models.model import Model
 from jaxsde._models.named import OU
+from jaxsde._models.scales import measure
 from jaxsde._models.series import Data, Series, as_list, group, times_of
 from jaxsde._numerics.host import is_on_host, require_count
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._trust.growth import Words, built, larger, n_integrators, n_states, name_of, smaller
 from jaxsde._trust.selection import criteria, require_criterion
 
-_MOST_STEPS = 16
+_MOST_STEPS, _TIE = 16, 0.05
+_LONG = 100_000  # samples
+_MOST_STATES, _MOST_IF_LONG = 12, 4
 _SAMPLES_FOR_A_PARAMETER = 3
 
 
@@ -79,7 +83,7 @@ def find_model(
     *,
     obs_var: Any = None,
     mean: Any = None,
-    max_states: int = 8,
+    max_states: int | None = None,
     progress: bool = False,
 ) -> Discovery:
     """Grow a model from white noise, one part at a time, while "bic" or "aicc" improves.
@@ -90,7 +94,8 @@ def find_model(
     Args:
         method, key, progress: as in `fit`, for the chosen model.
         obs_var, mean: a value or a `Free`, for every candidate.
-        max_states: the most that a model may have. A power law counts as two.
+        max_states: the most that a model may have, of which a power law takes 7. By default 12,
+            or 4 for over 100,000 samples, as the cost of a fit grows with their cube.
 
     Examples:
         >>> jaxsde.find_model(jaxsde.load_dataset("nile"), max_states=1).name
@@ -104,7 +109,9 @@ def find_model(
     if any(one.y.size > len(one.y) for one in many):
         raise InputError("find_model takes one output: give it one column of y at a time.")
     check_problem(OU(1.0, obs_var=obs_var, mean=mean), many)
-    max_states = require_count(max_states, "max_states", 0, 24)
+    if max_states is None:
+        max_states = _MOST_IF_LONG if sum(map(_n_seen, many)) > _LONG else _MOST_STATES
+    max_states = require_count(max_states, "max_states", 0, 32)
     with np.errstate(all="ignore"):
         search = _Search(many, criterion, obs_var, mean, progress)
         words, notes = search.grown(max_states)
@@ -126,9 +133,12 @@ class _Search:
     ) -> None:
         self._many, self._groups, self._progress = many, group(many), progress
         self._criterion, self._obs_var, self._mean = criterion, obs_var, mean
-        self._n_seen = sum(int(np.isfinite(one.y).sum()) for one in many)
+        self._n_seen = sum(map(_n_seen, many))
         self.tried: dict[Words, _Tried] = {}
-        self._view = Scout(self._model(("ou",)), many, self._groups).view
+        # They are found anew less each model's trend, unless that takes long.
+        is_long = self._n_seen > _LONG
+        self._lines = lines_of(self._groups, measure(self._groups)) if is_long else None
+        self._view = Scout(self._model(("ou",)), many, self._groups, self._lines).view
         self._count = self._view.count if self._view else self._n_seen
 
     @property
@@ -187,7 +197,7 @@ class _Search:
             for model in new.values():
                 HostDecoder(Kind.of(model))  # each compiles while the next is traced
             for count, (words, model) in enumerate(new.items(), 1):
-                scout = Scout(model, self._many, self._groups)
+                scout = Scout(model, self._many, self._groups, self._lines)
                 inherited = _inherited(hint, parent, words, list(free_entries(model)))
                 self.tried[words] = _Tried(model, scout, scout.from_parent(inherited))
                 tick(count)
@@ -223,7 +233,8 @@ class _Search:
         return 0 < n_free <= max(self._n_seen // _SAMPLES_FOR_A_PARAMETER, 2)
 
     def _score(self, words: Words) -> float:
-        return self._criteria(words, 0.0)[self._criterion]
+        # A CARMA model often equals a sum, whose parts are easier to read.
+        return self._criteria(words, 0.0)[self._criterion] + _TIE * ("carma" in name_of(words))
 
     def _criteria(self, words: Words, shift: float) -> dict[str, float]:
         model, _, found = self.tried[words]
@@ -232,6 +243,10 @@ class _Search:
         value = found.value + shift + sum(_of_first(one, spent) for one in self._many)
         # A walk's start is as much a parameter as the mean that it replaces.
         return criteria(value, len(free_entries(model)) + n_integrators(words), self._count)
+
+
+def _n_seen(series: Series) -> int:
+    return int(np.isfinite(series.y).sum())
 
 
 def _of_first(series: Series, count: int) -> float:

@@ -31,10 +31,9 @@ def name_of(words: Words) -> str:
 
 
 def n_states(word: str) -> int:
-    """A power law counts as one feature of a spectrum."""
     if word.startswith("car"):
         return _numbers(word)[0]
-    return 2 if word == "power-law" else _STATES.get(word, 0)
+    return PowerLaw().n_states if word == "power-law" else _STATES.get(word, 0)
 
 
 def n_integrators(words: Words) -> int:

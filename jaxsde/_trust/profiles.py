@@ -35,7 +35,10 @@ _STOP = Stop(max_steps=100, tolerance=1e-5)
 
 @dataclasses.dataclass(frozen=True)
 class Profile:
-    """The highest log-likelihood (plus any log prior) at each value of one quantity."""
+    """The highest log-likelihood at each value of one quantity.
+
+    It includes any log prior, and is the restricted one after `REML`.
+    """
 
     values: Float[np.ndarray, " n"]
     log_likelihood: Float[np.ndarray, " n"]
