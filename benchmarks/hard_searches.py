@@ -1,6 +1,6 @@
 """The default search on random CARMA models and sums of 3 to 8 states, even and uneven.
 
-python benchmarks/hard_searches.py [--problems 200] [--seed 0] [--starts 48]
+python benchmarks/hard_searches.py [--problems 200] [--seed 0] [--starts 32] [--kinds 0 1 ...]
 
 The best known maximum is the highest of the default, of `--starts` starts, and of a climb from the
 truth. That climb is the one use of the truth, and serves only as a yardstick.
@@ -17,7 +17,7 @@ import numpy as np
 import jaxsde
 from jaxsde import CAR, CARMA, MLE, OU, Free, Oscillator, RandomWalk, Status
 
-N = 300
+N = 200
 KINDS = {
     "CARMA(3,2)": (3, 2),
     "CAR(4)": (4, 0),
@@ -86,11 +86,11 @@ def started_at(truth: jaxsde.Model, free: jaxsde.Model) -> jaxsde.Model:
     )
 
 
-def main(problems: int, seed: int, starts: int) -> None:
+def main(problems: int, seed: int, starts: int, kinds: list[int]) -> None:
     print("| Model | Within 0.1 nats | Misses called converged | Lone hits | Median evaluations |")
     print("|---|--:|--:|--:|--:|")
     began = time.perf_counter()
-    for kind in KINDS:
+    for kind in (list(KINDS)[i] for i in kinds):
         rows = []
         for index in range(problems // len(KINDS)):
             truth, free, series = problem(kind, seed, index)
@@ -112,5 +112,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--starts", type=int, default=48)
+    parser.add_argument("--starts", type=int, default=32)
+    parser.add_argument("--kinds", type=int, nargs="+", default=range(len(KINDS)))
     main(**vars(parser.parse_args()))

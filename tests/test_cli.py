@@ -17,6 +17,7 @@ import pytest
 import jaxsde
 from jaxsde._cli import fit as fit_command
 from jaxsde._cli.main import main
+from jaxsde._trust import finding
 
 SUNSPOTS = jaxsde.load_dataset("sunspots").y
 CAR2 = "fit --example sunspots --model car2"
@@ -100,14 +101,14 @@ def test_errors_replace_obs_var(capsys):
 
 
 def test_auto_shows_progress_and_both_criteria(capsys, monkeypatch):
-    monkeypatch.setattr(fit_command, "AUTO_MODELS", ("ou", "car2"))
+    monkeypatch.setattr(finding, "larger", lambda words: [] if words else [("ou",), ("car2",)])
     found = document("fit data.csv --model auto", capsys)
     assert found["model"] == "car2"
     assert found["selection"]["ou"]["bic"] == pytest.approx(2813.169 + 4 * np.log(309), abs=0.01)
-    _, out, err = run("fit data.csv --model auto --progress", capsys)
+    _, out, err = run("fit data.csv --model auto --criterion aicc --progress", capsys)
     row = next(line for line in out.splitlines() if line.startswith("car2"))
-    assert row.split()[:5] == ["car2", "-1304.484", "2637.63", "2619.17", "chosen:"]
-    assert "Comparing" in err and "/2 [" in err and "Profiling" in err
+    assert row.split()[:4] == ["car2", "-1304.484", "2637.63", "2619.17"] and "lowest AICc" in row
+    assert "Growing" in err and "/2 [" in err and "Profiling" in err
 
 
 @pytest.mark.parametrize(

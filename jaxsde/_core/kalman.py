@@ -148,6 +148,10 @@ def check_match(system: System, series: Series) -> None:
             f"The model takes {system.n_inputs} inputs but the series has {inputs}: give the "
             "series one column of u for each column of the model's B or each coefficient."
         )
+    require_dates(system, series)
+
+
+def require_dates(system: System, series: Series) -> None:
     is_dated = has_dates(origin_of(series))
     needs_dates = any(signal.clock == "date" for signal in system.signals)
     if needs_dates and is_concrete(is_dated) and not is_dated:

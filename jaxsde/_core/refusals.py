@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsde._core.initial import fused_stationary_part
+from jaxsde._core.kalman import require_dates
 from jaxsde._core.precision import has_sound_axes
 from jaxsde._core.validity import fades_unseen, span_of
 from jaxsde._errors import InputError
@@ -37,6 +38,8 @@ def explained(value: Array, model: Model, data: Data, is_drawn: bool = False) ->
     if not is_concrete(value) or not np.isnan(np.asarray(value)).any():
         return value
     system, many = jax.device_get((system_of(model), as_list(data)))
+    for series in many:
+        require_dates(system, series)
     for cause in _causes(system, many, is_drawn):
         raise InputError(cause)
     if value.dtype == jnp.float32:

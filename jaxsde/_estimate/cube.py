@@ -113,4 +113,7 @@ def _shown_by_spectrum(
     inside = np.clip(points, low + 1, np.maximum(high - 1, low + 1))
     is_kept = is_pinned | ((errors < 0.5) & (points < high) if view.hides_noise else ~is_held)
     errors = np.where(view.hides_noise & ~(errors < _SURE), np.inf, errors)
-    return np.vstack([np.where(is_kept, points, inside), middle]), errors
+    # Coarse numbers keep a change of units from swaying the search by its rounding.
+    errors = 2 ** np.round(np.log2(errors))
+    grain = np.minimum(errors, 1) / 32
+    return np.vstack([np.round(np.where(is_kept, points, inside) / grain) * grain, middle]), errors

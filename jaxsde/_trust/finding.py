@@ -98,8 +98,9 @@ def find_model(
             or 4 for over 100,000 samples, as the cost of a fit grows with their cube.
 
     Examples:
-        >>> jaxsde.find_model(jaxsde.load_dataset("nile"), max_states=1).name
-        'random-walk'
+        >>> found = jaxsde.find_model(jaxsde.load_dataset("nile"), max_states=0)
+        >>> found.name
+        'white-noise+trend'
     """
     require_criterion(criterion)
     method = checked_method(MLE() if method is None else method)
@@ -136,8 +137,9 @@ class _Search:
         self._n_seen = sum(map(_n_seen, many))
         self.tried: dict[Words, _Tried] = {}
         # They are found anew less each model's trend, unless that takes long.
-        is_long = self._n_seen > _LONG
-        self._lines = lines_of(self._groups, measure(self._groups)) if is_long else None
+        is_long, scales = self._n_seen > _LONG, measure(self._groups)
+        self._span = float(scales.span)
+        self._lines = lines_of(self._groups, scales) if is_long else None
         self._view = Scout(self._model(("ou",)), many, self._groups, self._lines).view
         self._count = self._view.count if self._view else self._n_seen
 
@@ -207,7 +209,7 @@ class _Search:
         # Beside known errors, white noise with no variance of its own would be no model at all.
         is_bare = first.yerr is not None and not any(map(n_states, words)) and self._is_noiseless
         n_inputs = 0 if first.u is None else first.u.shape[1]
-        model = built(words, None if is_bare else self._obs_var, self._mean, n_inputs)
+        model = built(words, None if is_bare else self._obs_var, self._mean, n_inputs, self._span)
         return suited(model, self._many)
 
     @property
@@ -229,7 +231,7 @@ class _Search:
             return False
         if self._is_noiseless and self._many[0].yerr is None and not any(map(n_states, words)):
             return False
-        n_free = len(free_entries(built(words, self._obs_var, self._mean, 0)))
+        n_free = len(free_entries(built(words, self._obs_var, self._mean, 0, self._span)))
         return 0 < n_free <= max(self._n_seen // _SAMPLES_FOR_A_PARAMETER, 2)
 
     def _score(self, words: Words) -> float:

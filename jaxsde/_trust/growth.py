@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from jaxsde._models.free import Free
 from jaxsde._models.model import Model, replace
 from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWalk, WhiteNoise
 from jaxsde._models.regressors import Regression, Seasonal, Trend
@@ -40,8 +41,8 @@ def n_integrators(words: Words) -> int:
     return sum(_STATES[word] for word in words if word.endswith("walk"))
 
 
-def built(words: Words, obs_var: Any, mean: Any, n_inputs: int) -> Model:
-    parts = [_part(word) for word in words]
+def built(words: Words, obs_var: Any, mean: Any, n_inputs: int, span: float) -> Model:
+    parts = [_part(word, span) for word in words]
     parts += [Regression(n_inputs=n_inputs)] if n_inputs else []
     parts += [] if any(map(n_states, words)) else [WhiteNoise()]
     for name, given in (("obs_var", obs_var), ("mean", mean)):
@@ -90,13 +91,14 @@ def _raised(word: str, is_alone: bool) -> Iterator[str]:
                 yield f"carma{higher},{zeros}" if zeros else f"car{higher}"
 
 
-def _part(word: str) -> Model:
+def _part(word: str, span: float) -> Model:
     if word.startswith("carma"):
         return CARMA(order=tuple(_numbers(word)))  # type: ignore[arg-type]
     if word.startswith("car"):
         return CAR(order=_numbers(word)[0])
     if word.startswith("seasonal"):
-        return Seasonal(harmonics=(*_numbers(word), 1)[0])
+        # With under two cycles in the record, it would only be a bent trend.
+        return Seasonal(Free(upper=span / 2), harmonics=(*_numbers(word), 1)[0])
     return _PLAIN[word]()
 
 

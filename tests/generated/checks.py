@@ -364,6 +364,8 @@ def derived(case):
     system, values = case.system, jaxsde.derived_values(case.model)
     if not system.stationary.all():
         raise Unjudged("not stationary")
+    if any("sd" in own for own in case.values):
+        raise Unjudged("its parameters state what would be derived")
     variance = floats(system.H @ system.flow_of(system.stationary).stationary() @ system.H.T)
     sds = np.array([x for name, x in values.items() if "stationary_sd" in name])
     total = (sds.reshape(-1, len(variance)) ** 2).sum(axis=0)

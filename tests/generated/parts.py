@@ -139,6 +139,49 @@ class OU(Kind):
 
 
 @dataclasses.dataclass(frozen=True)
+class Oscillator(Kind):
+    def draw(self, rng, units):
+        values = {"period": 10 ** rng.uniform(0.3, 1.5) * units.time}
+        values |= {"damping": pick(rng, 1, *10 ** rng.uniform(-3, 1, 3))}
+        values["sd"] = variance(rng, zero=0.05) ** 0.5 * units.y[0]
+        return values | _noise(rng, units), units.y[0] / units.time ** np.arange(2)
+
+    def build(self, values):
+        return jaxsde.Oscillator(**values)
+
+    def matrices(self, v):
+        omega = exact(2 * np.pi)[()] / v["period"][()]
+        a = np.array([omega**2, 2 * v["damping"][()] * omega])
+        return _companion(
+            a, v | {"psd": np.array(2 * a[0] * a[1] * v["sd"][()] ** 2)}, "stationary"
+        )
+
+    def estimable(self):
+        return [(name, ()) for name in ("period", "damping", "sd", "obs_var", "mean")]
+
+
+@dataclasses.dataclass(frozen=True)
+class Matern(Kind):
+    """Of smoothness 1.5, whose root is repeated."""
+
+    def draw(self, rng, units):
+        values, states = Oscillator().draw(rng, units)
+        del values["damping"]
+        return {"length_scale": values.pop("period")} | values, states
+
+    def build(self, values):
+        return jaxsde.Matern(**values)
+
+    def matrices(self, v):
+        rate = (3 * ONE).sqrt() / v["length_scale"][()]
+        psd = np.array(4 * rate**3 * v["sd"][()] ** 2)
+        return _companion(np.array([rate**2, 2 * rate]), v | {"psd": psd}, "stationary")
+
+    def estimable(self):
+        return [(name, ()) for name in ("length_scale", "sd", "obs_var", "mean")]
+
+
+@dataclasses.dataclass(frozen=True)
 class Walk(Kind):
     order: int
 
@@ -268,9 +311,8 @@ class Linear(Kind):
 def draw_kind(rng, outputs, inputs, hold, most_states):
     if outputs == 1 and not inputs and rng.random() < 0.55:
         p = int(rng.integers(1, most_states + 2))
-        return pick(
-            rng, OU(), Own(), Walk(1), Walk(2), Rational(p), Rational(p, int(rng.integers(p)))
-        )
+        rational = Rational(p), Rational(p, int(rng.integers(p)))
+        return pick(rng, OU(), Own(), Walk(1), Walk(2), Oscillator(), Matern(), *rational)
     starts = ["stationary", "equilibrium", "given", "given", "diffuse", "diffuse", "diffuse"]
     starts = [pick(rng, *starts) for _ in range(pick(rng, 1, 2, 3, 4))]
     start = tuple(pick(rng, *starts) for _ in range(rng.integers(1, most_states + 1)))

@@ -1,0 +1,97 @@
+"""The wide search, its cheaper views, and the growth of a model."""
+
+import jax
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from oracle import assert_close
+
+import jaxsde
+from jaxsde import CAR, CARMA, MLE, OU, Oscillator, Series, Status
+from jaxsde._estimate import views
+from jaxsde._estimate.posing import pose
+from jaxsde._estimate.surface import Goal
+from jaxsde._models.extent import suited
+from jaxsde._models.polynomials import from_factors, regrouped
+from jaxsde._models.series import group
+
+SUNSPOTS = jaxsde.load_dataset("sunspots")
+
+
+def test_mauna_loa_reaches_its_best_known_maximum():
+    co2 = sm.datasets.co2.load_pandas().data.co2
+    model = jaxsde.IntegratedRandomWalk() + CAR(order=2) + CAR(order=2)
+    result = jaxsde.fit(model, Series(co2.to_numpy(), dt=7 / 365.25), MLE(n_starts=2))
+    assert_close(result.log_likelihood, -1071.6518, 1e-6)
+
+
+def test_more_starts_and_more_parameters_never_end_lower():
+    smaller = jaxsde.fit(CAR(order=3), SUNSPOTS)
+    results = [jaxsde.fit(CARMA(order=(3, 2)), SUNSPOTS, MLE(n_starts=n)) for n in (1, 3, 9)]
+    values = [float(result.log_likelihood) for result in results]
+    assert (np.diff(values) > -0.01).all() and values[-1] > smaller.log_likelihood - 0.01
+    assert [int(result.peaks.n_starts) for result in results] == [1, 3, 9]
+
+
+def test_a_lone_hit_is_not_plain_convergence():
+    """Three starts in noise end on three of its lines."""
+    series = Series(np.random.default_rng(0).normal(size=3000), dt=1.0)
+    result = jaxsde.fit(jaxsde.WhiteNoise() + jaxsde.Seasonal(), series, MLE(n_starts=3))
+    assert result.peaks.n_reached == 1 and result.status == Status.NOT_CONVERGED
+    assert "Only 1 of 3 starts" in result.message
+    rival = jaxsde.WhiteNoise() + jaxsde.Seasonal(float(result.peaks.values[0, 2]))
+    depth = result.log_likelihood - jaxsde.fit(rival, series).log_likelihood
+    assert abs(depth - result.peaks.depths[0]) < 0.01
+
+
+def posed_on(model, series):
+    with np.errstate(all="ignore"):
+        return pose(
+            suited(model, series), group(series), Goal(is_scalable=True), True, "all", False
+        )
+
+
+def test_a_view_of_all_samples_is_the_likelihood():
+    rng = np.random.default_rng(1)
+    series = Series(rng.normal(size=80).cumsum(), t=rng.exponential(size=80).cumsum())
+    posed = posed_on(jaxsde.RandomWalk() + Oscillator() + jaxsde.Seasonal(), series)
+    z, view = posed.layout.starts[:2, :3].reshape(6, -1), views.view_of(posed)
+    with np.errstate(all="ignore"):
+        for ours, real in zip(
+            *(s.value_and_gradient(z) for s in (view, posed.surface)), strict=True
+        ):
+            assert_close(ours, real, 1e-5)
+
+
+def test_the_periodogram_of_a_long_record_leads_to_its_maximum():
+    truth = OU(0.002, 0.0004, 0.3, 1.0) + OU(0.5, 1.0, 0.0, 0.0)
+    series = jaxsde.simulate(truth, jax.random.key(0), n=70_000, dt=1.0).series
+    assert views.view_of(posed_on(OU() + OU(), series)).is_spectral
+    result = jaxsde.fit(OU() + OU(), series)
+    assert 0 < result.log_likelihood - jaxsde.log_likelihood(truth, series) < 12
+    assert result.status == Status.CONVERGED
+
+
+def test_roots_that_meet_are_put_in_one_factor():
+    stalled = np.array([[0.05, 3.0, 0.91]])  # real roots at 0.027 and 0.92, and at 0.91
+    tidy = regrouped(stalled)
+    assert_close(from_factors(tidy[0]), from_factors(stalled[0]), 1e-12)
+    assert abs(tidy[0, 1] - 1) < 1e-3 and (regrouped(tidy) == tidy).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_unpolished_bo_finds_the_sunspots(seed):
+    method = jaxsde.EnsembleBO(polish=False)
+    result = jaxsde.fit(CAR(order=2), SUNSPOTS, method, jax.random.key(seed))
+    assert result.n_evals == 70 and result.log_likelihood > -1304.4840 - 0.1
+
+
+def test_a_model_grows_the_parts_that_the_record_has():
+    truth = OU(0.3, 0.6, 0.1, 0.0) + jaxsde.Seasonal(17.3, cos=[1.5], sin=[0.0])
+    series = jaxsde.simulate(truth, jax.random.key(0), n=400, dt=1.0).series
+    found = jaxsde.find_model(series, max_states=1)
+    assert found.name == "ou+seasonal" and "limit of 1 states" in found.notes[0]
+    assert abs(found.best.model.parts[1].period - 17.3) < 0.1
+    scores = {candidate.name: candidate for candidate in found.candidates}
+    assert_close(scores["ou"].log_likelihood, jaxsde.fit(OU(), series).log_likelihood, 1e-6)
+    assert_close(scores[found.name].bic, -2 * found.best.log_likelihood + 7 * np.log(400), 1e-6)
