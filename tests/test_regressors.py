@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from generated import shapes
 from oracle import assert_close
 
@@ -28,6 +29,9 @@ def test_the_nile_falls_in_1899():
     assert_close(result.log_likelihood, -625.8315, 1e-6)
     assert_close(result.model.parts[1].sizes, [-247.778], 1e-5)
     assert_close(result.standard_errors.parts[1].sizes, [28.149], 1e-4)
+    half = scipy.stats.t.ppf(0.975, 98) * 28.149 * np.sqrt(100 / 98)  # of least squares
+    step = jaxsde.intervals(result)["steps.sizes[0]"]
+    assert_close([step.estimate - step.lower, step.upper - step.estimate], [half, half], 1e-3)
 
 
 @pytest.mark.parametrize(

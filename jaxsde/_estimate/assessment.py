@@ -68,7 +68,8 @@ def assess(found: Found) -> FitResult:
             z_covariance,
             goal.factored,
             xp.asarray(symptoms[Status.NOT_CONVERGED]),
-            surface.design if goal.restricted else None,
+            surface.design,
+            goal.restricted,
         ),
     )
 

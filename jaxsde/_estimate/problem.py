@@ -195,8 +195,8 @@ def surface_of(summit: Summit, series: Data) -> HostSurface:
     space, decoder = summit.space, HostDecoder(Kind.of(summit.space.free))
     with np.errstate(all="ignore"):
         groups = centred(known_part(space.free, decoder), group(series))
-    goal = Goal(factored=summit.factored, restricted=summit.restriction is not None)
-    return HostSurface(Surface(space, groups, goal, summit.restriction), decoder)
+    goal = Goal(factored=summit.factored, restricted=summit.is_restricted)
+    return HostSurface(Surface(space, groups, goal, summit.design), decoder)
 
 
 class Method(eqx.Module):

@@ -93,7 +93,8 @@ class Summit(eqx.Module):
     z_covariance: Float[Array, "p p"]
     factored: bool = eqx.field(static=True)
     is_short: Bool[Array, ""]  # of the top of its own peak
-    restriction: Design | None  # the coefficients that REML integrates out
+    design: Design | None  # of the coefficients that were solved for
+    is_restricted: bool = eqx.field(static=True)
 
 
 class FitResult(eqx.Module):

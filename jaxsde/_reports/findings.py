@@ -84,7 +84,7 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
 
 def is_restricted(result: FitResult) -> bool:
     """Whether what was maximised, and is profiled, is the restricted likelihood."""
-    return summit_of(result).restriction is not None
+    return summit_of(result).is_restricted
 
 
 def typical_step(data: Data) -> Step:

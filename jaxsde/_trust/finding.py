@@ -29,10 +29,11 @@ from jaxsde._models.scales import measure
 from jaxsde._models.series import Data, Series, as_list, group, times_of
 from jaxsde._numerics.host import is_on_host, require_count
 from jaxsde._numerics.progress import progress_bar
-from jaxsde._trust.growth import Words, built, larger, n_integrators, n_states, name_of, smaller
+from jaxsde._trust.growth import Words, built, larger, n_integrators, n_states, name_of, smaller, with_another_ou, with_power_law
 from jaxsde._trust.selection import criteria, require_criterion
 
 _MOST_STEPS, _TIE = 16, 0.05
+_ANOTHER_SCALE = 3.0  # nats
 _LONG = 100_000  # samples
 _MOST_STATES, _MOST_IF_LONG = 12, 4
 _SAMPLES_FOR_A_PARAMETER = 3
@@ -88,8 +89,8 @@ def find_model(
 ) -> Discovery:
     """Grow a model from white noise, one part at a time, while "bic" or "aicc" improves.
 
-    Each step tries a trend, a season or one more harmonic, an OU process, an oscillator, a walk,
-    a power law and a higher CARMA order. A series' inputs enter as a `Regression`.
+    Each step tries a trend, a season or one more harmonic, an OU process, an oscillator, a walk and
+    a higher CARMA order; and a power law, if a further time scale shows. A series' inputs enter as a `Regression`.
 
     Args:
         method, key, progress: as in `fit`, for the chosen model.
@@ -158,9 +159,9 @@ class _Search:
         best: Words = ()
         self._try([best], best)
         for _ in range(_MOST_STEPS):
-            options = [words for words in larger(best) if self._is_offered(words)]
-            allowed = [words for words in options if sum(map(n_states, words)) <= max_states]
-            self._try(allowed, best)
+            is_held_back = self._try_within(max_states, larger(best), best)
+            if self._shows_more_scales(best):
+                is_held_back |= self._try_within(max_states, with_power_law(best), best)
             self._try(smaller(best) if len(best) > 2 else [], best)
             if not self.tried:
                 raise InputError("There are too few samples for any model: give more.")
@@ -171,7 +172,7 @@ class _Search:
             self.tried[best] = own._replace(found=own.scout.refined(own.found))
         else:
             return best, [f"The growth stopped at its limit of {_MOST_STEPS} steps."]
-        if len(allowed) == len(options):
+        if not is_held_back:
             return best, []
         return best, [f"The limit of {max_states} states kept some larger models from being tried."]
 
@@ -190,6 +191,20 @@ class _Search:
             return Candidate(name_of(words), model, status, own.value + shift, **scores)
 
         return tuple(map(candidate, sorted(self.tried, key=self._score)))
+
+    def _try_within(self, max_states: int, options: list[Words], parent: Words) -> bool:
+        """Returns whether the limit kept any out."""
+        options = list(filter(self._is_offered, options))
+        allowed = [words for words in options if sum(map(n_states, words)) <= max_states]
+        self._try(allowed, parent)
+        return len(allowed) < len(options)
+
+    def _shows_more_scales(self, words: Words) -> bool:
+        """Without this sign, a power law would tie with one OU process, and win by chance."""
+        own, wider = (self.tried.get(w) for w in (words, with_another_ou(words)))
+        if own is None or wider is None or not any(map(n_states, words)):
+            return False
+        return wider.found.value - own.found.value > _ANOTHER_SCALE
 
     def _try(self, options: Sequence[Words], parent: Words) -> None:
         new = {w: self._model(w) for w in options if w not in self.tried and self._is_offered(w)}

@@ -54,7 +54,7 @@ def built(words: Words, obs_var: Any, mean: Any, n_inputs: int, span: float) -> 
 
 
 def larger(words: Words) -> list[Words]:
-    """With one more part, or one part of a higher order."""
+    """With one more part other than a power law, or one part of a higher order."""
     has_walk = n_integrators(words) > 0
     new = [
         "ou",
@@ -62,7 +62,6 @@ def larger(words: Words) -> list[Words]:
         *(["oscillator"] if any(map(n_states, words)) else ["car2", "carma2,1"]),
     ]
     new += [] if has_walk else ["random-walk"]
-    new += [] if "power-law" in words else ["power-law"]
     new += [] if "trend" in words or n_integrators(words) > 1 else ["trend"]
     found = [(*words, word) for word in new]
     is_alone = sum(n_states(word) > 0 for word in words) == 1
@@ -72,6 +71,17 @@ def larger(words: Words) -> list[Words]:
             kept = [w for w in others if w != "trend" or not higher.startswith("integrated")]
             found.append((*kept, higher))
     return list(dict.fromkeys(map(_in_order, found)))
+
+
+def with_another_ou(words: Words) -> Words:
+    return _in_order((*words, "ou"))
+
+
+def with_power_law(words: Words) -> list[Words]:
+    """Beside the other parts, and in the place of those that it could stand for."""
+    others = [word for word in words if word not in ("ou", "random-walk")]
+    found = [_in_order((*kept, "power-law")) for kept in (words, others)]
+    return [] if "power-law" in words else list(dict.fromkeys(found))
 
 
 def smaller(words: Words) -> list[Words]:

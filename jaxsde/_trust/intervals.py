@@ -8,6 +8,7 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import FitResult, require_estimate
 from jaxsde._models.entries import free_entries
+from jaxsde._trust.coefficients import widening_of
 from jaxsde._trust.profiles import Profiler
 from jaxsde._trust.quantities import Quantities
 
@@ -38,7 +39,8 @@ def intervals(
     Args:
         method: "profile" (recommended) finds where the profile likelihood falls by the χ²
             quantile. "wald" is quicker, and symmetric on a log scale for positive quantities;
-            doubtful ones are still profiled.
+            doubtful ones are still profiled. With "profile", the intervals of a trend's or another
+            regressor's coefficients are widened for the noise that those have absorbed.
         progress: show a progress bar on standard error.
 
     Examples:
@@ -53,15 +55,14 @@ def intervals(
         raise InputError(f'method must be "profile" or "wald", not {method!r}; see also bootstrap.')
     quantities = Quantities(result)
     width = quantities.widths if result.objective is None else np.inf
-    ends = quantities.value(
-        quantities.level(quantities.estimates) + np.array([[-depth], [depth]]) * width
-    )
-    chosen = doubtful(result, quantities)
+    chosen, depths, reach = doubtful(result, quantities), np.full(len(quantities.names), depth), depth
     if method == "profile":
-        chosen |= ~quantities.positive | (width > _PARABOLIC)
-    return assemble(
-        result, quantities, quantities.errors, ends, chosen, np.full(ends.shape, depth), progress
-    )
+        wider = widening_of(result, quantities)
+        chosen |= (~quantities.positive | (width > _PARABOLIC)) & ~wider.is_parabolic
+        depths, reach = depth * wider.bias, wider.quantile(depth) * wider.bias
+    ends = quantities.value(quantities.level(quantities.estimates) + np.c_[[-1, 1]] * reach * width)
+    depths = np.stack([depths, depths])
+    return assemble(result, quantities, quantities.errors, ends, chosen, depths, progress)
 
 
 def depth_of(level: float) -> float:
