@@ -87,8 +87,8 @@ def regressors(folder: Path) -> None:
 
 def choices(_: Path) -> None:
     """100 records of 500 samples, with time constants of 3 to 20 and noise of 0.03 to 0.3."""
-    rng, names = np.random.default_rng(0), collections.Counter()
-    for seed in range(100):
+    rng, names = np.random.default_rng(1), collections.Counter()
+    for seed in range(100, 200):
         rate, noise = 1 / np.geomspace(3, 20)[rng.integers(50)], 10 ** rng.uniform(-1.5, -0.5)
         drawn = jaxsde.simulate(OU(rate, 2 * rate, noise, 0.0), jax.random.key(seed), 500, 1.0)
         names[jaxsde.find_model(drawn.series).name] += 1
@@ -97,13 +97,12 @@ def choices(_: Path) -> None:
 
 def coverage(_: Path) -> None:
     """1,000 records of 300 samples of trend + OU, with a time constant of 5."""
-    truth, covered = OU(0.2, 0.4, 0.1, 1.0) + Trend(0.01), collections.Counter()
-    for seed in range(1000):
+    truth, covered = OU(0.2, 0.4, 0.1, 1.0) + Trend(0.01), 0
+    for seed in range(1000, 2000):
         series = jaxsde.simulate(truth, jax.random.key(seed), 300, 1.0).series
-        for method in (jaxsde.MLE(), jaxsde.REML()):
-            found = jaxsde.intervals(jaxsde.fit(OU() + Trend(), series, method))["trend.slope"]
-            covered[type(method).__name__] += found.lower < 0.01 < found.upper
-    print(dict(covered))
+        found = jaxsde.intervals(jaxsde.fit(OU() + Trend(), series))["trend.slope"]
+        covered += found.lower < 0.01 < found.upper
+    print(f"{covered} of 1,000")
 
 
 def bo(folder: Path) -> None:
@@ -118,7 +117,6 @@ def bo(folder: Path) -> None:
         "its monthly changes": Series(co2.resample("MS").mean().diff().to_numpy(), dt=1),
         "US unemployment": Series(economy.unemp.to_numpy(), dt=1),
         "US inflation": Series(economy.infl.to_numpy(), dt=1),
-        "electrical equipment orders": Series(data.elec_equip.load().data.to_numpy().ravel(), dt=1),
         "MACHO": jaxsde.read_series(folder / "macho.dat", **star).series,
         "OGLE": ogle(folder),
     }

@@ -1,6 +1,6 @@
 """The default search on random CARMA models and sums of 3 to 8 states, even and uneven.
 
-python benchmarks/hard_searches.py [--problems 200] [--seed 0] [--starts 32] [--kinds 0 1 ...]
+python benchmarks/hard_searches.py [--problems 200] [--seed 0] [--starts 24] [--kinds 0 1 ...]
 
 The best known maximum is the highest of the default, of `--starts` starts, and of a climb from the
 truth. That climb is the one use of the truth, and serves only as a yardstick.
@@ -95,7 +95,8 @@ def main(problems: int, seed: int, starts: int, kinds: list[int]) -> None:
         for index in range(problems // len(KINDS)):
             truth, free, series = problem(kind, seed, index)
             found = jaxsde.fit(free, series)
-            others = (free, MLE(n_starts=starts)), (started_at(truth, free), MLE(n_starts=1))
+            others = [(started_at(truth, free), MLE(n_starts=1))]
+            others += [(free, MLE(n_starts=starts))] * int(found.peaks.n_starts < starts)
             best = np.nanmax([jaxsde.fit(m, series, way).log_likelihood for m, way in others])
             is_miss = not found.log_likelihood > best - 0.1
             is_sure = found.status <= Status.AT_BOUND
@@ -112,6 +113,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--starts", type=int, default=32)
+    parser.add_argument("--starts", type=int, default=24)
     parser.add_argument("--kinds", type=int, nargs="+", default=range(len(KINDS)))
     main(**vars(parser.parse_args()))

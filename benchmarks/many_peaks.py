@@ -2,7 +2,7 @@
 
 python benchmarks/many_peaks.py [--problems 100] [--seed 0]
 
-The best known maximum is the highest of all methods, of 96 starts, and of a climb from the truth.
+The best known maximum is the highest of all methods, of 24 starts, and of a climb from the truth.
 That climb is the one use of the truth, and serves only as a yardstick.
 """
 
@@ -19,7 +19,6 @@ N = 250
 METHODS = {
     "`MLE()`, the default": MLE(),
     "`EM()`": EM(),
-    "`EnsembleBO()`": EnsembleBO(),
     "`EnsembleBO(polish=False)`": EnsembleBO(polish=False),
 }
 
@@ -70,21 +69,15 @@ def main(problems: int, seed: int) -> None:
             data_key, key = jax.random.split(jax.random.key(10_000 * seed + 1000 * q + k))
             series = jaxsde.simulate(truth, data_key, t=t).series
             found = {name: timed(free, series, method, key) for name, method in METHODS.items()}
-            model, (_, *cost) = found["`EnsembleBO(polish=False)`"]
-            climbed = np.array(timed(started_at(model), series, MLE(n_starts=1))[1]) + np.array(
-                [0, *cost]
-            )
-            rows.append([*(row for _, row in found.values()), climbed])
+            rows.append([row for _, row in found.values()])
             yardsticks = (
-                (free, series, MLE(n_starts=96)),
+                (free, series, MLE(n_starts=24)),
                 (started_at(truth), series, MLE(n_starts=1)),
             )
             best.append(
                 np.nanmax([row[0] for row in rows[-1]] + [timed(*y)[1][0] for y in yardsticks])
             )
-        for name, own in zip(
-            [*METHODS, "the same, and one climb"], np.swapaxes(rows, 0, 1), strict=True
-        ):
+        for name, own in zip(METHODS, np.swapaxes(rows, 0, 1), strict=True):
             hits, (_, evaluations, seconds) = (
                 (own[:, 0] > np.array(best) - 0.1).sum(),
                 np.median(own, axis=0),

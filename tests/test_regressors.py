@@ -70,6 +70,16 @@ def test_a_coefficient_that_the_data_cannot_show_is_unresolved():
     assert result.status == jaxsde.Status.UNRESOLVED and "sizes" in result.message
 
 
+def test_a_wave_that_is_sampled_at_its_nodes_is_left_alone():
+    rng = np.random.default_rng(0)
+    result = jaxsde.fit(
+        jaxsde.WhiteNoise() + Seasonal(1.0, 6), Series(rng.normal(size=120), dt=1 / 12)
+    )
+    assert result.model.parts[1].sin[5] == 0 and result.unresolved.sum() == 1
+    error = np.sqrt(result.model.parts[0].obs_var / 60)
+    assert_close(result.standard_errors.parts[1].sin[:5], np.full(5, error), 1e-4)
+
+
 def test_a_trend_that_was_fitted_to_dates_keeps_them():
     y = pd.Series([0.3, -0.1, 0.4, 1.2], pd.date_range("2024-01-01", periods=4, freq="10D"))
     whole, later = B + Trend(0.2, origin=y.index[0]), Series(y[2:])

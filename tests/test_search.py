@@ -94,4 +94,4 @@ def test_a_model_grows_the_parts_that_the_record_has():
     assert abs(found.best.model.parts[1].period - 17.3) < 0.1
     scores = {candidate.name: candidate for candidate in found.candidates}
     assert_close(scores["ou"].log_likelihood, jaxsde.fit(OU(), series).log_likelihood, 1e-6)
-    assert_close(scores[found.name].bic, -2 * found.best.log_likelihood + 7 * np.log(400), 1e-6)
+    assert_close(scores[found.name].bic, -2 * found.best.log_likelihood + 9 * np.log(400), 1e-6)

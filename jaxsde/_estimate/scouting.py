@@ -36,15 +36,20 @@ class Scout:
         self.view: View | None = view_of(posed, is_brief=True)
         self._posed = posed._replace(surface=self.view or posed.surface)
 
-    def from_parent(self, parent: Hint) -> Scouted:
-        """What the parent has starts from its values, and the rest from the spectrum."""
+    def from_parent(self, hints: list[Hint]) -> Scouted:
+        """What the parent has starts from its values, and the rest from the spectrum.
+
+        Any hints after the first are whole, and are tried as they are.
+        """
         posed, layout = self._posed, self._posed.layout
         if not layout.starts.size:
             return self._at(np.zeros(0), posed.surface.value(np.zeros((1, 0)))[0])
-        known = posed.point(parent)
+        known = posed.point(hints[0])
         size, tries, _ = layout.starts.shape
         groups = [layout.starts[: size if np.isnan(known).all() else _FRESH]]
-        if not np.isnan(known).all():
+        if not np.isnan(known).any():
+            groups += [np.broadcast_to(posed.point(own), (1, tries, len(known))) for own in hints]
+        elif not np.isnan(known).all():
             rows = (
                 layout.moves.pool
                 if len(layout.moves.pool)

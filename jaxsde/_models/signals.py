@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from jaxsde._numerics.host import AnyArray, namespace
@@ -29,6 +30,7 @@ def signals_at(
 ) -> Float[AnyArray, "signals n"]:
     """For signals whose clock is the axis of `t`."""
     xp, rows = namespace((timing, t)), []
+    errors = rounding_of(signals, timing, t)
     for i, (shape, _) in enumerate(signals):
         since = t - timing[i, 0]
         if shape == "line":
@@ -36,18 +38,21 @@ def signals_at(
         elif shape == "step":
             rows.append((since >= 0) + 0 * since)
         else:
-            rows.append(sine(since * (1 / timing[i, 2]), 0.25 * (shape == "cosine")))
+            wave = sine(since * (1 / timing[i, 2]), 0.25 * (shape == "cosine"))
+            # A wave that the samples meet only at its nodes must not be fitted by its rounding.
+            rest = xp.where(xp.abs(wave) < 4 * np.finfo(wave.dtype).eps * errors[i], wave, 0)
+            rows.append(wave - (rest if xp is np else lax.stop_gradient(rest)))
     return xp.stack(rows)
 
 
 def rounding_of(
     signals: tuple[Signal, ...], timing: Float[AnyArray, "signals 3"], t: Float[AnyArray, " n"]
-) -> Float[AnyArray, "signals n"]:
+) -> list[Float[AnyArray, " n"]]:
     """The error of each wave from that of its phase, in units of eps, and 0 for other signals."""
-    xp = namespace((timing, t))
-    is_wave = np.array([signal.shape in ("cosine", "sine") for signal in signals])[:, None]
-    turns = (xp.abs(t)[None] + xp.abs(timing[:, :1])) / timing[:, 2:]
-    return xp.where(is_wave, 2 * math.pi * (1 + turns), 0)
+    return [
+        (shape in ("cosine", "sine")) * 2 * math.pi * (1 + (abs(t) + abs(row[0])) * (1 / row[2]))
+        for (shape, _), row in zip(signals, timing, strict=True)
+    ]
 
 
 def sine(turns: Float[AnyArray, " n"], lead: float) -> Float[AnyArray, " n"]:

@@ -15,6 +15,7 @@ from jaxsde._estimate.solving import solvable
 from jaxsde._trust.quantities import Quantities
 
 _STEP = 1e-4
+_FLAT = 1e5  # the variance of a coordinate along which nothing changes
 _MOST_WIDENING = 1.5
 _ENOUGH_FREEDOM = 30  # for Student's t to stand in for a profile
 
@@ -24,6 +25,7 @@ class Widening(NamedTuple):
 
     bias: Float[np.ndarray, " q"]  # of the standard error, as the factor that removes it
     freedom: Float[np.ndarray, " q"]  # 0 where it is not known
+    is_open: Bool[np.ndarray, " q"]  # the data say nothing of it
 
     @property
     def is_parabolic(self) -> Bool[np.ndarray, " q"]:
@@ -37,10 +39,10 @@ class Widening(NamedTuple):
 
 def widening_of(result: FitResult, quantities: Quantities) -> Widening:
     summit, count = jax.device_get(summit_of(result)), len(quantities.names)
-    bias, freedom = np.ones(count), np.zeros(count)
+    bias, freedom, is_open = np.ones(count), np.zeros(count), np.zeros(count, bool)
     is_solved, has_regressors = solvable(summit.space.free)
     if summit.design is None or not has_regressors:
-        return Widening(bias, freedom)
+        return Widening(bias, freedom, is_open)
     moving = ~is_solved & ~np.asarray(result.at_bound)
     steps = np.where(summit.z + _STEP > summit.space.box.upper, -_STEP, _STEP)
     with np.errstate(all="ignore"):
@@ -53,4 +55,5 @@ def widening_of(result: FitResult, quantities: Quantities) -> Widening:
         freedom[places] = np.nan_to_num(2 / moved.diagonal()[:-1], posinf=np.inf)
         if not summit.is_restricted:
             bias[places] = np.clip(np.nan_to_num(np.exp(moved[:-1, -1] / 2)), 1, _MOST_WIDENING)
-    return Widening(bias, freedom)
+    is_open[places] = summit.z_covariance.diagonal()[places] > _FLAT
+    return Widening(bias, freedom, is_open)

@@ -29,10 +29,22 @@ from jaxsde._models.scales import measure
 from jaxsde._models.series import Data, Series, as_list, group, times_of
 from jaxsde._numerics.host import is_on_host, require_count
 from jaxsde._numerics.progress import progress_bar
-from jaxsde._trust.growth import Words, built, larger, n_integrators, n_states, name_of, smaller, with_another_ou, with_power_law
+from jaxsde._trust.growth import (
+    Words,
+    built,
+    harmonics_of,
+    larger,
+    n_integrators,
+    n_seasons,
+    n_states,
+    name_of,
+    smaller,
+    with_another_ou,
+    with_power_law,
+)
 from jaxsde._trust.selection import criteria, require_criterion
 
-_MOST_STEPS, _TIE = 16, 0.05
+_MOST_STEPS, _MOST_SEASONS, _TIE = 16, 3, 0.05
 _ANOTHER_SCALE = 3.0  # nats
 _LONG = 100_000  # samples
 _MOST_STATES, _MOST_IF_LONG = 12, 4
@@ -90,7 +102,8 @@ def find_model(
     """Grow a model from white noise, one part at a time, while "bic" or "aicc" improves.
 
     Each step tries a trend, a season or one more harmonic, an OU process, an oscillator, a walk and
-    a higher CARMA order; and a power law, if a further time scale shows. A series' inputs enter as a `Regression`.
+    a higher CARMA order; and a power law, if a further time scale shows. A series' inputs enter as
+    a `Regression`.
 
     Args:
         method, key, progress: as in `fit`, for the chosen model.
@@ -136,6 +149,7 @@ class _Search:
         self._many, self._groups, self._progress = many, group(many), progress
         self._criterion, self._obs_var, self._mean = criterion, obs_var, mean
         self._n_seen = sum(map(_n_seen, many))
+        self._rejected: set[Words] = set()
         self.tried: dict[Words, _Tried] = {}
         # They are found anew less each model's trend, unless that takes long.
         is_long, scales = self._n_seen > _LONG, measure(self._groups)
@@ -172,9 +186,12 @@ class _Search:
             self.tried[best] = own._replace(found=own.scout.refined(own.found))
         else:
             return best, [f"The growth stopped at its limit of {_MOST_STEPS} steps."]
-        if not is_held_back:
-            return best, []
-        return best, [f"The limit of {max_states} states kept some larger models from being tried."]
+        limits = {f"{max_states} states": is_held_back}
+        limits[f"{_MOST_SEASONS} seasons"] = n_seasons(best) == _MOST_SEASONS
+        held = (limit for limit, is_reached in limits.items() if is_reached)
+        return best, [
+            f"The limit of {limit} kept larger models from being tried." for limit in held
+        ]
 
     def ranked(self, chosen: Words, result: FitResult) -> tuple[Candidate, ...]:
         found = self.tried[chosen].found.value
@@ -195,6 +212,7 @@ class _Search:
     def _try_within(self, max_states: int, options: list[Words], parent: Words) -> bool:
         """Returns whether the limit kept any out."""
         options = list(filter(self._is_offered, options))
+        options = [words for words in options if n_seasons(words) <= _MOST_SEASONS]
         allowed = [words for words in options if sum(map(n_states, words)) <= max_states]
         self._try(allowed, parent)
         return len(allowed) < len(options)
@@ -216,7 +234,12 @@ class _Search:
             for count, (words, model) in enumerate(new.items(), 1):
                 scout = Scout(model, self._many, self._groups, self._lines)
                 inherited = _inherited(hint, parent, words, list(free_entries(model)))
-                self.tried[words] = _Tried(model, scout, scout.from_parent(inherited))
+                hints = [inherited, *_with_longer_periods(inherited, parent, words)]
+                found = scout.from_parent(hints)
+                if _has_twin_lines(words, found.hint, self._span):
+                    self._rejected.add(words)
+                else:
+                    self.tried[words] = _Tried(model, scout, found)
                 tick(count)
 
     def _model(self, words: Words) -> Model:
@@ -232,8 +255,10 @@ class _Search:
         return self._obs_var is not None and not has_free(self._obs_var) and self._obs_var == 0
 
     def _is_offered(self, words: Words) -> bool:
-        has_season, view = any(word.startswith("seasonal") for word in words), self._view
+        has_season, view = n_seasons(words) > 0, self._view
         is_partial = view is not None and not view.is_whole
+        if words in self._rejected:
+            return False
         if n_integrators(words) and (
             self._mean is not None or (is_partial and len(self._many) > 1)
         ):
@@ -259,7 +284,9 @@ class _Search:
         spent = 0 if is_spectral else n_integrators(words)
         value = found.value + shift + sum(_of_first(one, spent) for one in self._many)
         # A walk's start is as much a parameter as the mean that it replaces.
-        return criteria(value, len(free_entries(model)) + n_integrators(words), self._count)
+        scores = criteria(value, len(free_entries(model)) + n_integrators(words), self._count)
+        # What a record tells of a period grows with n³, so in BIC a period counts three times.
+        return scores | {"bic": scores["bic"] + 2 * n_seasons(words) * math.log(self._count)}
 
 
 def _n_seen(series: Series) -> int:
@@ -281,6 +308,24 @@ def _of_first(series: Series, count: int) -> float:
         value += np.log(t[second] - t[0])
         value -= (np.log(2 * np.pi * spread) + (y[second] - y[0]) ** 2 / spread) / 2
     return float(value)
+
+
+def _has_twin_lines(words: Words, hint: Hint, span: float) -> bool:
+    """Seasons whose lines the record cannot part would only beat against each other."""
+    periods = [value for name, value in hint.items() if name.startswith("seasonal")]
+    pairs = zip(periods, harmonics_of(words), strict=True)
+    lines = np.sort([k / period for period, count in pairs for k in range(1, count + 1)])
+    return bool((np.diff(lines) * span < 1).any())
+
+
+def _with_longer_periods(hint: Hint, parent: Words, child: Words) -> list[Hint]:
+    """Where a season has gained harmonics, the parent's line may be any of them."""
+    before, after = ([w for w in words if w.startswith("seasonal")] for words in (parent, child))
+    periods = [name for name in hint if name.startswith("seasonal")]
+    if not len(before) == len(after) == len(periods):
+        return []
+    changed = (name for name, a, b in zip(periods, before, after, strict=True) if a != b)
+    return [hint | {name: factor * hint[name]} for name in changed for factor in (2, 3)]
 
 
 def _inherited(hint: Hint, parent: Words, child: Words, names: list[str]) -> Hint:

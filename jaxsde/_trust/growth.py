@@ -37,6 +37,14 @@ def n_states(word: str) -> int:
     return PowerLaw().n_states if word == "power-law" else _STATES.get(word, 0)
 
 
+def harmonics_of(words: Words) -> list[int]:
+    return [(*_numbers(word), 1)[0] for word in words if word.startswith("seasonal")]
+
+
+def n_seasons(words: Words) -> int:
+    return len(harmonics_of(words))
+
+
 def n_integrators(words: Words) -> int:
     return sum(_STATES[word] for word in words if word.endswith("walk"))
 
@@ -66,10 +74,10 @@ def larger(words: Words) -> list[Words]:
     found = [(*words, word) for word in new]
     is_alone = sum(n_states(word) > 0 for word in words) == 1
     for i, word in enumerate(words):
-        others = words[:i] + words[i + 1 :]
         for higher in _raised(word, is_alone):
-            kept = [w for w in others if w != "trend" or not higher.startswith("integrated")]
-            found.append((*kept, higher))
+            changed = (*words[:i], *higher.split("+"), *words[i + 1 :])
+            has_slope = "integrated-random-walk" in changed
+            found.append(tuple(w for w in changed if w != "trend" or not has_slope))
     return list(dict.fromkeys(map(_in_order, found)))
 
 
@@ -93,8 +101,15 @@ def _raised(word: str, is_alone: bool) -> Iterator[str]:
     if word == "random-walk":
         yield "integrated-random-walk"
     elif word.startswith("seasonal"):
-        yield f"seasonal{(*_numbers(word), 1)[0] + 1}"
-    elif is_alone and (word == "ou" or word.startswith("car")):
+        # The line that was found first may be the second or third harmonic, and one may be weak.
+        count = (*_numbers(word), 1)[0]
+        for more in (count + 1, count + 2, 2 * count):
+            yield f"seasonal{more}"
+    elif word == "oscillator":  # its line may be steady
+        yield "seasonal"
+    if word == "car2":
+        yield "ou+seasonal"
+    if is_alone and (word == "ou" or word.startswith("car")):
         p, q = (*(_numbers(word) or [1]), 0)[:2]
         for higher, zeros in ((p + 1, q), (p + 1, q + 1), (p, q + 1)):
             if zeros < higher:

@@ -55,11 +55,16 @@ def intervals(
         raise InputError(f'method must be "profile" or "wald", not {method!r}; see also bootstrap.')
     quantities = Quantities(result)
     width = quantities.widths if result.objective is None else np.inf
-    chosen, depths, reach = doubtful(result, quantities), np.full(len(quantities.names), depth), depth
+    chosen, depths, reach = (
+        doubtful(result, quantities),
+        np.full(len(quantities.names), depth),
+        depth,
+    )
     if method == "profile":
         wider = widening_of(result, quantities)
         chosen |= (~quantities.positive | (width > _PARABOLIC)) & ~wider.is_parabolic
         depths, reach = depth * wider.bias, wider.quantile(depth) * wider.bias
+        chosen, reach = chosen & ~wider.is_open, np.where(wider.is_open, np.inf, reach)
     ends = quantities.value(quantities.level(quantities.estimates) + np.c_[[-1, 1]] * reach * width)
     depths = np.stack([depths, depths])
     return assemble(result, quantities, quantities.errors, ends, chosen, depths, progress)
