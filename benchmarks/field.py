@@ -60,9 +60,7 @@ def records(folder: Path) -> None:
         for m in lengths
     ]
     ratio = jaxsde.allan_deviation(found.best.model, lengths * 0.01, 0.01) / np.sqrt(seen)
-    print(
-        f"gyro: {found.name}, Allan deviation {ratio.min():.3f} to {ratio.max():.3f} of the record's"
-    )
+    print(f"gyro: {found.name}, {ratio.min():.3f} to {ratio.max():.3f} of its Allan deviation")
 
 
 def regressors(folder: Path) -> None:

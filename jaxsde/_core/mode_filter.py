@@ -105,7 +105,7 @@ def _backward(saved: tuple, slopes: tuple[Carry, Array]) -> tuple:
 filtered.defvjp(_forward, _backward)
 
 
-def _corners(d: int) -> list[Float[np.ndarray, "d d 1"]]:
+def _corners(d: int) -> list[Float[Array, "d d 1"]]:
     level, slope = np.eye(d)[[d // 2 - 1, d - 1], :, None]
     return [_outer(level, level), _outer(level, slope) + _outer(slope, level), _outer(slope, slope)]
 

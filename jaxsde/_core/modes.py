@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxsde._core.mode_filter import Carry, Step, filtered
 from jaxsde._models.signals import sine
+from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.small import Factors, factor
 
 BLOCK = 32
@@ -27,35 +28,35 @@ class Modes(NamedTuple):
     The covariance at a lag τ is Σ size·exp(-rate·τ)·(cos(turn·τ) - sin(turn·τ)).
     """
 
-    rate: Float[Array, "*lanes d"]
-    turn: Float[Array, "*lanes d"]
-    size: Float[Array, "*lanes d"]
-    noises: Float[Array, "*lanes 3"]  # obs_var, and the densities of a walk and of its slope
-    frequency: Float[Array, "*lanes k"]  # of each column that is a wave
+    rate: Float[AnyArray, "*lanes d"]
+    turn: Float[AnyArray, "*lanes d"]
+    size: Float[AnyArray, "*lanes d"]
+    noises: Float[AnyArray, "*lanes 3"]  # obs_var, and the densities of a walk and of its slope
+    frequency: Float[AnyArray, "*lanes k"]  # of each column that is a wave
 
 
 class Table(NamedTuple):
     """Samples in blocks. The last column is y, and the others are regressors."""
 
-    count: Float[Array, ""]  # of the samples
-    columns: Float[Array, "blocks rows k"]
-    t: Float[Array, "blocks rows"]
-    steps: Float[Array, "blocks rows"]  # to each sample from the one before
-    follows: Float[Array, "blocks rows"]  # 0 where a series begins
-    errors: Float[Array, "blocks rows"]  # variances
-    seen: Float[Array, "blocks rows"]
-    leads: Float[Array, " k"]  # of the waves, in turns
-    is_restricted: Float[Array, " k"]  # integrated out, and not maximised over
+    n_seen: Float[AnyArray, ""]
+    columns: Float[AnyArray, "blocks rows k"]
+    t: Float[AnyArray, "blocks rows"]
+    steps: Float[AnyArray, "blocks rows"]  # to each sample from the one before
+    follows: Float[AnyArray, "blocks rows"]  # 0 where a series begins
+    errors: Float[AnyArray, "blocks rows"]  # variances
+    seen: Float[AnyArray, "blocks rows"]
+    leads: Float[AnyArray, " k"]  # of the waves, in turns
+    is_restricted: Float[AnyArray, " k"]  # integrated out, and not maximised over
 
 
 class Periodogram(NamedTuple):
     """Averaged in bands. The power is of unit variance for white noise of unit variance."""
 
-    step: Float[Array, ""]
-    angles: Float[Array, " bands"]  # in radians for each step
-    power: Float[Array, " bands"]
-    counts: Float[Array, " bands"]  # of the samples that each band stands for
-    floor: Float[Array, ""]  # the power that uneven times or known errors add everywhere
+    step: Float[AnyArray, ""]
+    angles: Float[AnyArray, " bands"]  # in radians for each step
+    power: Float[AnyArray, " bands"]
+    counts: Float[AnyArray, " bands"]  # of the samples that each band stands for
+    floor: Float[AnyArray, ""]  # the power that uneven times or known errors add everywhere
 
 
 def of_samples(
@@ -92,12 +93,12 @@ def of_samples(
         pivots = factor(gram).pivots
         spent, squares = jnp.where(table.is_restricted > 0, pivots, 0), pivots[-1]
         log_det += Factors(gram, spent).log_det() + jnp.where(squares > 0, 0, jnp.nan)
-        return _profiled(log_det, squares, table.count - (spent > 0).sum(), is_scalable)
+        return _profiled(log_det, squares, table.n_seen - (spent > 0).sum(), is_scalable)
 
     state = Carry(*(jnp.zeros((*shape, lanes)) for shape in ((d, d), (k, d), (k, k))))
     first = state, jnp.zeros(lanes), jnp.full(lanes, jnp.inf)
     rows = (
-        BLOCK * jnp.arange(len(table.t)) < table.count,
+        BLOCK * jnp.arange(len(table.t)) < table.n_seen,
         (*table[1:7], nudge.T.reshape(-1, BLOCK, lanes)),
     )
     state, log_det, least = lax.scan(if_wanted, first, rows)[0]

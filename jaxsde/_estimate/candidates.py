@@ -48,7 +48,7 @@ _Draws = dict[int, tuple[Range, Float[AnyArray, " n"]]]
 class Plan(NamedTuple):
     """How each row of candidates is drawn."""
 
-    index: Int[np.ndarray, " n"]  # in a low-discrepancy sequence
+    number: Int[np.ndarray, " n"]  # in a low-discrepancy sequence
     first: Float[np.ndarray, " n"]  # the first column, by which the groups differ
     is_tuned: Bool[np.ndarray, " n"]  # to the lines of the spectrum
     is_move: Bool[np.ndarray, " n"]
@@ -71,7 +71,7 @@ class Plan(NamedTuple):
         yield self.first
         for k in itertools.count(2):
             if all(k % j for j in range(2, k)):
-                yield ((self.index + 0.5) * np.sqrt(k)) % 1
+                yield ((self.number + 0.5) * np.sqrt(k)) % 1
 
 
 def slots_of(free: Model, scales: Scales) -> list[Slot]:
@@ -113,7 +113,7 @@ def drawn_for(
     draws = _inferred(free, slots, places, scales, decode, design)
     known = [slot for slot in slots if slot.range is not None]
     units = [
-        next(design) if is_estimated(s.entry) else np.full(len(plan.index), 0.5) for s in known
+        next(design) if is_estimated(s.entry) else np.full(len(plan.number), 0.5) for s in known
     ]
     is_sum = sum(part.has_state for part in parts_of(free).values()) > 1
     frequency = 1 / scales.step
@@ -139,7 +139,7 @@ def drawn_for(
         elif is_sum and r.starts is not None and plan.is_wide:
             # A part of a sum may be far weaker than the whole.
             weak = between(r.low * (r.low / r.starts[1]) ** 0.5, r.starts[1], unit, True)
-            column = xp.where((r.off > 0) & (plan.is_move | (plan.index % 2 == 1)), weak, column)
+            column = xp.where((r.off > 0) & (plan.is_move | (plan.number % 2 == 1)), weak, column)
         draws[place] = r, column
     draws |= _with_noise_as_the_rest(free, slots, draws, scales)
     for name in with_coordinates(free):

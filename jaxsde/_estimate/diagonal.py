@@ -55,11 +55,10 @@ class Diagonaliser:
         at = shape.holding(np.arange(shape.numbers.shape[1])).system()
         still, loose = (np.flatnonzero(at.has_start(s)) for s in ("stationary", "diffuse"))
         block, other, index = np.ix_(still, still), np.ix_(loose, loose), np.arange(len(still))
-        self._at = _Fields(
-            *(np.asarray(x) for x in (at.F[block], at.stationary_cov[block], at.H[0, still])),  # type: ignore[index]
-            *(np.asarray(x) for x in (at.F[other], at.W[other], at.H[:, loose], at.obs_var)),
-            np.asarray(at.timing[waves[waves >= 0], 2]),
-        )
+        assert at.stationary_cov is not None
+        fields = [at.F[block], at.stationary_cov[block], at.H[0, still], at.F[other], at.W[other]]
+        fields += [at.H[:, loose], at.obs_var, at.timing[waves[waves >= 0], 2]]
+        self._at = _Fields(*map(np.asarray, fields))
         self._places = np.eye(d)[index // 2 + index % 2 * (d // 2)]
         self._waves = np.eye(len(waves))[waves >= 0]
 

@@ -176,7 +176,7 @@ class HostSurface:
         return value, self._pulled_back(z, rows, of_entries, of_system).reshape(z.shape)
 
     def _of_systems(self, packed: Packed, with_gradient: bool) -> tuple[np.ndarray, Any]:
-        numbers, stretch = packed.numbers, 1.0
+        numbers, stretch = packed.numbers, np.ones(1)
         if with_gradient or not self.solves:
             self.prepare()
         if self.solves:

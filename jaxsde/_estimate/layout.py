@@ -113,18 +113,18 @@ def _off_at_first(
     """Half the walkers begin with one component, and so grow through the smaller models."""
     is_on = masks[(walkers + walkers // 4) % len(masks)]
     if (masks <= masks[:1]).all():  # a single part keeps its size
-        is_on = is_on & (is_on != masks[0]).any(axis=1)[:, None] | ~masks[1:].any(axis=0)[None]
+        is_on = is_on & (is_on != masks[0]).any(axis=1, keepdims=True) | ~masks[1:].any(axis=0)
     return (walkers % 4 > 1)[:, None] & ~is_on
 
 
 def _of_nothing(free: Model, scales: Scales) -> Layout:
     """Where every free parameter is solved for."""
     one, none = _space(free, [Range(1.0, 1.0, 2.0, 2.0)], ()), np.zeros((1, 1, 0))
-    arrays = jax.tree.map(lambda x: x[:0], (one.axes, one.box, one.limits, one.extent))
-    moves = Moves(none[0] > 0, none[0], np.zeros(0, int), arrays[0])
-    return Layout(
-        Space(free, *arrays, recoded=()), scales, none, lambda _: none, 1, moves, none[0, 0]
-    )
+    arrays = one.axes, one.box, one.limits, one.extent
+    axes, box, limits, extent = jax.tree.map(lambda x: x[:0], arrays)
+    moves = Moves(none[0] > 0, none[0], np.zeros(0, int), axes)
+    space = Space(free, axes, box, limits, extent, ())
+    return Layout(space, scales, none, lambda _: none, 1, moves, none[0, 0])
 
 
 def _space(free: Model, ranges: Sequence[Range], recoded: tuple[str, ...]) -> Space:

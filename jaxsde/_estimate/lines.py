@@ -70,6 +70,7 @@ class Analyser(NamedTuple):
         is_top = (score >= xp.roll(score, 1)) & (score >= xp.roll(score, -1))
         is_top &= (omega * scales.span > 5) & (omega * scales.shortest_step <= np.pi)
         score = xp.where(is_top, score, 0)
+        top: AnyArray
         if xp is np:
             top = np.flatnonzero(score > 0)
             top = np.resize(top[np.argsort(-score[top])], count)

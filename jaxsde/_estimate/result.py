@@ -15,6 +15,7 @@ from jaxsde._estimate.surface import UserObjective
 from jaxsde._models.entries import free_entries
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data
+from jaxsde._numerics.host import AnyArray
 from jaxsde._optimize.quasi_newton import Vector
 
 
@@ -74,13 +75,13 @@ class Peaks(eqx.Module):
         values: the free parameters at those peaks, in the order of `FitResult.names`.
     """
 
-    n_starts: Int[Array, ""]
-    n_reached: Int[Array, ""]
-    depths: Float[Array, " 3"]
-    values: Float[Array, "3 p"]
+    n_starts: Int[AnyArray, ""]
+    n_reached: Int[AnyArray, ""]
+    depths: Float[AnyArray, " 3"]
+    values: Float[AnyArray, "3 p"]
 
     @property
-    def is_lone(self) -> Bool[Array, ""]:
+    def is_lone(self) -> Bool[AnyArray, ""]:
         """Whether three starts or more agree on no maximum."""
         return (self.n_reached == 1) & (self.n_starts > 2)
 

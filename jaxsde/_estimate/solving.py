@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -48,7 +49,8 @@ def is_scalable(free: Model, many: Sequence[Series]) -> bool:
     parts = parts_of(free).values()
     if any(one.yerr is not None for one in many) or any(p.variance_powers is None for p in parts):
         return False
-    entries = [
+    # A matrix of variances never can: a value stands in for it.
+    entries: list[Any] = [
         entry
         for part in parts
         for name, value in parameters(part).items()

@@ -10,6 +10,7 @@ from jaxsde._core.known import Design, known_at, offset, on_axis
 from jaxsde._core.modes import BLOCK, Periodogram, Table
 from jaxsde._models.linear import System
 from jaxsde._models.series import Groups, Series, times_of
+from jaxsde._numerics.host import AnyArray
 
 _LENGTHS = (2**10, 2**12, 2**14)
 MOST_ROWS = _LENGTHS[-1]
@@ -22,8 +23,8 @@ class Rows(NamedTuple):
 
     y: Float[np.ndarray, " n"]  # less all that is known
     regressors: Float[np.ndarray, "n k"]
-    t: Float[np.ndarray, " n"]
-    errors: Float[np.ndarray, " n"]  # variances
+    t: Float[AnyArray, " n"]
+    errors: Float[AnyArray, " n"]  # variances
     series: Int[np.ndarray, " n"]
 
 
@@ -85,7 +86,7 @@ def table_of(
 
     each = map(blocks, (columns, rows.t - rows.t[0], steps, follows, rows.errors, np.ones(n)))
     spent = np.arange(width) < (basis.shape[1] if is_restricted else n_powers)
-    return Table(np.array(n * 1.0), *each, all_leads, spent * 1.0), places
+    return Table(*[np.array(n * 1.0), *each, all_leads, spent * 1.0]), places
 
 
 def periodogram_of(

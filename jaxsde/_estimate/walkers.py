@@ -93,41 +93,42 @@ def _walk_together(
     """`walkers` numbers them, with -1 in a lane that is idle."""
     layout, surface, xp = posed.layout, posed.surface, namespace((starts, walkers))
     sets_out, teams = walkers >= 0, walkers // len(layout.starts)
-    if not layout.moves.n_rounds:
+    if not (moves := layout.moves).n_rounds:
         return surface.climb_each(starts, sets_out, stop)
-    order = np.arange(len(starts))
     stop = Stop(min(stop.max_steps, _MOST_STEPS), _TOLERANCE, False)
 
     def play_round(index: Any, team: _Team) -> _Team:
         lines = surface.lines_left(team.peaks.x, team.is_active, layout.scales)
-        moved = layout.moves.tries(team.peaks.x, walkers, index, lines)
+        moved = moves.tries(team.peaks.x, walkers, index, lines)
         tidy = surface.space.tidied(team.peaks.x)
         is_stalled = (tidy != team.peaks.x).any(axis=1) & (team.failures == 0)
         moved = xp.where(is_stalled[:, None, None], tidy[:, None], moved)
         found = surface.climb_each(xp.where(index == 0, starts, moved), team.is_active, stop)
         found = found._replace(x=posed.rescaled(found.x))
         peaks = _either((found.value > team.peaks.value) | (index == 0), found, team.peaks)
-        failures = xp.where(found.value > team.peaks.value + _A_RISE, 0, team.failures)
-        failures += team.is_active & ~(found.value > team.peaks.value + _A_RISE)
-        # Walkers on one peak share the work of trying to leave it.
-        is_beside = ~(xp.abs(peaks.value[:, None] - peaks.value[None]) > SAME_PEAK)
-        is_beside &= teams[:, None] == teams[None]
-        # A peak far below that of an earlier walker gets less patience.
-        is_ahead = (peaks.value[None] > peaks.value[:, None] + SAME_PEAK) & (
-            teams[:, None] == teams[None]
-        )
-        is_behind = (is_ahead & (order[None] < order[:, None])).any(axis=1)
-        patience = xp.where(is_behind, layout.moves.patience // 2, layout.moves.patience)
-        tried = (is_beside * (order[None] <= order[:, None]) * failures[None]).sum(axis=1)
-        due = xp.maximum(patience - tried, 0)
-        place = (is_beside * (order[None] < order[:, None])).sum(axis=1)
+        has_risen = found.value > team.peaks.value + _A_RISE
+        failures = xp.where(has_risen, 0, team.failures + team.is_active)
         peaks = peaks._replace(n_evals=team.peaks.n_evals + found.n_evals)
-        return _Team(peaks, failures, sets_out & (place < due))
+        return _Team(
+            peaks, failures, sets_out & _go_on(peaks.value, failures, teams, moves.patience)
+        )
 
     team = _Team(Peak.unseen(xp.asarray(starts[:, 0])), xp.zeros(len(starts), int), sets_out)
-    return surface.repeat(
-        play_round, team, 1 + layout.moves.n_rounds, lambda t: ~t.is_active.any()
-    ).peaks
+    return surface.repeat(play_round, team, 1 + moves.n_rounds, lambda t: ~t.is_active.any()).peaks
+
+
+def _go_on(
+    values: Float[AnyArray, " lanes"],
+    failures: Int[AnyArray, " lanes"],
+    teams: Int[AnyArray, " lanes"],
+    patience: int,
+) -> Bool[AnyArray, " lanes"]:
+    """Walkers on one peak share the work of trying to leave it. A beaten peak gets half of it."""
+    xp, rise = namespace((values, failures, teams)), values[None] - values[:, None]
+    is_before = np.tri(len(values), k=-1, dtype=bool) & (teams[:, None] == teams[None])
+    is_beside = is_before & ~(xp.abs(rise) > SAME_PEAK)
+    due = xp.where((is_before & (rise > SAME_PEAK)).any(axis=1), patience // 2, patience)
+    return (is_beside * (1 + failures[None])).sum(axis=1) + failures < due
 
 
 def _either(flag: Bool[AnyArray, "*lanes"], first: Peak, second: Peak) -> Peak:

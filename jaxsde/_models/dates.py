@@ -98,7 +98,7 @@ def since_origin(epoch: Float[Array, " n"], origin: Origin) -> tuple[Array, Arra
     return (epoch - epoch_of(origin)) * per_day, 2 * xp.abs(epoch) * per_day
 
 
-def days_since_1970(value: Any, name: str) -> Float[np.ndarray, " n"]:
+def days_since_1970(value: Any, name: str) -> Float[Array, " n"]:
     """Of dates, which may be ISO text."""
     if np.asarray(value).dtype.kind == "U":
         import pandas as pd

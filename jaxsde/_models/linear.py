@@ -16,7 +16,7 @@ from jaxsde._models.free import (
     has_free,
     shape_of,
 )
-from jaxsde._models.model import Model, given_setting
+from jaxsde._models.model import GIVEN, Model
 from jaxsde._models.signals import Signal
 from jaxsde._numerics.host import is_concrete, require_count
 from jaxsde._numerics.small import sandwich
@@ -67,7 +67,7 @@ class LinearSDE(Model):
     seen_through: tuple[int | None, ...] | None = eqx.field(static=True)
     # D's last columns belong to these, and not to inputs.
     _signals: tuple[Signal, ...] = eqx.field(static=True, repr=False)
-    _timing: Any = given_setting()
+    _timing: Any = eqx.field(metadata=GIVEN)
     _is_companion: bool = eqx.field(static=True, repr=False)
     _is_checked: bool = eqx.field(static=True, repr=False)  # its covariances are known to be such
     _can_be_all_free: ClassVar = False

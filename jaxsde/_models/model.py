@@ -28,6 +28,10 @@ M = TypeVar("M", bound="Model")
 # Each public model of this folder by its class name, for saved files and the command line.
 READY_MADE: dict[str, type["Model"]] = {}
 
+# The metadata of fields whose numbers are never estimated. Those of the second kind are filled in
+# by `Model._for_record` if they are None.
+GIVEN, FROM_RECORD = {"setting": "given"}, {"setting": "record"}
+
 
 class Coordinate(NamedTuple):
     """What a fit searches in the place of a parameter on which the user has set no terms.
@@ -52,16 +56,6 @@ class Extent(NamedTuple):
     span: Float[Any, ""]
     step: Float[Any, ""]  # as in `Scales`
     epoch: Float[Any, ""] | None  # the date of time 0, in days since 1970
-
-
-def given_setting() -> Any:
-    """Declares a field whose numbers are never estimated."""
-    return dataclasses.field(metadata={"setting": "given"})
-
-
-def record_setting() -> Any:
-    """Declares a setting that `Model._for_record` fills in if it is None."""
-    return dataclasses.field(metadata={"setting": "record"})
 
 
 class Model(eqx.Module):
@@ -137,7 +131,7 @@ class Model(eqx.Module):
         return {}
 
     def _for_record(self, extent: Extent) -> Self:
-        """With each `record_setting` that is None filled in."""
+        """With each setting `FROM_RECORD` that is None filled in."""
         return self
 
     def __add__(self, other: "Model") -> "Model":

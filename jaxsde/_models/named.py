@@ -32,7 +32,7 @@ from jaxsde._models.scales import (
     signal_sd_range,
     signal_variance_range,
 )
-from jaxsde._numerics.host import is_concrete, namespace, require_count
+from jaxsde._numerics.host import AnyArray, is_concrete, namespace, require_count
 from jaxsde._numerics.names import numbered
 
 MAX_ORDER = 24
@@ -263,7 +263,7 @@ class WhiteNoise(_Scalar):
         return LinearSDE([[0.0]], psd=0.0, obs_var=self.obs_var, mean=self.mean, initial_cov=0.0)
 
 
-def companion(a: Array, b: Array, psd: Array, obs_var: Array, mean: Array) -> LinearSDE:
+def companion(a: Array, b: AnyArray, psd: Array, obs_var: Array, mean: Array) -> LinearSDE:
     """CARMA's system, whose state is x and its derivatives."""
     p = len(a)
     F = jnp.vstack([np.eye(p - 1, p, 1), -a[None]])

@@ -69,7 +69,7 @@ def regrouped(coordinates: Float[AnyArray, "lanes n"]) -> Float[AnyArray, "lanes
     return xp.where(is_changed & xp.isfinite(gaps).any(axis=(1, 2))[:, None], new, coordinates)
 
 
-def unit_variance(a: Float[Array, " p"], b: Float[Array, " q"]) -> Float[Array, ""]:
+def unit_variance(a: Float[Array, " p"], b: Float[AnyArray, " q"]) -> Float[Array, ""]:
     """The variance of (1 + b₁s + …)/(a₀ + … + sᵖ) on noise of unit density; NaN if unstable."""
     return _variances(a, jnp.concatenate([jnp.ones(1), b, jnp.zeros(len(a) - 1 - len(b))])[None])[0]
 

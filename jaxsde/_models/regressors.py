@@ -20,7 +20,7 @@ from jaxsde._models.free import (
     shape_of,
 )
 from jaxsde._models.linear import LinearSDE
-from jaxsde._models.model import Extent, Model, given_setting, record_setting, replace
+from jaxsde._models.model import FROM_RECORD, GIVEN, Extent, Model, replace
 from jaxsde._models.scales import Range, Scales, period_range
 from jaxsde._models.signals import Signal
 from jaxsde._numerics.host import as_floats, holds_dates, is_concrete, namespace, require_count
@@ -52,7 +52,7 @@ class _Regressors(Model):
 class _Timed(_Regressors):
     """A fit to dates keeps their origin, so that the model suits other stretches of them."""
 
-    epoch: Any = record_setting()
+    epoch: Any = eqx.field(metadata=FROM_RECORD)
 
     def _for_record(self, extent: Extent) -> Self:
         return replace(self, {"epoch": extent.epoch}) if self.epoch is None else self
@@ -85,7 +85,7 @@ class Trend(_Timed):
     """
 
     slope: Parameter
-    origin: Any = given_setting()
+    origin: Any = eqx.field(metadata=GIVEN)
     linear_in: ClassVar = ("slope",)
     variance_powers: ClassVar = {}
 
@@ -125,7 +125,7 @@ class Seasonal(_Timed):
     sin: Parameter
     psd: Parameter
     harmonics: int = eqx.field(static=True)
-    origin: Any = record_setting()
+    origin: Any = eqx.field(metadata=FROM_RECORD)
     linear_in: ClassVar = ("cos", "sin")
     variance_powers: ClassVar = {"psd": 1.0}
     _numbered_from: ClassVar = {"cos": 1, "sin": 1}
@@ -199,7 +199,7 @@ class Steps(_Timed):
     """
 
     sizes: Parameter
-    at: Any = given_setting()
+    at: Any = eqx.field(metadata=GIVEN)
     in_days: bool = eqx.field(static=True)
     linear_in: ClassVar = ("sizes",)
     variance_powers: ClassVar = {}

@@ -123,7 +123,7 @@ def frequency_range(scales: Scales) -> Range:
 
 
 def period_range(scales: Scales) -> Range:
-    return Range(*(2 * np.pi / x for x in frequency_range(scales)[3::-1]), tuning=PERIOD)
+    return Range(*(2 * np.pi / x for x in frequency_range(scales)[3::-1]))._replace(tuning=PERIOD)
 
 
 def signal_variance_range(scales: Scales) -> Range:

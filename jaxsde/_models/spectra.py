@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxsde._errors import InputError
 from jaxsde._models.free import Free, Parameter, as_parameter, is_free, require_positive
 from jaxsde._models.linear import LinearSDE
-from jaxsde._models.model import Coordinate, Extent, record_setting, replace
+from jaxsde._models.model import FROM_RECORD, Coordinate, Extent, replace
 from jaxsde._models.named import _Scalar, companion
 from jaxsde._models.polynomials import unit_variance
 from jaxsde._models.scales import (
@@ -135,7 +135,7 @@ class PowerLaw(_Scalar):
     psd: Parameter
     obs_var: Parameter
     mean: Parameter
-    band: Any = record_setting()
+    band: Any = eqx.field(metadata=FROM_RECORD)
     n_states: int = eqx.field(static=True)
 
     def __init__(

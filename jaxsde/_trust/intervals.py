@@ -55,11 +55,8 @@ def intervals(
         raise InputError(f'method must be "profile" or "wald", not {method!r}; see also bootstrap.')
     quantities = Quantities(result)
     width = quantities.widths if result.objective is None else np.inf
-    chosen, depths, reach = (
-        doubtful(result, quantities),
-        np.full(len(quantities.names), depth),
-        depth,
-    )
+    chosen = doubtful(result, quantities)
+    depths = reach = np.full(len(quantities.names), depth)
     if method == "profile":
         wider = widening_of(result, quantities)
         chosen |= (~quantities.positive | (width > _PARABOLIC)) & ~wider.is_parabolic
