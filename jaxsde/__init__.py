@@ -5,7 +5,13 @@ from jaxsde._core.discretization import StateSpace, discretize, state_space
 from jaxsde._core.filtering import Filtered, kalman_filter
 from jaxsde._core.leave_one_out import LeftOut, leave_one_out
 from jaxsde._core.likelihood import log_likelihood
-from jaxsde._core.prediction import Prediction, predict, predict_parts, sample_states
+from jaxsde._core.prediction import (
+    Prediction,
+    predict,
+    predict_parts,
+    sample_states,
+    varying_values,
+)
 from jaxsde._core.simulation import Simulation, simulate
 from jaxsde._core.smoothing import Smoothed, smooth
 from jaxsde._errors import InputError
@@ -15,6 +21,7 @@ from jaxsde._estimate.methods.em import EM
 from jaxsde._estimate.methods.mle import MLE, REML, SteadyStateMLE
 from jaxsde._estimate.problem import Method, Problem
 from jaxsde._estimate.result import FitResult, Peaks, Status
+from jaxsde._models.channels import Channels, VectorOU
 from jaxsde._models.free import Free
 from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Coordinate, Model
@@ -23,6 +30,7 @@ from jaxsde._models.regressors import Regression, Seasonal, Steps, Trend
 from jaxsde._models.scales import Range, Scales
 from jaxsde._models.series import Series
 from jaxsde._models.spectra import Matern, Oscillator, PowerLaw
+from jaxsde._models.varying import Varying
 from jaxsde._optimize.maximize import Maximum, maximize
 from jaxsde._reading import Reading, read_series
 from jaxsde._reading.datasets import load_dataset
@@ -53,6 +61,7 @@ __all__ = [
     "REML",
     "Bootstrap",
     "Candidate",
+    "Channels",
     "Check",
     "Coordinate",
     "Discovery",
@@ -94,6 +103,8 @@ __all__ = [
     "SteadyStateMLE",
     "Steps",
     "Trend",
+    "Varying",
+    "VectorOU",
     "WhiteNoise",
     "allan_deviation",
     "bootstrap",
@@ -130,4 +141,5 @@ __all__ = [
     "state_space",
     "summary",
     "van_trees",
+    "varying_values",
 ]

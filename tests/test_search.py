@@ -12,8 +12,8 @@ from jaxsde._estimate import views
 from jaxsde._estimate.posing import pose
 from jaxsde._estimate.surface import Goal
 from jaxsde._models.extent import suited
+from jaxsde._models.groups import group
 from jaxsde._models.polynomials import from_factors, regrouped
-from jaxsde._models.series import group
 
 SUNSPOTS = jaxsde.load_dataset("sunspots")
 

@@ -21,6 +21,7 @@ from jaxsde._core.kalman import Motion, Samples, State
 from jaxsde._core.known import Design, known_at, on_axis, regressors_at, widest_in
 from jaxsde._core.precision import Leak, Strain, is_small_leak
 from jaxsde._core.transitions import expand
+from jaxsde._models.groups import SHORT
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, pad, steps_of
 from jaxsde._numerics.loops import max_over_lanes
@@ -53,6 +54,7 @@ class _Rows(NamedTuple):
     t: Float[Array, "... n"] | None  # if there are signals
     forcing: Float[Array, "... n forcing"] | None
     steps: Float[Array, "... n"] | None  # unless they are even
+    matrices: tuple[Array, Array] | None = None  # A and Q, if they have been worked out already
 
 
 class Blocks(NamedTuple):
@@ -63,10 +65,12 @@ class Blocks(NamedTuple):
     widest: Float[Array, "outputs d"]  # H
 
 
-def in_blocks(system: System, series: Series) -> Blocks:
+def in_blocks(system: System, series: Series, is_short: bool = False) -> Blocks:
+    """A short series is one block of its own length."""
     kalman.check_match(system, series)
     start, steps = chosen_start(system, series), steps_of(series)
     size = kalman.uneven_block(len(kalman.driven_dynamics(system)[0])) if steps.ndim else _BLOCK
+    size = len(series.y) if is_short else size
     padded = pad(series, -(-len(series.y) // size) * size)
     each = steps_of(padded) if steps.ndim else None
     if each is not None and start.last is not None:
@@ -85,7 +89,8 @@ def covariance_sums(
     rows, H = blocks.rows, blocks.widest
     may_settle &= rows.steps is None and rows.yerr is None and len(rows.y) > _TOO_FEW_BLOCKS
     start = _whole_start(blocks, design)
-    sums = _run(blocks, start, start.state, may_settle and not blocks.system.has_gains, design)
+    may_settle &= not blocks.system.has_gains and blocks.system.obs_cross is None
+    sums = _run(blocks, start, start.state, may_settle, design)
     if H.shape[1] == 1:  # Joseph's form of one variance is as good as factors
         return sums, sums.strain.spares_factors(H)
     is_kept = sums.strain.spares_covariance(H, sums.n_seen, slack)
@@ -118,7 +123,8 @@ def _run(
     (n_blocks, size), is_stationary = blocks.y.shape[:2], set(system.start) == {"stationary"}
 
     def unpack(rows: _Rows) -> tuple[Samples, Motion, Array | None]:
-        A, Q = even or kalman.step_matrices(expansion, rows.steps, is_stationary)  # type: ignore[arg-type]
+        steps: Any = rows.steps
+        A, Q = even or rows.matrices or kalman.step_matrices(expansion, steps, is_stationary)
         samples = kalman.samples_of(system, rows.y, rows.yerr, known_at(system, rows.t, rows.u))
         motion = kalman.motion_from(A, Q, rows.forcing)
         if design is None:
@@ -154,13 +160,15 @@ def _run(
         branches = [lambda carry, *_: carry, *map(jax.checkpoint, branches)]
         return lax.switch(max_over_lanes(kind), branches, carry, rows, index), None
 
-    n_wanted = lax.while_loop(
-        lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, n_blocks
-    )
     evidence, zero = Evidence.none(state.mean.shape[1] - 1), jnp.zeros(())
     leak = Leak.of(start.state.cov) if isinstance(state, Law) else None
     sums = Sums(state, evidence, zero, zero, Strain.none(system.H), leak)
     first = _Settling(sums, *((jnp.eye(d), jnp.array(False)) if may_settle else (None, None)))
+    if size <= SHORT and n_blocks == 1:  # `Bundles` recomputes it
+        return full(first, jax.tree.map(lambda x: x[0], blocks), jnp.zeros((), int)).sums
+    n_wanted = lax.while_loop(
+        lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, n_blocks
+    )
     return lax.scan(step, first, (blocks, jnp.arange(n_blocks)))[0].sums
 
 

@@ -92,7 +92,7 @@ def _state_space(model: Model, dt: Float[Array, ""]) -> StateSpace:
     if system.hold == "linear":
         B_next = A[:d, d + k :] / jnp.where(dt > 0, dt, 1)
     B, B_next = (jnp.pad(x, [(0, 0), (0, system.n_inputs - k)]) for x in (B - B_next, B_next))
-    R = jnp.diag(system.obs_var)
+    R = system.obs_cov
     return StateSpace(A[:d, :d], Q[:d, :d], system.H, R, system.mean, B, B_next, system.D)
 
 

@@ -92,7 +92,7 @@ def _with_open_slopes(triangle: Spread, whole: Spread) -> Spread:
 @jax.custom_jvp
 def _change_of_products(rows: Float[Array, "k k"], whole: Spread) -> Float[Array, "k k"]:
     """0, with the derivative of the columns' products in the axes of `rows`."""
-    return jnp.zeros_like(rows)
+    return rows - rows  # under vmap, a constant would lack the lanes that its derivative has
 
 
 @_change_of_products.defjvp

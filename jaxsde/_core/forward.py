@@ -1,5 +1,6 @@
 """One pass of the factored filter over a series, step by step or parallel in time."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -73,6 +74,32 @@ def record_of(system: System, series: Series, to_the_end: bool = True) -> Record
     motion = kalman.motion_of(system, series)._replace(moving=moving)
     samples = kalman.samples_of(system, series.y, series.yerr, known_of(system, series))
     return Record(start, system.H, samples, motion, rounding_growth(system, series))
+
+
+def unmixed_record(system: System, series: Series) -> Record:
+    """With correlated noise as further states, drawn anew at each row, so that no output is mixed.
+
+    That is slower, but the samples then stay the same whatever the parameters are.
+    """
+    if system.obs_cross is None:
+        return record_of(system, series)
+    exact = dataclasses.replace(system, obs_var=0 * system.obs_var, obs_cross=None)
+    (start, H, samples, motion, growth), R = record_of(exact, series), system.obs_cov
+    d, m = len(system.F), len(R)
+
+    def wider(x: Array | None, value: Any = 0, axes: int = 1) -> Any:
+        widths = [] if x is None else [(0, 0)] * (x.ndim - axes) + [(0, m)] * axes
+        return None if x is None else jnp.pad(x, widths, constant_values=value)
+
+    def beside_noise(P: Array) -> Array:
+        return wider(P, axes=2) + jnp.pad(R, (d, 0)).reshape((1,) * (P.ndim - 2) + (d + m,) * 2)
+
+    state = kalman.State(wider(start.state.mean.T).T, beside_noise(start.state.cov))
+    start = start._replace(state=state, waiting=wider(start.waiting), blur=wider(start.blur))
+    A, Q, drive, moving = motion
+    motion = Motion(wider(A, axes=2), beside_noise(Q), wider(drive), wider(moving, True))
+    samples = samples._replace(gains=wider(samples.gains, 1))
+    return Record(start, jnp.hstack([H, jnp.eye(m)]), samples, motion, growth)
 
 
 def filter_step(

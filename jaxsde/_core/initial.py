@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._core.kalman import State
 from jaxsde._core.known import widest_in
+from jaxsde._core.precision import has_sound_axes
 from jaxsde._core.transitions import stationary_cov
 from jaxsde._models.linear import System
 from jaxsde._models.polynomials import unit_covariance
@@ -84,6 +85,15 @@ def fused_stationary_part(system: System) -> Float[Array, "d d"]:
     """For use outside a fused call. A closed form has no loop to fuse."""
     has_loop = system.has_start("stationary").sum() > 1 and not system.is_companion
     return (_fused_stationary_part if has_loop else stationary_part)(system)
+
+
+def with_stationary_cov(system: System) -> System:
+    """For the many series that share it."""
+    if system.stationary_cov is not None:
+        return system
+    is_sound = has_sound_axes(system, jnp.zeros(()))
+    cov = jnp.where(is_sound, fused_stationary_part(system), jnp.nan)
+    return dataclasses.replace(system, stationary_cov=cov)
 
 
 def given_law(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:

@@ -20,7 +20,15 @@ from jaxsde._models.linear import System
 from jaxsde._models.series import Series, origin_of, steps_of
 from jaxsde._numerics.fused import LARGEST_SUM, fused
 from jaxsde._numerics.host import is_concrete
-from jaxsde._numerics.small import matmul, matvec, outer, sandwich
+from jaxsde._numerics.small import (
+    as_diagonal,
+    factor,
+    matmul,
+    matvec,
+    outer,
+    sandwich,
+    unit_lower_inverse,
+)
 
 
 class State(NamedTuple):
@@ -37,17 +45,29 @@ class Samples(NamedTuple):
     gains: Float[Array, "*n d"] | None = None  # of the columns of H
     # What unknown coefficients would take off y. They have the last columns of the mean.
     regressors: Float[Array, "*n outputs k"] | None = None
+    # Where the noise is correlated, each output is taken less what those before it tell of its
+    # noise: it stands for this mixture of the outputs, and `variance` is what is left.
+    mixing: Float[Array, "*n outputs outputs"] | None = None
 
     def loading(self, H: Float[Array, "outputs d"], j: int) -> Float[Array, " d"]:
         """How output j of one sample shows the state."""
-        return jnp.where(self.seen[j], H[j] if self.gains is None else H[j] * self.gains, 0)
+        h = self._mixed(H, j)
+        return jnp.where(self.seen[j], h if self.gains is None else h * self.gains, 0)
+
+    def loadings(self, H: Float[Array, "outputs d"]) -> Float[Array, "n outputs d"]:
+        """`loading` for all outputs of many samples."""
+        return jax.vmap(lambda one: jnp.stack([one.loading(H, j) for j in range(len(H))]))(self)
 
     def columns(self, j: int, count: int) -> Float[Array, " columns"]:
         """Output j of one sample, for each column of the mean."""
+        y = self._mixed(self.y[:, None], j)[0]
         if self.regressors is None:
-            return in_first_column(self.y[j], count)
-        own = in_first_column(self.y[j], count - self.regressors.shape[-1])
-        return jnp.concatenate([own, -self.regressors[j]])
+            return in_first_column(y, count)
+        own = in_first_column(y, count - self.regressors.shape[-1])
+        return jnp.concatenate([own, -self._mixed(self.regressors, j)])
+
+    def _mixed(self, rows: Float[Array, "outputs k"], j: int) -> Float[Array, " k"]:
+        return rows[j] if self.mixing is None else matvec(rows.T, self.mixing[j])
 
 
 class Motion(NamedTuple):
@@ -132,7 +152,10 @@ def in_first_column(x: Float[Array, "*shape"], columns: int) -> Float[Array, "*s
 
 def complete_sample(system: System) -> Samples:
     """A sample with no output missing and no error of its own."""
-    return Samples(jnp.zeros_like(system.obs_var), system.obs_var, jnp.ones(system.n_outputs, bool))
+    whole = Samples(
+        jnp.zeros_like(system.obs_var), system.obs_var, jnp.ones(system.n_outputs, bool)
+    )
+    return whole if system.obs_cross is None else _decorrelated(whole, system.obs_cross)
 
 
 def check_match(system: System, series: Series) -> None:
@@ -167,9 +190,18 @@ def samples_of(
     if yerr is not None:
         variance = variance + jnp.where(seen, yerr.reshape(y.shape), 0) ** 2
     y = jnp.where(seen, y, 0) - offset(system, known)
-    return Samples(
+    samples = Samples(
         jnp.where(seen, y, 0), jnp.where(seen, variance, 1), seen, gains_of(system, known)
     )
+    if system.obs_cross is None:
+        return samples
+    return jax.vmap(_decorrelated, (0, None))(samples, system.obs_cross)
+
+
+def _decorrelated(sample: Samples, cross: Float[Array, "outputs outputs"]) -> Samples:
+    both = sample.seen[:, None] & sample.seen[None]
+    L, pivots = factor(as_diagonal(sample.variance) + jnp.where(both, cross, 0))
+    return sample._replace(variance=pivots, mixing=unit_lower_inverse(L))
 
 
 def forcing_of(system: System, series: Series) -> Float[Array, "n forcing"] | None:

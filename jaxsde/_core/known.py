@@ -1,14 +1,16 @@
 """What is known at each sample apart from the state: inputs, signals, and what they do to y."""
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsde._models.dates import has_dates, since_origin
+from jaxsde._models.dates import Origin, has_dates, since_origin
 from jaxsde._models.linear import System
 from jaxsde._models.series import GRID_TOLERANCE, Series, origin_of, times_of
 from jaxsde._models.signals import Signal, rounding_of, signals_at
@@ -31,29 +33,47 @@ def known_at(system: System, t: Float[AnyArray, " n"] | None, u: AnyArray | None
     return namespace(rows).concatenate(rows) if rows else None
 
 
+def known_in(system: System, members: Series) -> Known:
+    """For all the rows of a stack, one series after another."""
+    if namespace((system, members)) is not np:
+        each = jax.vmap(functools.partial(known_of, system), out_axes=1)(members)
+    else:
+        t = np.asarray(members.t, np.float64)
+        timing = _timing(system, origin_of(members), t).T[..., None] if system.signals else None
+        rows = [] if members.u is None else [np.moveaxis(members.u, 2, 0)]
+        rows += [] if timing is None else [signals_at(system.signals, timing.swapaxes(0, 1), t)]
+        each = np.concatenate(rows) if rows else None
+    return None if each is None else each.reshape(len(each), -1)
+
+
 def on_axis(system: System, series: Series) -> tuple[System, Float[AnyArray, " n"] | None]:
     """The system with its signals' origins on the series' axis, and the times if it needs them."""
     if not system.signals:
         return system, None
-    t, start = times_of(series)[0], origin_of(series)
+    t, signals = times_of(series)[0], tuple(Signal(signal.shape) for signal in system.signals)
+    timing = _timing(system, origin_of(series), t)
+    return dataclasses.replace(system, timing=timing, signals=signals), t
+
+
+def _timing(
+    system: System, start: Origin, t: Float[AnyArray, "*members n"]
+) -> Float[AnyArray, "*members signals 3"]:
     xp, (origin, epoch, period) = namespace((t, start, system.timing)), system.timing.T
     shapes, clocks = map(np.array, zip(*system.signals, strict=True))
+    start = Origin(*(part[..., None] for part in start))
     is_dated = has_dates(start)
     shift, blur = since_origin(epoch, start)
     is_shifted = is_dated & (clocks != "axis")
     origin = origin + xp.where(is_shifted, shift, 0)
-    eps, step = np.finfo(origin.dtype).eps, (t[-1] - t[0]) / max(len(t) - 1, 1)
+    eps, step = np.finfo(origin.dtype).eps, (t[..., -1:] - t[..., :1]) / max(t.shape[-1] - 1, 1)
     # A sample that is at a step but for rounding comes after it.
     slack = 4 * eps * xp.abs(origin) + xp.where(is_shifted, eps * blur, 0)
-    slack += 0 if series.dt is None else 2 * GRID_TOLERANCE * step
-    is_lost = (eps > 1e-10) & (step > 0) & (eps * xp.abs(t).max() > 1e-3 * step)
+    slack += 2 * GRID_TOLERANCE * step
+    largest = xp.abs(t).max(axis=-1, keepdims=True)
+    is_lost = (eps > 1e-10) & (step > 0) & (eps * largest > 1e-3 * step)
     origin = origin - xp.where(shapes == "step", slack, 0)
     origin = xp.where(is_lost | (~is_dated & (clocks == "date")), np.nan, origin)
-    return dataclasses.replace(
-        system,
-        timing=xp.stack([origin, 0 * origin, period], axis=1),
-        signals=tuple(Signal(signal.shape) for signal in system.signals),
-    ), t
+    return xp.stack([origin, 0 * origin, xp.broadcast_to(period, origin.shape)], axis=-1)
 
 
 def offset(system: System, known: Known) -> Float[AnyArray, "#n outputs"]:

@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 
 from jaxsde._core.evidence import diffuse_law
 from jaxsde._core.filtering import filtered_from
-from jaxsde._core.forward import filter_step, forward, record_of
+from jaxsde._core.forward import filter_step, forward, unmixed_record
 from jaxsde._core.kalman import Innovations, Motion, Samples
+from jaxsde._core.lists import each_of
 from jaxsde._core.refusals import explained
 from jaxsde._models.entries import require_values
 from jaxsde._models.extent import suited
@@ -67,12 +68,11 @@ def leave_one_out(model: Model, series: Data) -> Any:
         1913.0
     """
     require_values(model)
-    model, results = suited(model, series), []
-    for one in as_list(series):
-        result, log_likelihood = _leave_one_out(model, one)
+    model, many = suited(model, series), as_list(series)
+    results = each_of(_leave_one_out, model, many)
+    for (_, log_likelihood), one in zip(results, many, strict=True):
         explained(log_likelihood, model, one)
-        results.append(result)
-    return results[0] if isinstance(series, Series) else results
+    return results[0][0] if isinstance(series, Series) else [result for result, _ in results]
 
 
 @compiled
@@ -91,7 +91,7 @@ def _leave_one_out(model: Model, series: Series) -> tuple[LeftOut, Float[Array, 
 
 
 def residuals_of(system: System, series: Series) -> Residuals:
-    record = record_of(system, series)
+    record = unmixed_record(system, series)
     done, seen = forward(filter_step, record), record.samples.seen
     filtered = filtered_from(done, record, system, series)
     innovation = (filtered.innovation / jnp.sqrt(filtered.innovation_var)).reshape(seen.shape)

@@ -11,16 +11,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.blocks import Blocks, Sums, covariance_sums, factored_sums, in_blocks
+from jaxsde._core.bundles import Bundles, are_short, in_bundles
 from jaxsde._core.evidence import log_density
 from jaxsde._core.forward import filter_step, forward, record_of
 from jaxsde._core.precision import rounding_growth
 from jaxsde._core.refusals import explained
-from jaxsde._core.validity import checked
+from jaxsde._core.steady_state import started_in_steady_state
+from jaxsde._core.validity import checked, checked_total
 from jaxsde._models.entries import require_values
 from jaxsde._models.extent import suited
+from jaxsde._models.groups import Groups, group, sum_groups
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Groups, Series, as_list, group, sum_groups
+from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.host import is_concrete
@@ -72,39 +75,67 @@ def log_likelihood(
 
 @compiled
 def _log_likelihood(model: Model, data: Series | Groups, form: Callable) -> Float[Array, ""]:
-    one = functools.partial(form, system_of(model))
-    return one(data) if isinstance(data, Series) else sum_groups(one, data)
+    return form(system_of(model), data)
 
 
-def system_log_likelihood(system: System, series: Series) -> Float[Array, ""]:
+def system_log_likelihood(system: System, data: Series | Groups) -> Float[Array, ""]:
     """For a traced program. Factors would triple its compilation, so they stand by only for a
     given start, whose variance is often made huge on purpose."""
     if "given" not in system.start or len(system.F) == 1:
-        return or_nan(on_covariance(system, series, LENIENT))
-    value = contained(on_covariance, jnp.isfinite, system, series)
+        return or_nan(on_covariance(system, data, LENIENT))
+    value = contained(on_covariance, jnp.isfinite, system, data)
     is_lost = value == HAND_OVER
-    return jnp.where(is_lost, contained(on_factors, jnp.isfinite, system, series, is_lost), value)
+    return jnp.where(is_lost, contained(on_factors, jnp.isfinite, system, data, is_lost), value)
 
 
 def on_covariance(
-    system: System, series: Series, slack: Any = STRICT, may_settle: bool = True
+    system: System, data: Series | Groups, slack: Any = STRICT, may_settle: bool = True
 ) -> Float[Array, ""]:
     """The log-likelihood, NaN if there is none, or `HAND_OVER` if it needs `on_factors`."""
-    return checked(_COVARIANCE_FORMS[may_settle](in_blocks(system, series), slack), system, series)
+
+    def of_series(series: Series) -> Float[Array, ""]:
+        value = _COVARIANCE_FORMS[may_settle](in_blocks(system, series), slack)
+        return checked(value, system, series)
+
+    def of_stack(members: Series) -> Float[Array, ""]:
+        if not are_short(members):
+            return _summed(of_series, (members,))
+        return checked_total(_of_bundles(in_bundles(system, members), slack), system, members)
+
+    return of_series(data) if isinstance(data, Series) else sum(map(of_stack, data))  # type: ignore[return-value]
 
 
-def on_factors(system: System, series: Series, is_needed: Any = True) -> Float[Array, ""]:
-    growth = rounding_growth(system, series)
-    return checked(_on_factors(in_blocks(system, series), growth, is_needed), system, series)
+def on_factors(system: System, data: Series | Groups, is_needed: Any = True) -> Float[Array, ""]:
+    def of_series(series: Series) -> Float[Array, ""]:
+        growth = rounding_growth(system, series)
+        return checked(_on_factors(in_blocks(system, series), growth, is_needed), system, series)
+
+    return _summed(of_series, data)
+
+
+def of_form(
+    system: System, groups: Groups, form: Callable[..., Array], steady: bool
+) -> Float[Array, ""]:
+    """`form(system, groups)`, or that with the steady-state gain from each first sample on."""
+    if not steady:
+        return form(system, groups)
+    return sum_groups(lambda one: form(started_in_steady_state(system, one), one), groups)
+
+
+def _summed(function: Callable[[Series], Array], data: Series | Groups) -> Float[Array, ""]:
+    return function(data) if isinstance(data, Series) else sum_groups(function, data)
 
 
 def or_nan(value: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.where(value == HAND_OVER, jnp.nan, value)
 
 
-def _in_parallel(system: System, series: Series) -> Float[Array, ""]:
-    record = record_of(system, series, to_the_end=False)
-    return checked(forward(filter_step, record, True).log_likelihood(record), system, series)
+def _in_parallel(system: System, data: Series | Groups) -> Float[Array, ""]:
+    def of_series(series: Series) -> Float[Array, ""]:
+        record = record_of(system, series, to_the_end=False)
+        return checked(forward(filter_step, record, True).log_likelihood(record), system, series)
+
+    return _summed(of_series, data)
 
 
 def _on_covariance(may_settle: bool, blocks: Blocks, slack: Array) -> Float[Array, ""]:
@@ -113,6 +144,11 @@ def _on_covariance(may_settle: bool, blocks: Blocks, slack: Array) -> Float[Arra
 
 
 _COVARIANCE_FORMS = [fused(functools.partial(_on_covariance, flag)) for flag in (False, True)]
+
+
+@fused
+def _of_bundles(bundles: Bundles, slack: Array) -> Float[Array, ""]:
+    return bundles.summed(lambda blocks: _on_covariance(False, blocks, slack))
 
 
 @fused

@@ -11,16 +11,23 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._core.asked_times import merged
 from jaxsde._core.evidence import moments
+from jaxsde._core.filtering import filter_system
+from jaxsde._core.initial import rows_seen
 from jaxsde._core.known import known_at, known_of, loadings, offset, on_axis
 from jaxsde._core.refusals import explained
 from jaxsde._core.smoothing import chain_of
+from jaxsde._errors import InputError
+from jaxsde._models.channels import Channels
 from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.extent import suited
+from jaxsde._models.groups import Groups, map_groups, stacked
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.named import WhiteNoise
-from jaxsde._models.series import Series, require_one
-from jaxsde._numerics.compiled import compiled
+from jaxsde._models.series import Data, Series, require_one
+from jaxsde._models.sum import systems_of_parts
+from jaxsde._models.varying import Varying, target_of
+from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.host import require_key
 from jaxsde._numerics.names import words_of
 
@@ -87,8 +94,56 @@ def signal_parts(model: Model) -> dict[str, Model]:
     return {
         prefix.removesuffix(".") or words_of(type(part), "_"): part
         for prefix, part in parts_of(model).items()
-        if type(part) is not WhiteNoise
+        if _has_signal(part)
     }
+
+
+def _has_signal(part: Model) -> bool:
+    return type(part) not in (WhiteNoise, Channels)
+
+
+def varying_values(model: Model, series: Data) -> dict[str, Prediction]:
+    """What the `Varying` parts of a model come to in each series, by name.
+
+    Each `mean` holds the series' own values, the model's included, and `cov` their variances.
+    The model's parameters count as known.
+
+    Examples:
+        >>> model = jaxsde.WhiteNoise(obs_var=1.0) + jaxsde.Varying("mean", freely=True)
+        >>> bands = [jaxsde.Series([1.0, 3.0], dt=1), jaxsde.Series([7.0, 8.0, 9.0], dt=1)]
+        >>> print(jaxsde.varying_values(model, bands)["mean"].mean.round(6))
+        [2. 8.]
+    """
+    require_values(model)
+    if not any(isinstance(part, Varying) for part in parts_of(model).values()):
+        raise InputError("Nothing in this model differs between series: add a Varying part.")
+    model, stacks = suited(model, series), stacked(series)
+    found = _varying_values(model, stacks.groups, np.argsort(np.concatenate(stacks.places)))
+    explained(found[0][1].mean, model, series)
+    return {name: own for name, own in found}
+
+
+@compiled
+@brief
+def _varying_values(model: Model, groups: Groups, order: Array) -> list[tuple[str, Prediction]]:
+    system, parts = system_of(model), parts_of(model)
+
+    def last(series: Series) -> tuple[Array, Array]:
+        filtered, row = filter_system(system, series), rows_seen(series)[1]
+        return filtered.mean[row], jnp.diagonal(filtered.cov[row])
+
+    mean, variance = (
+        jnp.concatenate(x)[order] for x in zip(*map_groups(last, groups), strict=True)
+    )
+    found, first = [], 0
+    for part, own in zip(parts.values(), systems_of_parts(model), strict=True):
+        for state, name in enumerate(part.names if isinstance(part, Varying) else (), first):
+            place, field, index = target_of(name, parts)
+            holder = system if field == "mean" else list(parts.values())[place]
+            shared = getattr(holder, field)[index or (0,) * (field == "mean")]
+            found.append((name, Prediction(shared + mean[:, state], variance[:, state])))
+        first += len(own.F) * part.has_state
+    return found
 
 
 def sample_states(
@@ -129,8 +184,10 @@ def _predict(
         return Prediction(mean, cov)
 
     found, first, index = [shown(H, offset(system, known))], 0, np.arange(len(system.F))
-    for part in signal_parts(model).values() if by_part else ():
-        own = system_of(part)
+    systems = zip(parts_of(model).values(), systems_of_parts(model), strict=True)
+    for part, own in systems if by_part else ():
+        if not _has_signal(part):
+            continue
         own = dataclasses.replace(own, mean=jnp.zeros_like(own.mean))
         given = known_at(*on_axis(own, series), series.u if own.n_inputs else None)
         shift = offset(own, None if given is None else jnp.asarray(given)[:, rows])

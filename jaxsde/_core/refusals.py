@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsde._core.initial import fused_stationary_part
 from jaxsde._core.kalman import require_dates
+from jaxsde._core.lists import each_of
 from jaxsde._core.precision import has_sound_axes
 from jaxsde._core.validity import fades_unseen, span_of
 from jaxsde._errors import InputError
@@ -24,10 +25,10 @@ _OVERFLOW = 300  # e-folds of a standard deviation
 
 
 def for_each_series(function: Callable, model: Model, data: Data, *options: Any) -> Any:
-    """Records that have a `mean` and a `log_likelihood`, in the form of `data`: one, or a list."""
+    """Records that have a `mean`, in the form of `data`: one, or a list."""
     require_values(model)
     model = suited(model, data)
-    results = [function(model, series, *options) for series in as_list(data)]
+    results = each_of(function, model, as_list(data), *options)
     for result, series in zip(results, as_list(data), strict=True):
         explained(result.mean, model, series)
     return results[0] if isinstance(data, Series) else results
@@ -57,8 +58,8 @@ def explained(value: Array, model: Model, data: Data, is_drawn: bool = False) ->
 def _causes(system: System, many: list[Series], is_drawn: bool) -> Iterator[str]:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(system)):
         yield (
-            "The model's matrices are not finite, or its psd or initial_cov is not symmetric and "
-            "positive semi-definite: check its parameters, and the status of its fit."
+            "The model's matrices are not finite, or its psd, obs_var or initial_cov is not "
+            "symmetric and positive semi-definite: check its parameters, and the status of its fit."
         )
     if min(system.obs_var.min(), np.diag(system.W).min(), np.diag(system.initial_cov).min()) < 0:
         yield "The model has a negative variance: correct its obs_var, psd or initial_cov."

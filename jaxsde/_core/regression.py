@@ -14,19 +14,22 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsde._core.blocks import Blocks, covariance_sums, factored_sums, in_blocks
+from jaxsde._core.bundles import Bundles, are_short, in_bundles
 from jaxsde._core.evidence import Evidence, diffuse_law, log_density
 from jaxsde._core.known import Design
 from jaxsde._core.likelihood import LENIENT
 from jaxsde._core.precision import rounding_growth
 from jaxsde._core.steady_state import started_in_steady_state
-from jaxsde._core.validity import checked
+from jaxsde._core.validity import checked, checked_total
+from jaxsde._models.groups import Groups, over_members
 from jaxsde._models.linear import System
-from jaxsde._models.series import Groups, Series, map_groups
+from jaxsde._models.series import Series
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.small import Factors, Spread
 
-VARIANCES = ("W", "obs_var", "initial_cov", "stationary_cov")  # what the scale multiplies
+# What the scale multiplies.
+VARIANCES = ("W", "obs_var", "obs_cross", "initial_cov", "stationary_cov")
 
 
 class Terms(NamedTuple):
@@ -55,7 +58,13 @@ def solution(
         *shared, rest = _FORMS[terms.may_settle](in_blocks(own, series), design, growth)
         return *shared, checked(rest, own, series)
 
-    k, found = len(design), zip(*map_groups(one, groups), strict=True)
+    def of_stack(members: Series) -> tuple:
+        if terms.steady or terms.factored or not are_short(members):
+            return over_members(one, members)
+        *shared, rest = _of_bundles(in_bundles(system, members), design)
+        return *shared, checked_total(rest.sum(), system, members)[None]
+
+    k, found = len(design), zip(*map(of_stack, groups), strict=True)
     rows, weights, rounding, count, rest = map(jnp.concatenate, found)
     evidence = Evidence(Spread(rows[0], weights[0]), rounding.sum(axis=0))
     if len(rows) > 1:
@@ -101,3 +110,8 @@ def _shared(may_settle: bool, blocks: Blocks, design: Design, growth: Array | No
 
 
 _FORMS = [fused(functools.partial(_shared, flag)) for flag in (False, True)]
+
+
+@fused
+def _of_bundles(bundles: Bundles, design: Design) -> tuple:
+    return bundles.mapped(lambda blocks: _shared(False, blocks, design, None))

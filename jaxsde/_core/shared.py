@@ -10,11 +10,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float, Int
 
-from jaxsde._core.initial import fused_stationary_part
-from jaxsde._core.precision import has_sound_axes
+from jaxsde._core.initial import with_stationary_cov
 from jaxsde._models.entries import parts_of
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
+from jaxsde._models.sum import systems_of_parts
 from jaxsde._numerics.host import AnyArray
 
 _STATIC = ("start", "hold", "balanced", "is_companion", "signals", "seen_through")
@@ -23,11 +23,9 @@ _STATIC = ("start", "hold", "balanced", "is_companion", "signals", "seen_through
 def shared_system(model: Model) -> System:
     """With the stationary covariance worked out part by part, in closed form where there is one."""
     whole = system_of(model)
-    parts = [system_of(part) for part in parts_of(model).values() if part.has_state] or [whole]
-    blocks = [
-        jnp.where(has_sound_axes(part, jnp.zeros(())), fused_stationary_part(part), jnp.nan)
-        for part in parts
-    ]
+    pairs = zip(parts_of(model).values(), systems_of_parts(model), strict=True)
+    parts = [own for part, own in pairs if part.has_state] or [whole]
+    blocks = [with_stationary_cov(part).stationary_cov for part in parts]
     return dataclasses.replace(whole, stationary_cov=block_diag(*blocks), is_companion=False)
 
 
@@ -43,7 +41,7 @@ class Packed:
     @classmethod
     def of(cls, system: System) -> "Packed":
         fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
-        arrays = {name: x for name, x in fields.items() if name not in _STATIC}
+        arrays = {name: x for name, x in fields.items() if name not in _STATIC and x is not None}
         return cls(
             jnp.concatenate([x.reshape(-1) for x in arrays.values()]),
             tuple((name, x.shape) for name, x in arrays.items()),
@@ -56,7 +54,8 @@ class Packed:
     def places(self, *names: str) -> Int[np.ndarray, " chosen"]:
         """Where these fields lie among the numbers."""
         index = self.holding(np.arange(self.numbers.shape[-1])).system()
-        return np.concatenate([getattr(index, name).ravel() for name in names])
+        fields = (getattr(index, name) for name in names)
+        return np.concatenate([x.ravel() for x in fields if x is not None])
 
     def system(self) -> System:
         """Its arrays keep the leading axes."""

@@ -13,6 +13,7 @@ from jaxsde._core import kalman
 from jaxsde._core.initial import chosen_start, fused_stationary_part, given_law
 from jaxsde._core.kalman import Motion
 from jaxsde._core.known import gains_of, known_of, offset
+from jaxsde._core.lists import each_of
 from jaxsde._core.refusals import explained
 from jaxsde._core.validity import is_sound, span_of
 from jaxsde._errors import InputError
@@ -20,11 +21,11 @@ from jaxsde._models.entries import require_values
 from jaxsde._models.extent import shape_of_system, suited
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
-from jaxsde._models.series import Series, with_values
+from jaxsde._models.series import Series, with_fields, with_values
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.host import require_count, require_key
-from jaxsde._numerics.small import factor, matvec
+from jaxsde._numerics.small import factor, matvec, unit_lower_inverse
 
 MAX_SAMPLES = 10**9
 
@@ -63,17 +64,21 @@ def simulate(
     model = suited(model, plan)
     if isinstance(plan, Series):
         return drawn_on(model, plan, key)
-    keys = jax.random.split(key, len(plan))
-    runs = [drawn_on(model, *pair) for pair in zip(plan, keys, strict=True)]
+    draws = each_of(_simulate, model, plan, keys=jax.random.split(key, len(plan)))
+    runs = [_on_plan(model, *pair) for pair in zip(plan, draws, strict=True)]
     return Simulation([run.series for run in runs], [run.states for run in runs])
 
 
 def drawn_on(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
     """With the times, dates, gaps, errors and inputs of `plan`, to which the model is suited."""
-    result = _simulate(model, plan, key)
-    explained(result.states, model, plan, is_drawn=True)
+    return _on_plan(model, plan, _simulate(model, plan, key))
+
+
+def _on_plan(model: Model, plan: Series, draw: tuple[Array, Array]) -> Simulation:
+    y, states = draw
+    explained(states, model, plan, is_drawn=True)
     # The plan keeps its times in float64, whatever JAX's setting.
-    return Simulation(eqx.tree_at(lambda s: s.y, plan, result.series.y), result.states)
+    return Simulation(with_fields(plan, y=y), states)
 
 
 def sampling_plan(
@@ -81,29 +86,30 @@ def sampling_plan(
 ) -> Series | list[Series]:
     """Series of zeros at the times at which this model is to be sampled."""
     require_values(model)
+    outputs = shape_of_system(model).n_outputs
     is_nested = isinstance(t, list | tuple) and len(t) > 0 and np.ndim(t[0]) == 1
     if not (is_nested or isinstance(n, list | tuple)):
-        return _one_plan(model, n, dt, t, yerr, u)
+        return _one_plan(outputs, n, dt, t, yerr, u)
     count = len(t if is_nested else n)
     columns = [x if isinstance(x, list | tuple) else [x] * count for x in (n, dt, t, yerr, u)]
     if not count or any(len(column) != count for column in columns):
         raise InputError(
             "For several series, give each of n, dt, t, yerr and u once, or once for each."
         )
-    return [_one_plan(model, *row) for row in zip(*columns, strict=True)]
+    return [_one_plan(outputs, *row) for row in zip(*columns, strict=True)]
 
 
-def _one_plan(model: Model, n: int | None, dt: Any, t: Any, yerr: Any, u: Any) -> Series:
+def _one_plan(outputs: int, n: int | None, dt: Any, t: Any, yerr: Any, u: Any) -> Series:
     if (n is None and t is None) or (t is not None and np.ndim(t) != 1):
         raise InputError("Give the sampling as n= and dt=, or as a list of times t=.")
     n = require_count(len(t) if n is None else n, "The number of samples", 1, MAX_SAMPLES)
-    outputs = shape_of_system(model).n_outputs
     return Series(np.zeros((n, outputs) if outputs > 1 else n), t=t, dt=dt, yerr=yerr, u=u)
 
 
 @compiled
-def _simulate(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
-    return simulate_system(system_of(model), plan, key)
+def _simulate(model: Model, plan: Series, key: PRNGKeyArray) -> tuple[Array, Array]:
+    drawn = simulate_system(system_of(model), plan, key)
+    return drawn.series.y, drawn.states
 
 
 def simulate_system(system: System, plan: Series, key: PRNGKeyArray) -> Simulation:
@@ -120,9 +126,12 @@ def simulate_system(system: System, plan: Series, key: PRNGKeyArray) -> Simulati
     states = _run(mean, cov, kalman.motion_of(system, plan)._replace(moving=moving), noise[:, :d])
     states = jnp.where(is_sound(system, span_of(plan)) & jnp.isfinite(states), states, jnp.nan)
     known = known_of(system, plan)
-    sd = jnp.sqrt(kalman.samples_of(system, plan.y, plan.yerr, known).variance)
+    samples = kalman.samples_of(system, plan.y, plan.yerr, known)
+    errors = jnp.sqrt(samples.variance) * noise[:, d:]
+    if samples.mixing is not None:
+        errors = jax.vmap(lambda M, e: matvec(unit_lower_inverse(M), e))(samples.mixing, errors)
     shown = states if (gains := gains_of(system, known)) is None else states * gains
-    y = offset(system, known) + shown @ system.H.T + sd * noise[:, d:]
+    y = offset(system, known) + shown @ system.H.T + errors
     states = jnp.where(jnp.isnan(y).all(), jnp.nan, states)  # so that it is refused
     return Simulation(with_values(plan, y.reshape(plan.y.shape)), states)
 

@@ -1,5 +1,6 @@
 """Void a result that only rounding or a bad model has produced."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,13 +16,28 @@ from jaxsde._numerics.small import diagonal
 def checked(value: Float[Array, ""], system: System, series: Series) -> Float[Array, ""]:
     """A filter's log-likelihood as it is reported, or NaN where it means nothing."""
     void = ~is_sound(system, span_of(series)) | fades_unseen(system, series)
-    if value.dtype == jnp.float32:
-        # The innovations are about as large as the model expects, or as the data's own changes.
-        expected = jnp.exp(-value / (~jnp.isnan(series.y)).sum())
-        change = jnp.sqrt(jnp.nanmean(jnp.diff(series.y, axis=0) ** 2))
-        rounding = jnp.finfo(jnp.float32).eps * jnp.nanmax(jnp.abs(series.y))
-        void |= rounding > 1e-3 * jnp.fmin(expected, change)
+    void |= _is_rounded(value, series.y)
     return jnp.where(void, jnp.nan, value + log_stretch_left(system, series))
+
+
+def checked_total(value: Float[Array, ""], system: System, members: Series) -> Float[Array, ""]:
+    """The same for the sum over a stack."""
+    each = jax.vmap(
+        lambda one: (span_of(one), fades_unseen(system, one), log_stretch_left(system, one))
+    )
+    spans, have_faded, stretches = each(members)
+    void = ~is_sound(system, spans.max()) | have_faded.any()
+    void |= _is_rounded(value, jnp.swapaxes(members.y, 0, 1))
+    return jnp.where(void, jnp.nan, value + stretches.sum())
+
+
+def _is_rounded(value: Float[Array, ""], y: Float[Array, "n ..."]) -> Bool[Array, ""]:
+    if value.dtype != jnp.float32:
+        return jnp.array(False)
+    # The innovations are about as large as the model expects, or as the data's own changes.
+    expected = jnp.exp(-value / (~jnp.isnan(y)).sum())
+    change = jnp.sqrt(jnp.nanmean(jnp.diff(y, axis=0) ** 2))
+    return jnp.finfo(jnp.float32).eps * jnp.nanmax(jnp.abs(y)) > 1e-3 * jnp.fmin(expected, change)
 
 
 def is_sound(system: System, span: Float[Array, ""]) -> Bool[Array, ""]:

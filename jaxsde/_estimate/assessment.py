@@ -6,9 +6,9 @@ from jaxtyping import Bool, Float
 from jaxsde._estimate.problem import Found
 from jaxsde._estimate.result import FitResult, Status, Summit, has_estimate
 from jaxsde._models.entries import fill, free_entries
+from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model
-from jaxsde._models.series import Groups
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Peak, principal_axes
 

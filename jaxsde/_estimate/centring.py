@@ -14,9 +14,10 @@ from jaxtyping import Float
 from jaxsde._core.kalman import check_match
 from jaxsde._estimate.decoding import Decode
 from jaxsde._estimate.space import Places
+from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model
-from jaxsde._models.series import Groups, Series, elapsed_of
+from jaxsde._models.series import Series, elapsed_of
 from jaxsde._numerics.host import AnyArray, namespace
 
 _HIGHEST_POWER = 3

@@ -1,26 +1,33 @@
 """Refuse, with the cause, what no method could fit."""
 
+import math
+
+import jax
 import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._models.entries import free_entries, named_entries, require_model
 from jaxsde._models.free import is_free
+from jaxsde._models.groups import Groups, group
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Series, as_list, steps_of
+from jaxsde._models.scales import since_last_seen
+from jaxsde._models.series import Data, steps_of
 from jaxsde._numerics.host import is_concrete, require_float64
 
 
-def check_problem(model: Model, series: Data) -> None:
+def check_problem(model: Model, series: Data) -> Groups:
+    """Returns the series in their groups."""
     require_float64()
     require_model(model)
-    many, n_free = as_list(series), len(free_entries(model))
+    groups, n_free = group(series), len(free_entries(model))
     if not n_free:
         raise InputError("Nothing is left to estimate: leave a parameter out, or mark it Free().")
-    if len({one.y.shape[1:] or (1,) for one in many}) > 1:
+    if len(outputs := {math.prod(members.y.shape[2:]) for members in groups}) > 1:
         raise InputError("Series that share a model must have the same number of outputs.")
-    if is_concrete(many):
-        _check_values(np.concatenate([np.reshape(one.y, (len(one.y), -1)) for one in many]), n_free)
-        _check_times(model, many)
+    if is_concrete(groups):
+        _check_values(np.concatenate([np.reshape(m.y, (-1, *outputs)) for m in groups]), n_free)
+        _check_times(model, jax.device_get(groups))
+    return groups
 
 
 def _check_values(y: np.ndarray, n_free: int) -> None:
@@ -37,18 +44,17 @@ def _check_values(y: np.ndarray, n_free: int) -> None:
         raise InputError("y is constant, so there is no noise or motion to fit: check the column.")
 
 
-def _check_times(model: Model, many: list[Series]) -> None:
+def _check_times(model: Model, groups: Groups) -> None:
     noises = [entry for name, entry in named_entries(model).items() if name.endswith("obs_var")]
     noiseless = (
         bool(noises) and is_concrete(noises) and all(not is_free(e) and e == 0 for e in noises)
     )
-    if all(not np.asarray(steps_of(one)).any() for one in many):
+    if not any(steps_of(members).any() for members in groups):
         raise InputError("All samples are at one time, so they show no dynamics: check the times.")
-    for one in many:
-        if noiseless and one.dt is None and one.y.ndim == 1:
-            exact = ~np.isnan(one.y) & (True if one.yerr is None else np.asarray(one.yerr) == 0)
-            times = np.asarray(one.t)[exact]
-            if (tied := times[1:][np.diff(times) == 0]).size:
+    for members in groups:
+        if noiseless and members.dt is None and members.y.ndim == 2:
+            exact = ~np.isnan(members.y) & (True if members.yerr is None else members.yerr == 0)
+            if (tied := members.t[:, 1:][since_last_seen(members.t, exact) == 0]).size:
                 raise InputError(
                     f"Two samples at time {tied[0]:g} have no noise to tell them apart: free "
                     "obs_var, or drop one."

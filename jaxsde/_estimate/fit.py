@@ -22,9 +22,10 @@ from jaxsde._estimate.solving import is_scalable
 from jaxsde._estimate.surface import Goal, UserObjective
 from jaxsde._models.entries import fill, free_entries
 from jaxsde._models.extent import suited
+from jaxsde._models.groups import Groups, group
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Groups, as_list, group
+from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete, is_on_host, require_key
 
@@ -64,14 +65,13 @@ def fit(
         raise InputError(f"objective must be a function of (model, series), not {objective!r:.40}.")
     if key is not None:
         require_key(key)
-    check_problem(model, series)
+    groups = check_problem(model, series)
     model = suited(model, series)
-    goal = Goal(objective, series if objective else None, factored=bool(factored))
-    goal = goal._replace(is_scalable=objective is None and is_scalable(model, as_list(series)))
-    if is_on_host((model, series, method, key)) and not _closes_over_tracer(model, goal):
-        result = _on_host(model, group(series), goal, method, key, progress)
+    goal = goal_of(model, groups, objective, series, bool(factored))
+    if is_on_host((model, groups, method, key)) and not _closes_over_tracer(model, goal):
+        result = _on_host(model, groups, goal, method, key, progress)
     else:
-        result = _traced(model, group(series), goal, method, key)
+        result = fit_traced(model, groups, goal, method, key)
     return _with_arguments(result, series, method)
 
 
@@ -79,9 +79,21 @@ def fit_from(
     model: Model, series: Data, method: Method, key: Any, progress: bool, hint: Hint
 ) -> FitResult:
     """`fit` of a suited model to concrete data, with one more start for a method that has many."""
-    goal = Goal(is_scalable=is_scalable(model, as_list(series)))
-    result = _on_host(model, group(series), goal, method, key, progress, hint)
+    groups = group(series)
+    result = _on_host(model, groups, goal_of(model, groups), method, key, progress, hint)
     return _with_arguments(result, series, method)
+
+
+def goal_of(
+    model: Model,
+    groups: Groups,
+    objective: UserObjective | None = None,
+    series: Data | None = None,
+    factored: bool = False,
+) -> Goal:
+    if objective is not None:
+        return Goal(objective, series, factored=factored)
+    return Goal(factored=factored, is_scalable=is_scalable(model, groups))
 
 
 def _with_arguments(result: FitResult, series: Data, method: Method) -> FitResult:
@@ -91,10 +103,9 @@ def _with_arguments(result: FitResult, series: Data, method: Method) -> FitResul
 
 def prepare(model: Model, series: Data) -> None:
     """Begin to compile what a fit will need, so that other work can go on meanwhile."""
-    check_problem(model, series)
-    model = suited(model, series)
-    decoder = HostDecoder(Kind.of(model))
-    Likelihood(decoder.shape, group(series), steady=False, factored=False)
+    groups = check_problem(model, series)
+    decoder = HostDecoder(Kind.of(suited(model, series)))
+    Likelihood(decoder.shape, groups, steady=False, factored=False)
     decoder.prepare_gradient()
 
 
@@ -132,7 +143,8 @@ def _on_host(
 
 
 @compiled
-def _traced(model: Model, groups: Groups, goal: Goal, method: Method, key: Any) -> FitResult:
+def fit_traced(model: Model, groups: Groups, goal: Goal, method: Method, key: Any) -> FitResult:
+    """For a suited model. The result lacks its series and its method."""
     return assess(_search(method, Problem(model, groups, goal, False), key))
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsde._core.known import Design
-from jaxsde._core.likelihood import on_covariance, on_factors
+from jaxsde._core.likelihood import of_form, on_covariance, on_factors
 from jaxsde._core.regression import Solution, Terms, solution
 from jaxsde._core.shared import Packed
-from jaxsde._core.steady_state import started_in_steady_state
-from jaxsde._models.series import Groups, Series, pad, stack_alike, sum_groups
+from jaxsde._models.groups import Groups, stack_of, unstacked
+from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.lanes import Spreader, for_each_lane
 
@@ -94,7 +94,7 @@ def _with_shared_length(members: Series) -> Series:
     length = next((n for n in _LENGTHS if n >= members.y.shape[1]), None)
     if len(members.y) > 1 or length is None:
         return members
-    return stack_alike(pad(jax.tree.map(lambda x: x[0], members), length))[0]
+    return stack_of(list(unstacked(members)), length)
 
 
 def _kernel(
@@ -102,17 +102,12 @@ def _kernel(
 ) -> tuple[Float[Array, " lanes"], Float[Array, "lanes size"]]:
     (shape, steady, factored), members = fixed
 
-    def of_series(numbers: Array, slack: Array, series: Series) -> Float[Array, ""]:
-        system = shape.holding(numbers).system()
-        system = started_in_steady_state(system, series) if steady else system
-        if factored:
-            return on_factors(system, series)
-        # Freezing the gain takes longer to compile than a few fits of a short record do to run.
-        return on_covariance(
-            system, series, slack, may_settle=math.prod(members.y.shape[:2]) > _LENGTHS[0]
-        )
+    # Freezing the gain takes longer to compile than a few fits of a short record do to run.
+    may_settle = math.prod(members.y.shape[:2]) > _LENGTHS[0]
 
     def one(numbers: Array, slack: Array) -> Float[Array, ""]:
-        return sum_groups(functools.partial(of_series, numbers, slack), (members,))
+        fast = functools.partial(on_covariance, slack=slack, may_settle=may_settle)
+        form = on_factors if factored else fast
+        return of_form(shape.holding(numbers).system(), (members,), form, steady)
 
     return for_each_lane(jax.value_and_grad(one), count, packed, slacks)

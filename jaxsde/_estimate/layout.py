@@ -16,6 +16,7 @@ from jaxsde._estimate.ranges import on_terms
 from jaxsde._estimate.space import Axes, Space
 from jaxsde._models.entries import free_entries
 from jaxsde._models.free import is_estimated
+from jaxsde._models.groups import Groups
 from jaxsde._models.model import Model
 from jaxsde._models.scales import (
     FREQUENCY,
@@ -24,7 +25,6 @@ from jaxsde._models.scales import (
     Scales,
     measure,
 )
-from jaxsde._models.series import Groups
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Box
 

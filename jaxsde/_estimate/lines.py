@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsde._models.groups import Groups
 from jaxsde._models.scales import Scales, since_last_seen
-from jaxsde._models.series import Groups, elapsed_of, has_even_steps
+from jaxsde._models.series import elapsed_of, has_even_steps
 from jaxsde._numerics.host import AnyArray, namespace
 
 N_LINES = 24

@@ -15,8 +15,8 @@ from jaxsde._estimate.solving import design_of, least_squares, powers_of, solvab
 from jaxsde._estimate.space import Axes, Space
 from jaxsde._estimate.surface import Goal, Surface
 from jaxsde._models.entries import free_entries
+from jaxsde._models.groups import Groups
 from jaxsde._models.model import Model
-from jaxsde._models.series import Groups
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Box, Vector
 

@@ -19,8 +19,9 @@ from jaxsde._estimate.surface import Goal, Surface
 from jaxsde._estimate.views import on_a_view
 from jaxsde._estimate.walkers import N_RIVALS, Ends, tally, walk
 from jaxsde._models.entries import fill, free_entries
+from jaxsde._models.groups import Groups, group
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Groups, group
+from jaxsde._models.series import Data
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Peak, Stop, Vector
 

@@ -11,8 +11,9 @@ from jaxsde._estimate.surface import Goal
 from jaxsde._estimate.views import View, view_of
 from jaxsde._estimate.walkers import walk
 from jaxsde._models.entries import free_entries
+from jaxsde._models.groups import Groups
 from jaxsde._models.model import Model
-from jaxsde._models.series import Groups, Series
+from jaxsde._models.series import Series
 from jaxsde._optimize.quasi_newton import Stop
 
 _ROUGH, _FINE = Stop(60, 1e-3, False), Stop(200, 1e-6, False)

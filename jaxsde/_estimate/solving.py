@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsde._core.known import Design, known_at, offset, on_axis
+from jaxsde._core.known import Design, known_in, offset
 from jaxsde._estimate.decoding import Decode
 from jaxsde._estimate.space import Places
 from jaxsde._models.entries import map_parameters, parts_of
@@ -22,9 +21,10 @@ from jaxsde._models.free import (
     map_entries,
     shape_of,
 )
+from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model, parameters
-from jaxsde._models.series import Groups, Series
+from jaxsde._models.series import Series
 from jaxsde._numerics.host import AnyArray, is_concrete, namespace
 
 
@@ -117,26 +117,19 @@ def least_squares(
     design = levels if design is None else xp.concatenate([design, levels])
     system = dataclasses.replace(system, mean=xp.zeros(m), D=xp.nan_to_num(system.D))
 
-    def table(series: Series) -> Float[AnyArray, "n outputs columns"]:
-        y, (timed, t) = series.y.reshape(len(series.y), -1), on_axis(system, series)
-        known, seen = known_at(timed, t, series.u), ~xp.isnan(y)
+    def table(members: Series) -> Float[AnyArray, "rows outputs columns"]:
+        y, known = members.y.reshape(-1, m), known_in(system, members)
         known = None if known is None else xp.nan_to_num(known)
         columns = design[:, :, :1] * np.ones((1, 1, len(y)))
         columns += 0 if known is None else design[:, :, 1:] @ known
-        rest = y - offset(timed, known)
-        return xp.where(seen[..., None], xp.concatenate([columns.T, rest[..., None]], axis=2), 0)
+        rest = (y - offset(system, known))[..., None]
+        return xp.where(xp.isnan(y)[..., None], 0, xp.concatenate([columns.T, rest], axis=2))
 
-    def tables(members: Series) -> AnyArray:
-        if xp is not np:
-            return jax.vmap(table)(members)
-        each = range(len(members.y))
-        return np.stack([table(jax.tree.map(lambda x, i=i: x[i], members)) for i in each])
-
-    each = list(map(tables, groups))
+    each = list(map(table, groups))
     found = _by_gram_schmidt(xp.concatenate([x.reshape(-1, x.shape[-1]) for x in each]).T)
 
     def residual(members: Series, own: AnyArray) -> Series:
-        y = own[..., -1] - own[..., :-1] @ found + (found @ design[:, :, 0])[None, None]
+        y = own[..., -1] - own[..., :-1] @ found + (found @ design[:, :, 0])[None]
         y = xp.where(xp.isnan(members.y), np.nan, y.reshape(members.y.shape))
         return eqx.tree_at(lambda s: s.y, members, y)
 

@@ -12,19 +12,20 @@ from jaxtyping import Float
 from jaxsde._core.known import Design
 from jaxsde._core.likelihood import (
     LENIENT,
+    of_form,
     on_covariance,
     on_factors,
     or_nan,
     system_log_likelihood,
 )
 from jaxsde._core.regression import Solution, Terms, at_solution, solution
-from jaxsde._core.steady_state import started_in_steady_state
 from jaxsde._estimate.space import Space
 from jaxsde._models.entries import free_entries, free_values
+from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.scales import Scales
-from jaxsde._models.series import Data, Groups, Series, sum_groups
+from jaxsde._models.series import Data, Series
 from jaxsde._numerics.host import AnyArray
 from jaxsde._optimize.quasi_newton import Peak, Stop, Vector, climb
 
@@ -147,15 +148,12 @@ class Surface(eqx.Module):
         return solution(system, self.groups, self.design, goal.is_scalable, terms)
 
     def _log_likelihood(self, system: System, steady: bool) -> Float[AnyArray, ""]:
-        def one(series: Series) -> Float[AnyArray, ""]:
-            own = started_in_steady_state(system, series) if steady else system
-            if self.goal.factored:
-                return on_factors(own, series)
-            if steady:  # its start is given, but never huge
-                return or_nan(on_covariance(own, series, LENIENT))
-            return system_log_likelihood(own, series)
+        def leniently(own: System, series: Series) -> Float[AnyArray, ""]:
+            return or_nan(on_covariance(own, series, LENIENT))
 
-        return sum_groups(one, self.groups)
+        # A steady start is given, but never huge.
+        form = on_factors if self.goal.factored else leniently if steady else system_log_likelihood
+        return of_form(system, self.groups, form, steady)
 
 
 def log_prior(free: Model, values: Vector) -> Float[AnyArray, ""]:

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsde._core.known import Design, known_at, offset, on_axis
+from jaxsde._core.known import Design, known_in, offset
 from jaxsde._core.modes import BLOCK, Periodogram, Table
+from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System
-from jaxsde._models.series import Groups, Series, times_of
+from jaxsde._models.series import Series
 from jaxsde._numerics.host import AnyArray
 
 _LENGTHS = (2**10, 2**12, 2**14)
@@ -31,18 +31,17 @@ class Rows(NamedTuple):
 def rows_of(known: System, design: Design, groups: Groups) -> Rows:
     """`known` is from `known_part`. Waves of a free period have columns of 0."""
 
-    def one(index: int, series: Series) -> Rows:
-        timed, t = on_axis(known, series)
-        columns, y = known_at(timed, t, series.u), series.y.reshape(-1)
+    def of_stack(members: Series, first: int) -> Rows:
+        columns, y, (count, n) = known_in(known, members), members.y.ravel(), members.y.shape[:2]
         columns = np.zeros((0, len(y))) if columns is None else np.nan_to_num(columns)
-        t = times_of(series)[0]
-        errors = 0 * y if series.yerr is None else series.yerr.reshape(-1) ** 2
+        errors = 0 * y if members.yerr is None else members.yerr.ravel() ** 2
         regressors = design[None, :, 0, 0] + columns.T @ design[:, 0, 1:].T
-        rows = Rows(y - offset(timed, columns)[:, 0], regressors, t, errors, np.full(len(y), index))
+        t, series = np.ravel(members.t).astype(float), np.repeat(first + np.arange(count), n)
+        rows = Rows(y - offset(known, columns)[:, 0], regressors, t, errors, series)
         return Rows(*(x[~np.isnan(y)] for x in rows))
 
-    many = [jax.tree.map(lambda x, i=i: x[i], own) for own in groups for i in range(len(own.y))]
-    return Rows(*map(np.concatenate, zip(*map(one, range(len(many)), many), strict=True)))
+    firsts = np.cumsum([0, *(len(members.y) for members in groups)])
+    return Rows(*map(np.concatenate, zip(*map(of_stack, groups, firsts), strict=True)))
 
 
 def waves_of(known: System, design: Design) -> Int[np.ndarray, " k"]:

@@ -23,7 +23,7 @@ from jaxsde._models.free import (
 from jaxsde._numerics.host import is_concrete
 from jaxsde._numerics.small import as_diagonal, diagonal, factor, outer
 
-COVARIANCES = ("psd", "initial_cov")  # as matrices, these are covariances without being told
+COVARIANCES = ("psd", "obs_var", "initial_cov")  # as matrices, these are covariances untold
 _ROUNDING = 1e-9
 
 

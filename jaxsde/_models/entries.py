@@ -35,9 +35,7 @@ def with_parts(model: Model, parts: Sequence[Model]) -> Model:
 
 
 def entry_name(part: Model, name: str, index: tuple[int, ...]) -> str:
-    if index and name in part._numbered_from:
-        return f"{name}{index[0] + part._numbered_from[name]}"
-    return name + (f"[{','.join(map(str, index))}]" if index else "")
+    return part._entry_name(name, index)
 
 
 def named_parameters(model: Model) -> dict[str, Parameter]:

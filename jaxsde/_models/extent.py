@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxsde._models.dates import epoch_of, has_dates
 from jaxsde._models.entries import parts_of, with_parts
+from jaxsde._models.groups import group
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Extent, Model, replace, settings_from_record
 from jaxsde._models.scales import span_and_steps
-from jaxsde._models.series import Data, as_list, origin_of, stack_alike, times_of
+from jaxsde._models.series import Data, as_list, origin_of, times_of
 from jaxsde._numerics.host import is_concrete, namespace
 
 _ANY_RECORD = Extent(np.array(0.0), np.array(100.0), np.array(1.0), None)
@@ -42,10 +43,10 @@ def with_settings_of(source: Model, model: Model) -> Model:
 
 
 def _extent_of(data: Data) -> Extent:
-    many = as_list(data)
-    many = jax.device_get(many) if is_concrete(many) else jax.lax.stop_gradient(many)
-    span, step, _ = span_and_steps(stack_alike(many))
-    t, y, origin = times_of(many[0])[0], many[0].y, origin_of(as_list(data)[0])
+    groups, own = group(data), as_list(data)[0]
+    stopped = jax.device_get if is_concrete((groups, own)) else jax.lax.stop_gradient
+    span, step, _ = span_and_steps(stopped(groups))
+    t, y, origin = times_of(stopped(own))[0], stopped(own.y), origin_of(own)
     xp = namespace((t, y))
     first = xp.asarray(t)[xp.isnan(y).reshape(len(y), -1).all(axis=1).argmin()]
     has_no_dates = is_concrete(origin) and not has_dates(origin)

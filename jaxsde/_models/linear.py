@@ -19,7 +19,7 @@ from jaxsde._models.free import (
 from jaxsde._models.model import GIVEN, Model
 from jaxsde._models.signals import Signal
 from jaxsde._numerics.host import is_concrete, require_count
-from jaxsde._numerics.small import sandwich
+from jaxsde._numerics.small import as_diagonal, diagonal, sandwich
 
 MAX_STATES = 64
 _STARTS = ("stationary", "equilibrium", "given", "diffuse")
@@ -37,8 +37,9 @@ class LinearSDE(Model):
         L: how the noise enters, (states, noises); the identity by default.
         H: what is observed, (outputs, states); the first state by default.
         psd: the power spectral density of W: one number, one for each noise, or a matrix.
-            A matrix with `Free` entries, here or as `initial_cov`, is estimated as a covariance.
+            A matrix with `Free` entries, here or below, is estimated as a covariance.
         obs_var, mean: per-sample noise variance and offset: one number, or one for each output.
+            Correlated noise has a matrix.
         B, D: how the series' inputs `u` enter, (states, inputs) and (outputs, inputs).
         initial_mean, initial_cov: the state's law at the first sample, before that sample is
             seen. The covariance is one variance, one for each state, or a matrix.
@@ -130,6 +131,9 @@ class LinearSDE(Model):
     def sde(self) -> "LinearSDE":
         return self
 
+    def _column_of(self, name: str, index: tuple[int, ...]) -> tuple[int | None, int] | None:
+        return (index[0], index[1]) if name == "D" else None
+
 
 class System(eqx.Module):
     """A `LinearSDE` with every default and shorthand written out: what the core computes with."""
@@ -151,10 +155,16 @@ class System(eqx.Module):
     signals: tuple[Signal, ...] = eqx.field(static=True)
     seen_through: tuple[int | None, ...] = eqx.field(static=True)  # columns of D
     stationary_cov: Float[Array, "d d"] | None = None  # if it has been worked out already
+    obs_cross: Float[Array, "outputs outputs"] | None = None  # the noise's covariances, if any
 
     @property
     def n_outputs(self) -> int:
         return self.H.shape[-2]
+
+    @property
+    def obs_cov(self) -> Float[Array, "outputs outputs"]:
+        own = as_diagonal(self.obs_var)
+        return own if self.obs_cross is None else own + self.obs_cross
 
     @property
     def n_inputs(self) -> int:
@@ -189,6 +199,7 @@ def system_of(model: Model) -> System:
             return jnp.diag(full(value, n))
         return full(value, n, n) if sde._is_checked else if_covariance(full(value, n, n))
 
+    noise = matrix(sde.obs_var, m) if np.ndim(sde.obs_var) == 2 else None
     driving = 0 if sde.B is None else k - len(sde._signals)
     at_rest = ["equilibrium"] + ["stationary"] * (driving > 0 and sde.initial_mean is None)
 
@@ -196,7 +207,8 @@ def system_of(model: Model) -> System:
         F=full(sde.F, d, d),
         W=sandwich(jnp.asarray(sde.L, float), matrix(sde.psd, sde.L.shape[1])),
         H=full(sde.H, m, d),
-        obs_var=full(sde.obs_var, m),
+        obs_var=full(sde.obs_var, m) if noise is None else diagonal(noise),
+        obs_cross=None if noise is None or m == 1 else noise * (1 - np.eye(m, dtype=noise.dtype)),
         mean=full(sde.mean, m),
         B=full(sde.B, d, driving),
         D=full(sde.D, m, k),
@@ -235,7 +247,7 @@ def _check_shapes(sde: LinearSDE) -> None:
         "L": ("(states, noises)", [(d, r)]),
         "H": ("(outputs, states)", [(m, d)]),
         "psd": ("(), (noises,) or (noises, noises)", [(), (r,), (r, r)]),
-        "obs_var": ("() or (outputs,)", [(), (m,)]),
+        "obs_var": ("(), (outputs,) or (outputs, outputs)", [(), (m,), (m, m)]),
         "mean": ("() or (outputs,)", [(), (m,)]),
         "B": ("(states, inputs)", [(d, k)]),
         "D": ("(outputs, inputs)", [(m, k)]),

@@ -96,6 +96,8 @@ class Model(eqx.Module):
     variance_powers: ClassVar[dict[str, float] | None] = None
     # Vectors whose entries are named like a0, and the number of the first.
     _numbered_from: ClassVar[dict[str, int]] = {}
+    # Whether an obs_var or a mean that is left out is a `Free` for each output.
+    _leaves_vectors_out: ClassVar[bool] = False
     # False where the data could never tell all the parameters apart.
     _can_be_all_free: ClassVar[bool] = True
 
@@ -119,12 +121,11 @@ class Model(eqx.Module):
         def per_output(name: str, values: Array) -> Array:
             return values if shape_of(own.get(name, 0.0)) == values.shape else values.mean()
 
-        return {
-            "obs_var": noise_variance_range(per_output("obs_var", scales.roughness)),
-            "mean": mean_range(
-                per_output("mean", scales.mean), per_output("mean", scales.variance)
-            ),
-        }
+        mean, variance = (per_output("mean", x) for x in (scales.mean, scales.variance))
+        ranges = {"mean": mean_range(mean, variance)}
+        if len(shape_of(own.get("obs_var", 0.0))) < 2:
+            ranges["obs_var"] = noise_variance_range(per_output("obs_var", scales.roughness))
+        return ranges
 
     def search_coordinates(self) -> dict[str, Coordinate]:
         """Positive quantities that are easier to search than the parameters of these names."""
@@ -173,12 +174,21 @@ class Model(eqx.Module):
                 if is_covariance(field.name, field.default):
                     value = as_covariance(value, field.name)
                 object.__setattr__(self, field.name, value)
-        if "obs_var" in parameters(self):
+        if "obs_var" in parameters(self) and len(shape_of(parameters(self)["obs_var"])) != 2:
             require_positive(parameters(self)["obs_var"], "obs_var", or_zero=True)
 
     def _is_replaced(self, name: str) -> bool:
         """Whether another parameter stands in for this one."""
         return False
+
+    def _entry_name(self, name: str, index: tuple[int, ...]) -> str:
+        if index and name in self._numbered_from:
+            name, index = f"{name}{index[-1] + self._numbered_from[name]}", index[:-1]
+        return name + (f"[{','.join(map(str, index))}]" if index else "")
+
+    def _column_of(self, name: str, index: tuple[int, ...]) -> tuple[int | None, int] | None:
+        """The output, or None for all, and the column of D that this entry is, if it is one."""
+        return None
 
     def _require_single(self) -> None:
         """Refuse a batch of models, which only `vmap` may take."""

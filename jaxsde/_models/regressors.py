@@ -36,6 +36,9 @@ class _Regressors(Model):
     def has_state(self) -> bool:  # type: ignore[override]
         return vars(self).get("psd") is not None
 
+    def _column_of(self, name: str, index: tuple[int, ...]) -> tuple[int | None, int]:
+        return index[0] if len(index) > 1 else None, index[-1]
+
     def _sde(self, D: Array, signals: list[Signal], timing: list[tuple]) -> LinearSDE:
         """With a `psd`, each coefficient is a state that is seen through its column."""
         D, psd = jnp.atleast_2d(D), vars(self).get("psd")
@@ -74,6 +77,7 @@ class Trend(_Timed):
 
     Args:
         slope: one number, or one for each output.
+        n_outputs: so many slopes, if they are left out. By default all outputs share one.
         origin: a time on the axis of `series.t`, or a date.
         epoch: the date of time 0 in days since 1970, which a fit to dates fills in.
 
@@ -90,9 +94,15 @@ class Trend(_Timed):
     variance_powers: ClassVar = {}
 
     def __init__(
-        self, slope: Parameter = _LEFT_OUT, *, origin: Any = 0.0, epoch: Any = None
+        self,
+        slope: Parameter = _LEFT_OUT,
+        *,
+        origin: Any = 0.0,
+        epoch: Any = None,
+        n_outputs: int | None = None,
     ) -> None:
-        self.slope = _LEFT_OUT if slope is None else as_parameter(slope, "slope")
+        slope = _LEFT_OUT if slope is None else as_parameter(slope, "slope")
+        self.slope = _for_outputs(slope, n_outputs) if is_free(slope) else slope
         if len(shape_of(self.slope)) > 1:
             raise InputError("slope must be one number, or a list with one for each output.")
         self.origin = self._set_origin(origin, epoch)
@@ -104,6 +114,9 @@ class Trend(_Timed):
 
     def search_ranges(self, scales: Scales) -> dict[str, Range]:
         return {"slope": _either_sign(3 * _spread(scales) / scales.span)}
+
+    def _column_of(self, name: str, index: tuple[int, ...]) -> tuple[int | None, int]:
+        return index[0] if index else None, 0
 
 
 class Seasonal(_Timed):
@@ -117,7 +130,7 @@ class Seasonal(_Timed):
             which nothing is assumed. It is then a state, and no parameter.
         origin: as in `Trend`. It is 0 by default, or the first sample's time where the period is
             to be estimated and 0 lies far from the record.
-        epoch: as in `Trend`.
+        epoch, n_outputs: as in `Trend`.
     """
 
     period: Parameter
@@ -140,6 +153,7 @@ class Seasonal(_Timed):
         psd: Parameter = None,
         origin: Any = None,
         epoch: Any = None,
+        n_outputs: int | None = None,
     ) -> None:
         self.period = _LEFT_OUT if period is None else as_parameter(period, "period")
         require_positive(self.period, "period")
@@ -151,7 +165,7 @@ class Seasonal(_Timed):
         self.harmonics = require_count(harmonics, "harmonics", 1, MAX_COLUMNS // 2)
         self.psd = _drift(psd, given, ())
         self.cos, self.sin = (
-            _coefficients(x, name, self.harmonics) if psd is None else None
+            _coefficients(x, name, self.harmonics, n_outputs) if psd is None else None
             for x, name in ((cos, "cos"), (sin, "sin"))
         )
         if psd is None and shape_of(self.cos) != shape_of(self.sin):
@@ -171,6 +185,10 @@ class Seasonal(_Timed):
         own = super()._for_record(extent)
         return replace(own, {"origin": origin}) if self.origin is None else own
 
+    def _column_of(self, name: str, index: tuple[int, ...]) -> tuple[int | None, int]:
+        output, column = super()._column_of(name, index)
+        return output, column + self.harmonics * (name == "sin")
+
     def derived(self) -> dict[str, Float[Array, ""]]:
         if self.has_state or self.cos.ndim > 1:
             return {}
@@ -189,7 +207,7 @@ class Steps(_Timed):
         at: times on the axis of `series.t`, or dates.
         sizes: one for each step, or a row of them for each output.
         in_days: whether `at` holds days since 1970, as it does once dates have been read.
-        epoch: as in `Trend`.
+        epoch, n_outputs: as in `Trend`.
 
     Examples:
         >>> model = jaxsde.WhiteNoise() + jaxsde.Steps([1899])
@@ -205,7 +223,13 @@ class Steps(_Timed):
     variance_powers: ClassVar = {}
 
     def __init__(
-        self, at: Any, sizes: Parameter = _LEFT_OUT, *, in_days: bool = False, epoch: Any = None
+        self,
+        at: Any,
+        sizes: Parameter = _LEFT_OUT,
+        *,
+        in_days: bool = False,
+        epoch: Any = None,
+        n_outputs: int | None = None,
     ) -> None:
         if has_free(at):
             raise InputError("at cannot be estimated: give the times, which a summary suggests.")
@@ -213,7 +237,7 @@ class Steps(_Timed):
         at = days_since_1970(at, "at") if _is_date(at) else as_floats(at, "at")
         self.at = _finite(at[None] if at.ndim == 0 else at, "at", 1)
         count = require_count(len(self.at), "The number of steps", 1, MAX_COLUMNS)
-        self.sizes = _coefficients(sizes, "sizes", count)
+        self.sizes = _coefficients(sizes, "sizes", count, n_outputs)
         self._set_origin(None, epoch)
 
     def sde(self) -> LinearSDE:
@@ -233,6 +257,7 @@ class Regression(_Regressors):
         coefficients: one for each input, or a row of them for each output.
         n_inputs: their number, if the coefficients are left out.
         psd: as in `Seasonal`: one number, or one for each input.
+        n_outputs: as in `Trend`.
     """
 
     coefficients: Parameter
@@ -242,7 +267,12 @@ class Regression(_Regressors):
     variance_powers: ClassVar = {"psd": 1.0}
 
     def __init__(
-        self, coefficients: Parameter = None, *, n_inputs: int | None = None, psd: Parameter = None
+        self,
+        coefficients: Parameter = None,
+        *,
+        n_inputs: int | None = None,
+        psd: Parameter = None,
+        n_outputs: int | None = None,
     ) -> None:
         given = [] if coefficients is None else [as_parameter(coefficients, "coefficients")]
         known = given or ([] if psd is None else [as_parameter(psd, "psd")])
@@ -252,7 +282,9 @@ class Regression(_Regressors):
         self.n_inputs = k = require_count(n_inputs, "n_inputs", 1, MAX_COLUMNS)
         # Inputs have units of their own, so they share no density that is estimated.
         self.psd = _drift((psd,) * k if is_free(psd) else psd, given, (k,))
-        self.coefficients = _coefficients(coefficients, "coefficients", k) if psd is None else None
+        self.coefficients = (
+            _coefficients(coefficients, "coefficients", k, n_outputs) if psd is None else None
+        )
 
     def sde(self) -> LinearSDE:
         return self._sde(jnp.zeros(self.n_inputs) if self.has_state else self.coefficients, [], [])
@@ -265,10 +297,16 @@ class Regression(_Regressors):
         return {"coefficients": _either_sign(sizes), "psd": _drift_range(scales, scales.input_size)}
 
 
-def _coefficients(value: Parameter, name: str, count: int) -> Parameter:
+def _for_outputs(left_out: Parameter, n_outputs: int | None) -> Parameter:
+    if n_outputs is None:
+        return left_out
+    return (left_out,) * require_count(n_outputs, "n_outputs", 1, MAX_COLUMNS)
+
+
+def _coefficients(value: Parameter, name: str, count: int, n_outputs: int | None) -> Parameter:
     value = _LEFT_OUT if value is None else as_parameter(value, name)
     if is_free(value):
-        return (value,) * count
+        return _for_outputs((value,) * count, n_outputs)
     value = value if shape_of(value) else value[None]
     if shape_of(value)[-1] != count or len(shape_of(value)) > 2:
         raise InputError(

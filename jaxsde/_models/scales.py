@@ -6,7 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxsde._models.series import Groups, Series, elapsed_of
+from jaxsde._models.groups import Groups
+from jaxsde._models.series import Series, elapsed_of
 from jaxsde._numerics.host import AnyArray, namespace
 
 FREQUENCY, PERIOD, RATE, WIDTH = 1, -1, 2, 3  # what a coordinate may be tuned to

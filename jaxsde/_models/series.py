@@ -1,8 +1,7 @@
 """A record of samples and their times."""
 
-import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,7 +17,8 @@ from jaxsde._numerics.host import as_floats, holds_dates, is_concrete, namespace
 
 # Times this close to a grid, as a share of its step, differ from it only by their rounding.
 GRID_TOLERANCE = 1e-10
-_SHORTEST_PADDED = 256
+
+M = TypeVar("M", bound=eqx.Module)
 
 
 class Series(eqx.Module):
@@ -88,8 +88,6 @@ class Series(eqx.Module):
 
 
 Data = Series | Sequence[Series]
-# Series of one padded shape, stacked along a leading axis.
-Groups = tuple[Series, ...]
 
 
 def steps_of(series: Series) -> Float[Array, " *n"]:
@@ -123,7 +121,7 @@ def origin_of(series: Series) -> Origin:
 
 
 def with_origin(series: Series, origin: Origin) -> Series:
-    return _changed(series, _origin=origin)
+    return with_fields(series, _origin=origin)
 
 
 def with_rows(
@@ -135,7 +133,7 @@ def with_rows(
 ) -> Series:
     """Other rows on the same axis. They must be in order, and are not checked."""
     times, steps, even = _sampling(t)
-    return _changed(series, y=y, yerr=yerr, u=u, _times=times, _steps=steps, _even=even)
+    return with_fields(series, y=y, yerr=yerr, u=u, _times=times, _steps=steps, _even=even)
 
 
 def with_values(series: Series, y: Float[Array, "n *outputs"]) -> Series:
@@ -171,47 +169,19 @@ def pad(series: Series, length: int) -> Series:
     return eqx.tree_at(lambda s: s.y, padded, extend(series.y, constant_values=np.nan))
 
 
-def group(data: Data) -> Groups:
-    """Pad to powers of two and stack, so that many lengths share a few compiled programs."""
-    return stack_alike(
-        [pad(s, max(_SHORTEST_PADDED, 1 << (len(s.y) - 1).bit_length())) for s in as_list(data)]
-    )
+def as_uneven(series: Series) -> Series:
+    """The same rows, each with a time and a step of its own."""
+    if not series._even:
+        return series
+    rows, step = np.arange(len(series.y)), series._steps[None]
+    times, steps = series._times[None] + step * rows, step * (rows < rows[-1])
+    return with_fields(series, _times=times, _steps=steps, _even=False)
 
 
-def stack_alike(data: Data) -> Groups:
-    """Stack the series that have one shape as they are."""
-    groups: dict[Any, list[Series]] = {}
-    for series in as_list(data):
-        leaves, structure = jax.tree.flatten(series)
-        groups.setdefault((structure, *(leaf.shape for leaf in leaves)), []).append(series)
-    return tuple(
-        jax.tree.map(lambda *rows: namespace(rows).stack(rows), *members)
-        for members in groups.values()
-    )
-
-
-def map_groups(function: Any, groups: Groups, *extras: Sequence[Any]) -> list[Any]:
-    """Apply `function` to each series. Each group's results are stacked."""
-
-    def over_members(members: Series, *extra: Any) -> Any:
-        if len(members.y) > 1:
-            return jax.vmap(function)(members, *extra)
-        only = jax.tree.map(lambda rows: rows[0], (members, *extra))
-        return jax.tree.map(lambda result: result[None], function(*only))
-
-    return [over_members(*arguments) for arguments in zip(groups, *extras, strict=True)]
-
-
-def sum_groups(function: Any, groups: Groups, *extras: Sequence[Any]) -> Any:
-    """The sum of `function` over every series."""
-    results = map_groups(function, groups, *extras)
-    return jax.tree.map(lambda *parts: sum(part.sum(axis=0) for part in parts), *results)
-
-
-def _changed(series: Series, **fields: Any) -> Series:
-    changed = copy.copy(series)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+def with_fields(record: M, **fields: Any) -> M:
+    """A copy, unchecked."""
+    changed = object.__new__(type(record))
+    vars(changed).update(vars(record), **fields)
     return changed
 
 

@@ -1,6 +1,8 @@
 """Models that add."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,12 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxsde._errors import InputError
+from jaxsde._models.channels import Channels
 from jaxsde._models.entries import parts_of
-from jaxsde._models.free import has_free, is_plain
+from jaxsde._models.free import has_free, is_left_out, is_plain, shape_of
 from jaxsde._models.linear import LinearSDE, System, system_of
 from jaxsde._models.model import Model, parameters, replace
+from jaxsde._models.varying import Varying, resolved, target_of
 from jaxsde._numerics.names import numbered, words_of
 
 
@@ -28,13 +32,14 @@ class Sum(Model):
         flat = [piece for part in parts for piece in parts_of(part).values()]
         flat = _leave_one_to_estimate(flat, "obs_var", absorbed=False)
         diffuse = any(part.absorbs_mean for part in flat)
-        self.parts = tuple(_leave_one_to_estimate(flat, "mean", absorbed=diffuse))
+        flat = _leave_one_to_estimate(flat, "mean", absorbed=diffuse)
+        self.parts = tuple(resolved(_by_prefix(flat)))
 
     def sde(self) -> LinearSDE:
-        everything = [system_of(part) for part in self.parts]
+        everything = systems_of_parts(self)
         stateful = [i for i, part in enumerate(self.parts) if part.has_state]
         systems = [everything[i] for i in stateful or [0]]
-        m, k, hold = _in_common(everything, stateful)
+        m, k, hold = _in_common(everything, self.parts)
         # Each part's columns of D: the inputs that all share, and then its own signals.
         ends = k + np.cumsum([len(s.signals) for s in everything])
         columns = [
@@ -46,11 +51,22 @@ class Sum(Model):
             + [jnp.broadcast_to(s.D[:, s.n_inputs :], (m, len(s.signals))) for s in everything]
         )
         B = jnp.vstack([jnp.pad(s.B, [(0, 0), (0, k - s.B.shape[1])]) for s in systems])
+        H = [jnp.broadcast_to(s.H, (m, len(s.F))) for s in everything]
+        seen = [
+            [None if column is None else own[column] for column in s.seen_through]
+            for s, own in zip(everything, columns, strict=True)
+        ]
+        for i, part in enumerate(self.parts):
+            if isinstance(part, Varying):
+                H[i], seen[i] = _shown_like(part.names, parts_of(self), columns, m)
+        noise = sum(jnp.broadcast_to(s.obs_var, m) for s in everything)
+        if crosses := [s.obs_cross for s in everything if s.obs_cross is not None]:
+            noise = jnp.diag(noise) + sum(crosses)
         sde = LinearSDE(
             F=block_diag(*(s.F for s in systems)),
-            H=jnp.hstack([jnp.broadcast_to(s.H, (m, len(s.F))) for s in systems]),
+            H=jnp.hstack([H[i] for i in stateful or [0]]),
             psd=block_diag(*(s.W for s in systems)),
-            obs_var=sum(jnp.broadcast_to(s.obs_var, m) for s in everything),
+            obs_var=noise,
             mean=sum(jnp.broadcast_to(s.mean, m) for s in everything),
             initial_mean=jnp.concatenate([s.initial_mean for s in systems]),
             initial_cov=block_diag(*(s.initial_cov for s in systems)),
@@ -60,16 +76,11 @@ class Sum(Model):
                 for start, is_balanced in zip(s.start, s.balanced, strict=True)
             ],
         )
-        seen_through = tuple(
-            None if own is None else columns[i][own]
-            for i in stateful or [0]
-            for own in everything[i].seen_through
-        )
         known = {
             "B": B if any(s.B.size for s in systems) else None,
             "D": D if D.size else None,
             "hold": hold,
-            "seen_through": seen_through,
+            "seen_through": tuple(column for i in stateful or [0] for column in seen[i]),
             "_signals": tuple(signal for s in everything for signal in s.signals),
             "_timing": jnp.vstack([s.timing for s in everything]),
         }
@@ -83,26 +94,81 @@ class Sum(Model):
         }
 
     def _parts(self) -> dict[str, Model]:
-        kinds = [words_of(type(part), "_") for part in self.parts]
-        return {f"{name}.": part for name, part in zip(numbered(kinds), self.parts, strict=True)}
+        return _by_prefix(self.parts)
 
 
-def _in_common(systems: list[System], stateful: list[int]) -> tuple[int, int, str]:
-    """The outputs, inputs and hold. A part with no state and one output adds to every output."""
-    m = max(s.n_outputs for s in systems)
-    outputs = {s.n_outputs for i, s in enumerate(systems) if i in stateful or s.n_outputs > 1}
+def systems_of_parts(model: Model) -> list[System]:
+    """With the states that each has in the whole."""
+    parts = parts_of(model).values()
+    count = max((part.n_outputs for part in parts if isinstance(part, Channels)), default=1)
+    return [_copied(system_of(part), count if _has_dynamics(part) else 1) for part in parts]
+
+
+def _has_dynamics(part: Model) -> bool:
+    return part.has_state and not isinstance(part, Varying)
+
+
+def _copied(system: System, count: int) -> System:
+    """For each of so many channels, if it has one output."""
+    if count == 1 or system.n_outputs > 1:
+        return system
+    fields: dict[str, Any] = {
+        **{n: block_diag(*[getattr(system, n)] * count) for n in ("F", "W", "H", "initial_cov")},
+        **{
+            name: jnp.concatenate([getattr(system, name)] * count)
+            for name in ("obs_var", "mean", "B", "D", "initial_mean")
+        },
+        **{name: getattr(system, name) * count for name in ("start", "balanced", "seen_through")},
+    }
+    return dataclasses.replace(system, is_companion=False, **fields)
+
+
+def _shown_like(
+    names: Sequence[str], parts: dict[str, Model], columns: list[list[int]], m: int
+) -> tuple[Any, list[int | None]]:
+    """H and `seen_through` of states that add to these means and coefficients."""
+    H, seen = np.zeros((m, len(names))), []
+    for state, name in enumerate(names):
+        place, own, index = target_of(name, parts)
+        output, column = index[0] if index else None, None
+        if own != "mean":
+            if (found := list(parts.values())[place]._column_of(own, index)) is None:
+                raise InputError(f"{name} cannot vary between series: state it as a Regression.")
+            output, column = found[0], columns[place][found[1]]
+        H[slice(None) if output is None else output, state] = 1
+        seen.append(column)
+    return H, seen
+
+
+def _by_prefix(parts: Sequence[Model]) -> dict[str, Model]:
+    kinds = [words_of(type(part), "_") for part in parts]
+    return {f"{name}.": part for name, part in zip(numbered(kinds), parts, strict=True)}
+
+
+def _in_common(systems: list[System], parts: Sequence[Model]) -> tuple[int, int, str]:
+    """The outputs, inputs and hold. A part with no dynamics and one output adds to every output."""
+    m, pairs = max(s.n_outputs for s in systems), zip(systems, parts, strict=True)
+    outputs = {s.n_outputs for s, part in pairs if _has_dynamics(part) or s.n_outputs > 1}
     inputs = {s.n_inputs for s in systems} - {0}
     holds = {s.hold for s in systems if s.n_inputs} - {"none"}
     if outputs - {m} or len(inputs) > 1 or len(holds) > 1:
-        raise InputError("Models that are added must have the same outputs, inputs and hold.")
+        raise InputError(
+            "Models that are added must have the same outputs, inputs and hold; Channels gives a model of one output to several."
+        )
     return m, max(inputs, default=0), min(holds, default="none" if inputs else "constant")
 
 
 def _leave_one_to_estimate(parts: list[Model], name: str, *, absorbed: bool) -> list[Model]:
     values = [parameters(part).get(name) for part in parts]
-    plain = [i for i, value in enumerate(values) if is_plain(value)]
-    asked_for = any(has_free(value) and not is_plain(value) for value in values)
+    plain = [
+        i
+        for i, value in enumerate(values)
+        if is_plain(value) or (parts[i]._leaves_vectors_out and is_left_out(value))
+    ]
+    asked_for = any(has_free(value) and i not in plain for i, value in enumerate(values))
     if plain and not (absorbed or asked_for):
-        # White noise keeps it if there is any, and otherwise the part with the fewest parameters.
-        plain.remove(min(plain, key=lambda i: (parts[i].has_state, len(parameters(parts[i])))))
-    return [replace(p, {name: np.zeros(())}) if i in plain else p for i, p in enumerate(parts)]
+        # The widest keeps it, or else white noise, or else the part with the fewest parameters.
+        sizes = {i: (-len(shape_of(values[i])), parts[i].has_state) for i in plain}
+        plain.remove(min(plain, key=lambda i: (*sizes[i], len(parameters(parts[i])))))
+    zeros = {i: {name: np.zeros(shape_of(values[i]))} for i in plain}
+    return [replace(part, zeros.get(i, {})) for i, part in enumerate(parts)]

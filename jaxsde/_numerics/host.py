@@ -16,7 +16,7 @@ AnyArray: TypeAlias = Any
 
 
 def is_concrete(tree: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not any(issubclass(k, jax.core.Tracer) for k in set(map(type, jax.tree.leaves(tree))))
 
 
 def is_on_host(tree: Any) -> bool:

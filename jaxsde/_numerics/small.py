@@ -216,7 +216,7 @@ def _factor_largest_first(P: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], 
 @jax.custom_jvp
 def _change_in_axes(L: Float[Array, "d d"], P: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """0, with the derivative in P of L⁻¹·P·L⁻ᵀ."""
-    return jnp.zeros_like(P)
+    return P - P  # under vmap, a constant would lack the lanes that its derivative has
 
 
 _change_in_axes.defjvps(None, lambda change, _, L, P: solve(L, solve(L, change).T))

@@ -14,14 +14,15 @@ from jaxsde._core.likelihood import log_likelihood
 from jaxsde._core.simulation import simulate_system
 from jaxsde._core.smoothing import chain_of
 from jaxsde._errors import InputError
-from jaxsde._estimate.fit import fit
+from jaxsde._estimate.fit import fit_traced, goal_of
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, has_estimate, require_estimate, summit_of
 from jaxsde._estimate.surface import Goal
 from jaxsde._models.entries import fill, free_values
+from jaxsde._models.groups import Groups, Stacks, map_groups, stacked
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Series, as_list
+from jaxsde._models.series import Data, Series, as_list, with_values
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.cores import on_all_cores
 from jaxsde._numerics.host import require_count, require_key
@@ -115,8 +116,9 @@ def _resample(
     size = int(
         np.clip(_SAMPLES_AT_ONCE // sum(s.y.size for s in as_list(result.series)), 1, _CHUNK)
     )
-    goal = Goal(result.objective, factored=summit_of(result).factored)
-    fixed = result.model, result.free, result.series, result.method, goal, key
+    goal = Goal(result.objective, result.series if result.objective else None)
+    goal = goal._replace(factored=summit_of(result).factored)
+    fixed = result.model, result.free, stacked(result.series), result.method, goal, key
     refit, chunks = Program(_refit, fixed, np.arange(size)), []
     with progress_bar(progress, "Refitting", n, "record") as tick:
         refit.wait()
@@ -134,36 +136,41 @@ def _resample(
     return quantities.of_values(values[ok]), int(n - ok.sum())
 
 
-def _refit(fixed: tuple[Model, Model, Data, Method, Goal, PRNGKeyArray], indices: Array) -> tuple:
-    model, free, data, method, goal, key = fixed
-    systems = [_started_like(system_of(model), series) for series in as_list(data)]
+def _refit(fixed: tuple[Model, Model, Stacks, Method, Goal, PRNGKeyArray], indices: Array) -> tuple:
+    model, free, stacks, method, goal, key = fixed
+    system, count = system_of(model), sum(map(len, stacks.places))
+    starts = map_groups(functools.partial(_start_like, system), stacks.groups)
+
+    def twin(series: Series, start: Array, key: PRNGKeyArray) -> Series:
+        return simulate_system(dataclasses.replace(system, initial_mean=start), series, key).series
 
     def one(index: Array) -> tuple:
-        search_key, *keys = jax.random.split(jax.random.fold_in(key, index), 1 + len(as_list(data)))
-        twins = [run.series for run in map(simulate_system, systems, as_list(data), keys)]
-        again = fit(
-            free,
-            twins[0] if isinstance(data, Series) else twins,
-            method,
-            search_key,
-            objective=goal.objective,
-            factored=goal.factored,
-        )
+        keys = jax.random.split(jax.random.fold_in(key, index), 1 + count)
+        own = [keys[1 + places] for places in stacks.places]
+        twins = tuple(map_groups(twin, stacks.groups, starts, own))
+        series = None if goal.series is None else _with_values_of(goal.series, twins)
+        aim = goal_of(free, twins, goal.objective, series, goal.factored)
+        again = fit_traced(free, twins, aim, method, keys[0])
         return again.status, free_values(again.model, free)
 
     return jax.vmap(one)(indices)
 
 
-def _started_like(system: System, series: Series) -> System:
+def _with_values_of(data: Data, twins: Groups) -> Data:
+    values = stacked(data).in_order([members.y for members in twins])
+    many = [with_values(s, y[: len(s.y)]) for s, y in zip(as_list(data), values, strict=True)]
+    return many[0] if isinstance(data, Series) else many
+
+
+def _start_like(system: System, series: Series) -> Float[Array, " d"]:
     """Diffuse states start where the record's did: how far a decay has to fall sets its error."""
     if "diffuse" not in system.start:
-        return system
+        return system.initial_mean
     start = chosen_start(system, series)
     assert start.waiting is not None and start.first is not None
     row = jnp.where(start.waiting.any(), start.first, 0)
     smoothed = chain_of(system, series, to_the_end=False).smoothed(pinned=True).mean[row]
-    mean = jnp.where(system.has_start("diffuse"), smoothed, system.initial_mean)
-    return dataclasses.replace(system, initial_mean=mean)
+    return jnp.where(system.has_start("diffuse"), smoothed, system.initial_mean)
 
 
 def _has_likelihood(model: Model, data: Data) -> bool:

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from jaxsde._core.filtering import kalman_filter
 from jaxsde._models.entries import require_values
 from jaxsde._models.extent import suited
+from jaxsde._models.groups import Groups, group, sum_groups
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Groups, Series, stack_alike, sum_groups
+from jaxsde._models.series import Data, Series
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete
 from jaxsde._trust.residuals import checked_residuals
@@ -69,7 +70,7 @@ def nis_consistency(model: Model, series: Data) -> Float[Array, ""]:
     """
     require_values(model)
     model = suited(model, series)
-    value = _consistency(model, stack_alike(series))
+    value = _consistency(model, group(series))
     if is_concrete(value) and np.isnan(value):
         kalman_filter(model, series)  # which names the cause, if it is the model
     return value

@@ -18,10 +18,11 @@ from jaxsde._core.leave_one_out import Residuals
 from jaxsde._estimate.result import FitResult
 from jaxsde._models.entries import fill, free_values, parts_of
 from jaxsde._models.free import entries_of, is_estimated
+from jaxsde._models.groups import Groups
 from jaxsde._models.model import Model, parameters
 from jaxsde._models.regressors import Seasonal
-from jaxsde._models.series import Groups, Series, as_list, elapsed_of
-from jaxsde._trust.residuals import residuals_in, stacked
+from jaxsde._models.series import Series, as_list, elapsed_of
+from jaxsde._trust.residuals import residuals_in, stacks_of
 
 MOST_EVENTS = 5
 _FALSE_ALARMS = 0.05  # the chance that a right model has any event
@@ -51,7 +52,7 @@ class _Column(NamedTuple):
 def find_events(result: FitResult) -> tuple[Event, ...]:
     """The clearest first. The noise's colour is taken as fitted, and its size measured anew."""
     values = np.asarray(free_values(jax.device_get(result.model), result.free))
-    free, (groups, places) = jax.device_get(result.free), stacked(result.series)
+    free, (groups, places) = jax.device_get(result.free), stacks_of(result.series)
     model = fill(free, values)
     regression = _Regression(model, groups)
     for change in _coefficient_changes(result):
@@ -66,7 +67,7 @@ def find_events(result: FitResult) -> tuple[Event, ...]:
     events = []
     for (kind, sample, unit), size, error in zip(chosen, sizes, errors, strict=True):
         stack, member, row, output = _located(groups, sample)
-        index = places[stack][member]
+        index = int(places[stack][member])
         time = float(jax.device_get(as_list(result.series)[index]).t[row])
         events.append(Event(_KINDS[kind], index, output, time, size * unit, error * unit))
     return tuple(events)

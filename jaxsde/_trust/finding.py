@@ -23,10 +23,11 @@ from jaxsde._estimate.scouting import Scout, Scouted
 from jaxsde._models.entries import free_entries
 from jaxsde._models.extent import suited
 from jaxsde._models.free import has_free
+from jaxsde._models.groups import group
 from jaxsde._models.model import Model
 from jaxsde._models.named import OU
 from jaxsde._models.scales import measure
-from jaxsde._models.series import Data, Series, as_list, group, times_of
+from jaxsde._models.series import Data, Series, as_list, times_of
 from jaxsde._numerics.host import is_on_host, require_count
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._trust.growth import (

@@ -4,6 +4,7 @@ With diffuse states it is that of what is left of the data once they are project
 records whose diffuse states start where `simulate` starts them.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,16 +14,17 @@ from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
 from jaxsde._core.evidence import Evidence, diffuse_law
-from jaxsde._core.forward import Record, record_of
+from jaxsde._core.forward import Record, unmixed_record
 from jaxsde._core.kalman import Innovations, Samples, State
-from jaxsde._core.known import known_of, loadings, offset, widest
+from jaxsde._core.known import known_of, offset, widest
 from jaxsde._core.precision import Strain
 from jaxsde._core.validity import is_sound, span_of
 from jaxsde._models.entries import fill
 from jaxsde._models.extent import suited
+from jaxsde._models.groups import group, sum_groups
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Series, as_list
+from jaxsde._models.series import Data, Series
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.small import Factors, diagonal
 
@@ -48,23 +50,23 @@ class _Filter(NamedTuple):
 def fisher_information(free: Model, values: Float[Array, " p"], plan: Data) -> Float[Array, "p p"]:
     """NaN where the samples have no density, or rounding has taken the digits."""
     free = suited(free, plan)
-    return jnp.stack([_information(free, values, one) for one in as_list(plan)]).sum(axis=0)
+    one = functools.partial(_information, free, values)
+    return one(plan) if isinstance(plan, Series) else sum_groups(one, group(plan))
 
 
 def _information(free: Model, values: Float[Array, " p"], plan: Series) -> Float[Array, "p p"]:
     def run(values: Array) -> tuple[_Filter, tuple]:
         system = system_of(fill(free, values))
-        record = record_of(system, plan)
+        record = unmixed_record(system, plan)
         found, variances, rounding = _scan(record)
-        n, d = len(plan.y), len(system.F)
+        (n, d), seen = variances.shape, record.samples.seen
         A, _, drive, _ = record.motion.for_each_of(n)
-        known = known_of(system, plan)
-        level = jnp.broadcast_to(offset(system, known), found.variance.shape)
+        level = jnp.where(seen, offset(system, known_of(system, plan)), 0)
         drive = jnp.zeros((n, d)) if drive is None else drive
-        rows = _Row(found.variance, found.gain, level, A, drive, loadings(system, known, n))
+        rows = _Row(found.variance, found.gain, level, A, drive, record.samples.loadings(record.H))
         own = _Filter(record.start.state.mean[:, 0], rows)
-        strain = Strain.none(system.H).after(variances.max(axis=0), record.samples, found.variance)
-        H = widest(system.H, record.samples.gains)
+        strain = Strain.none(record.H).after(variances.max(axis=0), record.samples, found.variance)
+        H = widest(record.H, record.samples.gains)
         is_kept = strain.cancellation(H) * jnp.finfo(float).eps < _ROUGHEST
         return own, (own, found, rounding, is_kept & is_sound(system, span_of(plan)))
 

@@ -7,27 +7,18 @@ import numpy as np
 
 from jaxsde._core.leave_one_out import Residuals, residuals_of
 from jaxsde._core.refusals import explained
+from jaxsde._models.groups import Groups, Stacks, map_groups, stack_of, stacked
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Groups, as_list, group, map_groups, stack_alike
+from jaxsde._models.series import Data, as_list
 from jaxsde._numerics.compiled import brief, compiled
 
 
-def stacked(data: Data) -> tuple[Groups, list[list[int]]]:
-    """The series in stacks, and the place in the list of each stack's members."""
-    many = jax.device_get(as_list(data))
-    if len(many) == 1:
-        return stack_alike(many), [[0]]
-    places: dict[Any, list[int]] = {}
-    padded = [group(one)[0] for one in many]
-    for i, one in enumerate(padded):
-        leaves, structure = jax.tree.flatten(one)
-        places.setdefault((structure, *(leaf.shape for leaf in leaves)), []).append(i)
-    stacks = (
-        jax.tree.map(lambda *rows: np.concatenate(rows), *(padded[i] for i in own))
-        for own in places.values()
-    )
-    return tuple(stacks), list(places.values())
+def stacks_of(data: Data) -> Stacks:
+    """A single series is filtered once or a few times, which padding would only lengthen."""
+    many = as_list(data)
+    found = stacked(many) if len(many) > 1 else Stacks((stack_of(many),), [np.zeros(1, int)])
+    return found._replace(groups=jax.device_get(found.groups))
 
 
 def residuals_in(model: Model, groups: Groups) -> list[Residuals]:
@@ -37,7 +28,7 @@ def residuals_in(model: Model, groups: Groups) -> list[Residuals]:
 
 def checked_residuals(model: Model, data: Data) -> list[Residuals]:
     """A series that has no density is refused with the cause."""
-    found = residuals_in(model, stacked(data)[0])
+    found = residuals_in(model, stacks_of(data).groups)
     values: Any = np.concatenate([stack.log_likelihood for stack in found])
     explained(values, model, data)
     return found

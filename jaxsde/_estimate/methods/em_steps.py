@@ -8,12 +8,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsde._core import kalman
 from jaxsde._core.initial import fused_stationary_part, given_law, log_stretch
-from jaxsde._core.known import known_of, loadings
+from jaxsde._core.known import known_of
 from jaxsde._core.smoothing import chain_of
 from jaxsde._estimate.surface import Surface, log_prior
 from jaxsde._models.entries import free_values
+from jaxsde._models.groups import map_groups, sum_groups
 from jaxsde._models.linear import System, system_of
-from jaxsde._models.series import Series, map_groups, sum_groups
+from jaxsde._models.series import Series
 from jaxsde._numerics.small import diagonal, factor, outer, sandwich
 from jaxsde._optimize.quasi_newton import Stop, Vector, climb
 
@@ -127,8 +128,9 @@ def _complete_log_likelihood(system: System, series: Series, moments: _Moments) 
 
     known = known_of(system, series)
     samples = kalman.samples_of(system, series.y, series.yerr, known)
-    H = loadings(system, known, len(series.y))
+    H, y = samples.loadings(system.H), samples.y
+    y = y if samples.mixing is None else (samples.mixing * y[:, None]).sum(axis=2)
     spread = jnp.einsum("nai,nij,naj->na", H, moments.cov, H)
-    squares = (samples.y - (H * moments.mean[:, None]).sum(axis=2)) ** 2 + spread
+    squares = (y - (H * moments.mean[:, None]).sum(axis=2)) ** 2 + spread
     R = jnp.where(moments.noisy, samples.variance, 1)
     return total - jnp.where(moments.noisy, jnp.log(R) + squares / R, 0).sum() / 2

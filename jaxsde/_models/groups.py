@@ -1,0 +1,129 @@
+"""Lists of series as a few stacks, so that a list costs what its samples cost."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxsde._models.dates import Origin
+from jaxsde._models.series import Data, Series, as_list, as_uneven, pad, with_fields
+from jaxsde._numerics.host import AnyArray, namespace
+
+# Series of one padded shape, stacked along a leading axis.
+Groups = tuple[Series, ...]
+
+SHORT = 32  # rows, up to which a stack is no longer than its longest member
+_SHORTEST_ALONE = 256
+_WORTH_EVEN_STEPS = 512  # rows, for a program of their own beside uneven series
+_SPARE_ROWS = 4096  # of padding, which cost less than another program does
+
+
+class Stacks(NamedTuple):
+    groups: Groups
+    places: list[Int[AnyArray, " members"]]  # of each stack's members in the list
+
+    def in_order(self, results: Sequence[Any]) -> list[Any]:
+        """One result for each series, from those of each stack."""
+        found = [one for stack in results for one in unstacked(stack)]
+        return [found[i] for i in np.argsort(np.concatenate(self.places))]
+
+
+def group(data: Data) -> Groups:
+    return stacked(data).groups
+
+
+def stacked(data: Data) -> Stacks:
+    """Padded to powers of two, so that many lengths share a few compiled programs."""
+    many = as_list(data)
+    if len(many) == 1:
+        length = max(_SHORTEST_ALONE, _power_of_two(len(many[0].y)))
+        return Stacks((stack_of(many, length),), [np.zeros(1, int)])
+    fields = list(map(vars, many))  # a Module's attributes take microseconds
+    lengths, are_even = np.array([len(own["y"]) for own in fields]), all(f["_even"] for f in fields)
+    kinds: dict[tuple, list[int]] = {}
+    for place, own in enumerate(fields):
+        is_even = own["_even"] and (are_even or len(own["y"]) > _WORTH_EVEN_STEPS)
+        kind = is_even, own["y"].shape[1:], None if own["u"] is None else own["u"].shape[1]
+        kinds.setdefault(kind, []).append(place)
+    places = [own for kind in kinds.values() for own in _of_like_lengths(np.array(kind), lengths)]
+    rows = (n if n <= SHORT else _power_of_two(n) for n in (int(lengths[p[0]]) for p in places))
+    return Stacks(tuple(map(stack_of, ([many[i] for i in p] for p in places), rows)), places)
+
+
+def stack_of(members: Sequence[Series], length: int | None = None) -> Series:
+    """They must have the same outputs and inputs. By default it is as long as the longest."""
+    fields = _fields_of(members)
+    length = length or max(map(len, fields["y"]))
+    if len(set(fields["_even"])) > 1:
+        return stack_of(list(map(as_uneven, members)), length)
+    if len({errors is None for errors in fields["yerr"]}) > 1:
+        pairs = zip(members, fields["yerr"], strict=True)
+        exact = [with_fields(s, yerr=np.zeros(s.y.shape) if e is None else e) for s, e in pairs]
+        return stack_of(exact, length)
+    origins, _ = list(zip(*fields.pop("_origin"), strict=True)), fields.pop("_even")
+    if len(members) == 1 or namespace((fields, origins)) is not np:
+        padded = [pad(one, length) for one in members]
+        return jax.tree.map(lambda *rows: namespace(rows).stack(rows), *padded)
+    counts = np.array(list(map(len, fields["y"])))[:, None]
+    rows = np.arange(length)[None]
+    index = counts.cumsum(axis=0) - counts + np.minimum(rows, counts - 1)
+
+    def joined(arrays: list[AnyArray]) -> np.ndarray | None:
+        if arrays[0] is None:
+            return None
+        return np.concatenate(arrays)[index] if arrays[0].ndim else np.array(arrays)
+
+    whole: dict[str, Any] = {name: joined(arrays) for name, arrays in fields.items()}
+    whole["y"][rows >= counts] = np.nan
+    return with_fields(members[0], **whole, _origin=Origin(*map(np.array, origins)))
+
+
+def unstacked(stack: Any) -> Iterator[Any]:
+    """Each member of any pytree with a leading axis."""
+    leaves, structure = jax.tree.flatten(stack)
+    return (structure.unflatten([x[i, ...] for x in leaves]) for i in range(len(leaves[0])))
+
+
+def over_members(function: Callable[..., Any], members: Series, *extra: Any) -> Any:
+    """`function` of each series in a stack, stacked."""
+    if len(members.y) > 1:
+        return jax.vmap(function)(members, *extra)
+    only = jax.tree.map(lambda rows: rows[0], (members, *extra))
+    return jax.tree.map(lambda result: result[None], function(*only))
+
+
+def map_groups(function: Callable[..., Any], groups: Groups, *extras: Sequence[Any]) -> list[Any]:
+    """Apply `function` to each series. Each group's results are stacked."""
+    return [over_members(function, *arguments) for arguments in zip(groups, *extras, strict=True)]
+
+
+def sum_groups(function: Callable[..., Any], groups: Groups, *extras: Sequence[Any]) -> Any:
+    """The sum of `function` over every series."""
+    results = map_groups(function, groups, *extras)
+    return jax.tree.map(lambda *parts: sum(part.sum(axis=0) for part in parts), *results)
+
+
+def _fields_of(members: Sequence[Series]) -> dict[str, list[Any]]:
+    each = list(map(vars, members))
+    return {field.name: [own[field.name] for own in each] for field in dataclasses.fields(Series)}
+
+
+def _of_like_lengths(
+    places: Int[np.ndarray, " chosen"], lengths: Int[np.ndarray, " series"]
+) -> Iterator[Int[np.ndarray, " members"]]:
+    """The longest first, in as few runs as leave each of them half full."""
+    places = places[np.argsort(-lengths[places], kind="stable")]
+    while len(places):
+        own = lengths[places]
+        padded = own[0] * np.arange(1, len(own) + 1)
+        fits = (padded <= _SPARE_ROWS) | (padded <= 2 * own.cumsum()) & (16 * own >= own[0])
+        count = np.append(fits, False).argmin()
+        yield places[:count]
+        places = places[count:]
+
+
+def _power_of_two(n: int) -> int:
+    return 1 << (n - 1).bit_length()
