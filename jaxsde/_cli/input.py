@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 from jaxsde._cli.terminal import tell, warn
@@ -13,8 +14,31 @@ from jaxsde._saving.atomic import FilePath
 
 _FLAGS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COL", "help": "the column of times, by name or by number from 1"},
-    "value": {"metavar": "COL", "help": "the column of values"},
-    "error": {"metavar": "COL", "help": "the column of each value's standard deviation"},
+    "value": {
+        "metavar": "COL",
+        "action": "append",
+        "help": "the column of values; repeat it, or write x,y, for several channels",
+    },
+    "error": {
+        "metavar": "COL",
+        "action": "append",
+        "help": "the column of each value's standard deviation; one for each --value",
+    },
+    "input": {
+        "metavar": "COL",
+        "action": "append",
+        "help": "a column of known inputs; repeat it, or write a,b, for several",
+    },
+    "group": {
+        "metavar": "COL",
+        "action": "append",
+        "help": "a column of labels that splits the rows into series; may be repeated",
+    },
+    "where": {
+        "metavar": "COL=VALUE",
+        "action": "append",
+        "help": "keep only the rows with this label; may be repeated",
+    },
     "dt": {"metavar": "STEP", "type": float, "help": "the step, in place of a time column"},
     "missing": {
         "metavar": "VALUE",
@@ -51,7 +75,22 @@ def read_input(arguments: argparse.Namespace, time_unit: str | None = None) -> R
     """Read the file, by default in `time_unit`."""
     options = {name: getattr(arguments, name) for name in _FLAGS}
     options["time_unit"] = arguments.time_unit or time_unit
+    options["inputs"] = options.pop("input") or ()
+    options["where"] = _conditions(arguments.where or ())
+    if len(arguments.value or ()) == 1:  # A list of one would give y a second axis.
+        options["value"] = arguments.value[0]
     return read_series(_source(arguments), **options)
+
+
+def _conditions(texts: Sequence[str]) -> dict[str, list[str]]:
+    """A column that is named twice may have either label."""
+    conditions: dict[str, list[str]] = {}
+    for text in texts:
+        column, equals, label = text.partition("=")
+        if not equals or not column.strip():
+            raise InputError(f"--where takes COLUMN=VALUE, such as band=g, not {text!r}.")
+        conditions.setdefault(column.strip(), []).append(label)
+    return conditions
 
 
 def tell_how_read(reading: Reading) -> None:

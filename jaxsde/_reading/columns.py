@@ -17,40 +17,63 @@ Selector = str | int
 class Roles:
     time: Column | None
     clock: Column | None  # The time of day, where it is saved apart from the date.
-    value: Column
-    error: Column | None
+    values: list[Column]
+    errors: list[Column]  # One for each value, or none.
     inputs: list[Column]
+    groups: list[Column]
 
 
 def choose_columns(
     columns: Sequence[Column],
     *,
     time: Selector | None,
-    value: Selector | None,
-    error: Selector | None,
+    values: Sequence[Selector],
+    errors: Sequence[Selector],
     inputs: Sequence[Selector],
+    groups: Sequence[Selector],
+    filters: Sequence[Selector],
     has_step: bool,
 ) -> Roles:
-    time_column = None if time is None else _find(columns, time, "--time")
-    value_column = None if value is None else _find(columns, value, "--value")
-    error_column = None if error is None else _find(columns, error, "--error")
-    input_columns = [_find(columns, name, "inputs") for name in inputs]
-    taken = [c for c in (time_column, value_column, error_column, *input_columns) if c]
+    time_column = None if time is None else find_column(columns, time, "--time")
+    value_columns = _find_all(columns, values, "--value")
+    error_columns = _find_all(columns, errors, "--error")
+    input_columns = _find_all(columns, inputs, "--input")
+    group_columns = _find_all(columns, groups, "--group")
+    taken = [time_column] if time_column else []
+    taken += [*value_columns, *dict.fromkeys(error_columns), *input_columns, *group_columns]
     if twice := [column for column in taken if taken.count(column) > 1]:
         raise InputError(f"The {twice[0].title} is chosen twice; give each flag its own column.")
 
+    taken += _find_all(columns, filters, "--where")
     free = [column for column in columns if column not in taken and not _is_row_counter(column)]
     if time_column is None and not has_step:
-        time_column = _guess_time(free, needs_value=value_column is None)
-    if value_column is None:
+        time_column = _guess_time(free, needs_value=not value_columns)
+    if not value_columns:
         # With a step given, a time column is not needed, but it is not the value either.
         unused_time = _named_times(free) if has_step else []
-        value_column = _only_numbers([c for c in free if c not in (time_column, *unused_time)])
+        value_columns = [_only_numbers([c for c in free if c not in (time_column, *unused_time)])]
+    if len(error_columns) == 1:
+        error_columns *= len(value_columns)
+    if len(error_columns) not in (0, len(value_columns)):
+        raise InputError(
+            f"The errors in {_list(error_columns)} do not pair with the values in "
+            f"{_list(value_columns)}; give one --error for each --value, or one for all."
+        )
     time_column, clock = _pair_date_and_clock(time_column, columns)
-    return Roles(time_column, clock, value_column, error_column, input_columns)
+    return Roles(time_column, clock, value_columns, error_columns, input_columns, group_columns)
 
 
-def _find(columns: Sequence[Column], selector: Selector, flag: str) -> Column:
+def _find_all(columns: Sequence[Column], selectors: Sequence[Selector], flag: str) -> list[Column]:
+    """'x,y' means two columns, unless one has that name."""
+    names = (
+        name
+        for selector in selectors
+        for name in ([selector] if _matches(columns, selector) else str(selector).split(","))
+    )
+    return [find_column(columns, name, flag) for name in names]
+
+
+def _matches(columns: Sequence[Column], selector: Selector) -> list[Column]:
     """A name wins over a number, and an exact name over one in another case."""
     text = str(selector).strip()
     searches = (
@@ -59,7 +82,11 @@ def _find(columns: Sequence[Column], selector: Selector, flag: str) -> Column:
         [column for column in columns if text and fold(text) in map(fold, column.labels)],
     )
     by_number = [column for column in columns if str(column.number) == text]
-    found = next(filter(None, searches if isinstance(selector, str) else ()), by_number)
+    return next(filter(None, searches if isinstance(selector, str) else ()), by_number)
+
+
+def find_column(columns: Sequence[Column], selector: Selector, flag: str) -> Column:
+    text, found = str(selector).strip(), _matches(columns, selector)
     if len(found) > 1:
         numbers = list_some([str(column.number) for column in found])
         raise InputError(f"Columns {numbers} are all named {quote(text)}; give {flag} a number.")

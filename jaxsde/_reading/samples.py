@@ -55,10 +55,17 @@ def read_input(
     return u, remarks + _sentinel_warnings(column, u, "replace {:.12g} with the true input")
 
 
-def repeat_warnings(t: np.ndarray, y: np.ndarray, lines: np.ndarray) -> list[Remark]:
+def repeat_warnings(
+    t: np.ndarray, y: np.ndarray, groups: np.ndarray, lines: np.ndarray
+) -> list[Remark]:
     """A row that was saved twice would pass for proof that there is no noise."""
-    order = np.lexsort((y, t))
-    repeats = np.sort(lines[order[1:][(np.diff(t[order]) == 0) & (np.diff(y[order]) == 0)]])
+    if ((np.diff(groups) > 0) | ((np.diff(groups) == 0) & (np.diff(t) > 0))).all():
+        return []
+    order = np.lexsort((*y.T, t, groups))
+    y, gaps = y[order], np.isnan(y[order])
+    same = ((y[1:] == y[:-1]) | (gaps[1:] & gaps[:-1])).all(axis=1) & ~gaps[1:].all(axis=1)
+    same &= (np.diff(t[order]) == 0) & (np.diff(groups[order]) == 0)
+    repeats = np.sort(lines[order[1:][same]])
     text = "The time and value of another row recur on {}; remove them if they are copies."
     return [warning(text.format(name_lines(repeats)))] if len(repeats) else []
 

@@ -65,6 +65,13 @@ class Column:
         return Column(self.number, self.labels, self.cells[rows], self.lines[rows])
 
     @cached_property
+    def distinct(self) -> tuple[list[str], np.ndarray]:
+        """Each spelling once, in order of first appearance, and the index of each row's."""
+        seen: dict[str, int] = {}
+        codes = [seen.setdefault(cell, len(seen)) for cell in self.cells.tolist()]
+        return list(seen), np.array(codes)
+
+    @cached_property
     def sample(self) -> list[str]:
         """Some cells that are not missing, from all along the column."""
         for step in (max(1, len(self.cells) // _SAMPLE_CELLS), 1):
