@@ -74,9 +74,8 @@ REFUSED = {
     "complex": npy(np.ones(3, complex)),
     "shape": npy(np.ones((2, 2, 2))),
     "cut short": npy(np.ones(1000))[:300],
-    "npy file is damaged": b"\x93NUMPY\x01\x00junk",
+    "damaged npy file": b"\x93NUMPY\x01\x00junk",
     "damaged xlsx": xlsx(data=[[1], [2]])[:-100],
-    "zip archive": zipped("a.csv", "1\n2\n"),
     "unzips": zipped("xl/sharedStrings.xml", bytes(2**25)),
     "old or password-protected": b"\xd0\xcf\x11\xe0\xa1\xb1",
 }

@@ -13,7 +13,10 @@ from jaxsde._reading.datasets import dataset_path
 from jaxsde._saving.atomic import FilePath
 
 _FLAGS: dict[str, dict[str, Any]] = {
-    "time": {"metavar": "COL", "help": "the column of times, by name or by number from 1"},
+    "time": {
+        "metavar": "COL",
+        "help": "the column of times, by name or by number from 1; or parts, as year,month,day",
+    },
     "value": {
         "metavar": "COL",
         "action": "append",
@@ -55,13 +58,13 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "decimal": {"metavar": "MARK", "help": "'.' or ','"},
     "encoding": {"metavar": "NAME", "help": "such as cp1251"},
     "timezone": {"metavar": "ZONE", "help": "of dates that name none, such as Europe/Berlin"},
-    "sheet": {"metavar": "SHEET", "help": "of a workbook, by name or by number from 1"},
+    "sheet": {"metavar": "SHEET", "help": "one of several tables, by name or by number from 1"},
 }
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", nargs="?", help="a text table, xlsx or npy; - for standard input"
+        "file", metavar="FILE", nargs="?", help="a table, such as CSV or xlsx; - for standard input"
     )
     group = parser.add_argument_group("reading the file")
     group.add_argument(

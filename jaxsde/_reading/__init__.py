@@ -1,7 +1,8 @@
 """Read a series from a file as people save it.
 
-The bytes (`source`) become rows of cells (`text`, `workbook`, `npy`), the rows a table (`table`),
-and the chosen `columns` become `numbers` and `times`. `series` joins these steps.
+The bytes (`source`, `containers`) become a `table` of `cells`: from `text` (a long one in `bulk`),
+a `workbook`, JSON `records`, or the `arrays` that other `libraries` read. The chosen `columns`
+become `times` and `samples`, and `groups` splits the `rows`. `series` joins these steps.
 """
 
 from jaxsde._reading.series import Reading, read_series

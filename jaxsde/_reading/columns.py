@@ -1,66 +1,102 @@
-"""Decide which columns hold the time, the value, its error and the inputs."""
+"""Decide which columns hold the time, the values, their errors, the inputs and the labels."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
+
+import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._reading.cells import Column, list_columns
 from jaxsde._reading.names import fold, is_period_name, is_time_name, mentions_time
-from jaxsde._reading.remarks import list_some, quote
-from jaxsde._reading.spellings import Kind, plain_number
-from jaxsde._reading.table import Column
+from jaxsde._reading.remarks import Remark, list_some, quote
+from jaxsde._reading.spellings import Kind
+from jaxsde._reading.stamps import (
+    Parts,
+    calendar_parts,
+    join_parts,
+    listed_parts,
+    with_clock_and_zone,
+)
 
 Selector = str | int
+
+_PART_NAMES = {"clock": "time of day", "hhmm": "time of day", "doy": "day of the year"}
 
 
 @dataclass(frozen=True)
 class Roles:
-    time: Column | None
-    clock: Column | None  # The time of day, where it is saved apart from the date.
+    time: Column | None  # Joined from its parts. With a step given, it tells only the order.
     values: list[Column]
     errors: list[Column]  # One for each value, or none.
     inputs: list[Column]
     groups: list[Column]
+    unused: list[Column]
 
 
 def choose_columns(
     columns: Sequence[Column],
+    selectors: Mapping[str, Sequence[Selector]],
     *,
-    time: Selector | None,
-    values: Sequence[Selector],
-    errors: Sequence[Selector],
-    inputs: Sequence[Selector],
-    groups: Sequence[Selector],
-    filters: Sequence[Selector],
     has_step: bool,
-) -> Roles:
-    time_column = None if time is None else find_column(columns, time, "--time")
-    value_columns = _find_all(columns, values, "--value")
-    error_columns = _find_all(columns, errors, "--error")
-    input_columns = _find_all(columns, inputs, "--input")
-    group_columns = _find_all(columns, groups, "--group")
-    taken = [time_column] if time_column else []
-    taken += [*value_columns, *dict.fromkeys(error_columns), *input_columns, *group_columns]
+    has_timezone: bool,
+) -> tuple[Roles, list[Remark]]:
+    """`selectors` has what was given to each flag."""
+    times, values, errors, inputs, groups, filters = (
+        _find_all(columns, selectors[flag], f"--{flag}")
+        for flag in ("time", "value", "error", "input", "group", "where")
+    )
+    taken = [*times, *values, *dict.fromkeys(errors), *inputs, *groups]
     if twice := [column for column in taken if taken.count(column) > 1]:
         raise InputError(f"The {twice[0].title} is chosen twice; give each flag its own column.")
-
-    taken += _find_all(columns, filters, "--where")
+    # A column that --where has narrowed may still be a part of the date.
     free = [column for column in columns if column not in taken and not _is_row_counter(column)]
-    if time_column is None and not has_step:
-        time_column = _guess_time(free, needs_value=not value_columns)
-    if not value_columns:
+    parts: Parts = {}
+    if times:
+        parts = listed_parts(times) if len(times) > 1 else {"time": times[0]}
+    elif has_step:
+        with suppress(InputError):
+            parts = _stated_time(free, filters)
+    else:
+        others = [column for column in free if column not in filters]
+        parts = _stated_time(free, filters) or _rising_time(others, needs_value=not values)
+    parts = with_clock_and_zone(parts, free) if parts else {}
+    used = {column.number for column in (*parts.values(), *filters)}
+    free = [column for column in free if column.number not in used]
+    if not values:
         # With a step given, a time column is not needed, but it is not the value either.
-        unused_time = _named_times(free) if has_step else []
-        value_columns = [_only_numbers([c for c in free if c not in (time_column, *unused_time)])]
-    if len(error_columns) == 1:
-        error_columns *= len(value_columns)
-    if len(error_columns) not in (0, len(value_columns)):
+        values = [_only_numbers([c for c in free if not has_step or c not in _named_times(free)])]
+    errors = errors * len(values) if len(errors) == 1 else errors
+    if len(errors) not in (0, len(values)):
         raise InputError(
-            f"The errors in {_list(error_columns)} do not pair with the values in "
-            f"{_list(value_columns)}; give one --error for each --value, or one for all."
+            f"The errors in {list_columns(errors)} do not pair with the values in "
+            f"{list_columns(values)}; give one --error for each --value, or one for all."
         )
-    time_column, clock = _pair_date_and_clock(time_column, columns)
-    return Roles(time_column, clock, value_columns, error_columns, input_columns, group_columns)
+    time, remarks = join_parts(parts, has_timezone) if parts else (None, [])
+    if has_step:
+        parts, remarks = {}, []
+    named = [(_PART_NAMES.get(part, part), column) for part, column in parts.items()]
+    for role, own in {"value": values, "error": errors, "input": inputs, "label": groups}.items():
+        named += [(role, column) for column in own]
+    account = Remark(f"Used {', '.join(f'{column.title} as {role}' for role, column in named)}.")
+    unused = [column for column in free if column not in values and column.kind is not Kind.MISSING]
+    return Roles(time, values, errors, inputs, groups, unused), [account, *remarks]
+
+
+def find_column(columns: Sequence[Column], selector: Selector, flag: str) -> Column:
+    text, found = str(selector).strip(), _matches(columns, selector)
+    if len(found) > 1:
+        numbers = list_some([str(column.number) for column in found])
+        raise InputError(f"Columns {numbers} all match {quote(text)}; give {flag} a number.")
+    if not found:
+        may_be_garbled = not all(column.name.isascii() for column in columns)
+        hint = ", or --encoding if those look garbled" if may_be_garbled else ""
+        raise InputError(
+            f"There is no column {quote(text)}; give {flag} a name or a number from 1 "
+            f"(the file has {list_columns(columns)}){hint}."
+        )
+    return found[0]
 
 
 def _find_all(columns: Sequence[Column], selectors: Sequence[Selector], flag: str) -> list[Column]:
@@ -74,57 +110,71 @@ def _find_all(columns: Sequence[Column], selectors: Sequence[Selector], flag: st
 
 
 def _matches(columns: Sequence[Column], selector: Selector) -> list[Column]:
-    """A name wins over a number, and an exact name over one in another case."""
+    """By exact name, by name in any case, by another label, by number, or by a name's start."""
     text = str(selector).strip()
+    by_number = [column for column in columns if str(column.number) == text]
+    if not isinstance(selector, str) or not text:
+        return by_number
+    # A short start must end with a word, lest 'V' choose 'Verr'.
+    start = re.compile(re.escape(fold(text)) + (r"(?!\w)" if len(text) < 8 else ""))
     searches = (
         [column for column in columns if column.name == text],
         [column for column in columns if fold(column.name) == fold(text)],
-        [column for column in columns if text and fold(text) in map(fold, column.labels)],
+        [column for column in columns if fold(text) in map(fold, column.labels)],
+        by_number,
+        [column for column in columns if not text.isdigit() and start.match(fold(column.name))],
     )
-    by_number = [column for column in columns if str(column.number) == text]
-    return next(filter(None, searches if isinstance(selector, str) else ()), by_number)
+    return next(filter(None, searches), [])
 
 
-def find_column(columns: Sequence[Column], selector: Selector, flag: str) -> Column:
-    text, found = str(selector).strip(), _matches(columns, selector)
-    if len(found) > 1:
-        numbers = list_some([str(column.number) for column in found])
-        raise InputError(f"Columns {numbers} are all named {quote(text)}; give {flag} a number.")
-    if not found:
-        may_be_garbled = not all(column.name.isascii() for column in columns)
-        hint = ", or --encoding if those look garbled" if may_be_garbled else ""
-        raise InputError(
-            f"There is no column {quote(text)}; give {flag} a name or a number from 1 "
-            f"(the file has {_list(columns)}){hint}."
-        )
-    return found[0]
-
-
-def _guess_time(free: Sequence[Column], needs_value: bool) -> Column | None:
+def _stated_time(free: Sequence[Column], filters: Sequence[Column]) -> Parts:
+    """The time as dates, clocks or names show it."""
+    others = [column for column in free if column not in filters]
     dates = [column for column in free if column.kind is Kind.DATE]
-    clocks = [column for column in free if column.kind is Kind.CLOCK]
-    numeric = [column for column in free if column.kind is Kind.NUMBER]
-    named = _named_times(free)
+    clocks = [column for column in others if column.kind is Kind.CLOCK]
+    named = _named_times(others)
     if dates:
+        dates = [column for column in dates if column not in filters] or dates
+        parts = with_clock_and_zone({"time": dates[0]}, free)
         # Beside a date, a column of years is a part of it, but a number called 'time' may not be.
-        rivals = [c for c in named if c in numeric and "time" in fold(c.name)]
-        candidates = dates + rivals
+        rivals = [c for c in named if c.kind is Kind.NUMBER and "time" in fold(c.name)]
+        candidates = dates + [column for column in rivals if column not in parts.values()]
     else:
+        parts = calendar_parts(free)
+        rivals = [c for c in named if not is_period_name(c.name) and c.kind is not Kind.CLOCK]
+        if parts and {c.number for c in rivals} <= {c.number for c in parts.values()}:
+            return parts
         candidates = clocks or named
+        for column in candidates if len(candidates) == 2 else ():
+            parts = with_clock_and_zone({"time": column}, free)
+            if set(candidates) <= set(parts.values()):
+                return parts
     if len(candidates) > 1:
-        raise InputError(f"The time could be in {_list(candidates)}; choose one with --time.")
-    if candidates:
-        return candidates[0]
+        raise InputError(
+            f"The time could be in {list_columns(candidates)}; choose one with --time."
+        )
+    return {"time": candidates[0]} if candidates else {}
+
+
+def _rising_time(free: Sequence[Column], needs_value: bool) -> Parts:
+    numeric = [column for column in free if column.kind is Kind.NUMBER]
     if len(numeric) <= needs_value:
-        return None
+        return {}
     hinted = [column for column in numeric if any(map(mentions_time, column.labels))]
     for column in (*hinted, numeric[0]):
-        if _rises(column) and (column in hinted or column.number <= 2):
-            return column
+        steps = np.diff(column.floats[np.isfinite(column.floats)])
+        rises = (steps >= 0).mean() > 0.99 and steps.sum() > 0 if len(steps) else False
+        if (rises and column.number <= 2) or (column in hinted and (rises or _runs(steps))):
+            return {"time": column}
     raise InputError(
-        f"Cannot tell whether the time is in {_list(numeric)}; choose its column with --time, "
-        "or give the step between rows with --dt."
+        f"Cannot tell whether the time is in {list_columns(numeric)}; choose its column with "
+        "--time, or give the step between rows with --dt."
     )
+
+
+def _runs(steps: np.ndarray) -> bool:
+    """Whether times fall throughout, as they do with the newest row first."""
+    return len(steps) > 1 and bool((steps < 0).all())
 
 
 def _named_times(columns: Sequence[Column]) -> list[Column]:
@@ -137,43 +187,19 @@ def _named_times(columns: Sequence[Column]) -> list[Column]:
 def _only_numbers(free: Sequence[Column]) -> Column:
     numeric = [column for column in free if column.kind is Kind.NUMBER]
     if len(numeric) > 1:
-        raise InputError(f"The values could be in {_list(numeric)}; choose one with --value.")
+        raise InputError(
+            f"The values could be in {list_columns(numeric)}; choose one with --value."
+        )
     if not numeric:
-        lack = f"There are no numbers in {_list(free)}" if free else "No column is left for values"
+        lack = f"There are no numbers in {list_columns(free)}"
+        lack = lack if free else "No column is left for values"
         raise InputError(f"{lack}; choose the values with --value.")
     return numeric[0]
-
-
-def _pair_date_and_clock(
-    time: Column | None, columns: Sequence[Column]
-) -> tuple[Column | None, Column | None]:
-    for left, right in pairwise(columns):
-        if time in (left, right):
-            date, clock = (right, left) if left.kind is Kind.CLOCK else (left, right)
-            if clock.kind is Kind.CLOCK and date.kind is Kind.DATE and _has_no_clock(date):
-                return date, clock
-    return time, None
-
-
-def _has_no_clock(column: Column) -> bool:
-    return all(":" not in cell.removesuffix(" 00:00:00") for cell in column.sample)
 
 
 def _is_row_counter(column: Column) -> bool:
     """Whether it is the unnamed index that pandas and R write first."""
     if column.number > 1 or column.labels[:1] not in (("",), ("Unnamed: 0",)):
         return False
-    first = column.cells[0]
-    counted = enumerate(column.cells, start=int(first == "1"))
-    return all(cell == str(count) for count, cell in counted)
-
-
-def _rises(column: Column) -> bool:
-    numbers = (plain_number(cell, ".") or plain_number(cell, ",") for cell in column.sample)
-    values = [float(number) for number in numbers if number]
-    return all(a <= b for a, b in pairwise(values)) and values[0] < values[-1]
-
-
-def _list(columns: Sequence[Column]) -> str:
-    names = list_some([column.title.removeprefix("column ") for column in columns])
-    return f"column {names}" if len(columns) == 1 else f"columns {names}"
+    numbers = column.floats if column.kind is Kind.NUMBER else np.array([-1])
+    return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())

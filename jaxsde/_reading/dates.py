@@ -2,15 +2,15 @@
 
 import datetime
 import re
-from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._reading.cells import Column, bytes_of, distinct_cells, split_rows
 from jaxsde._reading.remarks import Remark, quote, warning
-from jaxsde._reading.spellings import DATE, MONTHS
+from jaxsde._reading.spellings import CLOCK, DATE, MONTHS
 from jaxsde._reading.zones import NO_OFFSET, local_offsets, written_offsets
 
 SECONDS_IN_DAY = 86_400
@@ -18,8 +18,11 @@ SECONDS_IN_DAY = 86_400
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _UNIX_ORDINAL = datetime.date(1970, 1, 1).toordinal()
 _NEEDS_ORDER = re.compile(r"\d\d?([-/.])\d\d?[-/.](\d+)")
+_YEAR_AT_EITHER_END = re.compile(r"\d\d[-/. ]*[a-z]{3,}[-/., ]*\d\d", re.IGNORECASE)
+_NAMED_ORDER = re.compile(r"(yy|mm|dd)\1?\W?(m{2,3}|mon|dd)\W?(yy|dd)")
 _SHORT_YEAR = re.compile(r"\d\d?\D+(?:\d\d?\D)?\d\d")
 _LONGEST_SHORT_YEAR_SPAN = 60 * 366
+_DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 
 
 @dataclass(frozen=True)
@@ -31,17 +34,6 @@ class Instants:
     is_utc: bool  # Otherwise they are readings of a clock in an unknown zone.
 
 
-@dataclass(frozen=True)
-class _Part:
-    """One part of every date, such as its day. Each spelling is kept, and later parsed, once."""
-
-    spellings: list[str]
-    codes: np.ndarray
-
-    def first_row(self, spelling: int) -> int:
-        return int((self.codes == spelling).argmax())
-
-
 def date_order_named(name: str | None) -> str | None:
     if name is not None and name.lower() not in _ORDERS:
         raise InputError(f"--date-order takes dmy, mdy or ymd, not {quote(name)}.")
@@ -49,95 +41,143 @@ def date_order_named(name: str | None) -> str | None:
 
 
 def read_dates(
-    cells: np.ndarray, order: str | None, timezone: str | None, locate: Callable[[int], str]
+    column: Column, order: str | None, timezone: str | None
 ) -> tuple[Instants, list[Remark]]:
-    """`locate` begins the message about a bad row."""
-    days, clocks, zones, nanoseconds = _split(cells, locate)
-    day_numbers, remarks = _day_numbers(days, order, locate)
-    times_of_day = [_seconds_of_day(clock) for clock in clocks.spellings]
-    if None in times_of_day:
-        row = clocks.first_row(times_of_day.index(None))
-        raise InputError(f"{locate(row)}, which is not a time of day; mend it.")
-    wall = day_numbers * SECONDS_IN_DAY + np.array(times_of_day)[clocks.codes]
-
-    offsets = written_offsets(zones.spellings, zones.codes, wall, timezone, locate)
+    remedy = "write it like 2024-01-31 12:00, or choose another column with --time"
+    days, zones, clocks, nanoseconds = _split(column, DATE, f"which is not a date; {remedy}")
+    # 24:00 ends a day.
+    column.refuse((clocks < 0) | (clocks > SECONDS_IN_DAY), "which is not a time of day; mend it")
+    day_numbers, remarks = _day_numbers(column, *distinct_cells(days), order)
+    wall = day_numbers * SECONDS_IN_DAY + clocks
+    offsets = written_offsets(column, zones, wall, timezone)
     local = offsets == NO_OFFSET
     if timezone is not None and local.any():
-        rows = np.flatnonzero(local)
-        offsets[rows] = local_offsets(wall[rows], timezone, lambda row: locate(int(rows[row])))
+        offsets[local] = local_offsets(column.select(local), wall[local], timezone)
         remarks.append(Remark(f"Read the clock times in the zone {timezone}."))
     elif local.all():
-        has_clock = any(times_of_day)
-        return Instants(wall, nanoseconds, False), remarks + _zone_remarks(wall, has_clock, locate)
-    elif local.any():
-        raise InputError(
-            f"{locate(int(local.argmax()))}, which has no time zone though other dates do; "
-            "name its zone with --timezone."
-        )
+        remarks += [_zone_remark(column, wall)] if clocks.any() else []
+        return Instants(wall, nanoseconds, False), remarks
+    else:
+        remedy = "name its zone with --timezone"
+        column.refuse(local, f"which has no time zone though other dates do; {remedy}")
     return Instants(wall - offsets, nanoseconds, True), remarks
 
 
-def _split(
-    cells: np.ndarray, locate: Callable[[int], str]
-) -> tuple[_Part, _Part, _Part, np.ndarray]:
-    days: dict[str, int] = {}
-    clocks: dict[str, int] = {}
-    zones: dict[str, int] = {}
-    parts = array("q")
-    for row, cell in enumerate(cells):
-        if len(cell) > 100 or not (match := DATE.fullmatch(cell)):
-            raise InputError(
-                f"{locate(row)}, which is not a date; write it like 2024-01-31 12:00, "
-                "or choose another column with --time."
-            )
-        day, clock, fraction, half, zone = match.groups("")
-        parts.extend(
-            (
-                days.setdefault(day, len(days)),
-                clocks.setdefault(clock + half, len(clocks)),
-                zones.setdefault(zone, len(zones)),
-                int(fraction[:9].ljust(9, "0")) if fraction else 0,
-            )
+def read_clocks(column: Column) -> Instants:
+    reason = "which is not a time like 12:30:05; mend it"
+    *_, seconds, nanoseconds = _split(column, CLOCK, reason)
+    column.refuse(seconds < 0, reason)
+    return Instants(seconds, nanoseconds, is_utc=False)
+
+
+def _split(column: Column, pattern: re.Pattern[str], reason: str) -> tuple[np.ndarray, ...]:
+    """The text of the day and of the zone, and the clock in seconds (-1 if bad) and nanoseconds.
+
+    Cells that differ only in their digits have their parts in the same places. So the pattern is
+    matched once for each such shape, and NumPy cuts up the cells.
+    """
+    cells, letters = column.cells, bytes_of(column.cells)
+    shaped = np.frombuffer(cells.tobytes().translate(_DIGITS_AS_ONES), cells.dtype)
+    shapes, codes = distinct_cells(shaped)
+    matches = [pattern.fullmatch(shape) if len(shape) <= 100 else None for shape in shapes]
+    column.refuse(np.array([match is None for match in matches])[codes], reason)
+    places = [_byte_spans(match) for match in matches if match]
+    texts = {
+        part: np.zeros((len(cells), max(1, *(len(p.get(part, ())) for p in places))), np.uint8)
+        for part in ("day", "zone")
+    }
+    seconds, nanoseconds = np.zeros((2, len(cells)), np.int64)
+    for shape, place, rows in zip(shapes, places, split_rows(codes, len(shapes)), strict=True):
+        own = letters[rows]
+        for part in texts.keys() & place.keys():
+            texts[part][rows, : len(place[part])] = own[:, place[part].start : place[part].stop]
+        hour, minute, second, fraction = (
+            _digits(own, place.get(part, range(0))[:9])
+            for part in ("hour", "minute", "second", "fraction")
         )
-    day_codes, clock_codes, zone_codes, nanoseconds = np.array(parts).reshape(-1, 4).T
-    return (
-        _Part(list(days), day_codes),
-        _Part(list(clocks), clock_codes),
-        _Part(list(zones), zone_codes),
-        nanoseconds,
-    )
+        is_valid = (minute < 60) & (second <= 60)  # A leap second is numbered 60.
+        if half := place.get("half"):
+            is_valid &= hour <= 12
+            hour = hour % 12 + 12 * (shape.encode()[half.start] in b"pP")
+        seconds[rows] = np.where(is_valid, 3600 * hour + 60 * minute + second, -1)
+        nanoseconds[rows] = fraction * 10 ** (9 - len(place.get("fraction", range(0))[:9]))
+    return *(part.view(f"S{part.shape[1]}")[:, 0] for part in texts.values()), seconds, nanoseconds
+
+
+def _byte_spans(match: re.Match[str]) -> dict[str, range]:
+    return {
+        part: range(*(len(match.string[:end].encode()) for end in match.span(part)))
+        for part, text in match.groupdict().items()
+        if text
+    }
+
+
+def _digits(letters: np.ndarray, places: range) -> np.ndarray:
+    number = np.zeros(len(letters) if places else 1, np.int64)
+    for place in places:
+        number *= 10
+        number += letters[:, place] - ord("0")
+    return number
 
 
 def _day_numbers(
-    days: _Part, order: str | None, locate: Callable[[int], str]
+    column: Column, days: Sequence[str], codes: np.ndarray, order: str | None
 ) -> tuple[np.ndarray, list[Remark]]:
     """Days since 1970, in the one order of day and month that fits every date."""
-    open_forms = [form for day in days.spellings if (form := _NEEDS_ORDER.fullmatch(day))]
-    orders = [order] if order else _possible_orders(open_forms)
-    readings = {name: [_day_number(day, name) for day in days.spellings] for name in orders}
-    valid = {name: numbers for name, numbers in readings.items() if None not in numbers}
+    open_forms = [form for day in days if (form := _NEEDS_ORDER.fullmatch(day))]
+    remarks: list[Remark] = []
+
+    def reading(order: str) -> np.ndarray:
+        return np.array([_day_number(day, order) for day in days], float)
+
+    named = _NAMED_ORDER.search(" ".join(column.labels).lower())
+    hint = "".join(part[0] for part in named.groups()) if named else ""
+    if not order and hint in _ORDERS and not np.isnan(reading(hint)).any():
+        order = hint
+    if not order and all(map(_YEAR_AT_EITHER_END.fullmatch, days)):
+        order, remarks = _year_or_day_first(column, reading("ymd")[codes], reading("dmy")[codes])
+    readings = {name: reading(name) for name in ([order] if order else _orders_of(open_forms))}
+    valid = {name: numbers for name, numbers in readings.items() if not np.isnan(numbers).any()}
     if not valid:
-        name = max(readings, key=lambda name: readings[name].index(None))
-        how = f" when read {_ORDERS[name]}; mend it, or give --date-order" if open_forms else ""
-        row = days.first_row(readings[name].index(None))
-        raise InputError(f"{locate(row)}, which is not in the calendar{how}.")
+        name = max(readings, key=lambda name: np.isnan(readings[name]).argmax())
+        is_open = open_forms or _YEAR_AT_EITHER_END.fullmatch(days[0])
+        how = f" when read {_ORDERS[name]}; mend it, or give --date-order" if is_open else ""
+        column.refuse(np.isnan(readings[name])[codes], f"which is not in the calendar{how}")
     (name, numbers), *others = valid.items()
     for _, other in others:
-        if other != numbers:
-            row = days.first_row(int(np.argmax(np.array(other) != np.array(numbers))))
+        if (other != numbers).any():
+            row = (other != numbers)[codes].argmax()
             choices = " or ".join(f"--date-order {name} ({_ORDERS[name]})" for name in valid)
-            raise InputError(f"{locate(row)}, an ambiguous date; give {choices}.")
-    remarks = [Remark(f"Read the dates {_ORDERS[name]}.")] if open_forms else []
-    day_numbers = np.array(numbers)[days.codes]
-    if any(map(_SHORT_YEAR.fullmatch, days.spellings)):
-        if np.ptp(day_numbers) > _LONGEST_SHORT_YEAR_SPAN:
-            row = int(day_numbers.argmax())
-            raise InputError(f"{locate(row)}, whose century is unclear; write four-digit years.")
+            raise InputError(f"{column.locate(row)}, an ambiguous date; give {choices}.")
+    remarks += [Remark(f"Read the dates {_ORDERS[name]}.")] if open_forms else []
+    if any(map(_SHORT_YEAR.fullmatch, days)):
+        if np.ptp(numbers) > _LONGEST_SHORT_YEAR_SPAN:
+            place = column.locate(numbers[codes].argmax())
+            raise InputError(f"{place}, whose century is unclear; write four-digit years.")
         remarks.append(Remark("Read two-digit years as 1969 to 2068."))
-    return day_numbers, remarks
+    return numbers.astype(np.int64)[codes], remarks
 
 
-def _possible_orders(forms: Sequence[re.Match[str]]) -> list[str]:
+def _year_or_day_first(
+    column: Column, ymd: np.ndarray, dmy: np.ndarray
+) -> tuple[str, list[Remark]]:
+    """For 11MAR29. Day first is the custom, but the wrong order scatters the rows over decades."""
+
+    def disorder(days: np.ndarray) -> float:
+        return min((np.diff(days) > 0).sum(), (np.diff(days) < 0).sum())
+
+    is_forced = np.isnan(dmy).any()
+    if np.isnan(ymd).any() or disorder(ymd) > (0 if is_forced else disorder(dmy)):
+        return "dmy", []
+    is_tidier = is_forced or disorder(ymd) < disorder(dmy)
+    if not is_tidier and np.ptp(ymd) >= np.ptp(dmy):
+        return "dmy", []
+    order, other = ("ymd", "dmy") if is_tidier else ("dmy", "ymd")
+    text = f"{column.locate(0)}, read {_ORDERS[order]}; if it is {_ORDERS[other]}"
+    return order, [warning(f"{text}, give --date-order {other}.")]
+
+
+def _orders_of(forms: Sequence[re.Match[str]]) -> list[str]:
     if all(form[1] == "." for form in forms):
         return ["dmy"]  # Nobody puts the month first between dots.
     if all(form[1] == "-" and len(form[2]) == 2 for form in forms):
@@ -147,10 +187,15 @@ def _possible_orders(forms: Sequence[re.Match[str]]) -> list[str]:
 
 def _day_number(spelling: str, order: str) -> int | None:
     try:
+        if re.fullmatch(r"\d{4}\D\d{3}", spelling):  # The day of the year.
+            date = datetime.date(int(spelling[:4]), 1, 1) + datetime.timedelta(
+                int(spelling[5:]) - 1
+            )
+            return date.toordinal() - _UNIX_ORDINAL if date.year == int(spelling[:4]) else None
         year, month, day = _year_month_day(spelling.lower(), order)
         century = 0 if len(year) > 2 else 1900 if int(year) >= 69 else 2000
         return datetime.date(century + int(year), int(month), int(day)).toordinal() - _UNIX_ORDINAL
-    except ValueError:
+    except (ValueError, OverflowError):
         return None
 
 
@@ -162,7 +207,8 @@ def _year_month_day(text: str, order: str) -> tuple[str, str | int, str | int]:
         return numbers[0], 3 * int(numbers[1]) - 2, 1
     words = re.findall(r"[a-z]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)", " ", text))
     if month := next((MONTHS[word] for word in words if word in MONTHS), None):
-        year = numbers.pop(0 if len(numbers[0]) == 4 else -1)
+        is_year_first = order == "ymd" and _YEAR_AT_EITHER_END.fullmatch(text)
+        year = numbers.pop(0 if is_year_first or len(numbers[0]) == 4 else -1)
         return year, month, numbers[0] if numbers else 1
     if len(numbers) == 2:
         short, long = sorted(numbers, key=len)
@@ -171,29 +217,13 @@ def _year_month_day(text: str, order: str) -> tuple[str, str | int, str | int]:
     return fields["y"], fields["m"], fields["d"]
 
 
-def _seconds_of_day(clock: str) -> int | None:
-    half = clock[-1].lower() if clock[-1:].isalpha() else ""
-    hour, minute, second = (*map(int, re.findall(r"\d\d?", clock)), 0, 0, 0)[:3]
-    if half and hour > 12:
-        return None
-    if half:
-        hour = hour % 12 + 12 * (half == "p")
-    total = 3600 * hour + 60 * minute + second
-    # 24:00 ends a day, and a leap second is numbered 60.
-    return total if minute < 60 and second <= 60 and total <= SECONDS_IN_DAY else None
-
-
-def _zone_remarks(wall: np.ndarray, has_clock: bool, locate: Callable[[int], str]) -> list[Remark]:
-    if not has_clock:
-        return []
+def _zone_remark(column: Column, wall: np.ndarray) -> Remark:
     steps = np.diff(wall)
-    if len(steps) > 2 and 0 < (usual := np.median(steps)) <= 3600:
-        hour = wall[1:] % SECONDS_IN_DAY // 3600
-        if (jumps := (np.abs(steps - usual) == 3600) & (hour <= 4)).any():
-            return [
-                warning(
-                    f"{locate(int(jumps.argmax()) + 1)}, an hour off the usual step; "
-                    "if the clocks changed, name the zone with --timezone."
-                )
-            ]
-    return [Remark("The dates name no zone, so no clock change was applied; see --timezone.")]
+    if len(steps) > 2 and 0 < abs(usual := np.median(steps)) <= 3600:
+        jumps = np.flatnonzero(np.abs(steps - usual) == 3600) + 1
+        if len(jumps := jumps[wall[jumps] % SECONDS_IN_DAY // 3600 <= 4]):
+            return warning(
+                f"{column.locate(jumps[0])}, an hour off the usual step; "
+                "if the clocks changed, name the zone with --timezone."
+            )
+    return Remark("The dates name no zone, so no clock change was applied; see --timezone.")

@@ -64,7 +64,7 @@ def _decode_as(content: bytes, encoding: str) -> str:
 def _refuse_binary(head: str) -> None:
     if len(_CONTROL.findall(head)) > max(1, head.count("\n") * 2):
         raise InputError(
-            "The file is not text, xlsx or npy; save it as CSV, or give --encoding if it is text."
+            "The file is not text or a known format; save it as CSV, or give --encoding if it is."
         )
 
 

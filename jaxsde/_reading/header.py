@@ -2,19 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxsde._errors import InputError
 from jaxsde._reading.names import is_time_name, looks_like_unit
-from jaxsde._reading.spellings import is_data, is_text
+from jaxsde._reading.spellings import Kind, is_data, is_text, kind_of
 
 HEAD_ROWS = 1000
 HEAD_LIMIT = f"it must begin within the first {HEAD_ROWS:,} rows, so remove the rows above it"
 _TYPICAL_ROWS = 40
 _MOST_LABEL_ROWS = 3
-_BOUNDED_NUMBER = re.compile(r"[<>~] ?[-+.,\d]+")
+_ROUGH_NUMBER = re.compile(r"~ ?[-+.,\d]+")
 
 
 class Row(NamedTuple):
@@ -41,10 +41,15 @@ def find_layout(head: Sequence[Row], has_more: bool) -> Layout:
             else "The file is empty."
         )
     width = Counter(map(len, reversed(typical))).most_common(1)[0][0]
-    columns = _data_columns([cells for cells in typical if len(cells) == width])
-    start = _first_data_row(head, columns)
-    labels = [row for row in head[:start] if any(row.cells)][-_MOST_LABEL_ROWS:]
-    return Layout(start, width, columns, sorted(reversed(labels), key=_name_score, reverse=True))
+    kinds = _data_kinds([cells for cells in typical if len(cells) == width])
+    columns = list(kinds)
+    start = _first_data_row(head, kinds, is_indented=not any(cells[0] for cells in typical))
+    above = [row for row in head[:start] if any(row.cells)]
+    if above and _is_detail(above[-1].cells, kinds):
+        # Details of each column, such as when it was revised, lie below the names.
+        return Layout(start, width, columns, [row for row in above if len(row.cells) >= width][:1])
+    labels = reversed(above[-_MOST_LABEL_ROWS:])
+    return Layout(start, width, columns, sorted(labels, key=_name_score, reverse=True))
 
 
 def typical_rows(rows: Sequence[list[str]]) -> list[list[str]]:
@@ -60,33 +65,56 @@ def typical_rows(rows: Sequence[list[str]]) -> list[list[str]]:
     return found[::-1]
 
 
-def _data_columns(rows: Sequence[list[str]]) -> list[int]:
-    shares = [
-        (sum(map(is_data, column)), sum(map(is_text, column))) for column in zip(*rows, strict=True)
-    ]
-    mostly = [index for index, (data, text) in enumerate(shares) if data and data >= text]
-    return mostly or [index for index, (data, _) in enumerate(shares) if data]
+def _data_kinds(rows: Sequence[list[str]]) -> dict[int, Kind]:
+    """What the columns of numbers, dates or clock times hold."""
+    mostly, partly = {}, {}
+    for index, column in enumerate(zip(*rows, strict=True)):
+        if counts := Counter(map(kind_of, filter(is_data, column))):
+            partly[index] = counts.most_common()[0][0]
+            if counts.total() >= sum(map(is_text, column)):
+                mostly[index] = partly[index]
+    return mostly or partly
 
 
-def _first_data_row(head: Sequence[Row], columns: Sequence[int]) -> int:
+def _first_data_row(head: Sequence[Row], kinds: dict[int, Kind], is_indented: bool) -> int:
     """The first clean row of data, or a flawed one above it, which must not pass for a title."""
-    picked = [[row.cells[i] for i in columns if i < len(row.cells)] for row in head]
-    clean = (
-        index
-        for index, cells in enumerate(picked)
-        if len(cells) == len(columns) and any(map(is_data, cells)) and not any(map(is_text, cells))
-    )
-    first_clean = next(clean, len(head))
-    for index in reversed(range(first_clean)):
-        if _is_label_row(picked[index], len(columns)):
+    picked = [[row.cells[i] for i in kinds if i < len(row.cells)] for row in head]
+
+    def first_clean(n_needed: int) -> Iterator[int]:
+        for index, cells in enumerate(picked):
+            is_clean = len(cells) == len(kinds) and not any(map(is_text, cells))
+            # Where the data leave the first column empty, a word there names a setting.
+            is_clean = is_clean and not (is_indented and is_text(head[index].cells[0]))
+            if is_clean and sum(map(is_data, cells)) >= n_needed:
+                yield index
+
+    first = next(first_clean(1), len(head))
+    # A lone date or number above the names is a detail of the export.
+    for index in range(first, min(next(first_clean(2), first), first + _MOST_LABEL_ROWS + 1)):
+        is_new = all(row.cells != head[index].cells for row in head[:index])
+        if is_new and len(picked[index]) > 1 and all(map(is_text, picked[index])):
+            return index + 1 + _first_data_row(head[index + 1 :], kinds, is_indented)
+    for index in reversed(range(first)):
+        if _is_label_row(picked[index], len(kinds)) or _is_detail(head[index].cells, kinds):
             return index + 1
-    full = (index for index in range(first_clean) if len(picked[index]) == len(columns))
-    return next((index for index in full if any(picked[index])), first_clean)
+    full = (index for index in range(first) if len(picked[index]) == len(kinds))
+    return next((index for index in full if any(picked[index])), first)
+
+
+def _is_detail(cells: Sequence[str], kinds: dict[int, Kind]) -> bool:
+    """A word in place of the time, then a date or a number, as in 'Revised, 2021-05-06'."""
+    if 0 not in kinds or not is_text(cells[0]) or is_time_name(cells[0]):
+        return False
+    found = {(kinds[i], kind_of(cells[i])) for i in kinds if 0 < i < len(cells)}
+    if any(map(str.isdigit, cells[0])) or any(kind is Kind.TEXT for _, kind in found):
+        return False
+    is_below_dates = kinds[0] is Kind.DATE and (Kind.NUMBER, Kind.NUMBER) in found
+    return is_below_dates or (Kind.NUMBER, Kind.DATE) in found
 
 
 def _is_label_row(cells: Sequence[str], n_columns: int) -> bool:
     texts = [cell for cell in cells if is_text(cell)]
-    if not texts or all(map(_BOUNDED_NUMBER.fullmatch, texts)):
+    if not texts or all(map(_ROUGH_NUMBER.fullmatch, texts)):
         return False
     if not any(map(is_data, cells)):
         return True

@@ -31,6 +31,20 @@ _TIME_WORDS = frozenset(
     | {"zeit", "datum", "jahr", "temps", "année", "fecha", "tiempo", "año", "tempo", "tijd"}
     | {"время", "дата", "时间", "日期", "時間", "時刻", "日付"}
 )
+_LABEL_WORDS = frozenset(
+    {"id", "subject", "patient", "participant", "individual", "animal", "person", "object", "star"}
+    | {"band", "passband", "filter", "filt", "fid", "filtercode", "oid", "objectid", "channel"}
+    | {"station", "site", "sensor", "device", "ticker", "symbol", "country", "entity", "city"}
+    | {"series", "variable", "parameter", "group", "species"}
+)
+_FLAG_WORDS = frozenset(
+    {"flag", "flags", "flg", "quality", "qual", "qualifier", "qualifiers", "qc", "qa", "qf"}
+    | {"status", "approval", "cd", "attributes", "comment", "comments", "note", "notes", "remark"}
+)
+_UNIT = re.compile(
+    r"[(\[°].*|.*[/^%].*|\d+[sdn]|deg(?:rees?)?(?:_\w+|[ckft])?|[kmcnµμ]?(?:m|g|v|a|w|pa|hz|jy)"
+    r"|hpa|mbar|bar|pp[mbt]|psu|mag|rad|utc|celsius|kelvin|percent|meters?|metres?|volts?|counts"
+)
 
 
 def fold(name: str) -> str:
@@ -71,8 +85,22 @@ def unit_in(name: str) -> str | None:
     return _UNITS.get(words[-1]) if words and name not in ("y", "Y") else None
 
 
+def is_unit(label: str) -> bool:
+    return fold(label) in _UNITS or _UNIT.fullmatch(fold(label)) is not None
+
+
 def looks_like_unit(label: str) -> bool:
-    return len(label) <= 2 or label[0] in "([" or "/" in label or fold(label) in _UNITS
+    return len(label) <= 2 or is_unit(label)
+
+
+def is_label_name(name: str) -> bool:
+    """Whether it says what a row belongs to, as 'band' and 'station_name' do."""
+    words = [word for word in words_of(name) if word not in ("name", "code", "no", "number")]
+    return bool(words) and words[-1] in _LABEL_WORDS
+
+
+def is_flag_name(name: str) -> bool:
+    return not _FLAG_WORDS.isdisjoint(words_of(name))
 
 
 def time_unit_named(name: str | None) -> str | None:

@@ -1,15 +1,16 @@
 """Turn a column of text into numbers."""
 
 import re
-import string
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._reading.cells import Column, bytes_of
 from jaxsde._reading.remarks import Remark, warning
-from jaxsde._reading.spellings import MISSING_WORDS, UNIT_SIGNS, plain_number
-from jaxsde._reading.table import Column, Table
+from jaxsde._reading.spellings import UNIT_SIGNS, either_number, plain_number
+from jaxsde._reading.table import Table
 
 _SENTINEL = re.compile(r"-?(?:9{2,}(?:\.9+)?|9\.9{2,}|32767|32768|65535|8{3,}|1e\+[23]\d)")
 
@@ -18,32 +19,24 @@ def read_numbers(
     column: Column, table: Table, decimal: str | None, *, remedy: str, missing: Sequence[str] = ()
 ) -> tuple[np.ndarray, list[Remark]]:
     """Finite numbers, with NaN for missing ones. `remedy` ends the message about a bad cell."""
-    present = ~find_missing(column, missing)
-    filled = column.select(present)
-    mark, remarks = (decimal, []) if decimal else _decimal_mark(filled, table)
-    values = np.full(len(present), np.nan)
-    values[present] = _convert(filled, mark, remedy)
-    for word in missing:
-        if number := plain_number(word, ".") or plain_number(word, ","):
-            values[_equals(values, float(number))] = np.nan
-    if (infinite := np.isinf(values)).any():
-        raise InputError(f"{column.locate(int(infinite.argmax()))}, which is infinite; {remedy}.")
+    remarks: list[Remark] = []
+    if column.is_parsed:
+        values = column.stored.astype(float)
+    else:
+        words = [word.strip() for word in missing if not plain_number(word, ".")]
+        present = ~column.gaps & ~column.holds_one_of(words)
+        filled = column.select(present)
+        mark, remarks = (decimal, []) if decimal else _decimal_mark(filled, table)
+        values = np.full(len(present), np.nan)
+        values[present] = _convert(filled, mark, remedy)
+    for number in filter(None, map(either_number, missing)):
+        values[_equals(values, float(number))] = np.nan
+    column.refuse(np.isinf(values), f"which is infinite; {remedy}")
     return values, remarks
 
 
-def find_missing(column: Column, missing: Sequence[str] = ()) -> np.ndarray:
-    """Which cells hold a word for missing. Numbers such as -99 are compared later, by value."""
-    declared = {word.strip().lower() for word in missing if not plain_number(word, ".")}
-    words = MISSING_WORDS | declared
-    # Most cells end in a digit and need no closer look.
-    found = np.strings.rstrip(column.cells, string.digits) == column.cells
-    found |= any(word[-1:].isdigit() for word in declared)
-    found[found] = [cell.lower() in words for cell in column.cells[found]]
-    return found
-
-
 def likely_sentinels(values: np.ndarray) -> list[float]:
-    """Extremes such as -99 or 9999 that stand well apart from the other values."""
+    """Extremes such as -99 or 9999 that stand well apart, and a lone -1 among counts."""
     distinct = np.unique(values[np.isfinite(values)])
     ends = np.unique(np.concatenate([distinct[:2], distinct[-2:]]))
     suspects = [float(end) for end in ends if _SENTINEL.fullmatch(f"{end:g}")]
@@ -52,7 +45,22 @@ def likely_sentinels(values: np.ndarray) -> list[float]:
         return [suspect for suspect in suspects if suspect < 0]
     low, high = float(rest[0]), float(rest[-1])
     margin = high - low
-    return [x for x in suspects if x < 0 <= low or not low - margin <= x <= high + margin]
+    found = [x for x in suspects if x < 0 <= low or not low - margin <= x <= high + margin]
+    if len(rest) > 4 and low < 0 <= rest[1] and low.is_integer():
+        is_small_scale = high < 10 and (rest == np.rint(rest)).all()  # Such as -1, 0, 1, 2, 3.
+        if not is_small_scale and (low == -1 or np.count_nonzero(values == low) > 1):
+            found.append(low)
+    return found
+
+
+def proven_mark(cells: Iterable[str], skip_dates: bool = False) -> str | None:
+    """The decimal mark of the first number that can be read in only one way."""
+    for cell in cells:
+        if ("," in cell or "." in cell) and not (skip_dates and cell.count(".") > 1):
+            marks = [mark for mark in ".," if plain_number(cell, mark)]
+            if len(marks) == 1:
+                return marks[0]
+    return None
 
 
 def _equals(values: np.ndarray, sentinel: float) -> np.ndarray:
@@ -64,17 +72,7 @@ def _equals(values: np.ndarray, sentinel: float) -> np.ndarray:
 
 
 def _holds(column: Column, character: str) -> np.ndarray:
-    return np.strings.find(column.cells, character) >= 0
-
-
-def _proven_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark of the first number that can be read in only one way."""
-    for cell in cells:
-        if "," in cell or "." in cell:
-            marks = [mark for mark in ".," if plain_number(cell, mark)]
-            if len(marks) == 1:
-                return marks[0]
-    return None
+    return np.strings.find(column.cells, character.encode()) >= 0
 
 
 def _decimal_mark(column: Column, table: Table) -> tuple[str, list[Remark]]:
@@ -82,23 +80,21 @@ def _decimal_mark(column: Column, table: Table) -> tuple[str, list[Remark]]:
     has_comma = _holds(column, ",")
     by_comma = [Remark(f"Read {column.title} with a decimal comma.")]
     is_semicolon = table.separator == ";"
-    neighbours = (other.sample for other in table.columns[:50] if other.number != column.number)
     if not has_comma.any() and table.separator is None:
         return ".", []
-    if mark := _proven_mark(column.cells if has_comma.any() else column.sample):
+    if mark := proven_mark(column.texts() if has_comma.any() else column.sample):
         return mark, by_comma if mark == "," else []
-    shown = {_proven_mark(cell for cell in cells if cell.count(".") < 2) for cells in neighbours}
+    others = (other for other in table.columns[:50] if other.number != column.number)
+    shown = {proven_mark(other.sample, skip_dates=True) for other in others}
     if has_comma.any():
         if "." not in shown and ("," in shown or is_semicolon):
             return ",", by_comma
         raise InputError(_either_mark(column, int(has_comma.argmax())))
     suspect = "," in shown or (is_semicolon and "." not in shown)
-    if not suspect or _proven_mark(column.cells) == ".":
+    if not suspect or proven_mark(column.texts()) == ".":
         return ".", []
-    twofold = (
-        i for i, c in enumerate(column.cells) if plain_number(c, ".") != plain_number(c, ",")
-    )
-    if (row := next(twofold, None)) is None:
+    twofold = (plain_number(cell, ".") != plain_number(cell, ",") for cell in column.texts())
+    if (row := next((i for i, differs in enumerate(twofold) if differs), None)) is None:
         return ".", []
     if "," in shown:
         raise InputError(_either_mark(column, row))
@@ -114,34 +110,24 @@ def _either_mark(column: Column, row: int) -> str:
 
 
 def _convert(column: Column, mark: str, remedy: str) -> np.ndarray:
+    letters = bytes_of(column.cells)
     # NumPy follows Python in reading 1_000, which in a file is a label and not a number.
-    if not _holds(column, "_").any() and (mark == "." or not _holds(column, ".").any()):
-        cells = column.cells if mark == "." else np.strings.replace(column.cells, ",", ".")
-        try:
-            with np.errstate(over="ignore"):
-                return cells.astype(np.float64)
-        except ValueError:
-            pass
-    return _convert_each(column, mark, remedy)
-
-
-def _convert_each(column: Column, mark: str, remedy: str) -> np.ndarray:
-    values = np.empty(len(column.cells))
-    for row, cell in enumerate(column.cells):
-        if number := plain_number(cell, mark):
-            values[row] = float(number)
-        elif plain_number(cell, "," if mark == "." else "."):
-            raise InputError(
-                f"{column.locate(row)}, which does not fit the decimal mark {mark!r}; "
-                "mend that cell, or name the mark with --decimal."
-            )
-        else:
-            raise InputError(f"{column.locate(row)}, which is not a number; {remedy}.")
+    if not (letters == ord("_")).any() and (mark == "." or not (letters == ord(".")).any()):
+        pointed = np.where(letters == ord(mark), ord("."), letters).view(column.cells.dtype)
+        with suppress(ValueError), np.errstate(over="ignore"):
+            return pointed.ravel().astype(np.float64)
+    spellings, codes = column.distinct
+    values = np.array([float(plain_number(cell, mark) or "nan") for cell in spellings])[codes]
+    if (bad := np.isnan(values)).any() and either_number(spellings[codes[bad.argmax()]]):
+        raise InputError(
+            f"{column.locate(bad.argmax())}, which does not fit the decimal mark {mark!r}; "
+            "mend that cell, or name the mark with --decimal."
+        )
+    column.refuse(bad, f"which is not a number; {remedy}")
     # 50% beside 0.5, or dollars beside euros, are not on one scale.
     for sign in UNIT_SIGNS:
-        if (signed := _holds(column, sign)).any() and not (signed | (values == 0)).all():
-            raise InputError(
-                f"{column.locate(int(signed.argmax()))}, but other cells there lack the {sign}; "
-                "write them all in one unit."
+        if not ((signed := _holds(column, sign)) | (values == 0)).all():
+            column.refuse(
+                signed, f"but other cells there lack the {sign}; write them all in one unit"
             )
     return values

@@ -3,26 +3,28 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._models.series import Series, with_origin
-from jaxsde._reading.columns import Roles, Selector, choose_columns, find_column
+from jaxsde._reading.cells import CellError, split_rows
+from jaxsde._reading.columns import Selector, choose_columns, find_column
 from jaxsde._reading.dates import date_order_named
-from jaxsde._reading.groups import find_groups, rows_matching, split_rows
-from jaxsde._reading.names import PLAIN, time_unit_named
-from jaxsde._reading.numbers import find_missing
-from jaxsde._reading.remarks import Remark, name_lines, quote, warning
-from jaxsde._reading.samples import read_errors, read_input, read_values, repeat_warnings
+from jaxsde._reading.groups import Groups, find_groups, rows_matching
+from jaxsde._reading.merges import merge_warnings
+from jaxsde._reading.names import time_unit_named
+from jaxsde._reading.remarks import Remark, list_some, quote, warning
+from jaxsde._reading.rows import read_axis, usable_rows
+from jaxsde._reading.samples import read_samples
 from jaxsde._reading.source import Source, read_table
-from jaxsde._reading.spellings import Kind
-from jaxsde._reading.table import Table
-from jaxsde._reading.times import Axis, TimeOptions, join_clock, origin_of_axis, read_times
+from jaxsde._reading.times import TimeOptions, origin_of_axis
 from jaxsde._reading.zones import zone_named
 
 _DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
+_MOST_RETRIES = 50
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Reading:
 def read_series(
     source: Source,
     *,
-    time: Selector | None = None,
+    time: Selector | Sequence[Selector] | None = None,
     value: Selector | Sequence[Selector] | None = None,
     error: Selector | Sequence[Selector] | None = None,
     inputs: Sequence[Selector] = (),
@@ -66,12 +68,13 @@ def read_series(
     group: Selector | Sequence[Selector] | None = None,
     where: Mapping[Any, Any] | None = None,
 ) -> Reading:
-    """Read a series, or one for each label, from a text table, an xlsx workbook or an npy array.
+    """Read a series, or one for each label, from a table in any of the usual formats.
 
     Args:
         source: a path, "-" for standard input, or a file opened in binary mode.
         time, value, error, inputs: columns, by name in any case or by number from 1. The error
             is the standard deviation of each value. A list of k values gives `y` the shape (n, k).
+            A list of times names the parts of a date, from the year down.
         dt: the step between rows, in place of a time column.
         missing: numbers or words that mark a missing value or error, such as -99.
         time_unit: what dates are converted to (days if not given), or what numeric times are in.
@@ -80,7 +83,7 @@ def read_series(
         decimal: "." or ",".
         encoding: the encoding of a text file, such as "cp1251".
         timezone: the zone of dates that name none, such as "Europe/Berlin".
-        sheet: the sheet of a workbook, by name or by number from 1.
+        sheet: one of several sheets, or of other tables in one file, by name or by number from 1.
         group: a column of labels, or several, that splits the rows into a list of series.
         where: the label, or list of labels, that a row must have in a column to be kept, such as
             `{"band": "g"}`.
@@ -104,44 +107,44 @@ def read_series(
     for name, wanted in (where or {}).items():
         kept = rows_matching(find_column(table.columns, name, "--where"), _as_list(wanted))
         table = replace(table, columns=[column.select(kept) for column in table.columns])
-    roles = choose_columns(
-        table.columns,
-        time=time,
-        values=_as_list(value),
-        errors=_as_list(error),
-        inputs=_as_list(inputs),
-        groups=_as_list(group),
-        filters=list(where or {}),
-        has_step=dt is not None,
+    given = {"time": time, "value": value, "error": error, "input": inputs, "group": group}
+    selectors = {flag: _as_list(own) for flag, own in {**given, "where": where}.items()}
+    roles, role_remarks = choose_columns(
+        table.columns, selectors, has_step=dt is not None, has_timezone=timezone is not None
     )
     lines = roles.values[0].lines
     groups = find_groups(roles.groups, len(lines))
-    axis, rows, time_remarks = _read_axis(roles, table, options, dt, groups.codes)
+    rows, row_remarks = usable_rows(roles, groups.codes, has_step=dt is not None)
     words = [str(word) for word in _as_list(missing)]
-    y, yerr, u, sample_remarks = _read_samples(roles, rows, table, decimal, words)
-    remarks = [*remarks, _describe_roles(roles), *time_remarks, *sample_remarks]
-    if axis.t is not None:
-        remarks += repeat_warnings(axis.t, y, groups.codes[rows], lines[rows])
-    if y.shape[1] == 1 and (value is None or np.isscalar(value)):
-        y, yerr = y[:, 0], None if yerr is None else yerr[:, 0]
+    for n_retries in count():
+        try:
+            codes = groups.codes[rows]
+            axis, falls, time_remarks = read_axis(roles, rows, codes, table, options, dt)
+            samples, sample_remarks = read_samples(roles, rows, table, decimal, words)
+            break
+        except CellError as fault:
+            if not roles.groups or n_retries == _MOST_RETRIES:
+                raise
+            row_remarks.append(_leave_out(fault, groups, lines, rows))
+    remarks += [*role_remarks, *time_remarks, *row_remarks, *sample_remarks]
+    remarks += merge_warnings(roles, rows, axis.t, samples.y, codes)
+
+    arrays = {name: a for name, a in {**samples._asdict(), "t": axis.t}.items() if a is not None}
+    if len(roles.values) == 1 and (value is None or np.isscalar(value)):
+        arrays |= {name: arrays[name][:, 0] for name in arrays.keys() & {"y", "yerr"}}
     step, origin = (dt or 1.0) if axis.t is None else None, origin_of_axis(axis)
-    arrays = {"y": y, "t": axis.t, "yerr": yerr, "u": u}
-
-    def series_of(chosen: Any) -> Series:
-        parts = {name: array[chosen] for name, array in arrays.items() if array is not None}
-        if not len(parts["y"]):  # A group with no times keeps its place, as one missing sample.
-            parts = {name: np.zeros((1, *part.shape[1:])) for name, part in parts.items()}
-            parts["y"] += np.nan
-        return with_origin(Series(**parts, dt=step), origin)
-
+    series = []
+    for chosen in split_rows(codes, len(groups.labels) or 1):
+        own = {name: array[chosen][:: -1 if falls else 1] for name, array in arrays.items()}
+        if not len(own["y"]):  # A group with no rows left keeps its place, as one missing sample.
+            own = {name: np.zeros((1, *array.shape[1:])) for name, array in own.items()}
+            own["y"] += np.nan
+        series.append(with_origin(Series(**own, dt=step), origin))
     if roles.groups:
-        series: Any = list(map(series_of, split_rows(groups.codes[rows], len(groups.labels))))
         remarks.append(Remark(f"Split the rows into {len(series):,} series."))
-    else:
-        series = series_of(slice(None))
     return Reading(
-        series=series,
-        time_column=roles.time.name if roles.time else None,
+        series=series if roles.groups else series[0],
+        time_column=roles.time.name if roles.time and dt is None else None,
         value_column=", ".join(column.name for column in roles.values),
         error_column=", ".join(column.name for column in roles.errors) or None,
         time_unit=axis.unit,
@@ -154,6 +157,16 @@ def read_series(
     )
 
 
+def _leave_out(fault: CellError, groups: Groups, lines: np.ndarray, rows: np.ndarray) -> Remark:
+    """Take the groups at fault out of `rows`. If that is most of them, the file is at fault."""
+    spoilt = np.unique(groups.codes[np.isin(lines, fault.lines)])
+    rows &= ~np.isin(groups.codes, spoilt)
+    if 2 * np.count_nonzero(np.bincount(groups.codes[rows])) < len(groups.labels):
+        raise fault
+    labels = list_some([quote(groups.labels[code]) for code in spoilt], 3)
+    return warning(f"{fault} Until then, the series {labels} counts as missing.")
+
+
 def _as_list(items: Any) -> list[Any]:
     """One name or number is taken as a list of one, not as a sequence of letters."""
     if items is None:
@@ -162,7 +175,7 @@ def _as_list(items: Any) -> list[Any]:
 
 
 def _check_options(
-    time: Selector | None, dt: float | None, decimal: str | None, timezone: str | None
+    time: object, dt: float | None, decimal: str | None, timezone: str | None
 ) -> None:
     if time is not None and dt is not None:
         raise InputError("Give either --time or --dt, not both.")
@@ -172,87 +185,3 @@ def _check_options(
         raise InputError(f"--decimal takes '.' or ',', not {quote(decimal)}.")
     if timezone is not None:
         zone_named(timezone)
-
-
-def _read_axis(
-    roles: Roles, table: Table, options: TimeOptions, dt: float | None, groups: np.ndarray
-) -> tuple[Axis, np.ndarray, list[Remark]]:
-    """The times, and which rows have both a time and a label."""
-    column = join_clock(roles.time, roles.clock) if roles.time and roles.clock else roles.time
-    has_time = ~find_missing(column) if column else np.ones(len(groups), bool)
-    rows, remarks = has_time & (groups >= 0), []
-    for lack, skipped in (("time", ~has_time), ("label", has_time & ~rows)):
-        is_empty = np.all([find_missing(c.select(skipped)) for c in roles.values], axis=0)
-        if len(lost := roles.values[0].lines[skipped][~is_empty]):
-            remarks.append(warning(f"Skipped {name_lines(lost)} with a value but no {lack}."))
-    if column is None:
-        axis = Axis(None, None if options.unit == PLAIN else options.unit)
-        return axis, rows, remarks + _step_remarks(table, dt)
-    if not rows.any():
-        raise InputError(f"Every time in {column.title} is missing; give another --time, or --dt.")
-    axis, time_remarks = read_times(column.select(rows), table, options)
-    if axis.t is not None and ((np.diff(axis.t) < 0) & (np.diff(groups[rows]) == 0)).any():
-        remarks.append(Remark("Sorted the rows by time."))
-    return axis, rows, time_remarks + remarks
-
-
-def _step_remarks(table: Table, dt: float | None) -> list[Remark]:
-    remarks = [Remark(f"Took the rows as {dt or 1:g} apart{'' if dt else '; --dt sets the step'}.")]
-    if table.blank_lines:
-        blanks = name_lines(table.blank_lines)
-        remarks.append(warning(f"Skipped blanks on {blanks}; write NaN for a missing sample."))
-    texts = (column for column in table.columns if dt is None and column.kind is Kind.TEXT)
-    return remarks + [
-        warning(
-            f"Cells like {quote(column.sample[0])} in {column.title} were not read as times; "
-            "if they are, write them like 2024-01-31 12:00."
-        )
-        for column in texts
-        if all(any(map(str.isdigit, cell)) for cell in column.sample)
-    ]
-
-
-def _read_samples(
-    roles: Roles, rows: np.ndarray, table: Table, decimal: str | None, missing: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, list[Remark]]:
-    ys, yerrs, remarks = [], [], []
-    for column in roles.values:
-        y, value_remarks = read_values(column.select(rows), table, decimal, missing)
-        if np.isnan(y).all():
-            raise InputError(
-                f"Every value in {column.title} is missing; choose another with --value."
-            )
-        ys.append(y)
-        remarks += value_remarks
-    for column, y in zip(roles.errors, ys, strict=False):
-        yerr, error_remarks = read_errors(column.select(rows), table, decimal, missing, y)
-        if np.isnan(yerr).all():
-            raise InputError(f"No value has an error in {column.title}; leave out --error.")
-        y[np.isnan(yerr)] = np.nan
-        yerrs.append(np.nan_to_num(yerr))
-        remarks += error_remarks
-    inputs = [read_input(column.select(rows), table, decimal) for column in roles.inputs]
-    u = np.column_stack([numbers for numbers, _ in inputs]) if inputs else None
-    remarks += [remark for _, input_remarks in inputs for remark in input_remarks]
-    y, lines = np.column_stack(ys), roles.values[0].lines[rows]
-    return y, np.column_stack(yerrs) if yerrs else None, u, [*remarks, _describe_rows(y, lines)]
-
-
-def _describe_roles(roles: Roles) -> Remark:
-    named = [
-        ("time", roles.time),
-        ("time of day", roles.clock),
-        *(("value", column) for column in roles.values),
-        *(("error", column) for column in roles.errors),
-        *(("label", column) for column in roles.groups),
-        *(("input", column) for column in roles.inputs),
-    ]
-    return Remark(f"Used {', '.join(f'{c.title} as {role}' for role, c in named if c)}.")
-
-
-def _describe_rows(y: np.ndarray, lines: np.ndarray) -> Remark:
-    gaps = lines[np.isnan(y).all(axis=1)]
-    absent = f"; the value is missing on {name_lines(gaps)}" if len(gaps) else ""
-    return Remark(
-        f"Read {len(y) - len(gaps):,} samples from lines {lines[0]} to {lines[-1]}{absent}."
-    )

@@ -1,13 +1,17 @@
 """Get the bytes of a file and turn them into a table, by their content and not the file's name."""
 
 import os
+import re
 import sys
+from contextlib import suppress
 from typing import BinaryIO
 
 from jaxsde._errors import InputError
+from jaxsde._reading import libraries
+from jaxsde._reading.containers import Sheet, read_all, unpack
 from jaxsde._reading.encodings import decode
 from jaxsde._reading.limits import check_limit
-from jaxsde._reading.npy import npy_table
+from jaxsde._reading.records import is_json, json_table
 from jaxsde._reading.remarks import Remark
 from jaxsde._reading.table import Table
 from jaxsde._reading.text import text_table
@@ -15,34 +19,55 @@ from jaxsde._reading.workbook import workbook_table
 
 Source = str | os.PathLike[str] | BinaryIO
 
-_BLOCK_BYTES = 2**24
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
-    b"\xfd7zXZ": "compressed with xz; unpack it first",
-    b"%PDF-": "a PDF; save the table as CSV",
-    b"PAR1\x15": "in Parquet format; save it as CSV",
-    b"\x89HDF": "in HDF5 format; save it as CSV",
+_WITH_SHEETS = {
+    rb"PK\x03\x04": workbook_table,
+    rb"MATLAB \d\.\d MAT-file": libraries.matlab_table,
+    rb"SIMPLE  = ": libraries.fits_table,
 }
+_OTHER_FORMATS = {
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain xlsx or CSV",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[ \0]": "an archive; unpack it first",
+    rb"%PDF-": "a PDF; save the table as CSV",
+    rb"\x89HDF|CDF[\x01\x02\x05]": "in HDF5 or netCDF format; save it as CSV",
+    rb"ARROW1\0": "in Arrow format; save it as Parquet or CSV",
+}
+# Keywords, a header between bars, and rows without them.
+_IPAC = re.compile(r"\s*(?:\\.*\n\s*)*(?:\|.*\|[ \t]*\n){1,4}[^|\n]*\d[^|\n]*(?:\n|$)")
 
 
 def read_table(
-    source: Source, *, encoding: str | None, decimal: str | None, sheet: str | int | None
+    source: Source, *, encoding: str | None, decimal: str | None, sheet: Sheet
 ) -> tuple[Table, list[Remark]]:
-    content = _read_bytes(source)
-    if content.startswith(b"PK\x03\x04"):
-        return workbook_table(content, sheet)
-    if sheet is not None:
-        raise InputError("The file is not an xlsx workbook, so leave out --sheet.")
-    if content.startswith(b"\x93NUMPY"):
-        return npy_table(content), []
+    content, sheet = unpack(_read_bytes(source), sheet)
+    for signature, read in _WITH_SHEETS.items():
+        if re.match(signature, content):
+            return read(content, sheet)
     for signature, description in _OTHER_FORMATS.items():
-        if content.startswith(signature):
+        if re.match(signature, content):
             raise InputError(f"The file is {description}.")
-    text, encoding_remarks = decode(content, encoding)
+    if re.match(rb"\x93NUMPY|PAR1\x15", content):
+        _refuse_sheet(sheet)
+        is_npy = content.startswith(b"\x93")
+        return (libraries.npy_table if is_npy else libraries.parquet_table)(content), []
+    text, remarks = decode(content, encoding)
     del content  # A large file need not be held twice.
-    table, remarks = text_table(text, decimal)
-    return table, encoding_remarks + remarks
+    if is_json(text):
+        table, own = json_table(text, sheet)
+        return table, remarks + own
+    _refuse_sheet(sheet)
+    if _IPAC.match(text):
+        return libraries.astronomy_text_table(text, "IPAC"), remarks
+    # Without its library, ECSV is a text table below comments.
+    if text.startswith("# %ECSV"):
+        with suppress(InputError):
+            return libraries.astronomy_text_table(text, "ECSV"), remarks
+    table, own = text_table(text, decimal)
+    return table, remarks + own
+
+
+def _refuse_sheet(sheet: Sheet) -> None:
+    if sheet is not None:
+        raise InputError("The file holds only one table, so leave out --sheet.")
 
 
 def _read_bytes(source: Source) -> bytes:
@@ -66,9 +91,4 @@ def _read_bytes(source: Source) -> bytes:
 def _read_stream(stream: BinaryIO) -> bytes:
     if not hasattr(stream, "read") or not isinstance(stream.read(0), bytes):
         raise InputError("Give a path, '-' or a file opened in binary mode ('rb').")
-    blocks, size = [], 0
-    while block := stream.read(_BLOCK_BYTES):
-        size += len(block)
-        check_limit(size, "bytes")
-        blocks.append(block)
-    return b"".join(blocks)
+    return read_all(stream)

@@ -37,17 +37,26 @@ MONTHS = {
 _MONTH = f"(?:{'|'.join(sorted(MONTHS, key=len, reverse=True))})"
 _DAY = r"\d\d?(?:st|nd|rd|th)?"
 CLOCK = re.compile(
-    r"(\d{1,6}):([0-5]\d)(?::([0-5]\d|60)(?:[.,](\d+))?)?(?: ?([ap])\.?m\.?)?", re.IGNORECASE
+    r"(?P<hour>\d{1,6}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?: ?(?P<half>[ap])\.?m\.?)?",
+    re.IGNORECASE | re.ASCII,
 )
 DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<day>\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{8}"
+    r"(?P<day>\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{8}|\d{4}-[0-3]\d\d"
     r"|\d{4}[-/m]\d\d?|\d\d?/\d{4}|\d{4}[- ]?q[1-4]|\d{4}年\d\d?月\d\d?日"
     rf"|{_DAY}[-/. ]*{_MONTH}[-/., ]*(?:\d{{4}}|\d\d)|{_MONTH}[-/. ]+{_DAY}[-/, ]+\d{{4}}"
-    rf"|\d{{4}}[-/ ]{_MONTH}(?:[-/ ]\d\d?)?|{_MONTH}[-/. ]+\d{{4}})"
-    r"(?:(?:[t_]|,? +)(?P<clock>\d\d?:\d\d(?::\d\d)?|(?<=t)\d\d(?:\d\d){0,2})"
-    r"(?:(?<=\d\d:\d\d:\d\d)[.,](?P<fraction>\d+))?(?: ?(?P<half>[ap])\.?m\.?)?"
-    r" ?(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,5})?)?",
+    rf"|\d{{4}}[-/. ]?{_MONTH}(?:[-/. ]*\d\d?)?|{_MONTH}[-/. ]+\d{{4}})"
+    # Only after a T may the clock go without colons.
+    r"(?:(?:t(?=\d\d(?:\d\d){0,2}(?![\d:]))|(?:[t_:]|,? +)(?=\d\d?:\d\d))"
+    r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
+    r"(?: ?(?P<half>[ap])\.?m\.?)? ?(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,5})?)?",
+    re.IGNORECASE | re.ASCII,
+)
+LIMIT = re.compile(r"[<>≤≥]=? ?(?:[-+]?[.,]?\d[-+.,\de]*|lo[dq]|m?dl)", re.IGNORECASE)
+_STATE = re.compile(
+    rf"ok|good|bad|suspect|(?:in)?valid|estimated|provisional|final|true|false|yes|no|{_MONTH}"
+    r"|(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?",
     re.IGNORECASE,
 )
 
@@ -63,9 +72,9 @@ class Kind(Enum):
 def kind_of(cell: str) -> Kind:
     if len(cell) > _LONGEST:
         return Kind.TEXT
-    if cell.lower() in MISSING_WORDS:
+    if cell.lower() in MISSING_WORDS or LIMIT.fullmatch(cell):
         return Kind.MISSING
-    if plain_number(cell, ".") or plain_number(cell, ","):
+    if either_number(cell):
         return Kind.NUMBER
     if CLOCK.fullmatch(cell):
         return Kind.CLOCK
@@ -78,6 +87,15 @@ def is_data(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     return kind_of(cell) is Kind.TEXT
+
+
+def is_state(cell: str) -> bool:
+    """Whether it says how good a sample is or when it was taken, rather than of what."""
+    return _STATE.fullmatch(cell) is not None
+
+
+def either_number(cell: str) -> str | None:
+    return plain_number(cell, ".") or plain_number(cell, ",")
 
 
 def plain_number(cell: str, decimal: str) -> str | None:

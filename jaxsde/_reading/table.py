@@ -1,27 +1,26 @@
 """Gather rows into columns of text, leaving out what lies above and below the data."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
 from numpy.dtypes import StringDType
 
 from jaxsde._errors import InputError
+from jaxsde._reading.cells import Column
 from jaxsde._reading.header import HEAD_LIMIT, HEAD_ROWS, Layout, Row, find_layout
-from jaxsde._reading.limits import check_limit
-from jaxsde._reading.remarks import Remark, name_lines, quote, warning
-from jaxsde._reading.spellings import MISSING_WORDS, Kind, is_data, is_text, kind_of
+from jaxsde._reading.limits import check_limit, check_shape
+from jaxsde._reading.names import is_unit
+from jaxsde._reading.remarks import Remark, name_lines, warning
+from jaxsde._reading.spellings import Kind, is_data, is_text, kind_of
 
 SPACES = " "
 
 # With more rows alive at once, the garbage collector takes a third of the time.
 _BLOCK_ROWS = 256
 _MOST_FOOTER_ROWS = 50
-_SAMPLE_CELLS = 200
 _SUMMARY = re.compile(
     r"(?:grand |sub)?(?:totals?|totale|sum|summe|gesamt|mean|average|avg|median|min|max|count)\b"
     r"|合计|合計|итого",
@@ -31,73 +30,24 @@ _SUMMARY = re.compile(
 Record = tuple[int, list[str]]
 
 
-@dataclass(frozen=True, eq=False)
-class Column:
-    number: int  # From 1.
-    labels: tuple[str, ...]  # Its name, then its unit or group. Empty without a header.
-    cells: np.ndarray
-    lines: np.ndarray
-
-    @property
-    def name(self) -> str:
-        return self.labels[0] if self.labels and self.labels[0] else f"column {self.number}"
-
-    @property
-    def title(self) -> str:
-        """How messages refer to it."""
-        return f"column {quote(self.name) if self.labels and self.labels[0] else self.number}"
-
-    @cached_property
-    def kind(self) -> Kind:
-        """What it mostly holds. Text must far outnumber the rest, lest a flawed column hide."""
-        counts = Counter(map(kind_of, self.sample))
-        n_text = counts.pop(Kind.TEXT, 0)
-        if counts.total() * 4 < n_text:
-            return Kind.TEXT
-        return counts.most_common(1)[0][0] if counts else Kind.MISSING
-
-    def locate(self, row: int) -> str:
-        return f"Line {self.lines[row]} has {quote(self.cells[row])} in {self.title}"
-
-    def select(self, rows: np.ndarray) -> "Column":
-        if rows.all():
-            return self
-        return Column(self.number, self.labels, self.cells[rows], self.lines[rows])
-
-    @cached_property
-    def distinct(self) -> tuple[list[str], np.ndarray]:
-        """Each spelling once, in order of first appearance, and the index of each row's."""
-        seen: dict[str, int] = {}
-        codes = [seen.setdefault(cell, len(seen)) for cell in self.cells.tolist()]
-        return list(seen), np.array(codes)
-
-    @cached_property
-    def sample(self) -> list[str]:
-        """Some cells that are not missing, from all along the column."""
-        for step in (max(1, len(self.cells) // _SAMPLE_CELLS), 1):
-            present = (cell for cell in self.cells[::step] if cell.lower() not in MISSING_WORDS)
-            if found := list(islice(present, 2 * _SAMPLE_CELLS)):
-                return found
-        return []
-
-
 @dataclass(frozen=True)
 class Table:
     columns: list[Column]
     separator: str | None = None  # None where the format keeps cells apart by itself.
     blank_lines: Sequence[int] = ()  # Those between rows of data.
+    names_line: int | None = None
 
 
 def build_table(
-    records: Iterable[Record], separator: str | None, comment: Row | None = None
+    records: Iterable[Record], separator: str | None, comments: Sequence[Row] = ()
 ) -> tuple[Table, list[Remark]]:
-    """Make a table of (line number, cells) pairs. `comment` may be a header behind a '#'."""
+    """Make a table of (line number, cells) pairs. `comments` may hold a header behind a '#'."""
     rest = iter(records)
     head = [Row(line, [cell.strip() for cell in cells]) for line, cells in islice(rest, HEAD_ROWS)]
     check_limit(max((len(row.cells) for row in head), default=0), "columns")
     beyond = list(islice(rest, 1))
     layout = find_layout(head, has_more=bool(beyond))
-    labels = _label_rows(head, layout, separator, comment)
+    labels = _label_rows(head, layout, separator, comments)
     width = max([layout.width, *(len(row.cells) for row in labels[:1])])
     if separator is None:
         width = max(len(row.cells) for row in head)
@@ -119,11 +69,11 @@ def build_table(
     columns = [
         Column(i + 1, tuple(row[i] for row in padded), cells[:, i], lines) for i in range(width)
     ]
-    return Table(columns, separator), remarks
+    return Table(columns, separator, names_line=labels[0].line if labels else None), remarks
 
 
 def _label_rows(
-    head: Sequence[Row], layout: Layout, separator: str | None, comment: Row | None
+    head: Sequence[Row], layout: Layout, separator: str | None, comments: Sequence[Row]
 ) -> list[Row]:
     """The label rows that line up with the data."""
     first = head[min(layout.start, len(head) - 1)]
@@ -139,15 +89,19 @@ def _label_rows(
                 f"Line {nearest.line} names {len(nearest.cells)} columns but the rows below have "
                 f"{layout.width}; name them all, and put quotes around numbers that hold commas."
             )
-    if not fitting and comment:
-        comment = _align_words(comment, first.cells, layout.width)
-        is_prose = layout.width == 1 and len(" ".join(comment.cells).split()) > 2
-        if (
-            len(comment.cells) == layout.width
-            and not is_prose
-            and not any(map(is_data, comment.cells))
-        ):
-            return [comment]
+    return fitting or _commented_labels(comments, first.cells, layout.width)
+
+
+def _commented_labels(comments: Sequence[Row], data: Sequence[str], width: int) -> list[Row]:
+    """The last comment if it fits the data, after the one above it if it gives only units."""
+    fitting: list[Row] = []
+    for row in (_align_words(comment, data, width) for comment in reversed(comments)):
+        is_prose = width == 1 and len(" ".join(row.cells).split()) > 2
+        if len(row.cells) != width or is_prose or any(map(is_data, row.cells)):
+            break
+        fitting.insert(0, row)
+        if sum(is_unit(cell) and cell != "y" for cell in row.cells) < width / 2:
+            break
     return fitting
 
 
@@ -172,8 +126,7 @@ def _gather(records: Iterator[Record], width: int) -> tuple[np.ndarray, np.ndarr
     cells, lines, lengths, n_rows = [np.empty((0, width), StringDType())], [], [], 0
     while block := list(islice(records, _BLOCK_ROWS)):
         n_rows += len(block)
-        check_limit(n_rows, "rows")
-        check_limit(n_rows * width, "cells")
+        check_shape(n_rows, width)
         numbers, rows = zip(*block, strict=True)
         sizes = np.fromiter(map(len, rows), int, len(rows))
         if (sizes != width).any():

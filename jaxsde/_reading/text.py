@@ -3,12 +3,14 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._reading.bulk import bulk_columns
 from jaxsde._reading.header import HEAD_ROWS, Row, typical_rows
 from jaxsde._reading.limits import check_limit
 from jaxsde._reading.remarks import Remark, name_lines, quote
@@ -22,12 +24,14 @@ _EXCEL_SEPARATOR = re.compile(r'"?sep=([^"\n])"?\W*?\n', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(?<=[ \t])#(?: .*|$)|([^ \t]+)')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
 _LONGEST_LINE = 2**20
+_LONG_TABLE = 20_000  # Lines. Fewer are read sooner than pandas is imported.
+_TAIL_LINES = 100
 
 
 def text_table(text: str, decimal: str | None) -> tuple[Table, list[Remark]]:
-    check_limit(text.count("\n") - HEAD_ROWS, "rows")
-    if text[:1000].lstrip().startswith(('{"', "{\n", "[{", "[[", "[\n", "<?xml", "<!", "<html")):
-        raise InputError("The file holds JSON or markup, not a table; save the data as CSV.")
+    check_limit((n_lines := text.count("\n")) - HEAD_ROWS, "rows")
+    if text[:1000].lstrip().startswith(("<?xml", "<!", "<html")):
+        raise InputError("The file holds markup, not a table; save the data as CSV.")
     declared = _EXCEL_SEPARATOR.match(text)
     if declared:
         text = text[declared.end() - 1 :]
@@ -36,15 +40,76 @@ def text_table(text: str, decimal: str | None) -> tuple[Table, list[Remark]]:
     if separator == SPACES:
         _refuse_grouped_numbers(head)
 
-    blanks: list[int] = []
-    comments: list[int] = []
-    records = _split(_content_lines(text, blanks, comments), separator)
-    table, remarks = build_table(records, separator, _last_leading_comment(text, separator))
+    header = _last_leading_comments(text, separator)
+    found = None
+    if n_lines > _LONG_TABLE and separator.isascii():
+        with suppress(InputError):  # Row by row, the fault is found again and better described.
+            found = _read_in_bulk(text, n_lines, separator, header, decimal)
+    if found is None:
+        blanks: list[int] = []
+        comments: list[int] = []
+        records = _split(_content_lines(text, blanks, comments), separator)
+        found = *build_table(records, separator, header), blanks, comments
+    table, remarks, blanks, comments = found
     if comments:
         remarks.append(Remark(f"Skipped comments on {name_lines(comments)}."))
     lines = table.columns[0].lines
     between = [line for line in blanks if lines[0] < line < lines[-1]]
     return replace(table, blank_lines=between), remarks
+
+
+def _read_in_bulk(
+    text: str, n_lines: int, separator: str, header: Sequence[Row], decimal: str | None
+) -> tuple[Table, list[Remark], list[int], list[int]] | None:
+    """Find the layout from the first and last rows, and then let pandas read all of them."""
+    blanks: list[int] = []
+    comments: list[int] = []
+    head = list(islice(_split(_content_lines(text, blanks, comments), separator), HEAD_ROWS + 1))
+    tail_line = n_lines + 2 - _TAIL_LINES
+    if not head or head[-1][0] >= tail_line:
+        return None
+    ending = text[_from_end(text, _TAIL_LINES) + 1 :]
+    tail = [(tail_line + i - 1, c) for i, c in _split(_content_lines(ending, [], []), separator)]
+    preview, remarks = build_table(chain(head, tail), separator, header)
+    first, last = (int(line) for line in preview.columns[0].lines[[0, -1]])
+    if last < tail_line or any(remark.is_warning for remark in remarks):
+        return None
+    above = list(islice(_lines(text), first - 1))
+    body = text[sum(map(len, above)) + first - 1 : _from_end(text, n_lines + 1 - last)]
+    blanks, comments = ([line for line in own if line < first] for own in (blanks, comments))
+    repeats: list[int] = []
+    names = above[preview.names_line - 1] if preview.names_line else "#"
+    marks = "|".join(map(re.escape, _COMMENT_MARKS))
+    odd_line = re.compile(rf"\n(?:[ \t]*(?:(?:{marks}).*)?|{re.escape(names)})(?=\n)")
+    line, position = first, 0
+
+    def drop(match: re.Match[str]) -> str:
+        nonlocal line, position
+        content = match[0].strip()
+        if content.startswith(_COMMENT_MARKS) and _opens_with_missing(content):
+            return match[0]
+        line, position = line + body.count("\n", position, match.end()), match.end()
+        is_comment = content.startswith(_COMMENT_MARKS)
+        (comments if is_comment else repeats if content else blanks).append(line)
+        return ""
+
+    cleaned = odd_line.sub(drop, body).encode()
+    dropped = np.array([*blanks, *comments, *repeats], int) - first
+    lines = np.delete(np.arange(first, last + 1), dropped[dropped >= 0])
+    if (columns := bulk_columns(cleaned, lines, preview, decimal)) is None:
+        return None
+    if repeats:
+        remarks = [remark for remark in remarks if "repeated header" not in remark.text]
+        remarks.append(Remark(f"Skipped the repeated header on {name_lines(repeats)}."))
+    return replace(preview, columns=columns), remarks, blanks, comments
+
+
+def _from_end(text: str, n_breaks: int) -> int:
+    """The position of the nth line break from the end."""
+    position = len(text)
+    for _ in range(n_breaks):
+        position = text.rfind("\n", 0, position)
+    return position
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -77,20 +142,19 @@ def _opens_with_missing(line: str) -> bool:
     return _FIRST_CELL.findall(line[:20])[0].lower() in MISSING_WORDS
 
 
-def _last_leading_comment(text: str, separator: str) -> Row | None:
-    """The comment just above the first row, where `numpy.savetxt` puts the column names."""
-    found = None
+def _last_leading_comments(text: str, separator: str) -> list[Row]:
+    """The two above the first row, where `numpy.savetxt` and others put names and units."""
+    found = []
     for number, line in enumerate(_lines(text), start=1):
         content = line.strip()
         if content and not content.startswith(_COMMENT_MARKS):
             break
         if content.strip("#%/`~-= ") and not content.startswith(("```", "~~~")):
-            found = number, content.lstrip("#%/ \t")
-    if found is None or len(found[1]) > _LONGEST_LINE // 16:
-        return None
-    cells = _cells(found[1], separator)
-    words = _cells(found[1], SPACES)
-    return Row(found[0], cells if len(cells) > 1 else words) if len(words) < 1000 else None
+            found.append((number, content.lstrip("#%/ \t")[: _LONGEST_LINE // 16]))
+    return [
+        Row(number, cells if len(cells := _cells(line, separator)) > 1 else _words(line))
+        for number, line in found[-2:]
+    ]
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[Record]:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
-from numpy.dtypes import StringDType
 
 from jaxsde._errors import InputError
 from jaxsde._models import dates
 from jaxsde._models.dates import NANOSECONDS_IN
-from jaxsde._reading.dates import SECONDS_IN_DAY, Instants, read_dates
+from jaxsde._reading.cells import Column, bytes_of
+from jaxsde._reading.dates import SECONDS_IN_DAY, Instants, read_clocks, read_dates
 from jaxsde._reading.names import (
     PLAIN,
     mentions_time,
@@ -21,8 +21,8 @@ from jaxsde._reading.names import (
 )
 from jaxsde._reading.numbers import read_numbers
 from jaxsde._reading.remarks import Remark, quote, warning
-from jaxsde._reading.spellings import CLOCK, Kind, kind_of, plain_number
-from jaxsde._reading.table import Column, Table
+from jaxsde._reading.spellings import Kind, kind_of, plain_number
+from jaxsde._reading.table import Table
 
 _BILLION = 10**9
 _SERIAL_OF_1970 = 25_569
@@ -54,10 +54,13 @@ def read_times(column: Column, table: Table, options: TimeOptions) -> tuple[Axis
     if kind is Kind.CLOCK:
         return _clock_axis(column, options.unit)
     if kind is not Kind.NUMBER:
-        return _date_axis(column.cells, column, options)
+        return _date_axis(column, options)
     if options.unit != PLAIN and (spelled := _spell_compact_dates(column)) is not None:
-        axis, remarks = _date_axis(spelled, column, options)
-        return axis, [Remark(f"Read times like {column.cells[0]} as dates; {_AS_PLAIN}."), *remarks]
+        axis, remarks = _date_axis(replace(column, stored=spelled, respell=None), options)
+        return axis, [
+            Remark(f"Read times like {column.sample[0]} as dates; {_AS_PLAIN}."),
+            *remarks,
+        ]
     remedy = "mend that line, or choose another column with --time"
     t, remarks = read_numbers(column, table, options.decimal, remedy=remedy)
     named_unit = next(filter(None, map(unit_in, column.labels)), None)
@@ -66,7 +69,7 @@ def read_times(column: Column, table: Table, options: TimeOptions) -> tuple[Axis
         return axis, [*remarks, Remark(f"Read the times as Unix {tick}; {_AS_PLAIN}."), note]
     if options.unit != PLAIN and named_unit is None and _are_serial_dates(t, column.name):
         axis, note = _since_first(_serial_instants(t), options.unit)
-        guess = warning(f"Read times like {column.cells[0]} as spreadsheet dates; {_AS_PLAIN}.")
+        guess = warning(f"Read times like {column.sample[0]} as spreadsheet dates; {_AS_PLAIN}.")
         return axis, [*remarks, guess, note]
     given_unit = None if options.unit == PLAIN else options.unit
     unit = named_unit or given_unit
@@ -126,13 +129,15 @@ def _parse_time(text: str, unit: str | None, origin: str | None, timezone: str |
 
 
 def _one_instant(text: str, timezone: str | None) -> Instants:
-    return read_dates(np.array([text]), None, timezone, lambda _: f"Got {quote(text)}")[0]
+    column = Column(1, ("time",), np.array([text.encode()]), np.ones(1, int))
+    try:
+        return read_dates(column, None, timezone)[0]
+    except InputError as error:
+        raise InputError(str(error).replace(column.locate(0), f"Got {quote(text)}")) from None
 
 
-def _date_axis(
-    cells: np.ndarray, column: Column, options: TimeOptions
-) -> tuple[Axis, list[Remark]]:
-    instants, remarks = read_dates(cells, options.date_order, options.timezone, column.locate)
+def _date_axis(column: Column, options: TimeOptions) -> tuple[Axis, list[Remark]]:
+    instants, remarks = read_dates(column, options.date_order, options.timezone)
     axis, note = _since_first(instants, options.unit)
     return axis, [*remarks, note]
 
@@ -157,16 +162,20 @@ def _elapsed(instants: Instants, second: int, nanosecond: int, unit: str) -> np.
 
 def _spell_compact_dates(column: Column) -> np.ndarray | None:
     """ISO dates for numbers like 20240131 or 202401311200, if every cell is one."""
-    length = len(column.cells[0])
+    length = len(column.sample[0])
     words = {word for label in column.labels for word in words_of(label)}
     if length == 6 and words.isdisjoint({"date", "month", "yyyymm"}):
         return None
     if length == 10 and not words.isdisjoint({"unix", "epoch", "timestamp"}):
         return None
-    if not all(len(cell) == length and _COMPACT_DATE.fullmatch(cell) for cell in column.cells):
+    if not all(len(cell) == length and _COMPACT_DATE.fullmatch(cell) for cell in column.sample):
         return None
-    spelled = [f"{c[:4]}-{c[4:6]}-{c[6:8] or '01'}T{c[8:] or '00'}" for c in column.cells]
-    return np.array(spelled, StringDType())
+    if not ((np.strings.str_len(column.cells) == length) & np.strings.isdigit(column.cells)).all():
+        return None
+    days = column.cells + b"01" if length == 6 else column.cells
+    if length <= 8:
+        return days
+    return np.insert(bytes_of(days)[:, :length], 8, ord("T"), axis=1).view(f"S{length + 1}")[:, 0]
 
 
 def _epoch_unit(t: np.ndarray, labels: Sequence[str], named_unit: str | None) -> str | None:
@@ -185,10 +194,14 @@ def _epoch_unit(t: np.ndarray, labels: Sequence[str], named_unit: str | None) ->
 def _epoch_instants(column: Column, t: np.ndarray, unit: str) -> Instants:
     """Read from the text again, because a float holds too few digits."""
     tick = NANOSECONDS_IN[unit]
-    if np.strings.isdecimal(column.cells).all():
+    if column.stored.dtype.kind in "iu":
+        counts = column.stored.astype(np.int64) * tick
+    elif np.strings.isdigit(column.cells).all():
         counts = column.cells.astype(np.int64) * tick
+    elif tick == _BILLION and column.cells.itemsize <= 17:  # A float does hold microseconds.
+        counts = t.astype(np.int64) * tick + np.rint(t % 1 * 1e6).astype(np.int64) * 1000
     else:
-        exact = map(_exact_number, column.cells, t.tolist())
+        exact = map(_exact_number, column.texts(), t.tolist())
         counts = np.fromiter((int(number * tick) for number in exact), np.int64, len(t))
     seconds, nanoseconds = np.divmod(counts, _BILLION)
     return Instants(seconds, nanoseconds, is_utc=True)
@@ -215,27 +228,12 @@ def _serial_instants(days: np.ndarray) -> Instants:
 
 
 def _clock_axis(column: Column, unit: str | None) -> tuple[Axis, list[Remark]]:
-    seconds, nanoseconds = np.zeros((2, len(column.cells)), np.int64)
-    for row, cell in enumerate(column.cells):
-        if not (match := CLOCK.fullmatch(cell)):
-            raise InputError(f"{column.locate(row)}, which is not a time like 12:30:05; mend it.")
-        hour, minute, second, fraction, half = match.groups("0")
-        hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.lower() == "p")
-        seconds[row] = 3600 * hours + 60 * int(minute) + int(second)
-        nanoseconds[row] = int(fraction[:9].ljust(9, "0"))
-    if (wraps := np.diff(seconds) < -SECONDS_IN_DAY / 2).any():
+    clocks = read_clocks(column)
+    if (wraps := np.diff(clocks.seconds) < -SECONDS_IN_DAY / 2).any():
         row = int(wraps.argmax()) + 1
         raise InputError(f"{column.locate(row)}, which passes midnight; add the date, or use --dt.")
     unit = unit or "seconds"
-    t = _elapsed(Instants(seconds, nanoseconds, is_utc=False), 0, 0, unit)
+    t = _elapsed(clocks, 0, 0, unit)
     return Axis(t, unit), [
         Remark(f"Read the times as hours:minutes[:seconds], in {unit} from 0:00.")
     ]
-
-
-def join_clock(date: Column, clock: Column) -> Column:
-    """One column from a date and a time of day that were saved apart."""
-    # A spreadsheet stores a date as its midnight.
-    days = np.strings.replace(date.cells, " 00:00:00", "")
-    joined = np.strings.add(np.strings.add(days, " "), clock.cells)
-    return replace(date, cells=np.where((days == "") | (clock.cells == ""), "", joined))

@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
@@ -10,10 +9,10 @@ from itertools import islice
 from typing import Any
 
 from jaxsde._errors import InputError
+from jaxsde._reading.containers import Sheet, choose_table, guarded
 from jaxsde._reading.header import HEAD_ROWS
 from jaxsde._reading.limits import check_limit
-from jaxsde._reading.names import fold
-from jaxsde._reading.remarks import Remark, list_some, quote
+from jaxsde._reading.remarks import Remark, quote
 from jaxsde._reading.spellings import is_data
 from jaxsde._reading.table import Record, Table, build_table
 
@@ -21,25 +20,19 @@ from jaxsde._reading.table import Record, Table, build_table
 _MOST_COMPRESSION = 200
 
 
-def workbook_table(content: bytes, sheet: str | int | None) -> tuple[Table, list[Remark]]:
+def workbook_table(content: bytes, sheet: Sheet) -> tuple[Table, list[Remark]]:
     import openpyxl
 
-    try:
+    with guarded("xlsx workbook"):
         _check_archive(content)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They concern styles and extensions, not values.
-            book = openpyxl.load_workbook(
-                io.BytesIO(content), read_only=True, data_only=True, keep_links=False
-            )
-            with closing(book):
-                chosen = _choose_sheet(book.worksheets, sheet)
-                table, remarks = build_table(_records(chosen), separator=None)
-    except InputError:
-        raise
-    except Exception as error:  # A damaged workbook can raise nearly anything.
-        raise InputError(
-            "The file is a damaged xlsx workbook; save it again, or as CSV."
-        ) from error
+        book = openpyxl.load_workbook(
+            io.BytesIO(content), read_only=True, data_only=True, keep_links=False
+        )
+        with closing(book):
+            sheets = book.worksheets
+            filled = [i for i, own in enumerate(sheets) if sheet is None and _has_data(own)]
+            chosen = sheets[choose_table([own.title for own in sheets], sheet, filled)]
+            table, remarks = build_table(_records(chosen), separator=None)
     return table, [Remark(f"Read sheet {quote(chosen.title)}."), *remarks]
 
 
@@ -53,26 +46,10 @@ def _check_archive(content: bytes) -> None:
             f"The workbook unzips to over {_MOST_COMPRESSION} times its size, which is the limit; "
             "save the sheet as CSV."
         )
-    if not any(member.filename.startswith("xl/") for member in members):
-        raise InputError("The file is a zip archive, not xlsx; unpack it, or save as CSV.")
-
-
-def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
-    names = list_some([quote(sheet.title) for sheet in sheets])
-    if wanted is None:
-        filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_data(sheet)]
-        if len(filled) > 1:
-            raise InputError(f"The workbook has the sheets {names}; choose one with --sheet.")
-        return (filled or sheets)[0]
-    by_name = [s for s in sheets if isinstance(wanted, str) and fold(s.title) == fold(wanted)]
-    by_number = [s for i, s in enumerate(sheets, start=1) if str(i) == str(wanted).strip()]
-    if not by_name and not by_number:
-        raise InputError(f"There is no sheet {quote(wanted)}; --sheet takes one of {names}.")
-    return (by_name or by_number)[0]
 
 
 def _has_data(sheet: Any) -> bool:
-    head = islice(_records(sheet), HEAD_ROWS)
+    head = islice(_records(sheet), HEAD_ROWS if sheet.sheet_state == "visible" else 0)
     return len(list(islice((1 for _, cells in head if any(map(is_data, cells))), 2))) == 2
 
 

@@ -3,16 +3,23 @@
 import datetime
 import re
 import zoneinfo
-from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._reading.cells import Column, distinct_cells, factorize
 from jaxsde._reading.remarks import quote
 
 NO_OFFSET = np.iinfo(np.int64).min
 
 _OFFSET = re.compile(r"(?:utc|gmt)?([+-])([01]?\d):?([0-5]\d)?|z|utc|gmt", re.IGNORECASE)
+# Others, such as CST and IST, mean different things in different countries.
+_HOURS_AHEAD = {
+    **{"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "AKST": -9, "AKDT": -8, "HST": -10},
+    **{"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
+    **{"JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+}
 _UNIX_START = datetime.datetime(1970, 1, 1)
 
 
@@ -27,31 +34,30 @@ def zone_named(name: str) -> datetime.tzinfo:
         ) from None
 
 
+def is_zone(spelling: str) -> bool:
+    """Whether it has only one meaning."""
+    return spelling.upper() in _HOURS_AHEAD or _fixed_offset(spelling) is not None
+
+
 def written_offsets(
-    spellings: Sequence[str],
-    codes: np.ndarray,
-    wall: np.ndarray,
-    timezone: str | None,
-    locate: Callable[[int], str],
+    column: Column, zones: np.ndarray, wall: np.ndarray, timezone: str | None
 ) -> np.ndarray:
     """The offsets that the dates carry, with NO_OFFSET where they carry none."""
-    fixed = [_fixed_offset(spelling) for spelling in spellings]
-    offsets = np.array([NO_OFFSET if offset is None else offset for offset in fixed])[codes]
-    # Abbreviations such as CST and IST mean different things in different countries.
-    is_abbreviation = np.array([bool(spelling) for spelling in spellings])[codes]
+    if not (is_written := zones != b"").any():
+        return np.full(len(wall), NO_OFFSET)
+    spellings, codes = distinct_cells(zones)
     zone = zone_named(timezone) if timezone else None
-    for row in np.flatnonzero(is_abbreviation & (offsets == NO_OFFSET)):
-        offset = _abbreviated_offset(spellings[codes[row]], int(wall[row]), zone) if zone else None
-        if offset is None:
-            raise InputError(
-                f"{locate(int(row))}, whose zone is unclear; name the place that uses it with "
-                "--timezone, like America/Chicago."
-            )
-        offsets[row] = offset
+    firsts, days = factorize([codes, wall // 86_400])
+    found = [_offset(spellings[codes[row]], int(wall[row]), zone) for row in firsts]
+    offsets = np.array(found)[days]
+    column.refuse(
+        is_written & (offsets == NO_OFFSET),
+        "whose zone is unclear; name the place that uses it with --timezone, like America/Chicago",
+    )
     return offsets
 
 
-def local_offsets(wall: np.ndarray, timezone: str, locate: Callable[[int], str]) -> np.ndarray:
+def local_offsets(column: Column, wall: np.ndarray, timezone: str) -> np.ndarray:
     """The offsets in a zone. The order of the rows settles the hour that occurs twice."""
     import pandas as pd
 
@@ -66,11 +72,11 @@ def local_offsets(wall: np.ndarray, timezone: str, locate: Callable[[int], str])
     except (ValueError, OverflowError, NotImplementedError) as error:
         raise InputError(f"The dates lie outside the years known for {timezone}.") from error
     utc = zoned.tz_convert(None).to_numpy().astype("datetime64[s]")[::step]
-    if (unplaced := np.isnat(utc)).any():
-        raise InputError(
-            f"{locate(int(unplaced.argmax()))}, a time that a clock change in {timezone} skips or "
-            "repeats; write its offset, like +01:00, or check --timezone."
-        )
+    column.refuse(
+        np.isnat(utc),
+        f"a time that a clock change in {timezone} skips or repeats; write its offset, like "
+        "+01:00, or check --timezone",
+    )
     return wall - utc.astype(np.int64)
 
 
@@ -81,13 +87,14 @@ def _fixed_offset(spelling: str) -> int | None:
     return (-1 if sign == "-" else 1) * (3600 * int(hours) + 60 * int(minutes))
 
 
-def _abbreviated_offset(abbreviation: str, wall: int, zone: datetime.tzinfo) -> int | None:
-    try:
-        clock = _UNIX_START + datetime.timedelta(seconds=wall)
-    except OverflowError:
-        return None
-    for fold in (0, 1):
-        moment = clock.replace(tzinfo=zone, fold=fold)
-        if moment.tzname() == abbreviation.upper() and (offset := moment.utcoffset()) is not None:
-            return int(offset.total_seconds())
-    return None
+def _offset(spelling: str, wall: int, zone: datetime.tzinfo | None) -> int:
+    if (fixed := _fixed_offset(spelling)) is not None:
+        return fixed
+    for fold in (0, 1) if zone else ():
+        with suppress(OverflowError):
+            clock = _UNIX_START + datetime.timedelta(seconds=wall)
+            moment = clock.replace(tzinfo=zone, fold=fold)
+            if moment.tzname() == spelling.upper() and (offset := moment.utcoffset()) is not None:
+                return int(offset.total_seconds())
+    hours = _HOURS_AHEAD.get(spelling.upper())
+    return NO_OFFSET if hours is None else 3600 * hours

@@ -1,0 +1,101 @@
+"""Open what holds a table: compressed files, archives, and formats that need a library."""
+
+import bz2
+import gzip
+import importlib
+import io
+import lzma
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from jaxsde._errors import InputError
+from jaxsde._reading.limits import check_limit
+from jaxsde._reading.names import fold
+from jaxsde._reading.remarks import list_some, quote
+
+Sheet = str | int | None
+
+_BLOCK_BYTES = 2**24
+_OPENERS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](?:1AY&SY|\x17rE8)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_MOST_LAYERS = 3
+
+
+def read_all(stream: Any, holder: str = "The file") -> bytes:
+    blocks, size = [], 0
+    while block := stream.read(_BLOCK_BYTES):
+        size += len(block)
+        check_limit(size, "bytes", holder)
+        blocks.append(block)
+    return b"".join(blocks)
+
+
+def unpack(content: bytes, sheet: Sheet) -> tuple[bytes, Sheet]:
+    """The innermost content, and `sheet` unless it has chosen a member of an archive."""
+    for _ in range(_MOST_LAYERS + 1):
+        if opener := next((o for mark, o in _OPENERS.items() if re.match(mark, content)), None):
+            with guarded("compressed file"), opener(io.BytesIO(content)) as stream:
+                content = read_all(stream, "The unpacked file")
+        elif content.startswith(b"PK\x03\x04"):
+            with guarded("xlsx workbook or zip archive"):
+                archive = zipfile.ZipFile(io.BytesIO(content))
+                names = [n for n in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX|$)", n)]
+                if any(name.startswith("xl/") for name in names):
+                    return content, sheet
+                if "mimetype" in names:
+                    raise InputError("The file is an OpenDocument; save it as xlsx or CSV.")
+                name = names[choose_table(names, sheet) if len(names) != 1 else 0]
+                sheet = sheet if len(names) == 1 else None
+                check_limit(archive.getinfo(name).file_size, "bytes", "The unpacked file")
+                content = read_all(archive.open(name), "The unpacked file")
+        else:
+            return content, sheet
+    raise InputError(f"The file is packed more than {_MOST_LAYERS} times over; unpack it first.")
+
+
+def choose_table(names: Sequence[str], wanted: Sheet, likely: Sequence[int] | None = None) -> int:
+    """The index of the one that is wanted, or else of the only likely one."""
+    listed = list_some([quote(name) for name in names])
+    if not names:
+        raise InputError("The file holds no table of numbers; save the data as CSV.")
+    if wanted is None:
+        if len(likely := range(len(names)) if likely is None else likely) > 1:
+            raise InputError(f"The file holds {listed}; choose one with --sheet.")
+        return likely[0] if likely else 0
+    by_name = [
+        i for i, n in enumerate(names) if isinstance(wanted, str) and fold(n) == fold(wanted)
+    ]
+    by_number = [i for i in range(len(names)) if str(i + 1) == str(wanted).strip()]
+    if not by_name and not by_number:
+        raise InputError(f"There is no sheet {quote(wanted)}; --sheet takes one of {listed}.")
+    return (by_name or by_number)[0]
+
+
+def library(module: str, extra: str, what: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"Reading {what} needs {module.partition('.')[0]}; "
+            f'install it with pip install ".[{extra}]", or save the table as CSV.'
+        ) from None
+
+
+@contextmanager
+def guarded(what: str) -> Iterator[None]:
+    """On a damaged file a library can raise nearly anything. Its warnings do not concern values."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"The file is a damaged {what}; save it again, or as CSV.") from error

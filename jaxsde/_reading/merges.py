@@ -1,0 +1,104 @@
+"""Notice rows that do not belong in one series: copies, and the rows of other subjects."""
+
+import numpy as np
+
+from jaxsde._errors import InputError
+from jaxsde._reading.cells import Column, factorize
+from jaxsde._reading.columns import Roles
+from jaxsde._reading.names import is_flag_name, is_label_name
+from jaxsde._reading.remarks import Remark, list_some, name_lines, quote, warning
+from jaxsde._reading.spellings import Kind, is_state
+
+_MOST_ROWS = 50_000
+_MOST_COLUMNS = 50
+
+
+def merge_warnings(
+    roles: Roles, rows: np.ndarray, t: np.ndarray | None, y: np.ndarray, groups: np.ndarray
+) -> list[Remark]:
+    """`t`, `y` and `groups` are those of the chosen `rows`."""
+    if t is None:
+        return _label_warnings(roles, rows, None, y[:, 0], groups)
+    remarks = _label_warnings(roles, rows, t, y[:, 0], groups)
+    order = np.argsort(groups, kind="stable")
+    steps = np.diff(t[order])[np.diff(groups[order]) == 0] if roles.groups else np.diff(t)
+    if (steps > 0).all() or (steps < 0).all():
+        return remarks
+    order = np.lexsort((*y.T, t, groups))
+    y, gaps = y[order], np.isnan(y[order])
+    ties = (np.diff(t[order]) == 0) & (np.diff(groups[order]) == 0)
+    if not remarks and roles.time and roles.unused and ties.mean() > 0.5:
+        text = f"Most times in {roles.time.title} repeat; if another column tells the rows apart"
+        remarks.append(warning(f"{text}, give it to --time or --group."))
+    same = ((y[1:] == y[:-1]) | (gaps[1:] & gaps[:-1])).all(axis=1) & ~gaps[1:].all(axis=1)
+    # A row that was saved twice would pass for proof that there is no noise.
+    if len(copies := np.sort(roles.values[0].lines[rows][order[1:][same & ties]])):
+        text = f"The time and value of another row recur on {name_lines(copies)}"
+        remarks.append(warning(f"{text}; remove them if they are copies."))
+    return remarks
+
+
+def _label_warnings(
+    roles: Roles, rows: np.ndarray, t: np.ndarray | None, y: np.ndarray, groups: np.ndarray
+) -> list[Remark]:
+    candidates = [column for column in roles.unused[:_MOST_COLUMNS] if _may_label(column)]
+    if not candidates:
+        return []
+    # The earliest times of every label show as much as all of them.
+    early = np.ones(len(y), bool)
+    if t is not None and len(t) > _MOST_ROWS:
+        early = t <= np.partition(t, _MOST_ROWS)[_MOST_ROWS]
+    found = []
+    for column in (column.select(rows) for column in candidates):
+        is_named = is_label_name(column.name)
+        shown = np.ones(len(y), bool) if is_named else early
+        own = column.select(shown)
+        keys = own.floats.view(np.int64) if own.is_parsed else own.distinct[1]
+        firsts, codes = factorize([groups[shown], keys])
+        if not np.count_nonzero(np.bincount(groups[shown])) < len(firsts) <= len(codes) * 2 / 3:
+            continue
+        times = None if t is None else t[early]
+        splits, is_plain = _splits(own, codes[early[shown]], times, y[early], groups[early])
+        if splits or is_named:
+            found.append(((not is_plain, not splits, not is_named, len(firsts)), column))
+    if not found:
+        return []
+    (is_doubtful, *_), column = min(found, key=lambda pair: pair[0])
+    labels = list_some([quote(label) for label in column.distinct[0]], 3)
+    name = column.name if column.name.isidentifier() else column.number
+    remedy = f"give --group {name} for a series each, or --where {name}=LABEL for one"
+    if not is_doubtful:
+        raise InputError(f"The rows are several series, by {column.title} ({labels}); {remedy}.")
+    return [warning(f"Merged rows with different labels in {column.title} ({labels}); {remedy}.")]
+
+
+def _may_label(column: Column) -> bool:
+    if is_flag_name(column.name) or all(map(is_state, column.sample)):
+        return False
+    is_whole = all(cell.removesuffix(".0").isdecimal() for cell in column.sample)
+    return column.kind is Kind.TEXT or is_whole or is_label_name(column.name)
+
+
+def _splits(
+    column: Column, codes: np.ndarray, t: np.ndarray | None, y: np.ndarray, groups: np.ndarray
+) -> tuple[bool, bool]:
+    """Whether the rows make better series label by label, and whether that is beyond doubt."""
+
+    def roughness(labels: np.ndarray) -> tuple[int, int, float]:
+        """How often times tie, how often they turn back, and how far the values jump."""
+        times = np.arange(len(y)) if t is None else t
+        listed, timed = np.argsort(labels, kind="stable"), np.lexsort((times, labels))
+        within = np.diff(labels[listed]) == 0
+        steps, jumps = np.diff(times[listed])[within], np.abs(np.diff(y[timed]))[within]
+        ties = np.count_nonzero(np.diff(times[timed])[within] == 0)
+        turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
+        return int(ties), int(turns), np.nansum(jumps) / max(1, np.isfinite(jumps).sum())
+
+    (ties, turns, jump), (own_ties, own_turns, own_jump) = roughness(groups), roughness(codes)
+    unties = ties > len(y) / 5 and own_ties <= ties / 10
+    restarts = turns > 0 and own_turns == 0 and turns >= len(np.unique(codes)) / 4
+    if column.kind is not Kind.TEXT:  # It may be a count that was measured, and prove little.
+        return unties or restarts, False
+    is_in_blocks = t is None and np.count_nonzero(np.diff(codes)) == codes.max()
+    splits = unties or restarts or is_in_blocks or own_jump < jump / 3
+    return splits, unties and 0 < own_jump < jump / 10

@@ -1,0 +1,94 @@
+"""Decide which rows are samples, and put them on an axis of time."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsde._errors import InputError
+from jaxsde._reading.cells import Column
+from jaxsde._reading.columns import Roles
+from jaxsde._reading.names import PLAIN
+from jaxsde._reading.remarks import Remark, name_lines, quote, warning
+from jaxsde._reading.spellings import Kind
+from jaxsde._reading.table import Table
+from jaxsde._reading.times import Axis, TimeOptions, read_times
+
+_STRAY_SPANS = 1000
+
+
+def usable_rows(
+    roles: Roles, groups: np.ndarray, has_step: bool
+) -> tuple[np.ndarray, list[Remark]]:
+    """Those with a time and a label."""
+    time = None if has_step else roles.time
+    lines, remarks = roles.values[0].lines, []
+    is_empty = np.all([column.gaps for column in roles.values], axis=0)
+    has_time = ~time.gaps if time else np.ones(len(lines), bool)
+    if time and not has_time.any():
+        raise InputError(f"Every time in {time.title} is missing; give another --time, or --dt.")
+    rows = has_time & (groups >= 0)
+    for lack, skipped in (("time", ~has_time), ("label", has_time & ~rows)):
+        if len(lost := lines[skipped & ~is_empty]):
+            remarks.append(warning(f"Skipped {name_lines(lost)} with a value but no {lack}."))
+    if time and (stray := rows & _stray_rows(time, is_empty)).any():
+        rows &= ~stray
+        remarks.append(
+            Remark(f"Skipped {name_lines(lines[stray])} with no value and a stray time.")
+        )
+    if not rows.any():
+        raise InputError("No row has both a time and a label; check --time and --group.")
+    return rows, remarks
+
+
+def _stray_rows(time: Column, is_empty: np.ndarray) -> np.ndarray:
+    """Sums jotted below a table have no value, and must not set the axis."""
+    if not is_empty.any() or time.kind is not Kind.NUMBER:
+        return np.zeros_like(is_empty)
+    known = time.floats[~is_empty & np.isfinite(time.floats)]
+    if not len(known) or not (margin := _STRAY_SPANS * np.ptp(known)):
+        return np.zeros_like(is_empty)
+    return is_empty & ~(np.abs(time.floats - known[0]) <= margin)
+
+
+def read_axis(
+    roles: Roles,
+    rows: np.ndarray,
+    groups: np.ndarray,
+    table: Table,
+    options: TimeOptions,
+    dt: float | None,
+) -> tuple[Axis, bool, list[Remark]]:
+    """The times of the rows, and whether rows that are spaced by a step must be reversed."""
+    same = np.diff(groups) == 0
+    if roles.time and dt is None:
+        axis, remarks = read_times(roles.time.select(rows), table, options)
+        if axis.t is not None and (np.diff(axis.t) < 0)[same].any():
+            remarks.append(Remark("Sorted the rows by time."))
+        return axis, False, remarks
+    remarks, falls = _step_remarks(roles, table, dt), False
+    if roles.time and (known := rows & ~roles.time.gaps).any():
+        with suppress(InputError):  # The step may be given because these cannot be read.
+            t = read_times(roles.time.select(known), table, replace(options, unit=None))[0].t
+            steps = np.diff(np.asarray(t))[np.diff(groups[known[rows]]) == 0]
+            falls = bool((steps < 0).sum() > 9 * (steps > 0).sum() + (steps == 0).sum())
+        if falls:
+            text = f"The times in {roles.time.title} fall, so the rows were put oldest first"
+            remarks.append(warning(f"{text}; leave out --dt to keep any gaps between them."))
+    return Axis(None, None if options.unit == PLAIN else options.unit), falls, remarks
+
+
+def _step_remarks(roles: Roles, table: Table, dt: float | None) -> list[Remark]:
+    remarks = [Remark(f"Took the rows as {dt or 1:g} apart{'' if dt else '; --dt sets the step'}.")]
+    if table.blank_lines:
+        blanks = name_lines(table.blank_lines)
+        remarks.append(warning(f"Skipped blanks on {blanks}; write NaN for a missing sample."))
+    texts = (column for column in roles.unused if dt is None and column.kind is Kind.TEXT)
+    return remarks + [
+        warning(
+            f"Cells like {quote(column.sample[0])} in {column.title} were not read as times; "
+            "if they are, write them like 2024-01-31 12:00."
+        )
+        for column in texts
+        if all(any(map(str.isdigit, cell)) for cell in column.sample)
+    ]
