@@ -1,27 +1,30 @@
 """From a file to a `Series`, with an account of how it was read."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._models.series import Series, with_origin
-from jaxsde._reading.columns import Roles, Selector, choose_columns
+from jaxsde._reading.cells import CellError, split_rows
+from jaxsde._reading.columns import Selector, choose_columns, find_column
 from jaxsde._reading.dates import date_order_named
-from jaxsde._reading.names import PLAIN, time_unit_named
-from jaxsde._reading.numbers import find_missing
-from jaxsde._reading.remarks import Remark, name_lines, quote, warning
-from jaxsde._reading.samples import read_errors, read_input, read_values, repeat_warnings
+from jaxsde._reading.groups import Groups, find_groups, rows_matching
+from jaxsde._reading.merges import merge_warnings
+from jaxsde._reading.names import time_unit_named
+from jaxsde._reading.remarks import Remark, list_some, quote, warning
+from jaxsde._reading.rows import read_axis, usable_rows
+from jaxsde._reading.samples import read_samples
 from jaxsde._reading.source import Source, read_table
-from jaxsde._reading.spellings import Kind
-from jaxsde._reading.table import Table
-from jaxsde._reading.times import Axis, TimeOptions, join_clock, origin_of_axis, read_times
+from jaxsde._reading.times import TimeOptions, origin_of_axis
 from jaxsde._reading.zones import zone_named
 
 _DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
+_MOST_RETRIES = 50
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,11 @@ class Reading:
 
     `time_origin` is the ISO date of t = 0 where the times were dates. `notes` say which columns,
     units and rows were used. `warnings` say what may have been read other than as meant.
+    Read with `group`, `series` is a list, with one for each of `labels`. `value_column` and
+    `error_column` join the names of several columns with commas.
     """
 
-    series: Series
+    series: Any  # A Series, or a list of them.
     time_column: str | None
     value_column: str
     error_column: str | None
@@ -40,14 +45,17 @@ class Reading:
     time_origin: str | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    labels: tuple[str, ...] = ()
+    value_columns: tuple[str, ...] = ()
+    input_columns: tuple[str, ...] = ()
 
 
 def read_series(
     source: Source,
     *,
-    time: Selector | None = None,
-    value: Selector | None = None,
-    error: Selector | None = None,
+    time: Selector | Sequence[Selector] | None = None,
+    value: Selector | Sequence[Selector] | None = None,
+    error: Selector | Sequence[Selector] | None = None,
     inputs: Sequence[Selector] = (),
     dt: float | None = None,
     missing: Sequence[str | float] = (),
@@ -57,13 +65,16 @@ def read_series(
     encoding: str | None = None,
     timezone: str | None = None,
     sheet: str | int | None = None,
+    group: Selector | Sequence[Selector] | None = None,
+    where: Mapping[Any, Any] | None = None,
 ) -> Reading:
-    """Read one series from a text table, an xlsx workbook or an npy array.
+    """Read a series, or one for each label, from a table in any of the usual formats.
 
     Args:
         source: a path, "-" for standard input, or a file opened in binary mode.
         time, value, error, inputs: columns, by name in any case or by number from 1. The error
-            is the standard deviation of each value.
+            is the standard deviation of each value. A list of k values gives `y` the shape (n, k).
+            A list of times names the parts of a date, from the year down.
         dt: the step between rows, in place of a time column.
         missing: numbers or words that mark a missing value or error, such as -99.
         time_unit: what dates are converted to (days if not given), or what numeric times are in.
@@ -72,7 +83,10 @@ def read_series(
         decimal: "." or ",".
         encoding: the encoding of a text file, such as "cp1251".
         timezone: the zone of dates that name none, such as "Europe/Berlin".
-        sheet: the sheet of a workbook, by name or by number from 1.
+        sheet: one of several sheets, or of other tables in one file, by name or by number from 1.
+        group: a column of labels, or several, that splits the rows into a list of series.
+        where: the label, or list of labels, that a row must have in a column to be kept, such as
+            `{"band": "g"}`.
 
     Raises:
         InputError: the file cannot be read, or can be read in more than one way.
@@ -90,40 +104,78 @@ def read_series(
         time_unit_named(time_unit), date_order_named(date_order), decimal, timezone
     )
     table, remarks = read_table(source, encoding=encoding, decimal=decimal, sheet=sheet)
-    roles = choose_columns(
-        table.columns,
-        time=time,
-        value=value,
-        error=error,
-        inputs=_as_list(inputs),
-        has_step=dt is not None,
+    for name, wanted in (where or {}).items():
+        kept = rows_matching(find_column(table.columns, name, "--where"), _as_list(wanted))
+        table = replace(table, columns=[column.select(kept) for column in table.columns])
+    given = {"time": time, "value": value, "error": error, "input": inputs, "group": group}
+    selectors = {flag: _as_list(own) for flag, own in {**given, "where": where}.items()}
+    roles, role_remarks = choose_columns(
+        table.columns, selectors, has_step=dt is not None, has_timezone=timezone is not None
     )
-    axis, rows, time_remarks = _read_axis(roles, table, options, dt)
+    lines = roles.values[0].lines
+    groups = find_groups(roles.groups, len(lines))
+    rows, row_remarks = usable_rows(roles, groups.codes, has_step=dt is not None)
     words = [str(word) for word in _as_list(missing)]
-    y, yerr, u, sample_remarks = _read_samples(roles, rows, table, decimal, words)
-    remarks = [*remarks, _describe_roles(roles), *time_remarks, *sample_remarks]
-    if axis.t is not None:
-        remarks += repeat_warnings(axis.t, y, roles.value.lines[rows])
-    step = (dt or 1.0) if axis.t is None else None
+    for n_retries in count():
+        try:
+            codes = groups.codes[rows]
+            axis, falls, time_remarks = read_axis(roles, rows, codes, table, options, dt)
+            samples, sample_remarks = read_samples(roles, rows, table, decimal, words)
+            break
+        except CellError as fault:
+            if not roles.groups or n_retries == _MOST_RETRIES:
+                raise
+            row_remarks.append(_leave_out(fault, groups, lines, rows))
+    remarks += [*role_remarks, *time_remarks, *row_remarks, *sample_remarks]
+    remarks += merge_warnings(roles, rows, axis.t, samples.y, codes)
+
+    arrays = {name: a for name, a in {**samples._asdict(), "t": axis.t}.items() if a is not None}
+    if len(roles.values) == 1 and (value is None or np.isscalar(value)):
+        arrays |= {name: arrays[name][:, 0] for name in arrays.keys() & {"y", "yerr"}}
+    step, origin = (dt or 1.0) if axis.t is None else None, origin_of_axis(axis)
+    series = []
+    for chosen in split_rows(codes, len(groups.labels) or 1):
+        own = {name: array[chosen][:: -1 if falls else 1] for name, array in arrays.items()}
+        if not len(own["y"]):  # A group with no rows left keeps its place, as one missing sample.
+            own = {name: np.zeros((1, *array.shape[1:])) for name, array in own.items()}
+            own["y"] += np.nan
+        series.append(with_origin(Series(**own, dt=step), origin))
+    if roles.groups:
+        remarks.append(Remark(f"Split the rows into {len(series):,} series."))
     return Reading(
-        series=with_origin(Series(y, t=axis.t, dt=step, yerr=yerr, u=u), origin_of_axis(axis)),
-        time_column=roles.time.name if roles.time else None,
-        value_column=roles.value.name,
-        error_column=roles.error.name if roles.error else None,
+        series=series if roles.groups else series[0],
+        time_column=roles.time.name if roles.time and dt is None else None,
+        value_column=", ".join(column.name for column in roles.values),
+        error_column=", ".join(column.name for column in roles.errors) or None,
         time_unit=axis.unit,
         time_origin=axis.origin,
         notes=tuple(remark.text for remark in remarks if not remark.is_warning),
         warnings=tuple(remark.text for remark in remarks if remark.is_warning),
+        labels=tuple(groups.labels),
+        value_columns=tuple(column.name for column in roles.values),
+        input_columns=tuple(column.name for column in roles.inputs),
     )
 
 
-def _as_list(items: Sequence[Any]) -> list[Any]:
+def _leave_out(fault: CellError, groups: Groups, lines: np.ndarray, rows: np.ndarray) -> Remark:
+    """Take the groups at fault out of `rows`. If that is most of them, the file is at fault."""
+    spoilt = np.unique(groups.codes[np.isin(lines, fault.lines)])
+    rows &= ~np.isin(groups.codes, spoilt)
+    if 2 * np.count_nonzero(np.bincount(groups.codes[rows])) < len(groups.labels):
+        raise fault
+    labels = list_some([quote(groups.labels[code]) for code in spoilt], 3)
+    return warning(f"{fault} Until then, the series {labels} counts as missing.")
+
+
+def _as_list(items: Any) -> list[Any]:
     """One name or number is taken as a list of one, not as a sequence of letters."""
-    return [items] if np.isscalar(items) else list(items)
+    if items is None:
+        return []
+    return list(items) if np.iterable(items) and not isinstance(items, str) else [items]
 
 
 def _check_options(
-    time: Selector | None, dt: float | None, decimal: str | None, timezone: str | None
+    time: object, dt: float | None, decimal: str | None, timezone: str | None
 ) -> None:
     if time is not None and dt is not None:
         raise InputError("Give either --time or --dt, not both.")
@@ -133,77 +185,3 @@ def _check_options(
         raise InputError(f"--decimal takes '.' or ',', not {quote(decimal)}.")
     if timezone is not None:
         zone_named(timezone)
-
-
-def _read_axis(
-    roles: Roles, table: Table, options: TimeOptions, dt: float | None
-) -> tuple[Axis, np.ndarray, list[Remark]]:
-    """The times, and which rows have one."""
-    if roles.time is None:
-        axis = Axis(None, None if options.unit == PLAIN else options.unit)
-        return axis, np.ones(len(roles.value.cells), bool), _step_remarks(table, dt)
-    column = join_clock(roles.time, roles.clock) if roles.clock else roles.time
-    rows = ~find_missing(column)
-    if not rows.any():
-        raise InputError(f"Every time in {column.title} is missing; give another --time, or --dt.")
-    axis, remarks = read_times(column.select(rows), table, options)
-    if len(lost := column.lines[~rows][~find_missing(roles.value.select(~rows))]):
-        remarks.append(warning(f"Skipped {name_lines(lost)} with a value but no time."))
-    if axis.t is not None and (axis.t[1:] < axis.t[:-1]).any():
-        remarks.append(Remark("Sorted the rows by time."))
-    return axis, rows, remarks
-
-
-def _step_remarks(table: Table, dt: float | None) -> list[Remark]:
-    remarks = [Remark(f"Took the rows as {dt or 1:g} apart{'' if dt else '; --dt sets the step'}.")]
-    if table.blank_lines:
-        blanks = name_lines(table.blank_lines)
-        remarks.append(warning(f"Skipped blanks on {blanks}; write NaN for a missing sample."))
-    texts = (column for column in table.columns if dt is None and column.kind is Kind.TEXT)
-    return remarks + [
-        warning(
-            f"Cells like {quote(column.sample[0])} in {column.title} were not read as times; "
-            "if they are, write them like 2024-01-31 12:00."
-        )
-        for column in texts
-        if all(any(map(str.isdigit, cell)) for cell in column.sample)
-    ]
-
-
-def _read_samples(
-    roles: Roles, rows: np.ndarray, table: Table, decimal: str | None, missing: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, list[Remark]]:
-    values = roles.value.select(rows)
-    y, remarks = read_values(values, table, decimal, missing)
-    if np.isnan(y).all():
-        raise InputError(f"Every value in {values.title} is missing; choose another with --value.")
-    yerr = None
-    if roles.error:
-        yerr, error_remarks = read_errors(roles.error.select(rows), table, decimal, missing, y)
-        if np.isnan(yerr).all():
-            raise InputError(f"No value has an error in {roles.error.title}; leave out --error.")
-        y, yerr = np.where(np.isnan(yerr), np.nan, y), np.nan_to_num(yerr)
-        remarks += error_remarks
-    inputs = [read_input(column.select(rows), table, decimal) for column in roles.inputs]
-    u = np.column_stack([numbers for numbers, _ in inputs]) if inputs else None
-    remarks += [remark for _, input_remarks in inputs for remark in input_remarks]
-    return y, yerr, u, [*remarks, _describe_rows(y, values.lines)]
-
-
-def _describe_roles(roles: Roles) -> Remark:
-    named = [
-        ("time", roles.time),
-        ("time of day", roles.clock),
-        ("value", roles.value),
-        ("error", roles.error),
-        *(("input", column) for column in roles.inputs),
-    ]
-    return Remark(f"Used {', '.join(f'{c.title} as {role}' for role, c in named if c)}.")
-
-
-def _describe_rows(y: np.ndarray, lines: np.ndarray) -> Remark:
-    gaps = lines[np.isnan(y)]
-    absent = f"; the value is missing on {name_lines(gaps)}" if len(gaps) else ""
-    return Remark(
-        f"Read {len(y) - len(gaps):,} samples from lines {lines[0]} to {lines[-1]}{absent}."
-    )
