@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import json
+import re
 from typing import Any
 
 import jax
@@ -10,23 +11,21 @@ import numpy as np
 
 from jaxsde._cli import own, sensor
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
-from jaxsde._cli.model_names import model_names, references_in, shape_without_inputs
-from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
+from jaxsde._cli.model_names import Columns
+from jaxsde._cli.modelling import add_model_arguments, named_method, named_model
+from jaxsde._cli.options import parse_model, whole_number
 from jaxsde._cli.terminal import add_progress_arguments, show, shows_progress, tell, warn
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit, prepare
-from jaxsde._estimate.methods.bo import EnsembleBO
-from jaxsde._estimate.methods.em import EM
-from jaxsde._estimate.methods.mle import MLE, REML
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, Status, require_estimate
-from jaxsde._models.entries import parts_of
 from jaxsde._models.free import is_plain
 from jaxsde._models.model import Model
-from jaxsde._models.series import Series
+from jaxsde._models.series import Data, as_list
 from jaxsde._reading import Reading
 from jaxsde._reports.findings import (
     Findings,
+    Names,
     Uncertainty,
     examine,
     findings_to_json,
@@ -43,18 +42,12 @@ from jaxsde._trust.intervals import intervals
 
 FORMAT_VERSION = 1
 LEVEL = 0.95
-_METHODS = {"mle": MLE, "reml": REML, "bo": EnsembleBO, "em": EM}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     group = parser.add_argument_group("fitting")
-    group.add_argument(
-        "--model",
-        default="ou",
-        help=f"{model_names()}, FILE.py:CLASS for your own, a sum like ou+random-walk, or auto to "
-        "grow one part by part (default: ou)",
-    )
+    add_model_arguments(group, ", or auto to grow one part by part")
     group.add_argument(
         "--criterion",
         type=str.lower,
@@ -68,47 +61,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=whole_number(0, 32),
         help="the most that --model auto may use (default: 12, or 4 on a long record)",
     )
-    group.add_argument(
-        "--fix",
-        metavar="NAME=VALUE",
-        action="append",
-        default=[],
-        help="hold a parameter at a value, or give a model's setting; may be repeated",
-    )
-    group.add_argument(
-        "--free",
-        metavar="NAME[=LOW:HIGH]",
-        action="append",
-        default=[],
-        help="estimate a parameter, within bounds; with --error, obs_var is 0 unless freed",
-    )
-    group.add_argument(
-        "--start",
-        metavar="NAME=VALUE",
-        action="append",
-        default=[],
-        help="where the first climb begins in a parameter; may be repeated",
-    )
-    group.add_argument(
-        "--starts",
-        metavar="N",
-        type=whole_number(1, 10_000),
-        help="how many starts mle or reml climbs from (default: chosen for the model)",
-    )
-    group.add_argument(
-        "--method",
-        type=_method_name,
-        default="mle",
-        help="mle (quasi-Newton, the default), reml (its restricted form), bo (ensemble Bayesian "
-        "optimisation), em, or FILE.py:CLASS for your own",
-    )
-    group.add_argument(
-        "--seed",
-        metavar="N",
-        type=whole_number(0, MAX_SEED),
-        default=0,
-        help="for a random method and the bootstrap (default: 0)",
-    )
+    for flag, how in (("--vary", "at random, with a spread"), ("--vary-freely", "freely")):
+        group.add_argument(
+            flag,
+            metavar="NAME",
+            action="append",
+            default=[],
+            help=f"let the mean or a coefficient differ between groups {how}; may be repeated",
+        )
     group.add_argument(
         "--intervals",
         type=str.lower,
@@ -125,13 +85,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    model = _model(arguments)
-    method = _method(arguments.method, arguments.starts)
-    outputs = [arguments.plot, arguments.save, arguments.kalibr]
-    check_outputs(outputs, [*input_files(arguments), *own.files()])
+    method = named_method(arguments)
     if arguments.plot:
         image_format(arguments.plot)
     reading = read_input(arguments)
+    model = _model(arguments, reading)
+    outputs = [arguments.plot, arguments.save, arguments.kalibr]
+    check_outputs(outputs, [*input_files(arguments), *own.files()])
     tell_how_read(reading)
     sensor.check(arguments, reading)
 
@@ -139,7 +99,8 @@ def run(arguments: argparse.Namespace) -> int:
     require_estimate(result)
     if int(result.status) != Status.CONVERGED:
         warn(result.message)
-    findings = examine(result, _uncertainty(result, arguments))
+    names = Names(reading.value_columns, reading.input_columns, reading.labels)
+    findings = examine(result, _uncertainty(result, arguments))._replace(names=names)
 
     # Files first, so that a reader that leaves early does not cost them.
     _write_files(findings, reading, arguments)
@@ -158,40 +119,23 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _method(name: str, n_starts: int | None) -> Method:
-    if n_starts is None:
-        return _METHODS[name]() if name in _METHODS else own_method(name)
-    if name not in ("mle", "reml"):
-        raise InputError("--starts is for --method mle or reml: leave it out.")
-    return _METHODS[name](n_starts=n_starts)
-
-
-def _method_name(text: str) -> str:
-    """An argparse type."""
-    if own.is_reference(text):
-        return text
-    if text.lower() not in _METHODS:
-        raise argparse.ArgumentTypeError(
-            f"invalid choice {text!r:.40}: use {', '.join(_METHODS)} or FILE.py:CLASS"
-        )
-    return text.lower()
-
-
-def _model(arguments: argparse.Namespace) -> Model:
+def _model(arguments: argparse.Namespace, reading: Reading) -> Model:
     """With auto, this one only holds the terms of obs_var and mean."""
     fixes, frees, has_errors = arguments.fix, arguments.free, arguments.error is not None
+    varying = [
+        [name.strip() for text in texts for name in re.split(r",(?![^[]*])", text)]
+        for texts in (arguments.vary, arguments.vary_freely)
+    ]
+    if any(varying) and len(reading.labels) < 2:
+        raise InputError("Only with several series can anything vary between them: give --group.")
     if arguments.model.lower() != "auto":
-        model = parse_model(
-            arguments.model, fixes, frees, starts=arguments.start, has_errors=has_errors
+        counts = len(reading.value_columns), len(reading.input_columns)
+        return named_model(arguments, Columns(*counts, False, *varying))
+    if arguments.start or any(varying) or arguments.correlated_noise:
+        raise InputError(
+            "With --model auto there is no parameter to --start, --vary or correlate: name one "
+            "--model."
         )
-        is_own, parts = bool(references_in(arguments.model)), parts_of(model).values()
-        if not (is_own or has_errors or any(p.has_state or "obs_var" in vars(p) for p in parts)):
-            raise InputError("This model has no noise: add some, such as +white-noise or +ou.")
-        if is_own and shape_without_inputs(model, "use jaxsde.fit").n_outputs > 1:
-            raise InputError("This model has several outputs: use jaxsde.fit in Python.")
-        return model
-    if arguments.start:
-        raise InputError("With --model auto there is no parameter to --start: name one --model.")
     named = {text.partition("=")[0].strip().lower() for text in fixes + frees}
     if named - {"obs_var", "mean"}:
         raise InputError("With --model auto only obs_var and mean can be set: name one --model.")
@@ -199,7 +143,7 @@ def _model(arguments: argparse.Namespace) -> Model:
 
 
 def _estimate(
-    model: Model, series: Series, method: Method, arguments: argparse.Namespace
+    model: Model, series: Data, method: Method, arguments: argparse.Namespace
 ) -> tuple[FitResult, Discovery | None]:
     key, progress = jax.random.key(arguments.seed), shows_progress(arguments)
     if arguments.model.lower() != "auto":
@@ -236,7 +180,8 @@ def _write_files(findings: Findings, reading: Reading, arguments: argparse.Names
         sheet = plot(
             findings.result,
             time_label=_time_label(reading),
-            value_label=reading.value_column,
+            index=int(np.argmax([np.isfinite(s.y).sum() for s in as_list(reading.series)])),
+            value_label=reading.value_columns,
             progress=shows_progress(arguments),
         )
         save_figure(sheet, arguments.plot)
@@ -252,7 +197,7 @@ def _document(
     findings: Findings, reading: Reading, selection: Discovery | None, arguments: argparse.Namespace
 ) -> dict[str, Any]:
     read = {field.name: getattr(reading, field.name) for field in dataclasses.fields(reading)}
-    y = read.pop("series").y
+    y = np.concatenate([one.y for one in as_list(read.pop("series"))])
     document = {
         "format_version": FORMAT_VERSION,
         "model": selection.name if selection else arguments.model,

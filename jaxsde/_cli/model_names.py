@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsde._cli import own
 from jaxsde._errors import InputError
+from jaxsde._models.channels import Channels, VectorOU
 from jaxsde._models.entries import fill, free_entries, parts_of
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.free import Free
@@ -17,6 +18,7 @@ from jaxsde._models.linear import System
 from jaxsde._models.model import READY_MADE, Model, parameters
 from jaxsde._models.regressors import Regression, Seasonal
 from jaxsde._models.spectra import PowerLaw
+from jaxsde._models.varying import Varying
 from jaxsde._numerics.names import numbered, words_of
 from jaxsde._reports.titles import n_orders
 
@@ -26,6 +28,16 @@ MAX_PARTS = 8
 class _Recipe(NamedTuple):
     source: Any  # a class, or an instance of the user's
     arguments: dict[str, Any]
+
+
+class Columns(NamedTuple):
+    """What a file has, which ready-made models are built to suit."""
+
+    n_outputs: int = 1
+    n_inputs: int = 0
+    are_correlated: bool = False  # the outputs' noises
+    varying: Sequence[str] = ()  # between its series, at random
+    varying_freely: Sequence[str] = ()
 
 
 def model_names() -> str:
@@ -41,7 +53,7 @@ def references_in(text: str) -> list[str]:
 
 
 def named_parts(
-    text: str, fixes: Sequence[str], others: Sequence[str] = ()
+    text: str, fixes: Sequence[str], others: Sequence[str], columns: Columns
 ) -> tuple[list[Model], list[str]]:
     """The parts of a sum, built with the `fixes` that are settings, and the other fixes.
 
@@ -50,7 +62,7 @@ def named_parts(
     items = _items(text)
     if len(items) > MAX_PARTS:
         raise InputError(f"--model takes a sum of at most {MAX_PARTS} models, not {len(items)}.")
-    recipes = [recipe for item in items for recipe in _recipes(item)]
+    recipes = _for_columns([recipe for item in items for recipe in _recipes(item)], columns)
     prefixes = numbered([words_of(own.class_of(recipe.source), "_") for recipe in recipes])
     prefixes = [f"{prefix}." if len(recipes) > 1 else "" for prefix in prefixes]
     pairs = list(zip(prefixes, recipes, strict=True))
@@ -101,7 +113,7 @@ def only(name: str, matches: Sequence[str]) -> str:
 
 
 def shape_without_inputs(model: Model, remedy: str) -> System:
-    """The shapes of the model's system. No command has a way to give it inputs."""
+    """The shapes of the model's system. For commands that have no file of inputs."""
     values: Any = np.ones(len(free_entries(model)))
     system = shape_of_system(fill(model, values))
     if system.n_inputs:
@@ -110,13 +122,42 @@ def shape_without_inputs(model: Model, remedy: str) -> System:
 
 
 def _offered() -> list[type[Model]]:
-    """Those that need no inputs, and nothing that --fix cannot give."""
+    """Those that need nothing but what --fix or the file gives."""
 
     def is_offered(cls: type[Model]) -> bool:
         settings = {f.name for f in dataclasses.fields(cls) if f.metadata.get("setting")}
-        return cls is not Regression and set(own.required_by(cls)) <= settings
+        return cls not in (Channels, Varying) and set(own.required_by(cls)) <= settings
 
     return list(filter(is_offered, READY_MADE.values()))
+
+
+def _for_columns(recipes: list[_Recipe], columns: Columns) -> list[_Recipe]:
+    """With the parts that the columns imply. A model of the user's may take them by itself."""
+    m, k, sources = columns.n_outputs, columns.n_inputs, [recipe.source for recipe in recipes]
+    is_own = not all(map(_is_ready_made, recipes))
+    if k and not is_own and Regression not in sources:
+        recipes.append(_Recipe(Regression, {}))
+    if m > 1 and not is_own and any(map(_needs_channels, sources)):
+        recipes.append(_Recipe(Channels, {}))
+    for source, arguments in filter(_is_ready_made, recipes):
+        if source is VectorOU or (m > 1 and "n_outputs" in own.arguments_of(source)):
+            arguments["n_outputs"] = m
+        if source is Regression:
+            if not k:
+                raise InputError("A regression needs inputs: name their columns with --input.")
+            arguments["n_inputs"] = k
+    if columns.are_correlated:
+        holders = [r.arguments for r in recipes if r.source is VectorOU or r.source is Channels]
+        if m == 1 or not holders:
+            raise InputError("--correlated-noise needs several --value columns and a named model.")
+        holders[0]["obs_var"] = Free.covariance(m)
+    for names, freely in ((columns.varying, False), (columns.varying_freely, True)):
+        recipes += [_Recipe(Varying(names, freely=freely), {})] if names else []
+    return recipes
+
+
+def _needs_channels(cls: type[Model]) -> bool:
+    return "n_outputs" not in own.arguments_of(cls)
 
 
 def _is_ready_made(recipe: _Recipe) -> bool:
@@ -164,8 +205,6 @@ def _recipes(item: str) -> list[_Recipe]:
         return [_Recipe(source, {}) for source in sources]
     if recipe := _ready_made(item):
         return [recipe]
-    if item.strip().lower() == "regression":
-        raise InputError("This model takes inputs: use jaxsde.fit and pass u= in Python.")
     raise InputError(
         f"There is no model {item!r:.40}: use {model_names()}, FILE.py:CLASS for your own, or a "
         "sum like car2+random-walk."
@@ -178,7 +217,7 @@ def _settings(recipe: _Recipe) -> dict[str, Any]:
         return {}
     cls, required = recipe.source, own.required_by(recipe.source)
     fields = {field.name: field for field in dataclasses.fields(cls)}
-    if required:  # there is no instance to ask yet
+    if set(required) - recipe.arguments.keys():  # there is no instance to ask yet
 
         def is_parameter(name: str, default: Any) -> bool:
             is_static = name not in fields or fields[name].metadata.get("static")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde._cli import own
-from jaxsde._cli.model_names import matching, named_parts, only
+from jaxsde._cli.model_names import Columns, matching, named_parts, only
 from jaxsde._errors import InputError
 from jaxsde._estimate.problem import Method
 from jaxsde._models.covariance import is_covariance, require_covariance
@@ -31,13 +31,14 @@ def parse_model(
     starts: Sequence[str] = (),
     mentions: Sequence[str] = (),
     has_errors: bool = False,
+    columns: Columns | None = None,
 ) -> Model:
     """The model of `--model name`, with each `--fix NAME=VALUE` and `--free NAME[=LOW:HIGH]`.
 
     With `has_errors`, the samples bring their own noise, so `obs_var` is 0 unless it is freed.
     `starts` are the texts of `--start`, and `mentions` those of any other flag with parameters.
     """
-    parts, fixes = named_parts(name, fixes, [*frees, *starts, *mentions])
+    parts, fixes = named_parts(name, fixes, [*frees, *starts, *mentions], columns or Columns())
     template = _joined(parts)
     fixed = [pair for text in fixes for pair in _fixed_entries(template, text)]
     freed = [pair for text in frees for pair in _freed_entries(template, text)]

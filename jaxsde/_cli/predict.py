@@ -1,6 +1,7 @@
 """`jaxsde predict`: the signal at any times, from a saved model and the series in a file."""
 
 import argparse
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,16 +9,16 @@ import numpy as np
 from jaxsde._cli import own, tables
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
 from jaxsde._cli.terminal import tell, warn
-from jaxsde._core.prediction import predictions
+from jaxsde._core.prediction import Prediction, predictions_in_each
 from jaxsde._errors import InputError
 from jaxsde._models.entries import parts_of
 from jaxsde._models.extent import shape_of_system, suited
-from jaxsde._models.linear import system_of
-from jaxsde._models.series import Series
+from jaxsde._models.linear import System, system_of
+from jaxsde._models.series import Series, as_list
 from jaxsde._numerics.compiled import compiled
 from jaxsde._reading import Reading, parse_times
 from jaxsde._reports.findings import typical_step
-from jaxsde._saving.atomic import check_outputs
+from jaxsde._saving.atomic import check_outputs, csv_text
 from jaxsde._saving.models import Saved
 
 _system_of = compiled(system_of)
@@ -51,45 +52,70 @@ def run(arguments: argparse.Namespace) -> int:
     if reading.time_unit and not saved.time_unit:
         warn(f"The model names no unit of time, so it is taken to be in {reading.time_unit}.")
 
-    series = _series(saved, reading)
-    noise = np.asarray(_system_of(suited(saved.model, series)).obs_var)
-    if len(noise) > 1:
-        raise InputError("This model has several outputs: use jaxsde.predict in Python.")
-    t = _times(reading, arguments)
-    time_columns = _time_columns(t, reading)
-    signal, parts = predictions(saved.model, series, t, by_part=arguments.parts)
-    signal = jax.device_get(signal)
-    columns = [
-        (reading.value_column, signal.mean),
-        ("sd", np.sqrt(signal.cov)),
-        ("measurement_sd", np.sqrt(signal.cov + noise[0])),
-    ]
-    for place, (name, part) in enumerate(parts.items(), 1):
-        columns.append((name, np.asarray(part.mean)))
-        if place < len(parts):  # the last is the mean
-            columns.append((f"{name}_sd", np.sqrt(np.asarray(part.cov))))
-    tables.write_table(time_columns + columns, arguments.output)
+    many = _series(saved, reading)
+    system = jax.device_get(_system_of(suited(saved.model, many)))
+    _check_columns(system, reading, arguments)
+    times = _times(reading, arguments)
+    signal, parts = predictions_in_each(saved.model, many, times, arguments.parts)
+    columns = _time_columns(np.concatenate(times), reading)
+    if reading.labels:
+        labels = np.repeat(list(map(csv_text, reading.labels)), list(map(len, times)))
+        columns.insert(0, ("/".join(arguments.group), labels))
+    for j, name in enumerate(reading.value_columns):
+        lead, (mean, variance) = f"{name}_" * (system.n_outputs > 1), _of_output(signal, j)
+        columns += [(name, mean), (f"{lead}sd", np.sqrt(variance))]
+        columns.append((f"{lead}measurement_sd", np.sqrt(variance + system.obs_var[j])))
+        for place, (part, found) in enumerate(parts.items(), 1):
+            mean, variance = _of_output(found, j)
+            columns.append((lead + part, mean))
+            if place < len(parts):  # the last is the mean
+                columns.append((f"{lead}{part}_sd", np.sqrt(variance)))
+    tables.write_table(columns, arguments.output)
     return 0
 
 
-def _series(saved: Saved, reading: Reading) -> Series:
+def _of_output(found: Prediction, j: int) -> tuple[Any, Any]:
+    if found.mean.ndim == 1:
+        return found.mean, found.cov
+    return found.mean[:, j], np.maximum(found.cov[:, j, j], 0)
+
+
+def _check_columns(system: System, reading: Reading, arguments: argparse.Namespace) -> None:
+    for count, given, what, flag in (
+        (system.n_outputs, reading.value_columns, "outputs", "--value"),
+        (system.n_inputs, reading.input_columns, "inputs", "--input"),
+    ):
+        if count != len(given):
+            raise InputError(
+                f"The model has {count} {what}, not {len(given)}: name their columns with {flag}, "
+                "in the order of the fit."
+            )
+    if system.n_inputs and (arguments.steps or arguments.at):
+        raise InputError(
+            "The inputs at those times are unknown: add rows to the file that have the inputs "
+            "and no value, and leave out --steps and --at."
+        )
+
+
+def _series(saved: Saved, reading: Reading) -> list[Series]:
     """Trends, seasons and steps need the file's time 0 to be tied to the fitted record's."""
     timed = [part for part in parts_of(saved.model).values() if shape_of_system(part).signals]
+    many = as_list(reading.series)
     if not timed:
-        return reading.series
+        return many
     if reading.time_origin is None:
         if saved.time_origin:
             warn(
                 f"The file has no dates, so its times are taken to count from {saved.time_origin}."
             )
-        return tables.on_saved_axis(reading.series, saved)
+        return [tables.on_saved_axis(series, saved) for series in many]
     is_dated = all(vars(part).get("epoch") or vars(part).get("in_days") for part in timed)
     if not (saved.time_origin or is_dated):
         raise InputError(
             "The file has dates, but the model's trends, seasons and steps are at plain times: "
             "give the file the times of the fitted record, or fit again with dates."
         )
-    return reading.series
+    return many
 
 
 def _check_units(saved: Saved, reading: Reading, arguments: argparse.Namespace) -> None:
@@ -109,25 +135,23 @@ def _check_units(saved: Saved, reading: Reading, arguments: argparse.Namespace) 
         )
 
 
-def _times(reading: Reading, arguments: argparse.Namespace) -> np.ndarray:
-    known = np.asarray(reading.series.t)
+def _times(reading: Reading, arguments: argparse.Namespace) -> list[np.ndarray]:
+    """For each series."""
+    many = as_list(reading.series)
+    known = [np.asarray(series.t) for series in many]
     if arguments.at:
-        return parse_times(
-            arguments.at,
-            time_unit=reading.time_unit,
-            time_origin=reading.time_origin,
-            timezone=arguments.timezone,
-        )
+        axis = {"time_unit": reading.time_unit, "time_origin": reading.time_origin}
+        return [parse_times(arguments.at, **axis, timezone=arguments.timezone)] * len(many)
     if not arguments.steps:
         return known
-    if not arguments.every and reading.series.dt is None and known[0] == known[-1]:
-        raise InputError("The file has only one time, and so no step: give --every.")
-    step = arguments.every
+    step, is_uneven = arguments.every, any(series.dt is None for series in many)
     if not step:
-        step, kind = typical_step(reading.series)
-        if reading.series.dt is None:
+        if all(series.dt is None for series in many) and not any(map(np.ptp, known)):
+            raise InputError("The file has only one time, and so no step: give --every.")
+        step, kind = typical_step(many)
+        if is_uneven:
             tell(f"The steps differ, so the forecast takes their {kind}, {step:g}; see --every.")
-    return known[-1] + step * np.arange(1, arguments.steps + 1)
+    return [t[-1] + step * np.arange(1, arguments.steps + 1) for t in known]
 
 
 def _time_columns(t: np.ndarray, reading: Reading) -> list[tables.Column]:

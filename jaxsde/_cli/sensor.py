@@ -37,6 +37,8 @@ def check(arguments: argparse.Namespace, reading: Reading) -> None:
     sensor_unit(arguments.sensor)
     if reading.time_column is None and arguments.dt is None:
         raise InputError("--sensor needs the time between samples: give it in seconds as --dt.")
+    if len(reading.value_columns) > 1:
+        raise InputError("--sensor takes one axis at a time: give one --value.")
     if reading.error_column:
         raise InputError("Given errors hide a part of the white noise: leave out --error.")
     if not reading.time_unit:

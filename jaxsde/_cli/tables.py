@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxsde._cli import own
-from jaxsde._cli.model_names import shape_without_inputs
 from jaxsde._cli.options import whole_number
 from jaxsde._cli.terminal import show
 from jaxsde._errors import InputError
@@ -60,9 +59,7 @@ def positive_number(text: str) -> float:
 
 def load(path: str, references: Sequence[str]) -> Saved:
     """Only the files of `references` are run, whatever the saved model names."""
-    saved = read_saved(path, [own.named(reference, Model) for reference in references], "--own")
-    shape_without_inputs(saved.model, "use jaxsde.load_model")
-    return saved
+    return read_saved(path, [own.named(reference, Model) for reference in references], "--own")
 
 
 def on_saved_axis(series: Series, saved: Saved) -> Series:

@@ -1,6 +1,7 @@
 """The signal and the state at any times, given the data."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -11,23 +12,19 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._core.asked_times import merged
 from jaxsde._core.evidence import moments
-from jaxsde._core.filtering import filter_system
-from jaxsde._core.initial import rows_seen
 from jaxsde._core.known import known_at, known_of, loadings, offset, on_axis
+from jaxsde._core.lists import each_of
 from jaxsde._core.refusals import explained
 from jaxsde._core.smoothing import chain_of
-from jaxsde._errors import InputError
 from jaxsde._models.channels import Channels
 from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.extent import suited
-from jaxsde._models.groups import Groups, map_groups, stacked
 from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.named import WhiteNoise
-from jaxsde._models.series import Data, Series, require_one
+from jaxsde._models.series import Series, require_one
 from jaxsde._models.sum import systems_of_parts
-from jaxsde._models.varying import Varying, target_of
-from jaxsde._numerics.compiled import brief, compiled
+from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_key
 from jaxsde._numerics.names import words_of
 
@@ -83,11 +80,32 @@ def predictions(
     require_values(model)
     model = suited(model, require_one(series))
     filled, rows = merged(model, series, t, u)
-    whole, *parts = _predict(model, filled, rows, by_part)
-    explained(whole.mean, model, filled)
+    found = _predict(model, filled, rows, by_part)
+    explained(found[0].mean, model, filled)
+    return _named(model, found)
+
+
+def predictions_in_each(
+    model: Model, many: list[Series], times: list[Any], by_part: bool
+) -> tuple[Prediction, dict[str, Prediction]]:
+    """`predictions` of one series after another, on the host."""
+    require_values(model)
+    model = suited(model, many)
+    filled, rows = zip(
+        *(merged(model, *pair, None) for pair in zip(many, times, strict=True)), strict=True
+    )
+    found = jax.device_get(each_of(_predict, model, list(filled), None, by_part))
+    for (whole, *_), series in zip(found, filled, strict=True):
+        explained(whole.mean, model, series)
+    return _named(
+        model, jax.tree.map(lambda *x: np.concatenate(list(map(operator.getitem, x, rows))), *found)
+    )
+
+
+def _named(model: Model, found: list[Prediction]) -> tuple[Prediction, dict[str, Prediction]]:
     names = list(signal_parts(model))
     names.append("overall_mean" if "mean" in names else "mean")
-    return whole, dict(zip(names, parts, strict=by_part))
+    return found[0], dict(zip(names, found[1:], strict=len(found) > 1))
 
 
 def signal_parts(model: Model) -> dict[str, Model]:
@@ -100,50 +118,6 @@ def signal_parts(model: Model) -> dict[str, Model]:
 
 def _has_signal(part: Model) -> bool:
     return type(part) not in (WhiteNoise, Channels)
-
-
-def varying_values(model: Model, series: Data) -> dict[str, Prediction]:
-    """What the `Varying` parts of a model come to in each series, by name.
-
-    Each `mean` holds the series' own values, the model's included, and `cov` their variances.
-    The model's parameters count as known.
-
-    Examples:
-        >>> model = jaxsde.WhiteNoise(obs_var=1.0) + jaxsde.Varying("mean", freely=True)
-        >>> bands = [jaxsde.Series([1.0, 3.0], dt=1), jaxsde.Series([7.0, 8.0, 9.0], dt=1)]
-        >>> print(jaxsde.varying_values(model, bands)["mean"].mean.round(6))
-        [2. 8.]
-    """
-    require_values(model)
-    if not any(isinstance(part, Varying) for part in parts_of(model).values()):
-        raise InputError("Nothing in this model differs between series: add a Varying part.")
-    model, stacks = suited(model, series), stacked(series)
-    found = _varying_values(model, stacks.groups, np.argsort(np.concatenate(stacks.places)))
-    explained(found[0][1].mean, model, series)
-    return {name: own for name, own in found}
-
-
-@compiled
-@brief
-def _varying_values(model: Model, groups: Groups, order: Array) -> list[tuple[str, Prediction]]:
-    system, parts = system_of(model), parts_of(model)
-
-    def last(series: Series) -> tuple[Array, Array]:
-        filtered, row = filter_system(system, series), rows_seen(series)[1]
-        return filtered.mean[row], jnp.diagonal(filtered.cov[row])
-
-    mean, variance = (
-        jnp.concatenate(x)[order] for x in zip(*map_groups(last, groups), strict=True)
-    )
-    found, first = [], 0
-    for part, own in zip(parts.values(), systems_of_parts(model), strict=True):
-        for state, name in enumerate(part.names if isinstance(part, Varying) else (), first):
-            place, field, index = target_of(name, parts)
-            holder = system if field == "mean" else list(parts.values())[place]
-            shared = getattr(holder, field)[index or (0,) * (field == "mean")]
-            found.append((name, Prediction(shared + mean[:, state], variance[:, state])))
-        first += len(own.F) * part.has_state
-    return found
 
 
 def sample_states(
@@ -163,11 +137,11 @@ def sample_states(
 
 @compiled
 def _predict(
-    model: Model, series: Series, rows: Int[Array, " n"], by_part: bool
+    model: Model, series: Series, rows: Int[Array, " n"] | None, by_part: bool
 ) -> list[Prediction]:
     """The whole, and then each of its `signal_parts` and its mean."""
     system = system_of(model)
-    chain = chain_of(system, series)
+    chain, rows = chain_of(system, series), jnp.arange(len(series.y)) if rows is None else rows
     laws = jax.tree.map(lambda x: x[rows], chain.laws()[0])
     known = known_of(system, series)
     known = None if known is None else jnp.asarray(known)[:, rows]

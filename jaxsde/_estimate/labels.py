@@ -28,8 +28,8 @@ def shown_names(free: Model) -> dict[str, str]:
         for prefix, value in values.items():
             for index in np.ndindex(shape_of(value)):
                 entry = entry_name(parts[prefix], name, index)
-                del labels[prefix + entry]
-                if prefix == (holders or list(values))[0]:
+                was_shown = labels.pop(prefix + entry, None)  # a mirror image is not
+                if was_shown and prefix == (holders or list(values))[0]:
                     labels[prefix + entry] = entry
     return labels
 

@@ -153,7 +153,8 @@ def _in_common(systems: list[System], parts: Sequence[Model]) -> tuple[int, int,
     holds = {s.hold for s in systems if s.n_inputs} - {"none"}
     if outputs - {m} or len(inputs) > 1 or len(holds) > 1:
         raise InputError(
-            "Models that are added must have the same outputs, inputs and hold; Channels gives a model of one output to several."
+            "Models that are added must have the same outputs, inputs and hold: add Channels "
+            "to give a model of one output to several."
         )
     return m, max(inputs, default=0), min(holds, default="none" if inputs else "constant")
 

@@ -1,19 +1,23 @@
 """Everything that is reported of a fit, worked out once for the summary and for JSON."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsde._core.discretization import discretize
+from jaxsde._core.prediction import Prediction
+from jaxsde._core.varying_values import varying_values
 from jaxsde._estimate.problem import MAX_STEPS, TOLERANCE, surface_of
 from jaxsde._estimate.result import FitResult, Status, summit_of
 from jaxsde._estimate.surface import log_prior
-from jaxsde._models.entries import fill, free_entries, free_values, named_parameters
+from jaxsde._models.entries import fill, free_entries, free_values, named_parameters, parts_of
 from jaxsde._models.extent import suited
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, as_list
+from jaxsde._models.varying import Varying
 from jaxsde._numerics.compiled import compile_ahead
 from jaxsde._optimize.quasi_newton import Stop
 from jaxsde._reports.rivals import Rival, rivals_of
@@ -21,7 +25,7 @@ from jaxsde._reports.settings import settings_in, slopes_per_year
 from jaxsde._reports.times import date_at
 from jaxsde._reports.traces import values_of
 from jaxsde._trust.derived import derived_values
-from jaxsde._trust.diagnostics import Check, diagnose
+from jaxsde._trust.diagnostics import Check, checks_of, diagnose
 from jaxsde._trust.events import Event, find_events
 from jaxsde._trust.intervals import Interval
 
@@ -44,6 +48,14 @@ class Alone(NamedTuple):
     is_polished: bool
 
 
+class Names(NamedTuple):
+    """What a file calls the things that a model only numbers."""
+
+    outputs: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
+
+
 class Findings(NamedTuple):
     result: FitResult
     uncertainty: Uncertainty
@@ -56,6 +68,9 @@ class Findings(NamedTuple):
     before_polish: Alone | None = None
     rivals: tuple[Rival, ...] = ()
     events: tuple[Event, ...] = ()
+    checks_by_output: Sequence[tuple[Check, ...]] = ()
+    varying: dict[str, Prediction] | None = None
+    names: Names = Names()
 
 
 class Step(NamedTuple):
@@ -77,9 +92,12 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
         one.dt is not None and math.isclose(float(one.dt), dt) for one in as_list(result.series)
     )
     A, Q = jax.device_get(discretize(result.model, dt))
-    checks = diagnose(result.model, result.series)
+    checks, by_output = checks_of(result.model, result.series)
     more = _before_polish(result), rivals_of(result, uncertainty.intervals), find_events(result)
-    return Findings(result, uncertainty, checks, dt, is_even, A, Q, kind, *more)
+    varying = None
+    if any(isinstance(part, Varying) for part in parts_of(result.model).values()):
+        varying = jax.device_get(varying_values(result.model, result.series))
+    return Findings(result, uncertainty, checks, dt, is_even, A, Q, kind, *more, by_output, varying)
 
 
 def is_restricted(result: FitResult) -> bool:
@@ -141,6 +159,9 @@ def findings_to_json(findings: Findings, time_unit: str | None = None) -> dict[s
         names = "estimate", "standard_error", "lower", "upper", "note"
         return {name: _fields(interval, *names) for name, interval in found.items()}
 
+    def tested(checks: tuple[Check, ...]) -> list[dict[str, Any]]:
+        return [_fields(c, "name", "statistic", "p_value", "passed", "message") for c in checks]
+
     return {
         "status": Status(int(result.status)).name.lower(),
         "message": result.message,
@@ -164,12 +185,14 @@ def findings_to_json(findings: Findings, time_unit: str | None = None) -> dict[s
         "intervals": listed(intervals),
         "per_year": listed(slopes_per_year(result, intervals, time_unit)),
         **({} if corrected is None else {"bias_corrected": named_parameters(corrected)}),
-        "checks": [
-            _fields(check, "name", "statistic", "p_value", "passed", "message")
-            for check in findings.checks
-        ],
+        "checks": tested(findings.checks),
+        "checks_by_output": list(map(tested, findings.checks_by_output)),
+        "varying": {
+            name: {"estimates": own.mean, "standard_errors": np.sqrt(own.cov)}
+            for name, own in (findings.varying or {}).items()
+        },
         "events": [
-            _fields(event, "kind", "time", "size", "standard_error")
+            _fields(event, "kind", "series", "output", "time", "size", "standard_error")
             | {"date": date_at(many[event.series], event.time)}
             for event in findings.events
         ],

@@ -2,9 +2,7 @@
 
 import math
 import re
-import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,26 +10,21 @@ import numpy as np
 from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.result import FitResult, has_estimate, require_single, summit_of
 from jaxsde._models.entries import free_entries, named_entries, parts_of
-from jaxsde._models.regressors import Steps
 from jaxsde._models.series import as_list
 from jaxsde._models.spectra import Oscillator, PowerLaw
 from jaxsde._reports.findings import Findings, Uncertainty, examine, is_restricted
 from jaxsde._reports.rivals import Rival
 from jaxsde._reports.settings import sentences_on_settings, slopes_per_year
-from jaxsde._reports.times import date_at, time_text
+from jaxsde._reports.text import DIGITS, number, paragraph, printable, table
 from jaxsde._reports.titles import model_title
-from jaxsde._trust.diagnostics import Check
-from jaxsde._trust.events import MOST_EVENTS, Event
+from jaxsde._reports.verdicts import checks_section, events_section, varying_section
 from jaxsde._trust.finding import Discovery
 from jaxsde._trust.intervals import Interval, intervals
 
-WIDTH = 100
-_DIGITS = 5
 _MOST_CANDIDATES = 8
 _MOST_STATES_SHOWN = 8
 _MOST_FIXED_SHOWN = 24
 _MOST_DIFFERENCES_SHOWN = 3
-_WHOLE_WORDS: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
 _INTERVAL_NAMES = {
     "profile": "from the profile likelihood",
     "wald": "Wald's, from the curvature",
@@ -60,7 +53,7 @@ def summary(
     """
     require_single(result)
     if not has_estimate(int(result.status)):
-        return _paragraph(f"{model_title(result.model)} has no estimate. {result.message}")
+        return paragraph(f"{model_title(result.model)} has no estimate. {result.message}")
     found = intervals(result, level, method, progress=progress)
     return describe(examine(result, Uncertainty(found, method, level)), time_unit)
 
@@ -71,10 +64,11 @@ def describe(findings: Findings, time_unit: str | None) -> str:
         _estimates(findings.result, findings.uncertainty, time_unit),
         _corrections(findings.result, findings.uncertainty),
         _conventions(findings, time_unit),
+        varying_section(findings),
         _rivals(findings),
         _matrices(findings, time_unit),
-        _checks(findings),
-        _events(findings),
+        checks_section(findings),
+        events_section(findings),
     )
     return "\n\n".join(filter(None, sections))
 
@@ -85,10 +79,10 @@ def describe_discovery(found: Discovery) -> str:
         [c.name, f"{c.log_likelihood:.3f}", f"{c.bic:.2f}", f"{c.aicc:.2f}", lowest * (i == 0)]
         for i, c in enumerate(found.candidates[:_MOST_CANDIDATES])
     ]
-    table = _table([["Model", "log-likelihood", "BIC", "AICc", ""], *rows], "<>>><")
+    ranking = table([["Model", "log-likelihood", "BIC", "AICc", ""], *rows], "<>>><")
     count = f"These are the best {len(rows)} of the {len(found.candidates)} models that were tried."
     notes = [count] * (len(rows) < len(found.candidates)) + list(found.notes)
-    return "\n".join(filter(None, [table, _paragraph(" ".join(notes))]))
+    return "\n".join(filter(None, [ranking, paragraph(" ".join(notes))]))
 
 
 def _heading(findings: Findings) -> str:
@@ -103,7 +97,7 @@ def _heading(findings: Findings) -> str:
         f"after {int(result.n_evals):,} evaluations"
         + (f"; {reached} of {starts} starts reached this maximum" if starts > 1 else ""),
         _polish(findings),
-        _paragraph(result.message),
+        paragraph(result.message),
     )
     return "\n".join(filter(None, lines))
 
@@ -120,9 +114,9 @@ def _polish(findings: Findings) -> str:
     reached = f"{method} reached {'an objective of ' if is_other else ''}{alone:.3f} by itself"
     rise = f"{round(added, 3) + 0.0:.3f}"
     if is_polished:
-        return _paragraph(f"{reached}, and the quasi-Newton polish added {rise}.")
+        return paragraph(f"{reached}, and the quasi-Newton polish added {rise}.")
     more = f"; the top of that peak is {rise} higher" if math.isfinite(added) else ""
-    return _paragraph(f"{reached}{more}.")
+    return paragraph(f"{reached}{more}.")
 
 
 def _rivals(findings: Findings) -> str:
@@ -132,14 +126,14 @@ def _rivals(findings: Findings) -> str:
         # A period says more than the coefficients behind it.
         names = sorted(rival.differing, key=lambda name: "period" not in name)
         changes = [
-            f"{labels.get(name, name)} {_number(rival.values[name], 4)} "
-            f"(not {_number(found[name].estimate, 4)})"
+            f"{labels.get(name, name)} {number(rival.values[name], 4)} "
+            f"(not {number(found[name].estimate, 4)})"
             for name in names[:_MOST_DIFFERENCES_SHOWN]
         ]
         rest = len(names) - len(changes)
         text = ", ".join(changes) + (f", and {rest} more" if rest else "")
         lead = f"  {rival.depth:.2f} lower   "
-        return _paragraph(lead + (text or "within all the intervals above"), indent=len(lead))
+        return paragraph(lead + (text or "within all the intervals above"), indent=len(lead))
 
     title = "Other peaks that the starts found, by the fall in log-likelihood"
     return "\n".join([title, *map(line, findings.rivals)]) if findings.rivals else ""
@@ -149,7 +143,7 @@ def _oscillations(findings: Findings, time_unit: str | None) -> str:
     parts = parts_of(findings.result.model).items()
     undamped = [f"{prefix}period" for prefix, part in parts if isinstance(part, Oscillator)]
     periods = [
-        _number(interval.estimate, 3)
+        number(interval.estimate, 3)
         for name, interval in findings.uncertainty.intervals.items()
         if re.fullmatch(r"(.*\.)?(damped_)?period(_\d+)?", name)
         and not (interval.note or name in undamped)
@@ -173,7 +167,7 @@ def _estimates(result: FitResult, uncertainty: Uncertainty, time_unit: str | Non
     def row(name: str) -> list[str]:
         label = f"  {labels.get(name, name)}"
         if name not in found:
-            return [label, _number(float(entries[name]), 12), "", "", "fixed"]
+            return [label, number(float(entries[name]), 12), "", "", "fixed"]
         *cells, note = _interval_cells(found[name])
         if note == "at bound" and name in coordinates:
             note = f"{coordinates[name]} at bound"
@@ -182,7 +176,7 @@ def _estimates(result: FitResult, uncertainty: Uncertainty, time_unit: str | Non
     rows = [["Parameters", "estimate", "std. error", f"{100 * uncertainty.level:g}% interval", ""]]
     rows += map(row, shown)
     rows += [["Derived values", "", "", "", ""], *map(row, derived)] if derived else []
-    return _table(rows, "<>><<")
+    return table(rows, "<>><<")
 
 
 def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
@@ -190,28 +184,28 @@ def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
         return ""
     entries, found = named_entries(jax.device_get(uncertainty.corrected)), uncertainty.intervals
     rows = [
-        [f"  {label}", _number(float(entries[name]), _digits_to_resolve(found[name]))]
+        [f"  {label}", number(float(entries[name]), _digits_to_resolve(found[name]))]
         for name, label in shown_names(result.free).items()
         if name in result.names
     ]
-    return f"With the bias that the bootstrap found removed\n{_table(rows, '<>')}"
+    return f"With the bias that the bootstrap found removed\n{table(rows, '<>')}"
 
 
 def _interval_cells(interval: Interval) -> list[str]:
     digits = _digits_to_resolve(interval)
     if math.isnan(interval.standard_error):
-        return [_number(interval.estimate), "", "", interval.note]
-    span = f"{_number(interval.lower, digits - 1)} to {_number(interval.upper, digits - 1)}"
-    error = _number(interval.standard_error, 3)
-    return [_number(interval.estimate, digits), error, span, interval.note]
+        return [number(interval.estimate), "", "", interval.note]
+    span = f"{number(interval.lower, digits - 1)} to {number(interval.upper, digits - 1)}"
+    error = number(interval.standard_error, 3)
+    return [number(interval.estimate, digits), error, span, interval.note]
 
 
 def _digits_to_resolve(interval: Interval) -> int:
     """Enough that a small error on a large offset still shows."""
     value, error = interval.estimate, interval.standard_error
     if not 0 < error < abs(value) < math.inf:
-        return _DIGITS
-    return int(np.clip(math.log10(abs(value)) - math.log10(error) + 4, _DIGITS, 15))
+        return DIGITS
+    return int(np.clip(math.log10(abs(value)) - math.log10(error) + 4, DIGITS, 15))
 
 
 def _conventions(findings: Findings, time_unit: str | None) -> str:
@@ -232,6 +226,9 @@ def _conventions(findings: Findings, time_unit: str | None) -> str:
         "They and the errors rest on the restricted likelihood, which REML maximises; the "
         "log-likelihood above is the ordinary one.": is_restricted(result),
         f"Times are in {time_unit}.": time_unit is not None,
+        f"The outputs are {_listed(findings.names.outputs)}.": len(findings.names.outputs) > 1,
+        f"The inputs are {_listed(findings.names.inputs)}.": bool(findings.names.inputs),
+        "drift[i,j] is the pull of output j on output i.": "drift" in names,
         **dict.fromkeys(sentences_on_settings(result, time_unit), True),
         "psd is the continuous-time density of the driving noise, not a variance per step: "
         "that is Q.": "psd" in names,
@@ -240,7 +237,11 @@ def _conventions(findings: Findings, time_unit: str | None) -> str:
         "What has no prefix belongs to the whole sum; code and saved files keep it as "
         f"{', '.join(shared)}.": bool(shared),
     }
-    return _paragraph(" ".join(sentence for sentence, applies in sentences.items() if applies))
+    return paragraph(" ".join(sentence for sentence, applies in sentences.items() if applies))
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(f"[{i}] {printable(name)}" for i, name in enumerate(names))
 
 
 def _matrices(findings: Findings, time_unit: str | None) -> str:
@@ -253,70 +254,8 @@ def _matrices(findings: Findings, time_unit: str | None) -> str:
     if len(findings.A) > _MOST_STATES_SHOWN or any(isinstance(part, PowerLaw) for part in parts):
         return f"{where} {step}, A and Q are too large to show: jaxsde.discretize returns them."
     rows = [
-        [f"  {name} =" if i == 0 else "", *(_number(entry, 7) for entry in row)]
+        [f"  {name} =" if i == 0 else "", *(number(entry, 7) for entry in row)]
         for name, matrix in (("A", findings.A), ("Q", findings.Q))
         for i, row in enumerate(matrix)
     ]
-    return f"{where} {step}, x[k+1] = A x[k] + N(0, Q) with\n{_table(rows, '>' * len(rows[0]))}"
-
-
-def _checks(findings: Findings) -> str:
-    def line(check: Check) -> str:
-        verdict = "passed" if check.passed else "FAILED"
-        chance = "p < 0.001" if check.p_value < 0.001 else f"p = {check.p_value:.2g}"
-        outcome = "not tested" if math.isnan(check.p_value) else f"{verdict:<8}{chance}"
-        lead = f"  {check.name:<11}{outcome:<20}"
-        return _paragraph(lead + check.message, indent=len(lead))
-
-    lines = ["Tests of the innovations (one-step prediction errors)", *map(line, findings.checks)]
-    return "\n".join(lines) if findings.checks else ""
-
-
-def _events(findings: Findings) -> str:
-    many, events = as_list(findings.result.series), findings.events
-    if not events:
-        return ""
-    is_plain = len(many) == 1 and many[0].y.size == len(many[0].y)
-
-    def row(event: Event) -> list[str]:
-        when = time_text(many[event.series], event.time)
-        where = f" in series {event.series}" * (len(many) > 1)
-        where += f" in output {event.output}" * (many[0].y.size > len(many[0].y))
-        what = "outlier at" if event.kind == "outlier" else "level shift from"
-        size = _number(event.size, 3), _number(event.standard_error, 2)
-        return [f"  {what} {when}{where}", *size]
-
-    in_order = sorted(events, key=lambda event: (event.series, event.time))
-    shifts = [time_text(many[e.series], e.time) for e in in_order if e.kind != "outlier"]
-    listed = ", ".join(map(repr, shifts) if date_at(many[0], 0) else shifts)
-    remedy = f"add Steps([{listed}]), or +steps with --fix at={','.join(shifts)}"
-    if any(isinstance(part, Steps) for part in parts_of(findings.result.model).values()):
-        remedy = f"add {', '.join(shifts)} to the times of the Steps"
-    advice = {
-        f"Only the {MOST_EVENTS} clearest are listed.": len(events) == MOST_EVENTS,
-        "A model that misses some dynamics, or noise with heavy tails, gives these too.": not all(
-            check.passed for check in findings.checks
-        ),
-        "To leave an outlier out, mark it as missing.": len(shifts) < len(events),
-        f"To fit the shifts, {remedy}.": bool(shifts) and is_plain,
-    }
-    table = _table(
-        [["Likely outliers and shifts", "size", "std. error"], *map(row, in_order)], "<>>"
-    )
-    text = " ".join(sentence for sentence, applies in advice.items() if applies)
-    return "\n".join([table, *textwrap.wrap(text, WIDTH, **_WHOLE_WORDS)])
-
-
-def _number(value: float, digits: int = _DIGITS) -> str:
-    rounded = float(f"{value:.{digits}g}") + 0.0  # the sum turns -0 into 0
-    return f"{rounded:.{max(digits, 6)}g}"  # 1280, not 1.28e+03
-
-
-def _table(rows: Sequence[Sequence[str]], alignments: str) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    formats = [f"{side}{width}" for side, width in zip(alignments, widths, strict=True)]
-    return "\n".join("   ".join(map(format, row, formats)).rstrip() for row in rows)
-
-
-def _paragraph(text: str, indent: int = 0) -> str:
-    return textwrap.fill(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+    return f"{where} {step}, x[k+1] = A x[k] + N(0, Q) with\n{table(rows, '>' * len(rows[0]))}"

@@ -14,7 +14,7 @@ from jaxsde._models.groups import Groups, group, sum_groups
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series
 from jaxsde._numerics.compiled import compiled
-from jaxsde._numerics.host import is_concrete
+from jaxsde._numerics.host import is_concrete, require_count
 from jaxsde._trust.residuals import checked_residuals
 
 _LEVEL = 0.01  # three tests at once, so each is strict
@@ -34,7 +34,7 @@ class Check:
     message: str
 
 
-def diagnose(model: Model, series: Data) -> tuple[Check, ...]:
+def diagnose(model: Model, series: Data, *, output: int | None = None) -> tuple[Check, ...]:
     """Test the innovations for whiteness (Ljung–Box), normality (Jarque–Bera) and size (NIS).
 
     A test passes at p ≥ 0.01. On the data that a model was fitted to, the whiteness test is
@@ -42,19 +42,39 @@ def diagnose(model: Model, series: Data) -> tuple[Check, ...]:
     the samples that are not missing. Fewer than 10 innovations give no tests. Where series are
     too short to have lags, whiteness has a statistic and a p-value of NaN, and has not passed.
 
+    Args:
+        output: test this one alone. After the first, a fourth test asks whether its innovations
+            are independent of those of the outputs before it. By default all are pooled.
+
     Examples:
         >>> nile = jaxsde.load_dataset("nile")
         >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)
         >>> [check.passed for check in jaxsde.diagnose(model, nile)]
         [True, True, True]
     """
+    pooled, by_output = checks_of(model, series)
+    if output is None:
+        return pooled
+    return by_output[require_count(output, "output", 0, len(by_output) - 1)]
+
+
+def checks_of(model: Model, series: Data) -> tuple[tuple[Check, ...], list[tuple[Check, ...]]]:
+    """Of all outputs together, and of each."""
     require_values(model)
-    model = suited(model, series)
-    rows = [row for stack in checked_residuals(model, series) for row in stack.innovation]
+    stacks = [stack.innovation for stack in checked_residuals(suited(model, series), series)]
+    rows = np.concatenate([stack.reshape(-1, stack.shape[2]) for stack in stacks])
     channels = [
-        [column[np.isfinite(column)] for column in columns]
-        for columns in zip(*(row.T for row in rows), strict=True)
+        [own[np.isfinite(own)] for stack in stacks for own in stack[:, :, j]]
+        for j in range(rows.shape[1])
     ]
+    pooled = _checks(channels)
+    if len(channels) == 1:
+        return pooled, [pooled]
+    each = [_checks([channel]) for channel in channels]
+    return pooled, [own and own + _independence(rows[:, : j + 1]) for j, own in enumerate(each)]
+
+
+def _checks(channels: list[list[np.ndarray]]) -> tuple[Check, ...]:
     pooled = np.concatenate([scores for channel in channels for scores in channel])
     if len(pooled) < _FEWEST or not pooled.std() > 0:
         return ()
@@ -132,6 +152,25 @@ def _whiteness(channels: list[list[np.ndarray]]) -> Check:
         "The prediction errors look uncorrelated.",
         "The prediction errors are correlated, so the model misses some dynamics and its "
         "intervals may be too narrow: try a higher order or a sum.",
+    )
+
+
+def _independence(scores: Float[np.ndarray, "rows outputs"]) -> tuple[Check, ...]:
+    """Of the last output and each one before it, in the same row."""
+    products = scores[:, :-1] * scores[:, -1:]
+    products = products[:, np.isfinite(products).sum(axis=0) >= _FEWEST]
+    if not products.size:
+        return ()
+    statistic = (np.nansum(products, axis=0) ** 2 / np.nansum(products**2, axis=0)).sum()
+    return (
+        _check(
+            "crosstalk",
+            statistic,
+            _upper_tail(statistic, products.shape[1]),
+            "The prediction errors look unrelated to the other outputs'.",
+            "The prediction errors go with those of an earlier output: try VectorOU, or "
+            "correlated noise.",
+        ),
     )
 
 

@@ -12,6 +12,7 @@ from jaxsde._estimate.labels import shown_names
 from jaxsde._models.entries import named_entries
 from jaxsde._reports.plots import curves
 from jaxsde._reports.plots.view import CURVE_POINTS, View
+from jaxsde._reports.text import printable
 from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._trust.profiles import Profile
 from jaxsde._trust.profiles import profiles as profiles_of
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 PROFILES_IN_A_ROW = 6
 _DATA, _MODEL, _ACCENT = "#333333", "#0072b2", "#d55e00"
 _Z95 = 1.959964
-_LONGEST_LABEL = 40
 _ROUNDING = 1e-6  # nats
 # A name from a file is not a formula.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -46,7 +46,7 @@ def parts(figure: "SubFigure", view: View) -> None:
             axes.text(0.01, 0.95, note, transform=axes.transAxes, fontsize=8, va="top")
         title = "Each part by itself" if axes is rows[0] else ""
         _finish(axes, title, view.time_label if axes is rows[-1] else "", "")
-        axes.set_ylabel(_label(name).replace("_", "\n"), fontsize=9, **PLAIN_TEXT)
+        axes.set_ylabel(printable(name).replace("_", "\n"), fontsize=9, **PLAIN_TEXT)
 
 
 def _prediction(axes: "Axes", view: View, found: Prediction, is_labelled: bool) -> bool:
@@ -212,8 +212,8 @@ def _band(axes: "Axes", x: np.ndarray, low: np.ndarray, high: np.ndarray, color:
 
 def _finish(axes: "Axes", title: str, x_label: str, y_label: str) -> None:
     axes.set_title(title, loc="left", fontsize=10, **PLAIN_TEXT)
-    axes.set_xlabel(_label(x_label), fontsize=9, **PLAIN_TEXT)
-    axes.set_ylabel(_label(y_label), fontsize=9, **PLAIN_TEXT)
+    axes.set_xlabel(printable(x_label), fontsize=9, **PLAIN_TEXT)
+    axes.set_ylabel(printable(y_label), fontsize=9, **PLAIN_TEXT)
     axes.tick_params(labelsize=8)
     for axis in (axes.xaxis, axes.yaxis):
         axis.get_offset_text().set_fontsize(8)
@@ -223,8 +223,3 @@ def _finish(axes: "Axes", title: str, x_label: str, y_label: str) -> None:
         place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
         spacing: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.5, "handletextpad": 0.4}
         axes.legend(ncols=len(names), fontsize=8, frameon=False, **place, **spacing)
-
-
-def _label(text: str) -> str:
-    text = "".join(c if c.isprintable() else " " for c in text)
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"

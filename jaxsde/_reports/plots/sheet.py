@@ -1,6 +1,5 @@
 """Choose panels, lay them out, and write the picture."""
 
-import dataclasses
 import io
 import math
 import warnings
@@ -17,6 +16,7 @@ from jaxsde._models.series import as_list
 from jaxsde._numerics.host import require_count
 from jaxsde._reports.plots import panels as draw
 from jaxsde._reports.plots.view import View
+from jaxsde._reports.text import printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._saving.atomic import FilePath, write_atomically
@@ -33,6 +33,7 @@ _PANELS = {
     "profiles": draw.profiles,
     "search": draw.search,
 }
+_OF_THE_WHOLE = {"profiles", "search"}
 _HALF_WIDTH = {"spectrum", "allan"}
 _MOST_PROFILED = 100_000  # observations; each profile is dozens of fits
 _FORMATS = ("png", "pdf", "svg")
@@ -46,9 +47,9 @@ def plot(
     panels: str | Sequence[str] | None = None,
     *,
     index: int = 0,
-    output: int = 0,
+    output: int | None = None,
     time_label: str = "time",
-    value_label: str = "y",
+    value_label: str | Sequence[str] = "y",
     progress: bool = False,
 ) -> "Figure":
     """A matplotlib figure of a fit. It does not touch pyplot: keep it with `.savefig(path)`.
@@ -57,8 +58,9 @@ def plot(
         panels: one or more of "signal", "parts" (of a sum), "spectrum", "allan", "residuals",
             "profiles" and "search" (the `values` and `weights` of the result's `trace`); by
             default, all that the fit has, but for the profiles of over 100,000 observations.
-        index, output: which series of a list, and which of several outputs, to draw. The title
-            says which.
+        index: which series of a list to draw. The title says which.
+        output: which of several to draw. By default each has panels of its own.
+        value_label: one, or one for each output.
         progress: show progress bars on standard error.
 
     Examples:
@@ -71,21 +73,26 @@ def plot(
     from matplotlib.figure import Figure
 
     require_estimate(result)
-    view = _view(result, index, output, time_label, value_label, progress)
     chosen = _chosen(result, panels)
-    view, rows = dataclasses.replace(view, by_part="parts" in chosen), _rows(chosen)
-    heights = [_height(row[0], result) for row in rows]
+    views = _views(result, index, output, time_label, value_label, progress, "parts" in chosen)
+    each = [name for name in chosen if name not in _OF_THE_WHOLE or len(views) == 1]
+    rows = [(view, row) for view in views for row in _rows(each)]
+    rows += [(views[0], row) for row in _rows([name for name in chosen if name not in each])]
+    heights = [_height(row[0], result) for _, row in rows]
     figure = Figure((_WIDTH, sum(heights) + _TITLE_HEIGHT), _DPI, layout="constrained")
     figure.suptitle(
         f"{model_title(result.model)}, log-likelihood {float(result.log_likelihood):.3f}"
-        f"{_part_drawn(view, index)}",
+        f"{_part_drawn(views, index)}",
         **draw.PLAIN_TEXT,
     )
     grid = figure.add_gridspec(len(rows), 2, height_ratios=heights)
-    for place, row in enumerate(rows):
+    for place, (view, row) in enumerate(rows):
         for column, name in enumerate(row):
-            cell = grid[place, column] if len(row) > 1 else grid[place, :]
-            _PANELS[name](figure.add_subfigure(cell), view)
+            part = figure.add_subfigure(grid[place, column] if len(row) > 1 else grid[place, :])
+            _PANELS[name](part, view)
+            if len(views) > 1 and name in each:
+                title = f"{printable(view.value_label, 16)}: {part.axes[0].get_title('left')}"
+                part.axes[0].set_title(title, loc="left", fontsize=10, **draw.PLAIN_TEXT)
     return figure
 
 
@@ -107,22 +114,35 @@ def save_figure(figure: "Figure", path: FilePath) -> None:
     write_atomically(path, picture.getvalue())
 
 
-def _view(
-    result: FitResult, index: int, output: int, time_label: str, value_label: str, progress: bool
-) -> View:
+def _views(
+    result: FitResult,
+    index: int,
+    output: int | None,
+    time_label: str,
+    value_label: str | Sequence[str],
+    progress: bool,
+    by_part: bool,
+) -> list[View]:
     many = as_list(result.series)
     series = jax.device_get(many[require_count(index, "index", 0, len(many) - 1)])
-    output = require_count(output, "output", 0, math.prod(series.y.shape[1:]) - 1)
-    view = View(result, series, output, time_label, value_label, progress)
-    if len(view.t) < 2 or view.t[0] == view.t[-1]:
+    count = math.prod(series.y.shape[1:])
+    outputs = range(count) if output is None else [require_count(output, "output", 0, count - 1)]
+    labels = value_label
+    if isinstance(labels, str):
+        labels = [labels + f"[{j}]" * (len(outputs) > 1) for j in range(count)]
+    if len(labels) != count:
+        raise InputError(f"Give one value_label, or one for each of the {count} outputs.")
+    views = [View(result, series, j, time_label, labels[j], progress, by_part) for j in outputs]
+    if not (views := [view for view in views if len(view.t) > 1 and view.t[0] < view.t[-1]]):
         raise InputError("This series has samples at fewer than two times: give another index.")
-    return view
+    return views
 
 
-def _part_drawn(view: View, index: int) -> str:
+def _part_drawn(views: list[View], index: int) -> str:
+    outputs = math.prod(views[0].series.y.shape[1:]) if len(views) == 1 else 0
     choices = (
-        ("index", index, len(as_list(view.result.series)), "series"),
-        ("output", view.output, math.prod(view.series.y.shape[1:]), "outputs"),
+        ("index", index, len(as_list(views[0].result.series)), "series"),
+        ("output", views[0].output, outputs, "outputs"),
     )
     drawn = [f"{name}={i} of {count} {what}" for name, i, count, what in choices if count > 1]
     return f"; showing {', '.join(drawn)}" if drawn else ""

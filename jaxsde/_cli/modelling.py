@@ -1,0 +1,98 @@
+"""The flags that say which model to fit to a file, and by which method."""
+
+import argparse
+from typing import Any
+
+from jaxsde._cli import own
+from jaxsde._cli.model_names import Columns, model_names, references_in
+from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
+from jaxsde._errors import InputError
+from jaxsde._estimate.methods.bo import EnsembleBO
+from jaxsde._estimate.methods.em import EM
+from jaxsde._estimate.methods.mle import MLE, REML
+from jaxsde._estimate.problem import Method
+from jaxsde._models.entries import parts_of
+from jaxsde._models.model import Model, parameters
+
+_METHODS = {"mle": MLE, "reml": REML, "bo": EnsembleBO, "em": EM}
+
+
+def add_model_arguments(group: Any, other_models: str = "") -> None:
+    group.add_argument(
+        "--model",
+        default="ou",
+        help=f"{model_names()}, FILE.py:CLASS for your own, or a sum like ou+random-walk"
+        f"{other_models} (default: ou)",
+    )
+    for flag, metavar, purpose in (
+        ("--fix", "NAME=VALUE", "hold a parameter at a value, or give a model's setting"),
+        (
+            "--free",
+            "NAME[=LOW:HIGH]",
+            "estimate a parameter, within bounds; with --error, obs_var is 0 unless freed",
+        ),
+        ("--start", "NAME=VALUE", "where the first climb begins in a parameter"),
+    ):
+        purpose += "; may be repeated"
+        group.add_argument(flag, metavar=metavar, action="append", default=[], help=purpose)
+    group.add_argument(
+        "--correlated-noise",
+        action="store_true",
+        help="estimate obs_var as a covariance between the --value columns",
+    )
+    group.add_argument(
+        "--starts",
+        metavar="N",
+        type=whole_number(1, 10_000),
+        help="how many starts mle or reml climbs from (default: chosen for the model)",
+    )
+    group.add_argument(
+        "--method",
+        type=_method_name,
+        default="mle",
+        help="mle (quasi-Newton, the default), reml (its restricted form), bo (ensemble Bayesian "
+        "optimisation), em, or FILE.py:CLASS for your own",
+    )
+    group.add_argument(
+        "--seed",
+        metavar="N",
+        type=whole_number(0, MAX_SEED),
+        default=0,
+        help="for anything random (default: 0)",
+    )
+
+
+def named_model(arguments: argparse.Namespace, columns: Columns) -> Model:
+    has_errors = arguments.error is not None
+    model = parse_model(
+        arguments.model,
+        arguments.fix,
+        arguments.free,
+        starts=arguments.start,
+        has_errors=has_errors,
+        columns=columns._replace(are_correlated=arguments.correlated_noise),
+    )
+    is_noisy = any(p.has_state or "obs_var" in parameters(p) for p in parts_of(model).values())
+    if not (is_noisy or has_errors or references_in(arguments.model)):
+        raise InputError("This model has no noise: add some, such as +white-noise or +ou.")
+    return model
+
+
+def named_method(arguments: argparse.Namespace) -> Method:
+    name, n_starts = arguments.method, arguments.starts
+    if n_starts is None:
+        return _METHODS[name]() if name in _METHODS else own_method(name)
+    if name not in ("mle", "reml"):
+        raise InputError("--starts is for --method mle or reml: leave it out.")
+    return _METHODS[name](n_starts=n_starts)
+
+
+def _method_name(text: str) -> str:
+    """An argparse type."""
+    if own.is_reference(text):
+        return text
+    if text.lower() not in _METHODS:
+        raise argparse.ArgumentTypeError(
+            f"invalid choice {text!r:.40}: use {', '.join(_METHODS)} or FILE.py:CLASS"
+        )
+    return text.lower()

@@ -1,0 +1,65 @@
+"""Each series' own value of what differs between series."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsde._core.filtering import filter_system
+from jaxsde._core.initial import rows_seen
+from jaxsde._core.prediction import Prediction
+from jaxsde._core.refusals import explained
+from jaxsde._errors import InputError
+from jaxsde._models.entries import parts_of, require_values
+from jaxsde._models.extent import suited
+from jaxsde._models.groups import Groups, map_groups, stacked
+from jaxsde._models.linear import system_of
+from jaxsde._models.model import Model
+from jaxsde._models.series import Data, Series
+from jaxsde._models.sum import systems_of_parts
+from jaxsde._models.varying import Varying, target_of
+from jaxsde._numerics.compiled import brief, compiled
+
+
+def varying_values(model: Model, series: Data) -> dict[str, Prediction]:
+    """What the `Varying` parts of a model come to in each series, by name.
+
+    Each `mean` holds the series' own values, the model's included, and `cov` their variances.
+    The model's parameters count as known.
+
+    Examples:
+        >>> model = jaxsde.WhiteNoise(obs_var=1.0) + jaxsde.Varying("mean", freely=True)
+        >>> bands = [jaxsde.Series([1.0, 3.0], dt=1), jaxsde.Series([7.0, 8.0, 9.0], dt=1)]
+        >>> print(jaxsde.varying_values(model, bands)["mean"].mean.round(6))
+        [2. 8.]
+    """
+    require_values(model)
+    parts = parts_of(model).values()
+    if not (names := [n for part in parts if isinstance(part, Varying) for n in part.names]):
+        raise InputError("Nothing in this model differs between series: add a Varying part.")
+    model, stacks = suited(model, series), stacked(series)
+    found = _varying_values(model, stacks.groups, np.argsort(np.concatenate(stacks.places)))
+    explained(found[0].mean, model, series)
+    return dict(zip(names, found, strict=True))
+
+
+@compiled
+@brief
+def _varying_values(model: Model, groups: Groups, order: Array) -> list[Prediction]:
+    system, parts = system_of(model), parts_of(model)
+
+    def last(series: Series) -> tuple[Array, Array]:
+        filtered, row = filter_system(system, series), rows_seen(series)[1]
+        return filtered.mean[row], jnp.diagonal(filtered.cov[row])
+
+    mean, variance = (
+        jnp.concatenate(x)[order] for x in zip(*map_groups(last, groups), strict=True)
+    )
+    found, first = [], 0
+    for part, own in zip(parts.values(), systems_of_parts(model), strict=True):
+        for state, name in enumerate(part.names if isinstance(part, Varying) else (), first):
+            place, field, index = target_of(name, parts)
+            holder = system if field == "mean" else list(parts.values())[place]
+            shared = getattr(holder, field)[index or (0,) * (field == "mean")]
+            found.append(Prediction(shared + mean[:, state], variance[:, state]))
+        first += len(own.F) * part.has_state
+    return found

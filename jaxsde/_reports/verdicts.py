@@ -1,0 +1,90 @@
+"""The sections of a summary on the record itself: its tests, its events, and each series."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from jaxsde._models.entries import parts_of
+from jaxsde._models.regressors import Steps
+from jaxsde._models.series import as_list
+from jaxsde._reports.findings import Findings
+from jaxsde._reports.text import WIDTH, number, paragraph, printable, table
+from jaxsde._reports.times import date_at, time_text
+from jaxsde._trust.diagnostics import Check
+from jaxsde._trust.events import MOST_EVENTS, Event
+
+_MOST_SERIES_SHOWN = 20
+_WHOLE_WORDS: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
+
+
+def checks_section(findings: Findings) -> str:
+    def line(check: Check) -> str:
+        verdict = "passed" if check.passed else "FAILED"
+        chance = "p < 0.001" if check.p_value < 0.001 else f"p = {check.p_value:.2g}"
+        outcome = "not tested" if math.isnan(check.p_value) else f"{verdict:<8}{chance}"
+        lead = f"  {check.name:<11}{outcome:<20}"
+        return paragraph(lead + check.message, indent=len(lead))
+
+    title, lines = "Tests of the innovations (one-step prediction errors)", []
+    for j, checks in enumerate(findings.checks_by_output):
+        whose = f" of {_called(findings.names.outputs, j, 'output')}"
+        lines += [title + whose * (len(findings.checks_by_output) > 1)] * bool(checks)
+        lines += map(line, checks)
+    return "\n".join(lines)
+
+
+def varying_section(findings: Findings) -> str:
+    if not findings.varying:
+        return ""
+    count, found = len(as_list(findings.result.series)), findings.varying.values()
+
+    def row(i: int) -> list[str]:
+        cells = [(number(own.mean[i]), number(np.sqrt(own.cov[i]), 3)) for own in found]
+        return [f"  {_called(findings.names.series, i, 'series')}", *sum(cells, ())]
+
+    head = ["In each series", *(word for name in findings.varying for word in (name, "std. error"))]
+    rows = [head, *map(row, range(min(count, _MOST_SERIES_SHOWN)))]
+    rest = f"\nThese are the first of {count:,}; varying_values and --json give them all."
+    return table(rows, "<" + ">" * (len(head) - 1)) + rest * (count > _MOST_SERIES_SHOWN)
+
+
+def _called(names: tuple[str, ...], index: int, kind: str) -> str:
+    return printable(names[index]) if names else f"{kind} {index}"
+
+
+def events_section(findings: Findings) -> str:
+    many, events = as_list(findings.result.series), findings.events
+    if not events:
+        return ""
+    is_plain = len(many) == 1 and many[0].y.size == len(many[0].y)
+
+    def row(event: Event) -> list[str]:
+        when = time_text(many[event.series], event.time)
+        where = f" in {_called(findings.names.series, event.series, 'series')}" * (len(many) > 1)
+        if many[0].y.size > len(many[0].y):
+            where += f" in {_called(findings.names.outputs, event.output, 'output')}"
+        what = "outlier at" if event.kind == "outlier" else "level shift from"
+        size = number(event.size, 3), number(event.standard_error, 2)
+        return [f"  {what} {when}{where}", *size]
+
+    in_order = sorted(events, key=lambda event: (event.series, event.time))
+    shifts = [time_text(many[e.series], e.time) for e in in_order if e.kind != "outlier"]
+    listed = ", ".join(map(repr, shifts) if date_at(many[0], 0) else shifts)
+    remedy = f"add Steps([{listed}]), or +steps with --fix at={','.join(shifts)}"
+    if any(isinstance(part, Steps) for part in parts_of(findings.result.model).values()):
+        remedy = f"add {', '.join(shifts)} to the times of the Steps"
+    advice = {
+        f"Only the {MOST_EVENTS} clearest are listed.": len(events) == MOST_EVENTS,
+        "A model that misses some dynamics, or noise with heavy tails, gives these too.": not all(
+            check.passed for check in findings.checks
+        ),
+        "To leave an outlier out, mark it as missing.": len(shifts) < len(events),
+        f"To fit the shifts, {remedy}.": bool(shifts) and is_plain,
+    }
+    found = table(
+        [["Likely outliers and shifts", "size", "std. error"], *map(row, in_order)], "<>>"
+    )
+    text = " ".join(sentence for sentence, applies in advice.items() if applies)
+    return "\n".join([found, *textwrap.wrap(text, WIDTH, **_WHOLE_WORDS)])
