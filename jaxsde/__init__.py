@@ -10,10 +10,10 @@ from jaxsde._core.prediction import (
     predict,
     predict_parts,
     sample_states,
-    varying_values,
 )
 from jaxsde._core.simulation import Simulation, simulate
 from jaxsde._core.smoothing import Smoothed, smooth
+from jaxsde._core.varying_values import varying_values
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit
 from jaxsde._estimate.methods.bo import EnsembleBO
@@ -39,6 +39,7 @@ from jaxsde._reports.plots import plot
 from jaxsde._reports.sensors import SensorNoise, sensor_noise
 from jaxsde._reports.summary import summary
 from jaxsde._saving.models import load_model, save_model
+from jaxsde._study.catalogue import fit_each
 from jaxsde._study.monte_carlo import monte_carlo
 from jaxsde._study.result import MonteCarlo
 from jaxsde._study.scenarios import Scenario, paper_scenarios
@@ -114,6 +115,7 @@ __all__ = [
     "discretize",
     "find_model",
     "fit",
+    "fit_each",
     "intervals",
     "kalman_filter",
     "leave_one_out",

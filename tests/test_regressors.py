@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 from generated import shapes
+from generated.dense_runs import findings
 from oracle import assert_close
 
 import jaxsde
@@ -48,7 +49,8 @@ def test_the_nile_falls_in_1899():
 )
 def test_drawn_shapes(structure, checks):
     counts = collections.Counter()
-    assert not list(shapes.findings(structure, range(6), checks.split(), counts))
+    chosen = [shapes.CHECKS[name] for name in checks.split()]
+    assert not list(findings(shapes.Case, structure, range(6), chosen, counts))
     assert counts["agreed"] >= 4 * len(checks.split())
 
 

@@ -22,6 +22,7 @@ from jaxsde._version import VERSION
 # Each is a module of this package with add_arguments(parser) and run(arguments) -> int.
 _COMMANDS = {
     "fit": "Fit a model to the series in a file.",
+    "fit-each": "Fit a model to each group or column of a file by itself.",
     "predict": "Forecast or fill gaps in a series with a saved model.",
     "simulate": "Draw a series from a saved model.",
     "study": "Compare estimators on simulated records.",
@@ -104,7 +105,7 @@ def _negatives_attached(argv: Sequence[str]) -> list[str]:
 
 
 def _command(name: str) -> ModuleType:
-    return importlib.import_module(f"jaxsde._cli.{name}")
+    return importlib.import_module(f"jaxsde._cli.{name.replace('-', '_')}")
 
 
 def _stop(message: str, status: int) -> int:

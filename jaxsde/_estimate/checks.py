@@ -17,17 +17,21 @@ from jaxsde._numerics.host import is_concrete, require_float64
 
 def check_problem(model: Model, series: Data) -> Groups:
     """Returns the series in their groups."""
-    require_float64()
-    require_model(model)
+    check_model(model)
     groups, n_free = group(series), len(free_entries(model))
-    if not n_free:
-        raise InputError("Nothing is left to estimate: leave a parameter out, or mark it Free().")
     if len(outputs := {math.prod(members.y.shape[2:]) for members in groups}) > 1:
         raise InputError("Series that share a model must have the same number of outputs.")
     if is_concrete(groups):
         _check_values(np.concatenate([np.reshape(m.y, (-1, *outputs)) for m in groups]), n_free)
         _check_times(model, jax.device_get(groups))
     return groups
+
+
+def check_model(model: Model) -> None:
+    require_float64()
+    require_model(model)
+    if not free_entries(model):
+        raise InputError("Nothing is left to estimate: leave a parameter out, or mark it Free().")
 
 
 def _check_values(y: np.ndarray, n_free: int) -> None:

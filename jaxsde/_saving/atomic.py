@@ -18,7 +18,7 @@ def write_atomically(path: FilePath, data: bytes | str) -> None:
     """Replace the file at `path` in one step. Text is written as UTF-8."""
     content = data.encode() if isinstance(data, str) else data
     try:
-        if _is_stream(path):
+        if is_stream(path):
             Path(path).write_bytes(content)
         else:
             _replace(Path(os.path.realpath(path)), content)
@@ -38,7 +38,7 @@ def check_outputs(
     paths = [path for path in outputs if path is not None]
     for index, path in enumerate(paths):
         _check_writable(path)
-        if _is_stream(path):
+        if is_stream(path):
             continue
         name = repr(os.fspath(path))
         if any(_is_same_file(path, source) for source in inputs):
@@ -80,7 +80,7 @@ def _check_writable(path: FilePath) -> None:
         raise InputError(f"{name!r} is a folder or no name at all: name a file to write.")
     if os.path.exists(name) and not os.access(name, os.W_OK):
         raise InputError(f"{name!r} is read-only: name another file.")
-    if _is_stream(name):
+    if is_stream(name):
         return
     try:
         with contextlib.suppress(FileNotFoundError):
@@ -92,7 +92,7 @@ def _check_writable(path: FilePath) -> None:
         raise _cannot_write(path, error) from error
 
 
-def _is_stream(path: FilePath) -> bool:
+def is_stream(path: FilePath) -> bool:
     """A pipe or a device, which must be written to and not replaced."""
     return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
 

@@ -68,7 +68,7 @@ def save_chunk(folder: Path, experiment: Experiment, row: str, chunk: int, runs:
         "format_version": FORMAT_VERSION,
         "made_by": current_versions()._asdict(),
         "settings": _settings(experiment) | {"chunk": chunk},
-        "method": _options(experiment.methods.get(row)),
+        "method": options_of(experiment.methods.get(row)),
         "sources": _sources(experiment, row),
         "runs": {name: values.tolist() for name, values in runs.items()},
     }
@@ -96,8 +96,8 @@ def _settings(experiment: Experiment) -> dict[str, Any]:
         "seed": [experiment.key_kind, experiment.key_data.tolist()],
         "chunk size": experiment.chunk_size,
         "sampling": [len(plan.y), np.asarray(plan.t if plan.dt is None else plan.dt).tolist()],
-        "truth": _described(experiment.truth),
-        "set of free parameters": _described(experiment.free),
+        "truth": described(experiment.truth),
+        "set of free parameters": described(experiment.free),
     }
 
 
@@ -109,14 +109,14 @@ def _sources(experiment: Experiment, row: str) -> dict[str, str]:
     }
 
 
-def _options(method: Any) -> dict[str, Any]:
+def options_of(method: Any) -> dict[str, Any]:
     """A method's fields as JSON holds them. Its kind is the name of the file, not of a class."""
     fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
     options = {field.name: getattr(method, field.name) for field in fields}
     return json.loads(json.dumps(options, default=lambda value: type(value).__name__))
 
 
-def _described(model: Model) -> dict[str, Any]:
+def described(model: Model) -> dict[str, Any]:
     def entry(value: Any) -> Any:
         if not is_free(value):
             return float(value)
@@ -173,7 +173,7 @@ def _load(
         changed = [name for name in settings if not _same(stored[name], settings[name])]
         # What a method's name stands for is part of a version, and the tables report versions.
         is_ours = made_by.jaxsde == current_versions().jaxsde
-        if is_ours and document["method"] != _options(experiment.methods.get(row)):
+        if is_ours and document["method"] != options_of(experiment.methods.get(row)):
             changed.append("method")
         old, new = dict(document.get("sources", {})), _sources(experiment, row)
         edited = [what for what in ("model", "method") if old.get(what) != new.get(what)]

@@ -5,7 +5,6 @@
 A structure is a noise, some shapes and a kind of series. Each draw has its own units and origin.
 """
 
-import argparse
 import collections
 import dataclasses
 import functools
@@ -21,7 +20,8 @@ from scipy.linalg import block_diag
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import jaxsde
-from generated.checks import Finding, Unjudged, close, require
+from generated.checks import Unjudged, close, require
+from generated.dense_runs import run_cases
 from generated.parts import pick
 
 ROWS = 50
@@ -216,37 +216,5 @@ def restricted(case):
 CHECKS = {check.__name__: check for check in (likelihood, predicted, fitted, restricted)}
 
 
-def findings(structure, seeds, names, counts):
-    for seed in seeds:
-        case = Case(structure, seed)
-        counts["draws"] += 1
-        for name in names:
-            try:
-                CHECKS[name](case)
-                counts["agreed"] += 1
-            except Unjudged as reason:
-                counts[str(reason)] += 1
-            except (Finding, jaxsde.InputError) as error:
-                counts["findings"] += 1
-                yield seed, name, str(error)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seed", type=int, default=0, help="of the first structure")
-    parser.add_argument("--structures", type=int, default=1)
-    parser.add_argument("--draws", type=int, default=20, help="for each structure")
-    parser.add_argument("--checks", nargs="+", choices=CHECKS, default=list(CHECKS))
-    options, counts = parser.parse_args(), collections.Counter()
-    jax.config.update("jax_enable_x64", True)
-    for seed in range(options.seed, options.seed + options.structures):
-        structure, draws = draw_structure(seed), range(1000 * seed, 1000 * seed + options.draws)
-        for finding in findings(structure, draws, options.checks, counts):
-            print("  draw {}, {}: {}".format(*finding))
-        print(f"structure {seed}: {structure}, {dict(counts)}", flush=True)
-        jax.clear_caches()
-    return int(counts["findings"] > 0)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_cases(__doc__, draw_structure, Case, CHECKS))

@@ -1,0 +1,75 @@
+"""`jaxsde fit-each`: fit every group or column of a file by itself, to a table."""
+
+import argparse
+from pathlib import Path
+
+import jax
+
+from jaxsde._cli import own
+from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
+from jaxsde._cli.model_names import Columns
+from jaxsde._cli.modelling import add_model_arguments, named_method, named_model
+from jaxsde._cli.terminal import add_progress_arguments, show, shows_progress, tell, warn
+from jaxsde._errors import InputError
+from jaxsde._models.series import as_list
+from jaxsde._saving.atomic import check_outputs, is_stream, write_atomically
+from jaxsde._study.catalogue import columns_of, fit_each
+from jaxsde._study.tables import as_csv
+
+FORMAT_VERSION = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    group = parser.add_argument_group("fitting")
+    add_model_arguments(group)
+    group.add_argument(
+        "--together",
+        action="store_true",
+        help="fit the --value columns of each group as one model's outputs, not one by one",
+    )
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--output",
+        metavar="FILE",
+        help="write the CSV here, not to the screen; a run that was stopped resumes from "
+        "FILE.partial",
+    )
+    add_progress_arguments(group)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.model.lower() == "auto":
+        raise InputError("The rows of a table need one model: name it with --model.")
+    method, reading = named_method(arguments), read_input(arguments)
+    n_outputs = len(reading.value_columns) if arguments.together else 1
+    model = named_model(arguments, Columns(n_outputs, len(reading.input_columns)))
+    output = arguments.output
+    checkpoint = None if output is None or is_stream(output) else f"{output}.partial"
+    check_outputs([output, checkpoint], [*input_files(arguments), *own.files()])
+    tell_how_read(reading)
+
+    many, labels = as_list(reading.series), {"group": list(reading.labels)}
+    if len(reading.value_columns) > n_outputs:
+        labels["group"] = [label for label in reading.labels for _ in reading.value_columns]
+        labels["column"] = list(reading.value_columns) * len(many)
+        many = [column for series in many for column in columns_of(series)]
+    if len(many) == 1 and not reading.labels:
+        raise InputError("The file is one series: give --group or several --value columns.")
+    if checkpoint and Path(checkpoint).exists():
+        tell(f"Resuming from {checkpoint!r}.")
+    key, progress = jax.random.key(arguments.seed), shows_progress(arguments)
+    table = fit_each(model, many, method, key, checkpoint=checkpoint, progress=progress)
+
+    for name, column in reversed(labels.items()):
+        if column:
+            table.insert(0, name, column, allow_duplicates=True)
+    text = as_csv(table.assign(time_unit=reading.time_unit, format_version=FORMAT_VERSION))
+    write_atomically(output, text) if output else show(text)
+    if checkpoint:
+        Path(checkpoint).unlink(missing_ok=True)
+    counts = table.status.value_counts()
+    tell(f"Fitted {len(table):,} series: {', '.join(f'{n:,} {s}' for s, n in counts.items())}.")
+    if counts.get("converged", 0) < len(table):
+        warn("The message column says what is doubtful in each of the others.")
+    return 0

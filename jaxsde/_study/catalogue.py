@@ -1,0 +1,227 @@
+"""Fit one model to each of many series by itself."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxsde._errors import InputError
+from jaxsde._estimate.checks import check_model
+from jaxsde._estimate.fit import checked_method, fit, fit_traced, goal_of
+from jaxsde._estimate.labels import shown_names
+from jaxsde._estimate.methods.mle import MLE
+from jaxsde._estimate.problem import Method
+from jaxsde._estimate.result import FitResult, Status, summit_of
+from jaxsde._models.entries import free_entries, named_entries, named_parameters, parts_of
+from jaxsde._models.extent import suited
+from jaxsde._models.groups import stacked
+from jaxsde._models.model import Model, settings_from_record
+from jaxsde._models.series import Series, as_list, with_fields
+from jaxsde._numerics.compiled import Program
+from jaxsde._numerics.cores import on_all_cores
+from jaxsde._numerics.host import is_on_host, require_key
+from jaxsde._numerics.progress import progress_bar
+from jaxsde._saving.atomic import FilePath
+from jaxsde._study.journal import Journal, Row, digests_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CHUNK, _WAVE = 256, 2**14  # series in one call, and padded at one time
+# A batch compiles the whole fit, which fewer series do not repay. Longer ones search on views.
+_FEWEST_IN_A_BATCH, _MOST_ROWS = 128, 4096
+
+_Terms = tuple[Model, Method, PRNGKeyArray]
+
+
+def fit_each(
+    model: Model,
+    series: Sequence[Series] | Mapping[Any, Series] | Series,
+    method: Method | None = None,
+    key: PRNGKeyArray | None = None,
+    *,
+    checkpoint: FilePath | None = None,
+    progress: bool = False,
+) -> "pd.DataFrame":
+    """`fit` each series by itself, in batches on all cores, to a table with a row for each.
+
+    The columns are `status`, `log_likelihood`, `n_observations`, each free parameter and its
+    standard error (`rate`, `rate_se`), any setting that the series decided, and a `message`. A
+    series that cannot be fitted has the status "failed", with the cause, and stops nothing.
+
+    Args:
+        series: a list, or a dict whose keys become the index, or one `Series` whose columns are
+            to be fitted one by one.
+        method, key, progress: as in `fit`. Every series gets the same key.
+        checkpoint: a file to which rows are added as they finish. A later call takes from it those
+            whose model, method and data are the same.
+
+    Examples:
+        >>> records = {name: jaxsde.load_dataset(name) for name in ("nile", "sunspots")}
+        >>> jaxsde.fit_each(jaxsde.OU(), records).rate.round(2).to_dict()
+        {'nile': 0.15, 'sunspots': 0.19}
+    """
+    import pandas as pd
+
+    check_model(model)
+    require_key(key := jax.random.key(0) if key is None else key)
+    terms = model, checked_method(MLE() if method is None else method), key
+    labels, many = _labelled(series)
+    if not is_on_host((terms, many[0])):
+        raise InputError("fit_each cannot be traced: use jax.vmap of fit.")
+    journal = Journal(checkpoint)
+    names = digests_of(*terms, many) if checkpoint else [""] * len(many)
+    rows = {i: journal.rows[name] for i, name in enumerate(names) if name in journal.rows}
+    left = np.setdiff1d(np.arange(len(many)), list(rows))
+    with progress_bar(progress, "Fitting", len(many), "series") as tick:
+        for found in _fitted(terms, many, left):
+            journal.add({names[i]: row for i, row in found.items()})
+            rows |= found
+            tick(len(rows))
+    table = pd.DataFrame([rows[i] for i in range(len(many))], pd.Index(labels))
+    if table.log_likelihood.isna().all() and table.message.nunique() == 1 and len(many) > 1:
+        raise InputError(table.message.iloc[0])  # the fault is no one series'
+    return table.reindex(columns=[*table.columns.drop("message"), "message"])
+
+
+def columns_of(series: Series) -> list[Series]:
+    """Each output as a series of its own."""
+    if series.y.ndim == 1:
+        return [series]
+    y, errors = series.y.T, [None] * series.y.shape[1] if series.yerr is None else series.yerr.T
+    return [with_fields(series, y=own, yerr=yerr) for own, yerr in zip(y, errors, strict=True)]
+
+
+def _labelled(series: Any) -> tuple[list[Any], list[Series]]:
+    if isinstance(series, Mapping):
+        return list(series), as_list(list(series.values()))
+    many = columns_of(series) if isinstance(series, Series) else as_list(series)
+    return list(range(len(many))), many
+
+
+def _fitted(terms: _Terms, many: list[Series], left: np.ndarray) -> Iterator[dict[int, Row]]:
+    """Rows by their places, as they finish. What a batch could not fit is tried alone."""
+    for first in range(0, len(left), _WAVE):
+        wave = left[first : first + _WAVE]
+        alone = set(wave.tolist())
+        is_short = np.array([len(many[i].y) <= _MOST_ROWS for i in wave])
+        if is_short.sum() >= _FEWEST_IN_A_BATCH:
+            wave = wave[is_short]
+            for members, places in zip(*stacked([many[i] for i in wave]), strict=True):
+                for found in _in_batches(terms, members, wave[places]):
+                    alone -= found.keys()
+                    yield found
+        yield from ({i: _alone(terms, many[i])} for i in sorted(alone))
+
+
+def _alone(terms: _Terms, series: Series) -> Row:
+    model, method, key = terms
+    try:
+        result = jax.device_get(fit(model, series, method, key))
+    except InputError as error:
+        empty = {label + end: math.nan for label in _labels(model).values() for end in ("", "_se")}
+        count = int(np.isfinite(series.y).sum())
+        head = {"status": "failed", "log_likelihood": math.nan, "n_observations": count}
+        return head | empty | {"message": str(error)}
+    return _rows(model, jax.tree.map(lambda x: np.asarray(x)[None], _arrays(result)))[0]
+
+
+def _in_batches(terms: _Terms, members: Series, places: np.ndarray) -> Iterator[dict[int, Row]]:
+    if (count := len(places)) < _FEWEST_IN_A_BATCH:
+        return
+    leaves, structure = jax.tree.flatten(members)
+
+    def chunk(first: int) -> list[np.ndarray]:
+        index = np.minimum(first + np.arange(_CHUNK), count - 1)
+        return [np.asarray(x)[index] for x in leaves]
+
+    try:
+        program = Program(_fit_all, (*terms, structure), *chunk(0))
+    except InputError:  # these series do not suit the model, and each will say so
+        return
+    program.wait()
+    firsts, n_free = range(0, count, _CHUNK), len(free_entries(terms[0]))
+    jobs = (functools.partial(lambda first: program(*chunk(first)), first) for first in firsts)
+    for first, results in zip(firsts, on_all_cores(jobs), strict=True):
+        rows = zip(places[first : first + _CHUNK].tolist(), _rows(terms[0], results), strict=False)
+        yield {
+            place: row
+            for place, row in rows
+            if row["status"] != "failed" and row["n_observations"] > n_free
+        }
+
+
+def _fit_all(fixed: tuple, *leaves: Any) -> FitResult:
+    model, method, key, structure = fixed
+
+    def one(series: Series) -> FitResult:
+        own, groups = suited(model, series), (jax.tree.map(lambda x: x[None], series),)
+        return _arrays(fit_traced(own, groups, goal_of(own, groups), method, key))
+
+    return jax.vmap(one)(structure.unflatten(leaves))
+
+
+def _arrays(result: FitResult) -> FitResult:
+    bare = with_fields(result, series=(), trace=None, _method_arrays=None)
+    return eqx.filter(bare, eqx.is_array)
+
+
+def _rows(free: Model, results: FitResult) -> list[Row]:
+    """Of results with a leading axis."""
+    messages: dict[bytes, str] = {}
+    signs = results.status, results.peaks.is_lone, results.peaks.n_starts
+    signs += summit_of(results).is_short, results.at_bound, results.unresolved  # type: ignore[assignment]
+    symptoms = np.column_stack(signs)
+
+    def message(i: int) -> str:
+        if (own := symptoms[i].tobytes()) not in messages:
+            messages[own] = jax.tree.map(lambda x: x[i], results).message
+        return messages[own] if results.status[i] else ""
+
+    columns = {
+        "status": np.array([status.name.lower() for status in Status])[results.status],
+        "log_likelihood": results.log_likelihood,
+        "n_observations": results.n_observations,
+        **_estimates(free, results.model, results.standard_errors),
+        **_settings(free, results.model),
+        "message": np.array(list(map(message, range(len(symptoms))))),
+    }
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def _estimates(free: Model, values: Model, errors: Model) -> dict[str, Any]:
+    """Of models with a leading axis."""
+    each = [dict(zip(named_entries(free), _entries(own), strict=True)) for own in (values, errors)]
+    return {
+        label + end: own[name]
+        for name, label in _labels(free).items()
+        for end, own in zip(("", "_se"), each, strict=True)
+    }
+
+
+def _labels(free: Model) -> dict[str, str]:
+    names = free_entries(free)
+    return {name: label for name, label in shown_names(free).items() if name in names}
+
+
+def _entries(models: Model) -> list[np.ndarray]:
+    return [x for own in named_parameters(models).values() for x in own.reshape(len(own), -1).T]
+
+
+def _settings(free: Model, fitted: Model) -> dict[str, np.ndarray]:
+    """Those that came from each record, such as a power law's band."""
+    pairs = zip(parts_of(free).items(), parts_of(fitted).values(), strict=True)
+    return {
+        prefix + name + f"[{i}]" * (found.ndim > 1): column
+        for (prefix, given), part in pairs
+        for name, value in settings_from_record(given).items()
+        if value is None and name != "epoch"
+        for found in [getattr(part, name)]
+        for i, column in enumerate(found.reshape(len(found), -1).T)
+    }
