@@ -28,6 +28,7 @@ from jaxsde._models.scales import (
     Range,
     Scales,
 )
+from jaxsde._models.varying import search_ranges_of
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.box import between
 
@@ -77,8 +78,9 @@ class Plan(NamedTuple):
 def slots_of(free: Model, scales: Scales) -> list[Slot]:
     """The parts come in an order that is not the user's, so that a sum's order moves no start."""
     place, found = 0, []
-    for prefix, part in parts_of(free).items():
-        known, coordinates, own = part.search_ranges(scales), part.search_coordinates(), []
+    parts = parts_of(free)
+    for (prefix, part), known in zip(parts.items(), search_ranges_of(parts, scales), strict=True):
+        coordinates, own = part.search_coordinates(), []
         if lacking := coordinates.keys() - known.keys():
             raise InputError(
                 f"{min(lacking)} has a Coordinate, so give its Range in search_ranges."

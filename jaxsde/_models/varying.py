@@ -21,7 +21,8 @@ from jaxsde._models.free import (
 )
 from jaxsde._models.linear import MAX_STATES, LinearSDE
 from jaxsde._models.model import Model, parameters, replace
-from jaxsde._numerics.host import namespace, require_count
+from jaxsde._models.scales import Range, Scales
+from jaxsde._numerics.host import AnyArray, namespace, require_count
 
 
 class Varying(Model):
@@ -114,6 +115,25 @@ def target_of(name: str, parts: dict[str, Model]) -> Target:
             "Trend, Seasonal, Steps or Regression in this sum."
         )
     return next(iter(found.values()))
+
+
+def search_ranges_of(parts: dict[str, Model], scales: Scales) -> list[dict[str, Range]]:
+    """Each part's. A spread is searched on the scale of the coefficient that it spreads."""
+    found = [part.search_ranges(scales) for part in parts.values()]
+
+    def size_of(name: str) -> AnyArray:
+        place, own, index = target_of(name, parts)
+        if place < 0 or (r := found[place].get(own)) is None:
+            return scales.variance.mean() ** 0.5
+        half, shape = (r.high - r.low) / 2, shape_of(getattr(list(parts.values())[place], own))
+        return half.reshape(shape)[index] if np.ndim(half) else half
+
+    for part, ranges in zip(parts.values(), found, strict=True):
+        if isinstance(part, Varying):
+            size = namespace(scales).stack(list(map(size_of, part.names)))
+            limits = (factor * size for factor in (1e-6, 0.01, 3.0, 1e4))
+            ranges["sd"] = Range(*limits)._replace(starts=(size / 10, size), off=1e-5 * size)
+    return found
 
 
 def resolved(parts: dict[str, Model]) -> list[Model]:

@@ -62,7 +62,8 @@ def events_section(findings: Findings) -> str:
 
     def row(event: Event) -> list[str]:
         when = time_text(many[event.series], event.time)
-        where = f" in {_called(findings.names.series, event.series, 'series')}" * (len(many) > 1)
+        label = _called(findings.names.series, event.series, "").strip()
+        where = f" in series {label}" * (len(many) > 1)
         if many[0].y.size > len(many[0].y):
             where += f" in {_called(findings.names.outputs, event.output, 'output')}"
         what = "outlier at" if event.kind == "outlier" else "level shift from"

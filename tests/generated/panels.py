@@ -101,8 +101,9 @@ class Case:
 
     def law(self, model, t, errors):
         """Mean and covariance of all values, row by row, and the flat and the random columns."""
-        own, m, first = self.structure, self.structure.outputs, model.parts[0]
-        holder, eye = model.parts[own.dynamics in ("ou", "walk")], np.eye(m)
+        parts = getattr(model, "parts", [model])
+        own, m, first = self.structure, self.structure.outputs, parts[0]
+        holder, eye = parts[own.dynamics in ("ou", "walk")], np.eye(m)
         if own.dynamics in ("vector", "started"):
             F, W = np.asarray(first.drift), np.asarray(first.psd)
         else:
@@ -126,7 +127,7 @@ class Case:
         K = K + np.kron(np.eye(len(t)), noise)
         K += 0 if errors is None else np.diag(np.ravel(errors) ** 2)
         columns = {"mean": np.kron(t[:, None] ** 0, eye), "slope": np.kron(t[:, None], eye)}
-        kinds = {type(part).__name__: part for part in model.parts[::-1]}
+        kinds = {type(part).__name__: part for part in parts[::-1]}
         mean = mean + columns["slope"] @ kinds["Trend"].slope if own.has_trend else mean
         flat, random = (
             np.hstack([K[:, :0], *(columns[name] for name in names)])
@@ -279,7 +280,7 @@ def bound(case):
 def fitted(case):
     result = jax.device_get(jaxsde.fit(case.free, case.series))
     require(result.status < jaxsde.Status.NO_CONTINUOUS_MODEL, result.message)
-    if "drift" in vars(result.model.parts[0]) and result.status > jaxsde.Status.AT_BOUND:
+    if case.structure.dynamics in ("vector", "started") and result.status > jaxsde.Status.AT_BOUND:
         value = float(result.log_likelihood)  # the dense law needs a drift that is tame
     else:
         close("log-likelihood", result.log_likelihood, value := case.dense(result.model), 1e-4)
