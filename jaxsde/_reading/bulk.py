@@ -18,8 +18,20 @@ from jaxsde._reading.table import SPACES, Table
 _MISSING = {case(word) for word in MISSING_WORDS for case in (str, str.upper, str.title)} | {"NaN"}
 
 
+class _Reader(io.TextIOBase):
+    """`StringIO` would copy the text, at four bytes a character."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.position = text, 0
+
+    def read(self, size: int | None = -1) -> str:
+        start = self.position
+        self.position += size if size is not None and size >= 0 else len(self.text)
+        return self.text[start : self.position]
+
+
 def bulk_columns(
-    body: bytes, lines: np.ndarray, preview: Table, decimal: str | None
+    body: str, lines: np.ndarray, preview: Table, decimal: str | None
 ) -> list[Column] | None:
     """The columns of `preview` in full, or None unless each line is one row of one length."""
     check_limit(len(lines) * len(preview.columns), "cells")
@@ -30,7 +42,7 @@ def bulk_columns(
     # Where the columns disagree on the mark, each must show its own.
     may_parse = mark != separator and (decimal is not None or len(shown) < 2)
     widths = {
-        index: column.cells.itemsize + 8
+        index: _room_for(column)
         for index, column in enumerate(preview.columns)
         if not (may_parse and set(map(kind_of, column.sample)) == {Kind.NUMBER})
     }
@@ -44,7 +56,7 @@ def bulk_columns(
     columns = []
     for index, column in enumerate(preview.columns):
         stored = frame[index].to_numpy() if index in frame else np.zeros(len(lines), "S1")
-        respell = partial(_cells, body, separator, index, column.cells.itemsize + 8)
+        respell = partial(_cells, body, separator, index, _room_for(column))
         if stored.dtype.kind in "fiu":
             columns.append(replace(column, stored=stored, lines=lines, respell=respell))
         else:
@@ -53,7 +65,13 @@ def bulk_columns(
     return None if _has_short_rows(body, separator, columns[: frame.shape[1]]) else columns
 
 
-def _parse(body: bytes, separator: str, **options: Any) -> Any:
+def _room_for(column: Column) -> int:
+    """A width that its cells are unlikely to fill. Dates of one length need little to spare."""
+    is_even = column.kind is Kind.DATE and len(set(map(len, column.sample))) == 1
+    return column.cells.itemsize + (2 if is_even else 16)
+
+
+def _parse(body: str, separator: str, **options: Any) -> Any:
     import pandas as pd
 
     # Before it was retired, this was the way to get every digit right.
@@ -62,7 +80,7 @@ def _parse(body: bytes, separator: str, **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Columns of mixed types are read again, as text.
         return pd.read_csv(
-            io.BytesIO(body),
+            _Reader(body),
             sep=r"\s+" if separator == SPACES else separator,
             header=None,
             skipinitialspace=True,
@@ -73,28 +91,34 @@ def _parse(body: bytes, separator: str, **options: Any) -> Any:
 
 
 def _cells(
-    body: bytes, separator: str, index: int, width: int, cells: np.ndarray | None = None
+    body: str, separator: str, index: int, width: int, cells: np.ndarray | None = None
 ) -> np.ndarray:
     """One column as text. pandas cuts cells to the width that it is given, without a word."""
     read = partial(_parse, body, separator, usecols=[index], na_filter=False)
     cells = np.asarray(read(dtype=f"S{width}")[index] if cells is None else cells, f"S{width}")
-    longest = np.strings.str_len(cells).max()
-    if longest >= min(width, LONGEST_CELL):
+    lengths = np.strings.str_len(cells)
+    if lengths.max() >= min(width, LONGEST_CELL):
         return as_bytes(np.array([cell.strip() for cell in read(dtype=object)[index]], "T"))
-    cells = cells.astype(f"S{max(longest, 1)}")
-    if bytes_of(cells).max() < 128:
+    if lengths.max() < width - 2:
+        cells = cells.astype(f"S{max(lengths.max(), 1)}")
+    letters, last = bytes_of(cells), lengths - 1
+    ends = letters[:, last[0]] if np.ptp(last) == 0 else letters[np.arange(len(cells)), last]
+    ends = np.append(letters[:, 0], ends)
+    if not (((ends > 0) & (ends <= ord(" "))) | (ends > 127)).any():
+        return cells
+    if letters.max() < 128:
         return np.strings.strip(cells)
     spellings, codes = distinct_cells(cells)
     return np.array([spelling.strip().encode() for spelling in spellings])[codes]
 
 
-def _has_short_rows(body: bytes, separator: str, columns: list[Column]) -> bool:
+def _has_short_rows(body: str, separator: str, columns: list[Column]) -> bool:
     """pandas fills up a short row with empty cells."""
     last = columns[-1]
     if not last.gaps.any():
         return False
     if separator == SPACES:
         return not last.is_parsed and bool((last.cells == b"").any())
-    texts = (c.cells for c in columns if not c.is_parsed and b'"' in body)
+    texts = (c.cells for c in columns if not c.is_parsed and '"' in body)
     quoted = sum(np.count_nonzero(bytes_of(cells) == ord(separator)) for cells in texts)
-    return body.count(separator.encode()) - quoted != len(last.lines) * (len(columns) - 1)
+    return body.count(separator) - quoted != len(last.lines) * (len(columns) - 1)

@@ -154,9 +154,11 @@ def bytes_of(cells: np.ndarray) -> np.ndarray:
 
 def distinct_cells(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
     """Each spelling once, in order of first appearance, and the index of each row's."""
-    words = cells.astype(f"S{-(-cells.itemsize // 8) * 8}")
-    firsts, codes = factorize(words.view(np.int64).reshape(len(cells), words.itemsize // 8).T)
-    return [cell.decode() for cell in cells[firsts].tolist()], codes
+    starts = np.flatnonzero(np.append(len(cells) > 0, cells[1:] != cells[:-1]))
+    heads = cells[starts].astype(f"S{-(-cells.itemsize // 8) * 8}")  # Runs are common, and cheap.
+    firsts, codes = factorize(heads.view(np.int64).reshape(len(heads), heads.itemsize // 8).T)
+    spellings = [cell.decode() for cell in heads[firsts].tolist()]
+    return spellings, np.repeat(codes, np.diff(starts, append=len(cells)))
 
 
 def factorize(keys: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _YEAR_AT_EITHER_END = re.compile(r"\d\d[-/. ]*[a-z]{3,}[-/., ]*\d\d", re.IGNOREC
 _NAMED_ORDER = re.compile(r"(yy|mm|dd)\1?\W?(m{2,3}|mon|dd)\W?(yy|dd)")
 _SHORT_YEAR = re.compile(r"\d\d?\D+(?:\d\d?\D)?\d\d")
 _LONGEST_SHORT_YEAR_SPAN = 60 * 366
-_DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
+_BLOCK_ROWS = 2**15  # These stay in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,20 @@ def _split(column: Column, pattern: re.Pattern[str], reason: str) -> tuple[np.nd
     Cells that differ only in their digits have their parts in the same places. So the pattern is
     matched once for each such shape, and NumPy cuts up the cells.
     """
+    blocks = []
+    for start in range(0, len(column.cells), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        block = replace(column, stored=column.cells[rows], lines=column.lines[rows], respell=None)
+        blocks.append(_split_block(block, pattern, reason))
+    return tuple(map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def _split_block(column: Column, pattern: re.Pattern[str], reason: str) -> tuple[np.ndarray, ...]:
     cells, letters = column.cells, bytes_of(column.cells)
-    shaped = np.frombuffer(cells.tobytes().translate(_DIGITS_AS_ONES), cells.dtype)
-    shapes, codes = distinct_cells(shaped)
+    shaped = letters - np.uint8(ord("0"))
+    shaped *= shaped < 10
+    shapes, codes = distinct_cells(np.subtract(letters, shaped, out=shaped).view(cells.dtype)[:, 0])
+    shapes = [shape.replace("0", "1") for shape in shapes]  # A digit that fits every place.
     matches = [pattern.fullmatch(shape) if len(shape) <= 100 else None for shape in shapes]
     column.refuse(np.array([match is None for match in matches])[codes], reason)
     places = [_byte_spans(match) for match in matches if match]
@@ -99,7 +110,7 @@ def _split(column: Column, pattern: re.Pattern[str], reason: str) -> tuple[np.nd
         if half := place.get("half"):
             is_valid &= hour <= 12
             hour = hour % 12 + 12 * (shape.encode()[half.start] in b"pP")
-        seconds[rows] = np.where(is_valid, 3600 * hour + 60 * minute + second, -1)
+        seconds[rows] = np.where(is_valid, 3600 * hour.astype(int) + (60 * minute + second), -1)
         nanoseconds[rows] = fraction * 10 ** (9 - len(place.get("fraction", range(0))[:9]))
     return *(part.view(f"S{part.shape[1]}")[:, 0] for part in texts.values()), seconds, nanoseconds
 
@@ -113,7 +124,7 @@ def _byte_spans(match: re.Match[str]) -> dict[str, range]:
 
 
 def _digits(letters: np.ndarray, places: range) -> np.ndarray:
-    number = np.zeros(len(letters) if places else 1, np.int64)
+    number = np.zeros(len(letters) if places else 1, np.int32)
     for place in places:
         number *= 10
         number += letters[:, place] - ord("0")
@@ -219,7 +230,7 @@ def _year_month_day(text: str, order: str) -> tuple[str, str | int, str | int]:
 
 def _zone_remark(column: Column, wall: np.ndarray) -> Remark:
     steps = np.diff(wall)
-    if len(steps) > 2 and 0 < abs(usual := np.median(steps)) <= 3600:
+    if len(steps) > 2 and 0 < abs(usual := np.median(steps[:: len(steps) // 10_000 + 1])) <= 3600:
         jumps = np.flatnonzero(np.abs(steps - usual) == 3600) + 1
         if len(jumps := jumps[wall[jumps] % SECONDS_IN_DAY // 3600 <= 4]):
             return warning(

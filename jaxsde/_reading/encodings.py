@@ -1,6 +1,7 @@
 """Turn bytes into text."""
 
 import codecs
+import io
 import re
 
 from jaxsde._errors import InputError
@@ -29,10 +30,14 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[Remark]]:
     if not text.isascii() and _STRAY_BYTE.search(text):
         text, guess = _decode_legacy(content, text)
         remarks.append(Remark(f"Read the text as {guess}; if names look wrong, give --encoding."))
-    text = text.removeprefix("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    text = text.removeprefix("\ufeff")
+    if "\r\r\n" in text[:_PROBE]:
+        text = text.replace("\r\r\n", "\n")
+    text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     for character in _PADDING:
-        text = text.replace(character, " ")
-    return text.replace("\r", "\n"), remarks
+        if character in text:  # Looking is far quicker than replacing nothing.
+            text = text.replace(character, " ")
+    return text, remarks
 
 
 def _marked_encoding(content: bytes) -> str | None:

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._models.dates import Origin
+from jaxsde._models.series import Series, with_origin, with_rows
 from jaxsde._reading.cells import Column, factorize
 from jaxsde._reading.remarks import list_some, quote
 from jaxsde._reading.spellings import plain_number
@@ -46,3 +49,34 @@ def find_groups(columns: Sequence[Column], n_rows: int) -> Groups:
         raise InputError(f"There are no labels in {columns[0].title}; give another --group.")
     renumbered = np.where(is_named, np.cumsum(is_named) - 1, -1)
     return Groups(["/".join(part) for part in parts if any(part)], renumbered[codes])
+
+
+def row_order(t: np.ndarray | None, codes: np.ndarray, is_reversed: bool) -> Any:
+    """What sorts the rows by group, and then by time."""
+    order: Any = slice(None, None, -1 if is_reversed else 1)
+    if (codes[order][1:] < codes[order][:-1]).any():
+        narrow = codes.astype(np.min_scalar_type(codes.max()))  # These sort in linear time.
+        order = np.arange(len(codes))[order][np.argsort(narrow[order], kind="stable")]
+    if t is None:
+        return order
+    times, groups = t[order], codes[order]
+    turns_back = (times[1:] < times[:-1]) & (groups[1:] == groups[:-1])
+    return np.lexsort((t, codes)) if turns_back.any() else order
+
+
+def split_series(
+    arrays: dict[str, Any], sizes: np.ndarray, step: float | None, origin: Origin
+) -> list[Series]:
+    """Cut up the sorted arguments of `Series`. A group with no rows gets one missing sample."""
+    blank = {name: a if a is None else np.zeros((1, *a.shape[1:])) for name, a in arrays.items()}
+    blank["y"] += np.nan
+    empty, series = with_origin(Series(**blank, dt=step), origin), []
+    for start, end in pairwise([0, *np.cumsum(sizes).tolist()]):
+        own = {name: a if a is None else a[start:end] for name, a in arrays.items()}
+        if start == end:
+            series.append(empty)
+        elif step is None:  # The rows are checked, and checking thousands of groups again is slow.
+            series.append(with_rows(empty, **own))
+        else:
+            series.append(with_origin(Series(**own, dt=step), origin))
+    return series

@@ -1,5 +1,7 @@
 """Notice rows that do not belong in one series: copies, and the rows of other subjects."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsde._errors import InputError
@@ -13,34 +15,30 @@ _MOST_ROWS = 50_000
 _MOST_COLUMNS = 50
 
 
-def merge_warnings(
-    roles: Roles, rows: np.ndarray, t: np.ndarray | None, y: np.ndarray, groups: np.ndarray
+def tie_warnings(
+    roles: Roles, t: np.ndarray, y: np.ndarray, groups: np.ndarray, rows: np.ndarray, order: Any
 ) -> list[Remark]:
-    """`t`, `y` and `groups` are those of the chosen `rows`."""
-    if t is None:
-        return _label_warnings(roles, rows, None, y[:, 0], groups)
-    remarks = _label_warnings(roles, rows, t, y[:, 0], groups)
-    order = np.argsort(groups, kind="stable")
-    steps = np.diff(t[order])[np.diff(groups[order]) == 0] if roles.groups else np.diff(t)
-    if (steps > 0).all() or (steps < 0).all():
-        return remarks
-    order = np.lexsort((*y.T, t, groups))
-    y, gaps = y[order], np.isnan(y[order])
-    ties = (np.diff(t[order]) == 0) & (np.diff(groups[order]) == 0)
-    if not remarks and roles.time and roles.unused and ties.mean() > 0.5:
+    """`t`, `y` and `groups` are those of the chosen `rows`, sorted by `order`."""
+    ties, remarks = (t[1:] == t[:-1]) & (groups[1:] == groups[:-1]), []
+    if not ties.any():
+        return []
+    if roles.time and roles.unused and ties.mean() > 0.5:
         text = f"Most times in {roles.time.title} repeat; if another column tells the rows apart"
         remarks.append(warning(f"{text}, give it to --time or --group."))
+    by_value = np.lexsort((*y.T, np.cumsum(np.append(0, ~ties))))
+    y, gaps = y[by_value], np.isnan(y[by_value])
     same = ((y[1:] == y[:-1]) | (gaps[1:] & gaps[:-1])).all(axis=1) & ~gaps[1:].all(axis=1)
     # A row that was saved twice would pass for proof that there is no noise.
-    if len(copies := np.sort(roles.values[0].lines[rows][order[1:][same & ties]])):
+    if len(copies := np.sort(roles.values[0].lines[rows][order][by_value[1:][same & ties]])):
         text = f"The time and value of another row recur on {name_lines(copies)}"
         remarks.append(warning(f"{text}; remove them if they are copies."))
     return remarks
 
 
-def _label_warnings(
+def label_warnings(
     roles: Roles, rows: np.ndarray, t: np.ndarray | None, y: np.ndarray, groups: np.ndarray
 ) -> list[Remark]:
+    """Name an unused column that splits the rows into series; refuse if that is beyond doubt."""
     candidates = [column for column in roles.unused[:_MOST_COLUMNS] if _may_label(column)]
     if not candidates:
         return []

@@ -37,7 +37,10 @@ def read_numbers(
 
 def likely_sentinels(values: np.ndarray) -> list[float]:
     """Extremes such as -99 or 9999 that stand well apart, and a lone -1 among counts."""
-    distinct = np.unique(values[np.isfinite(values)])
+    distinct = np.unique(values[:: max(1, len(values) // 1000)])
+    if len(distinct := distinct[np.isfinite(distinct)]) > 4:  # Then the middle need not be sorted.
+        values = values[(values <= distinct[2]) | (values >= distinct[-3])]
+    distinct = np.union1d(distinct, values[np.isfinite(values)])
     ends = np.unique(np.concatenate([distinct[:2], distinct[-2:]]))
     suspects = [float(end) for end in ends if _SENTINEL.fullmatch(f"{end:g}")]
     rest = distinct[~np.isin(distinct, suspects)]

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxsde._errors import InputError
-from jaxsde._models.series import Series, with_origin
-from jaxsde._reading.cells import CellError, split_rows
+from jaxsde._reading.cells import CellError
 from jaxsde._reading.columns import Selector, choose_columns, find_column
 from jaxsde._reading.dates import date_order_named
-from jaxsde._reading.groups import Groups, find_groups, rows_matching
-from jaxsde._reading.merges import merge_warnings
+from jaxsde._reading.groups import Groups, find_groups, row_order, rows_matching, split_series
+from jaxsde._reading.merges import label_warnings, tie_warnings
 from jaxsde._reading.names import time_unit_named
 from jaxsde._reading.remarks import Remark, list_some, quote, warning
 from jaxsde._reading.rows import read_axis, usable_rows
@@ -127,19 +126,18 @@ def read_series(
                 raise
             row_remarks.append(_leave_out(fault, groups, lines, rows))
     remarks += [*role_remarks, *time_remarks, *row_remarks, *sample_remarks]
-    remarks += merge_warnings(roles, rows, axis.t, samples.y, codes)
-
-    arrays = {name: a for name, a in {**samples._asdict(), "t": axis.t}.items() if a is not None}
+    order = row_order(axis.t, codes, is_reversed=falls)
+    remarks += (merged := label_warnings(roles, rows, axis.t, samples.y[:, 0], codes))
+    arrays = {**samples._asdict(), "t": axis.t}
+    arrays = {name: array if array is None else array[order] for name, array in arrays.items()}
+    if axis.t is not None and not merged:
+        remarks += tie_warnings(roles, arrays["t"], arrays["y"], codes[order], rows, order)
     if len(roles.values) == 1 and (value is None or np.isscalar(value)):
-        arrays |= {name: arrays[name][:, 0] for name in arrays.keys() & {"y", "yerr"}}
-    step, origin = (dt or 1.0) if axis.t is None else None, origin_of_axis(axis)
-    series = []
-    for chosen in split_rows(codes, len(groups.labels) or 1):
-        own = {name: array[chosen][:: -1 if falls else 1] for name, array in arrays.items()}
-        if not len(own["y"]):  # A group with no rows left keeps its place, as one missing sample.
-            own = {name: np.zeros((1, *array.shape[1:])) for name, array in own.items()}
-            own["y"] += np.nan
-        series.append(with_origin(Series(**own, dt=step), origin))
+        arrays |= {name: arrays[name][:, 0] for name in ("y", "yerr") if arrays[name] is not None}
+    sizes = np.bincount(codes, minlength=len(groups.labels))
+    series = split_series(
+        arrays, sizes, (dt or 1.0) if axis.t is None else None, origin_of_axis(axis)
+    )
     if roles.groups:
         remarks.append(Remark(f"Split the rows into {len(series):,} series."))
     return Reading(

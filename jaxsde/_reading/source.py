@@ -78,9 +78,9 @@ def _read_bytes(source: Source) -> bytes:
             return _read_stream(source)
         if os.path.isdir(source):
             raise InputError(f"{os.fspath(source)!r} is a folder; name a file inside it.")
-        check_limit(os.path.getsize(source), "bytes")
+        check_limit(size := os.path.getsize(source), "bytes")
         with open(source, "rb") as stream:
-            return _read_stream(stream)
+            return read_all(stream, expected=size)
     except InputError:
         raise
     except (OSError, ValueError) as error:

@@ -17,7 +17,7 @@ from jaxsde._reading.remarks import Remark, name_lines, quote
 from jaxsde._reading.spellings import MISSING_WORDS, is_data, is_text
 from jaxsde._reading.table import SPACES, Record, Table, build_table
 
-_BLOCK_CHARACTERS = 2**20
+_BLOCK_CHARACTERS = 2**16
 _COMMENT_MARKS = ("#", "%", "//", "```", "~~~")
 _FIRST_CELL = re.compile(r"[^\s,;|]*")
 _EXCEL_SEPARATOR = re.compile(r'"?sep=([^"\n])"?\W*?\n', re.IGNORECASE)
@@ -77,31 +77,35 @@ def _read_in_bulk(
     above = list(islice(_lines(text), first - 1))
     body = text[sum(map(len, above)) + first - 1 : _from_end(text, n_lines + 1 - last)]
     blanks, comments = ([line for line in own if line < first] for own in (blanks, comments))
-    repeats: list[int] = []
     names = above[preview.names_line - 1] if preview.names_line else "#"
+    lines, columns = np.arange(first, last + 1), None
+    if not any(mark[0] in body and mark in body for mark in (*_COMMENT_MARKS, names)):
+        columns = bulk_columns(body, lines, preview, decimal)
+    if columns is None:
+        body, dropped = _without_odd_lines(body, names, first)
+        lines = np.delete(lines, np.array(list(dropped), int) - first)
+        if (columns := bulk_columns(body, lines, preview, decimal)) is None:
+            return None
+        blanks += [line for line, content in dropped.items() if not content]
+        comments += [line for line, text in dropped.items() if text.startswith(_COMMENT_MARKS)]
+        if repeats := sorted(dropped.keys() - {*blanks, *comments}):
+            remarks = [remark for remark in remarks if "repeated header" not in remark.text]
+            remarks.append(Remark(f"Skipped the repeated header on {name_lines(repeats)}."))
+    return replace(preview, columns=columns), remarks, blanks, comments
+
+
+def _without_odd_lines(body: str, names: str, line: int) -> tuple[str, dict[int, str]]:
+    """Take out blank lines, comments and repeated names, and give them by their line numbers."""
     marks = "|".join(map(re.escape, _COMMENT_MARKS))
     odd_line = re.compile(rf"\n(?:[ \t]*(?:(?:{marks}).*)?|{re.escape(names)})(?=\n)")
-    line, position = first, 0
-
-    def drop(match: re.Match[str]) -> str:
-        nonlocal line, position
+    kept, dropped, position = [], {}, 0
+    for match in odd_line.finditer(body):
         content = match[0].strip()
-        if content.startswith(_COMMENT_MARKS) and _opens_with_missing(content):
-            return match[0]
-        line, position = line + body.count("\n", position, match.end()), match.end()
-        is_comment = content.startswith(_COMMENT_MARKS)
-        (comments if is_comment else repeats if content else blanks).append(line)
-        return ""
-
-    cleaned = odd_line.sub(drop, body).encode()
-    dropped = np.array([*blanks, *comments, *repeats], int) - first
-    lines = np.delete(np.arange(first, last + 1), dropped[dropped >= 0])
-    if (columns := bulk_columns(cleaned, lines, preview, decimal)) is None:
-        return None
-    if repeats:
-        remarks = [remark for remark in remarks if "repeated header" not in remark.text]
-        remarks.append(Remark(f"Skipped the repeated header on {name_lines(repeats)}."))
-    return replace(preview, columns=columns), remarks, blanks, comments
+        if not (content.startswith(_COMMENT_MARKS) and _opens_with_missing(content)):
+            kept.append(body[position : match.start()])
+            line, position = line + kept[-1].count("\n") + 1, match.end()
+            dropped[line] = content
+    return "".join([*kept, body[position:]]), dropped
 
 
 def _from_end(text: str, n_breaks: int) -> int:

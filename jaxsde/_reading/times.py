@@ -156,8 +156,10 @@ def _elapsed(instants: Instants, second: int, nanosecond: int, unit: str) -> np.
     if unit == PLAIN:
         raise InputError(f"The times are not {PLAIN} numbers; give a --time-unit such as days.")
     # Subtracting integers first keeps nanoseconds that a float of the whole date would lose.
-    whole = (instants.seconds - second) * float(_BILLION)
-    return (whole + (instants.nanoseconds - nanosecond)) / NANOSECONDS_IN[unit]
+    elapsed = (instants.seconds - second) * float(_BILLION)
+    elapsed += instants.nanoseconds - nanosecond
+    elapsed /= NANOSECONDS_IN[unit]
+    return elapsed
 
 
 def _spell_compact_dates(column: Column) -> np.ndarray | None:
@@ -198,7 +200,8 @@ def _epoch_instants(column: Column, t: np.ndarray, unit: str) -> Instants:
         counts = column.stored.astype(np.int64) * tick
     elif np.strings.isdigit(column.cells).all():
         counts = column.cells.astype(np.int64) * tick
-    elif tick == _BILLION and column.cells.itemsize <= 17:  # A float does hold microseconds.
+    elif tick == _BILLION and np.strings.str_len(column.cells).max() <= 17:
+        # A float does hold microseconds.
         counts = t.astype(np.int64) * tick + np.rint(t % 1 * 1e6).astype(np.int64) * 1000
     else:
         exact = map(_exact_number, column.texts(), t.tolist())
