@@ -121,3 +121,13 @@ def test_group_and_where_flags(tmp_path):
 def test_refusals_name_the_cause(text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize("row", ["1,x,1", "1,inf,1", "1,2,-1", "soon,2,1"])
+def test_a_bad_cell_spoils_only_its_own_group(row):
+    text = f"id,t,y,e\na,0,1,1\nb,0,2,1\nb,{row}\nc,0,3,1\n"
+    reading = read(text, group="id", error="e")
+    assert_array_equal(np.concatenate([series.y for series in reading.series]), [1, NAN, 3])
+    assert "Line 4" in reading.warnings[0] and "'b'" in reading.warnings[0]
+    with pytest.raises(InputError, match="Line 4"):
+        read(f"{text}c,{row}\n" + "a,5,1,1\n" * 4, group="id", error="e")

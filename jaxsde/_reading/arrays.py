@@ -57,17 +57,27 @@ def nested_table(nest: Any, sheet: Sheet) -> tuple[Table, list[Remark]]:
 
 
 def _tables(nest: Any, path: str) -> Iterator[tuple[str, list[Field]]]:
-    """Arrays of one length under one name are the columns of a table."""
+    """Arrays of one length under one name, or further down, are the columns of a table."""
     by_length: dict[int, list[Field]] = {}
     for name, item in _items(nest):
         if isinstance(item, np.ndarray) and item.ndim in (1, 2) and item.size:
             by_length.setdefault(len(item), []).append(((name,) if name else (), item))
-    for fields in by_length.values():
-        first = ".".join(filter(None, (path, *fields[0][0])))
-        yield first if len(by_length) > 1 else path, fields
+    apart = []
     for name, item in _items(nest):
-        if isinstance(item, Mapping | list):
-            yield from _tables(item, f"{path}.{name}" if path else name)
+        inner = (
+            _tables(item, f"{path}.{name}".lstrip(".")) if isinstance(item, Mapping | list) else ()
+        )
+        for inner_path, fields in inner:
+            if (own := by_length.get(len(fields[0][1]))) and len(fields[0][1]) > 1:
+                own += [((f"{name}.{labels[0]}", *labels), values) for labels, values in fields]
+            else:
+                apart.append((inner_path, fields))
+    for fields in by_length.values():
+        yield (
+            ".".join(filter(None, (path, *fields[0][0][:1]))) if len(by_length) > 1 else path,
+            fields,
+        )
+    yield from apart
 
 
 def _items(nest: Any) -> list[tuple[str, Any]]:

@@ -58,7 +58,8 @@ def bulk_columns(
         stored = frame[index].to_numpy() if index in frame else np.zeros(len(lines), "S1")
         respell = partial(_cells, body, separator, index, _room_for(column))
         if stored.dtype.kind in "fiu":
-            columns.append(replace(column, stored=stored, lines=lines, respell=respell))
+            had_comma = decimal is None and "," in "".join(column.sample)
+            columns.append(Column(column.number, column.labels, stored, lines, respell, had_comma))
         else:
             cells = respell(stored if index in widths or index not in frame else None)
             columns.append(replace(column, stored=cells, lines=lines))

@@ -32,6 +32,7 @@ class Column:
     stored: np.ndarray  # Text, or the numbers that a library has parsed.
     lines: np.ndarray
     respell: Callable[[], np.ndarray] | None = None  # Fetches such numbers as they were written.
+    had_decimal_comma: bool = False
 
     @property
     def name(self) -> str:

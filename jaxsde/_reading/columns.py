@@ -122,6 +122,7 @@ def _matches(columns: Sequence[Column], selector: Selector) -> list[Column]:
         [column for column in columns if fold(column.name) == fold(text)],
         [column for column in columns if fold(text) in map(fold, column.labels)],
         by_number,
+        [column for column in columns if re.sub(r" ?[(\[].*", "", fold(column.name)) == fold(text)],
         [column for column in columns if not text.isdigit() and start.match(fold(column.name))],
     )
     return next(filter(None, searches), [])
@@ -151,7 +152,8 @@ def _stated_time(free: Sequence[Column], filters: Sequence[Column]) -> Parts:
                 return parts
     if len(candidates) > 1:
         raise InputError(
-            f"The time could be in {list_columns(candidates)}; choose one with --time."
+            f"The time could be in {list_columns(candidates)}; choose one with --time, "
+            "or give the step between rows with --dt."
         )
     return {"time": candidates[0]} if candidates else {}
 
@@ -162,19 +164,15 @@ def _rising_time(free: Sequence[Column], needs_value: bool) -> Parts:
         return {}
     hinted = [column for column in numeric if any(map(mentions_time, column.labels))]
     for column in (*hinted, numeric[0]):
-        steps = np.diff(column.floats[np.isfinite(column.floats)])
-        rises = (steps >= 0).mean() > 0.99 and steps.sum() > 0 if len(steps) else False
-        if (rises and column.number <= 2) or (column in hinted and (rises or _runs(steps))):
+        known = column.floats[np.isfinite(column.floats)]
+        steps = np.diff(known[:: max(1, len(known) // 200)])
+        rises, falls = (steps >= 0).all() and steps.any(), len(steps) > 1 and (steps < 0).all()
+        if (rises and column.number <= 2) or (column in hinted and (rises or falls)):
             return {"time": column}
     raise InputError(
         f"Cannot tell whether the time is in {list_columns(numeric)}; choose its column with "
         "--time, or give the step between rows with --dt."
     )
-
-
-def _runs(steps: np.ndarray) -> bool:
-    """Whether times fall throughout, as they do with the newest row first."""
-    return len(steps) > 1 and bool((steps < 0).all())
 
 
 def _named_times(columns: Sequence[Column]) -> list[Column]:

@@ -102,15 +102,17 @@ def _split_block(column: Column, pattern: re.Pattern[str], reason: str) -> tuple
         own = letters[rows]
         for part in texts.keys() & place.keys():
             texts[part][rows, : len(place[part])] = own[:, place[part].start : place[part].stop]
-        hour, minute, second, fraction = (
+        days, hour, minute, second, fraction = (
             _digits(own, place.get(part, range(0))[:9])
-            for part in ("hour", "minute", "second", "fraction")
+            for part in ("days", "hour", "minute", "second", "fraction")
         )
         is_valid = (minute < 60) & (second <= 60)  # A leap second is numbered 60.
         if half := place.get("half"):
             is_valid &= hour <= 12
             hour = hour % 12 + 12 * (shape.encode()[half.start] in b"pP")
-        seconds[rows] = np.where(is_valid, 3600 * hour.astype(int) + (60 * minute + second), -1)
+        seconds[rows] = np.where(
+            is_valid, 3600 * (24 * days + hour).astype(int) + (60 * minute + second), -1
+        )
         nanoseconds[rows] = fraction * 10 ** (9 - len(place.get("fraction", range(0))[:9]))
     return *(part.view(f"S{part.shape[1]}")[:, 0] for part in texts.values()), seconds, nanoseconds
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple
 
 from jaxsde._errors import InputError
@@ -48,7 +49,10 @@ def find_layout(head: Sequence[Row], has_more: bool) -> Layout:
     if above and _is_detail(above[-1].cells, kinds):
         # Details of each column, such as when it was revised, lie below the names.
         return Layout(start, width, columns, [row for row in above if len(row.cells) >= width][:1])
-    labels = reversed(above[-_MOST_LABEL_ROWS:])
+    labels = above[: -_MOST_LABEL_ROWS - 1 : -1]
+    if labels and sum(map(looks_like_unit, labels[0].cells)) <= len(labels[0].cells) / 2:
+        # A row with numbers above the names ends another table, such as one of the site.
+        labels[1:] = takewhile(lambda row: sum(map(is_data, row.cells)) < 2, labels[1:])
     return Layout(start, width, columns, sorted(labels, key=_name_score, reverse=True))
 
 
@@ -95,7 +99,12 @@ def _first_data_row(head: Sequence[Row], kinds: dict[int, Kind], is_indented: bo
         if is_new and len(picked[index]) > 1 and all(map(is_text, picked[index])):
             return index + 1 + _first_data_row(head[index + 1 :], kinds, is_indented)
     for index in reversed(range(first)):
-        if _is_label_row(picked[index], len(kinds)) or _is_detail(head[index].cells, kinds):
+        is_title = 2 * len(picked[index]) < len(kinds) and any(map(is_text, picked[index]))
+        if (
+            is_title
+            or _is_label_row(picked[index], len(kinds))
+            or _is_detail(head[index].cells, kinds)
+        ):
             return index + 1
     full = (index for index in range(first) if len(picked[index]) == len(kinds))
     return next((index for index in full if any(picked[index])), first)

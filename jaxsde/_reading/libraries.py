@@ -72,7 +72,7 @@ def _arrow_field(name: str, column: Any) -> Field:
 
 def matlab_table(content: bytes, sheet: Sheet) -> tuple[Table, list[Remark]]:
     with guarded("MATLAB file"):
-        if content.startswith(b"MATLAB 7.3"):
+        if content[512:516] == b"\x89HDF":
             h5py = library("h5py", "matlab", "MATLAB 7.3 files")
             with h5py.File(io.BytesIO(content)) as file:
                 return nested_table(_hdf5_arrays(file, h5py, []), sheet)

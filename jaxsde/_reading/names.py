@@ -27,14 +27,25 @@ _UNITS = {
 }
 _TIME_WORDS = frozenset(
     {"time", "times", "date", "dates", "datetime", "timestamp", "epoch", "unix", "unixtime"}
-    | {"ts", "utc", "elapsed", "jd", "mjd", "hjd", "bjd"}
+    | {"ts", "utc", "elapsed", "jd", "mjd", "hjd", "bjd", "yyyymmdd", "yyyymmddhh"}
     | {"zeit", "datum", "jahr", "temps", "année", "fecha", "tiempo", "año", "tempo", "tijd"}
     | {"время", "дата", "时间", "日期", "時間", "時刻", "日付"}
 )
 _LABEL_WORDS = frozenset(
     {"id", "subject", "patient", "participant", "individual", "animal", "person", "object", "star"}
     | {"band", "passband", "filter", "filt", "fid", "filtercode", "oid", "objectid", "channel"}
-    | {"station", "site", "sensor", "device", "ticker", "symbol", "country", "entity", "city"}
+    | {
+        "station",
+        "stn",
+        "site",
+        "sensor",
+        "device",
+        "ticker",
+        "symbol",
+        "country",
+        "entity",
+        "city",
+    }
     | {"series", "variable", "parameter", "group", "species"}
 )
 _FLAG_WORDS = frozenset(

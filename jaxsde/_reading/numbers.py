@@ -19,9 +19,9 @@ def read_numbers(
     column: Column, table: Table, decimal: str | None, *, remedy: str, missing: Sequence[str] = ()
 ) -> tuple[np.ndarray, list[Remark]]:
     """Finite numbers, with NaN for missing ones. `remedy` ends the message about a bad cell."""
-    remarks: list[Remark] = []
     if column.is_parsed:
         values = column.stored.astype(float)
+        remarks = _comma_note(column) if column.had_decimal_comma else []
     else:
         words = [word.strip() for word in missing if not plain_number(word, ".")]
         present = ~column.gaps & ~column.holds_one_of(words)
@@ -81,17 +81,16 @@ def _holds(column: Column, character: str) -> np.ndarray:
 def _decimal_mark(column: Column, table: Table) -> tuple[str, list[Remark]]:
     """A column's own cells decide. Only those like 1,234 and 1.234 leave it open."""
     has_comma = _holds(column, ",")
-    by_comma = [Remark(f"Read {column.title} with a decimal comma.")]
     is_semicolon = table.separator == ";"
     if not has_comma.any() and table.separator is None:
         return ".", []
     if mark := proven_mark(column.texts() if has_comma.any() else column.sample):
-        return mark, by_comma if mark == "," else []
+        return mark, _comma_note(column) if mark == "," else []
     others = (other for other in table.columns[:50] if other.number != column.number)
     shown = {proven_mark(other.sample, skip_dates=True) for other in others}
     if has_comma.any():
         if "." not in shown and ("," in shown or is_semicolon):
-            return ",", by_comma
+            return ",", _comma_note(column)
         raise InputError(_either_mark(column, int(has_comma.argmax())))
     suspect = "," in shown or (is_semicolon and "." not in shown)
     if not suspect or proven_mark(column.texts()) == ".":
@@ -103,6 +102,10 @@ def _decimal_mark(column: Column, table: Table) -> tuple[str, list[Remark]]:
         raise InputError(_either_mark(column, row))
     doubt = f"{column.locate(row)}, read with a decimal point; if it marks thousands, give"
     return ".", [warning(f"{doubt} --decimal , to say so.")]
+
+
+def _comma_note(column: Column) -> list[Remark]:
+    return [Remark(f"Read {column.title} with a decimal comma.")]
 
 
 def _either_mark(column: Column, row: int) -> str:

@@ -43,7 +43,8 @@ def json_table(text: str, sheet: Sheet) -> tuple[Table, list[Remark]]:
 def _as_arrays(item: Any, names: Any = None) -> Any:
     """The same nest, with each table in it as arrays by name."""
     if isinstance(item, dict):
-        if len(item) > 1 and all(map(is_data, item)):  # The keys are times, or pandas' row numbers.
+        has_lists = any(isinstance(value, list) for value in item.values())
+        if len(item) > 1 and not has_lists and all(map(is_data, item)):  # Times, or row numbers.
             is_counter = list(item) == list(map(str, range(len(item))))
             rows = [v if isinstance(v, dict) else {"value": v} for v in item.values()]
             keyed = {} if is_counter else {"timestamp": _as_arrays(list(item))}
@@ -72,7 +73,8 @@ def _as_arrays(item: Any, names: Any = None) -> Any:
 
 def _holds_series(records: list[Any]) -> bool:
     """Whether the first has a list in it that is longer than the list of records."""
-    return any(key.endswith(f".{max(len(records), 4) + 1}") for key, _ in _flat(records[0], ""))
+    beyond = max(len(records), 4) + 1 if len(records) > 1 else 2  # Short ones may be vectors.
+    return any(str(beyond) in key.split(".") for key, _ in _flat(records[0], ""))
 
 
 def _flat(item: Any, path: str) -> Iterator[tuple[str, Any]]:

@@ -37,6 +37,7 @@ MONTHS = {
 _MONTH = f"(?:{'|'.join(sorted(MONTHS, key=len, reverse=True))})"
 _DAY = r"\d\d?(?:st|nd|rd|th)?"
 CLOCK = re.compile(
+    r"(?:(?P<days>\d{1,4}) days?,? )?"
     r"(?P<hour>\d{1,6}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60)(?:[.,](?P<fraction>\d+))?)?"
     r"(?: ?(?P<half>[ap])\.?m\.?)?",
     re.IGNORECASE | re.ASCII,
@@ -47,10 +48,12 @@ DATE = re.compile(
     r"|\d{4}[-/m]\d\d?|\d\d?/\d{4}|\d{4}[- ]?q[1-4]|\d{4}年\d\d?月\d\d?日"
     rf"|{_DAY}[-/. ]*{_MONTH}[-/., ]*(?:\d{{4}}|\d\d)|{_MONTH}[-/. ]+{_DAY}[-/, ]+\d{{4}}"
     rf"|\d{{4}}[-/. ]?{_MONTH}(?:[-/. ]*\d\d?)?|{_MONTH}[-/. ]+\d{{4}})"
-    # Only after a T may the clock go without colons.
-    r"(?:(?:t(?=\d\d(?:\d\d){0,2}(?![\d:]))|(?:[t_:]|,? +)(?=\d\d?:\d\d))"
+    # Only after a T, or a date of bare digits, may the clock go without colons.
+    r"(?:(?:(?:t|(?<=\d{8})[_: ](?=\d{4}))(?=\d\d(?:\d\d){0,2}(?![\d:]))"
+    r"|(?:[t_:]|,? +)(?=\d\d?:\d\d))"
     r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
-    r"(?: ?(?P<half>[ap])\.?m\.?)? ?(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,5})?)?",
+    r"(?: ?(?P<half>[ap])\.?m\.?)? ?(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,5})?)?"
+    r"(?:/\d{4}-\d\d-[-+:.\dtz]+)?",  # An interval stands for its start.
     re.IGNORECASE | re.ASCII,
 )
 LIMIT = re.compile(r"[<>≤≥]=? ?(?:[-+]?[.,]?\d[-+.,\de]*|lo[dq]|m?dl)", re.IGNORECASE)

@@ -143,7 +143,12 @@ def _named_after(parts: Parts, last: str, free: Sequence[Column]) -> Parts:
 def _counting_after(year: Column, free: Sequence[Column]) -> Parts:
     """The columns after the year, as far as they are needed to put the rows in strict order."""
     parts, last, key = {"year": year}, "year", year.floats
-    for column in free[free.index(year) + 1 :]:
+    after = list(free[free.index(year) + 1 :])
+    if len(after) > 3 and all(map(_fits, after, ("doy", "month", "day"))):
+        doy, month, day = map(_numbers, after[:3])
+        if (np.abs(doy - day - 30.5 * (month - 1)) <= 2 * (month > 1)).all():
+            del after[0]  # It says the same as the next two.
+    for column in after:
         if not (last := next((part for part in _PARTS[last][3] if _fits(column, part)), "")):
             break
         parts[last], key = column, key * (_PARTS[last][1] // 1 + 1) + _numbers(column)
@@ -160,7 +165,8 @@ def _key(column: Column) -> str:
 
 def _is_named(column: Column, part: str) -> bool:
     is_plural = part in ("minute", "second") and _key(column) == f"{part}s"
-    return is_plural or _key(column) in _PARTS[part][2].split()
+    is_zoned = part == "hhmm" and is_zone(_key(column))  # A clock may be named for its zone.
+    return is_plural or is_zoned or _key(column) in _PARTS[part][2].split()
 
 
 def _numbers(column: Column) -> np.ndarray:

@@ -84,7 +84,8 @@ def _label_rows(
         needed = 1 if separator is None else layout.data_columns[-1] + 1
         fitting = [row for row in layout.label_rows if len(row.cells) >= needed]
         nearest = max(layout.label_rows, default=None)
-        if not fitting and nearest and len(nearest.cells) > 1 and nearest.line == first.line - 1:
+        is_header = nearest and len(nearest.cells) >= max(2, layout.width / 2)
+        if not fitting and nearest and is_header and nearest.line == first.line - 1:
             raise InputError(
                 f"Line {nearest.line} names {len(nearest.cells)} columns but the rows below have "
                 f"{layout.width}; name them all, and put quotes around numbers that hold commas."

@@ -69,7 +69,8 @@ def _read_in_bulk(
     if not head or head[-1][0] >= tail_line:
         return None
     ending = text[_from_end(text, _TAIL_LINES) + 1 :]
-    tail = [(tail_line + i - 1, c) for i, c in _split(_content_lines(ending, [], []), separator)]
+    late: list[int] = []
+    tail = [(tail_line + i - 1, c) for i, c in _split(_content_lines(ending, [], late), separator)]
     preview, remarks = build_table(chain(head, tail), separator, header)
     first, last = (int(line) for line in preview.columns[0].lines[[0, -1]])
     if last < tail_line or any(remark.is_warning for remark in remarks):
@@ -91,6 +92,7 @@ def _read_in_bulk(
         if repeats := sorted(dropped.keys() - {*blanks, *comments}):
             remarks = [remark for remark in remarks if "repeated header" not in remark.text]
             remarks.append(Remark(f"Skipped the repeated header on {name_lines(repeats)}."))
+    comments += [line for i in late if (line := tail_line + i - 1) > last]
     return replace(preview, columns=columns), remarks, blanks, comments
 
 
