@@ -55,6 +55,12 @@ def test_groups_without_times_each_start_at_zero():
     assert [series.t.tolist() for series in reading.series] == [[0, 0.5], [0, 0.5]]
 
 
+def test_newest_first_with_a_step():
+    reading = read("id,t,y\n-,-,-\na,2,6\nb,2,8\na,1,5\nb,1,7\n", group="id", dt=0.5)
+    assert [series.y.tolist() for series in reading.series] == [[5, 6], [7, 8]]
+    assert reading.labels == ("a", "b")
+
+
 def test_copies_are_judged_within_groups():
     [warning] = read("id,t,y\na,0,1\nb,0,1\nb,1,2\nb,1,2\n", group="id").warnings
     assert "recur on line 5;" in warning

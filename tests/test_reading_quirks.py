@@ -133,6 +133,11 @@ def test_a_short_title_may_hold_numbers(separator):
     assert read(text, value=2).series.y.tolist() == [5, 6]
 
 
+@pytest.mark.parametrize("text", ["#,time,y|1,0,5|2,1,6", "#,time,y|0,5|1,6"])
+def test_a_hash_may_name_a_column_or_open_a_comment(text):
+    assert read(text.replace(",", "\t"), value="y").series.y.tolist() == [5, 6]
+
+
 def test_limits_count_as_missing():
     reading = read("t,y|0,<0.5|1,2|2,≥ 1e3|3,<LOD|4,3")
     assert_array_equal(reading.series.y, [NAN, 2, NAN, NAN, 3])
@@ -217,6 +222,7 @@ def test_a_time_that_mostly_repeats_is_reported():
     [
         ("year,month,day,v|2023,2,28,1|2023,2,30,2", {}, "Line 3.*not in the calendar"),
         ("a,b,v|2023,500,1|2023,600,2", {"time": ["a", "b"]}, "do not make a date"),
+        ("date,v|soon,1|2024-01-02,2|2024-01-03,3", {}, "Line 2 has 'soon'"),
         ("month,day,v|1,1,5|1,2,6", {}, "--time.*--dt"),
         ("date,v|27-FEB-20,1|31-FEB-20,2|01-MAR-20,3", {}, "Line 3.*not in the calendar"),
     ],

@@ -155,10 +155,18 @@ def bytes_of(cells: np.ndarray) -> np.ndarray:
 
 def distinct_cells(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
     """Each spelling once, in order of first appearance, and the index of each row's."""
-    starts = np.flatnonzero(np.append(len(cells) > 0, cells[1:] != cells[:-1]))
-    heads = cells[starts].astype(f"S{-(-cells.itemsize // 8) * 8}")  # Runs are common, and cheap.
-    firsts, codes = factorize(heads.view(np.int64).reshape(len(heads), heads.itemsize // 8).T)
-    spellings = [cell.decode() for cell in heads[firsts].tolist()]
+    n_words = -(-cells.itemsize // 8)
+    words = cells.astype(f"S{8 * n_words}").view(np.int64).reshape(len(cells), n_words).T
+    is_start = np.zeros(len(cells), bool)  # Runs of one spelling are common, and save work.
+    is_start[:1] = True
+    for word in words:
+        is_start[1:] |= word[1:] != word[:-1]
+    starts = np.flatnonzero(is_start)
+    if 2 * len(starts) > len(cells):
+        firsts, codes = factorize(words)
+        return [cell.decode() for cell in cells[firsts].tolist()], codes
+    firsts, codes = factorize(words[:, starts])
+    spellings = [cell.decode() for cell in cells[starts[firsts]].tolist()]
     return spellings, np.repeat(codes, np.diff(starts, append=len(cells)))
 
 
@@ -175,7 +183,8 @@ def factorize(keys: Any) -> tuple[np.ndarray, np.ndarray]:
         for key in (key for key in keys if (key != key[0]).any()):
             own, values = pd.factorize(key)
             codes = pd.factorize(codes * len(values) + own)[0] if codes.any() else own
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1)), codes
+    highest = np.maximum.accumulate(codes)
+    return np.searchsorted(highest, np.arange(codes.max(initial=-1) + 1)), codes
 
 
 def split_rows(codes: np.ndarray, n_codes: int) -> list[Any]:

@@ -11,7 +11,7 @@ from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, bytes_of, distinct_cells, split_rows
 from jaxsde._reading.remarks import Remark, quote, warning
 from jaxsde._reading.spellings import CLOCK, DATE, MONTHS
-from jaxsde._reading.zones import NO_OFFSET, local_offsets, written_offsets
+from jaxsde._reading.zones import local_offsets, written_offsets
 
 SECONDS_IN_DAY = 86_400
 
@@ -47,19 +47,20 @@ def read_dates(
     days, zones, clocks, nanoseconds = _split(column, DATE, f"which is not a date; {remedy}")
     # 24:00 ends a day.
     column.refuse((clocks < 0) | (clocks > SECONDS_IN_DAY), "which is not a time of day; mend it")
-    day_numbers, remarks = _day_numbers(column, *distinct_cells(days), order)
-    wall = day_numbers * SECONDS_IN_DAY + clocks
-    offsets = written_offsets(column, zones, wall, timezone)
-    local = offsets == NO_OFFSET
-    if timezone is not None and local.any():
-        offsets[local] = local_offsets(column.select(local), wall[local], timezone)
-        remarks.append(Remark(f"Read the clock times in the zone {timezone}."))
-    elif local.all():
+    wall, remarks = _day_numbers(column, *distinct_cells(days), order)
+    wall *= SECONDS_IN_DAY
+    wall += clocks
+    local = zones == b""
+    if timezone is None and local.all():
         remarks += [_zone_remark(column, wall)] if clocks.any() else []
         return Instants(wall, nanoseconds, False), remarks
-    else:
+    offsets = written_offsets(column, zones, wall, timezone)
+    if timezone is None:
         remedy = "name its zone with --timezone"
         column.refuse(local, f"which has no time zone though other dates do; {remedy}")
+    elif local.any():
+        offsets[local] = local_offsets(column.select(local), wall[local], timezone)
+        remarks.append(Remark(f"Read the clock times in the zone {timezone}."))
     return Instants(wall - offsets, nanoseconds, True), remarks
 
 
@@ -97,7 +98,7 @@ def _split_block(column: Column, pattern: re.Pattern[str], reason: str) -> tuple
         part: np.zeros((len(cells), max(1, *(len(p.get(part, ())) for p in places))), np.uint8)
         for part in ("day", "zone")
     }
-    seconds, nanoseconds = np.zeros((2, len(cells)), np.int64)
+    seconds, nanoseconds = np.zeros(len(cells), np.int64), np.zeros(len(cells), np.int32)
     for shape, place, rows in zip(shapes, places, split_rows(codes, len(shapes)), strict=True):
         own = letters[rows]
         for part in texts.keys() & place.keys():
@@ -233,7 +234,7 @@ def _year_month_day(text: str, order: str) -> tuple[str, str | int, str | int]:
 def _zone_remark(column: Column, wall: np.ndarray) -> Remark:
     steps = np.diff(wall)
     if len(steps) > 2 and 0 < abs(usual := np.median(steps[:: len(steps) // 10_000 + 1])) <= 3600:
-        jumps = np.flatnonzero(np.abs(steps - usual) == 3600) + 1
+        jumps = np.flatnonzero((steps == int(usual) + 3600) | (steps == int(usual) - 3600)) + 1
         if len(jumps := jumps[wall[jumps] % SECONDS_IN_DAY // 3600 <= 4]):
             return warning(
                 f"{column.locate(jumps[0])}, an hour off the usual step; "

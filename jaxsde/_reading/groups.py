@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from jaxsde._errors import InputError
 from jaxsde._models.dates import Origin
 from jaxsde._models.series import Series, with_origin, with_rows
 from jaxsde._reading.cells import Column, factorize
+from jaxsde._reading.columns import Roles
 from jaxsde._reading.remarks import list_some, quote
-from jaxsde._reading.spellings import plain_number
+from jaxsde._reading.spellings import MISSING_WORDS, plain_number
 
 
 class Groups(NamedTuple):
@@ -38,17 +39,21 @@ def _key(label: str) -> object:
     return Decimal(number) if number and np.isfinite(float(number)) else label
 
 
-def find_groups(columns: Sequence[Column], n_rows: int) -> Groups:
-    if not columns:
-        return Groups([], np.zeros(n_rows, np.intp))
+def find_groups(roles: Roles) -> Groups:
+    if not (columns := roles.groups):
+        return Groups([], np.zeros(len(roles.values[0].lines), np.int8))
     distinct = [column.distinct for column in columns]
     firsts, codes = factorize([own for _, own in distinct])
     parts = [[spellings[own[row]] for spellings, own in distinct] for row in firsts]
+    # A row of dashes is no group, but a dash with samples may be one.
+    is_void = np.all([column.gaps for column in (*roles.values, roles.time) if column], axis=0)
+    has_samples = np.bincount(codes[~is_void], minlength=len(parts)) > 0
     is_named = np.array([any(part) for part in parts])
+    is_named &= has_samples | [not MISSING_WORDS.issuperset(part) for part in parts]
     if not is_named.any():
         raise InputError(f"There are no labels in {columns[0].title}; give another --group.")
-    renumbered = np.where(is_named, np.cumsum(is_named) - 1, -1)
-    return Groups(["/".join(part) for part in parts if any(part)], renumbered[codes])
+    labels = ["/".join(part) for part in compress(parts, is_named)]
+    return Groups(labels, np.where(is_named, np.cumsum(is_named) - 1, -1).astype(np.int32)[codes])
 
 
 def row_order(t: np.ndarray | None, codes: np.ndarray, is_reversed: bool) -> Any:
@@ -56,7 +61,8 @@ def row_order(t: np.ndarray | None, codes: np.ndarray, is_reversed: bool) -> Any
     order: Any = slice(None, None, -1 if is_reversed else 1)
     if (codes[order][1:] < codes[order][:-1]).any():
         narrow = codes.astype(np.min_scalar_type(codes.max()))  # These sort in linear time.
-        order = np.arange(len(codes))[order][np.argsort(narrow[order], kind="stable")]
+        order = np.argsort(narrow[order], kind="stable")
+        order = len(codes) - 1 - order if is_reversed else order
     if t is None:
         return order
     times, groups = t[order], codes[order]
@@ -65,14 +71,16 @@ def row_order(t: np.ndarray | None, codes: np.ndarray, is_reversed: bool) -> Any
 
 
 def split_series(
-    arrays: dict[str, Any], sizes: np.ndarray, step: float | None, origin: Origin
+    arrays: dict[str, Any], sizes: Any, step: float | None, origin: Origin
 ) -> list[Series]:
     """Cut up the sorted arguments of `Series`. A group with no rows gets one missing sample."""
-    blank = {name: a if a is None else np.zeros((1, *a.shape[1:])) for name, a in arrays.items()}
+    blank: dict[str, Any] = {
+        name: a if a is None else np.zeros((1, *a.shape[1:])) for name, a in arrays.items()
+    }
     blank["y"] += np.nan
     empty, series = with_origin(Series(**blank, dt=step), origin), []
     for start, end in pairwise([0, *np.cumsum(sizes).tolist()]):
-        own = {name: a if a is None else a[start:end] for name, a in arrays.items()}
+        own: dict[str, Any] = {name: a if a is None else a[start:end] for name, a in arrays.items()}
         if start == end:
             series.append(empty)
         elif step is None:  # The rows are checked, and checking thousands of groups again is slow.

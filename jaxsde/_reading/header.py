@@ -100,11 +100,9 @@ def _first_data_row(head: Sequence[Row], kinds: dict[int, Kind], is_indented: bo
             return index + 1 + _first_data_row(head[index + 1 :], kinds, is_indented)
     for index in reversed(range(first)):
         is_title = 2 * len(picked[index]) < len(kinds) and any(map(is_text, picked[index]))
-        if (
-            is_title
-            or _is_label_row(picked[index], len(kinds))
-            or _is_detail(head[index].cells, kinds)
-        ):
+        is_under_time = index > 0 and any(map(is_time_name, head[index - 1].cells[:1]))
+        is_detail = _is_detail(head[index].cells, kinds) and not is_under_time
+        if is_title or is_detail or _is_label_row(picked[index], len(kinds)):
             return index + 1
     full = (index for index in range(first) if len(picked[index]) == len(kinds))
     return next((index for index in full if any(picked[index])), first)
@@ -117,7 +115,9 @@ def _is_detail(cells: Sequence[str], kinds: dict[int, Kind]) -> bool:
     found = {(kinds[i], kind_of(cells[i])) for i in kinds if 0 < i < len(cells)}
     if any(map(str.isdigit, cells[0])) or any(kind is Kind.TEXT for _, kind in found):
         return False
-    is_below_dates = kinds[0] is Kind.DATE and (Kind.NUMBER, Kind.NUMBER) in found
+    # A count of decimals or the like. Longer numbers are a sample whose date is spoilt.
+    is_short = all(len(cells[i]) < 2 for i in kinds if 0 < i < len(cells))
+    is_below_dates = kinds[0] is Kind.DATE and (Kind.NUMBER, Kind.NUMBER) in found and is_short
     return is_below_dates or (Kind.NUMBER, Kind.DATE) in found
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column
 from jaxsde._reading.columns import Roles
+from jaxsde._reading.groups import row_order
 from jaxsde._reading.names import PLAIN
 from jaxsde._reading.remarks import Remark, name_lines, quote, warning
 from jaxsde._reading.spellings import Kind
@@ -58,24 +59,23 @@ def read_axis(
     table: Table,
     options: TimeOptions,
     dt: float | None,
-) -> tuple[Axis, bool, list[Remark]]:
-    """The times of the rows, and whether rows that are spaced by a step must be reversed."""
-    same = np.diff(groups) == 0
+) -> tuple[Axis, list[Remark]]:
     if roles.time and dt is None:
         axis, remarks = read_times(roles.time.select(rows), table, options)
-        if axis.t is not None and (np.diff(axis.t) < 0)[same].any():
+        if axis.t is not None and ((axis.t[1:] < axis.t[:-1]) & (groups[1:] == groups[:-1])).any():
             remarks.append(Remark("Sorted the rows by time."))
-        return axis, False, remarks
+        return axis, remarks
     remarks, falls = _step_remarks(roles, table, dt), False
     if roles.time and (known := rows & ~roles.time.gaps).any():
         with suppress(InputError):  # The step may be given because these cannot be read.
             t = read_times(roles.time.select(known), table, replace(options, unit=None))[0].t
-            steps = np.diff(np.asarray(t))[np.diff(groups[known[rows]]) == 0]
+            order = row_order(None, codes := groups[known[rows]], is_reversed=False)
+            steps = np.diff(np.asarray(t)[order])[np.diff(codes[order]) == 0]
             falls = bool((steps < 0).sum() > 9 * (steps > 0).sum() + (steps == 0).sum())
         if falls:
             text = f"The times in {roles.time.title} fall, so the rows were put oldest first"
             remarks.append(warning(f"{text}; leave out --dt to keep any gaps between them."))
-    return Axis(None, None if options.unit == PLAIN else options.unit), falls, remarks
+    return Axis(None, None if options.unit == PLAIN else options.unit, is_reversed=falls), remarks
 
 
 def _step_remarks(roles: Roles, table: Table, dt: float | None) -> list[Remark]:

@@ -3,27 +3,27 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
 from typing import Any
 
 import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import CellError
-from jaxsde._reading.columns import Selector, choose_columns, find_column
+from jaxsde._reading.columns import Roles, Selector, choose_columns, find_column
 from jaxsde._reading.dates import date_order_named
 from jaxsde._reading.groups import Groups, find_groups, row_order, rows_matching, split_series
 from jaxsde._reading.merges import label_warnings, tie_warnings
 from jaxsde._reading.names import time_unit_named
 from jaxsde._reading.remarks import Remark, list_some, quote, warning
 from jaxsde._reading.rows import read_axis, usable_rows
-from jaxsde._reading.samples import read_samples
+from jaxsde._reading.samples import Samples, read_samples
 from jaxsde._reading.source import Source, read_table
-from jaxsde._reading.times import TimeOptions, origin_of_axis
+from jaxsde._reading.table import Table
+from jaxsde._reading.times import Axis, TimeOptions, origin_of_axis
 from jaxsde._reading.zones import zone_named
 
 _DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
-_MOST_RETRIES = 50
+_MOST_FAULTS = 50
 
 
 @dataclass(frozen=True)
@@ -111,33 +111,22 @@ def read_series(
     roles, role_remarks = choose_columns(
         table.columns, selectors, has_step=dt is not None, has_timezone=timezone is not None
     )
-    lines = roles.values[0].lines
-    groups = find_groups(roles.groups, len(lines))
-    rows, row_remarks = usable_rows(roles, groups.codes, has_step=dt is not None)
+    groups = find_groups(roles)
     words = [str(word) for word in _as_list(missing)]
-    for n_retries in count():
-        try:
-            codes = groups.codes[rows]
-            axis, falls, time_remarks = read_axis(roles, rows, codes, table, options, dt)
-            samples, sample_remarks = read_samples(roles, rows, table, decimal, words)
-            break
-        except CellError as fault:
-            if not roles.groups or n_retries == _MOST_RETRIES:
-                raise
-            row_remarks.append(_leave_out(fault, groups, lines, rows))
-    remarks += [*role_remarks, *time_remarks, *row_remarks, *sample_remarks]
-    order = row_order(axis.t, codes, is_reversed=falls)
-    remarks += (merged := label_warnings(roles, rows, axis.t, samples.y[:, 0], codes))
+    rows, axis, samples, row_remarks = _read_rows(roles, groups, table, options, dt, words)
+    codes = groups.codes[rows]
+    order = row_order(axis.t, codes, axis.is_reversed)
     arrays = {**samples._asdict(), "t": axis.t}
     arrays = {name: array if array is None else array[order] for name, array in arrays.items()}
-    if axis.t is not None and not merged:
-        remarks += tie_warnings(roles, arrays["t"], arrays["y"], codes[order], rows, order)
+    merges = label_warnings(roles, rows, axis.t, samples.y[:, 0], codes)
+    if axis.t is not None and not merges:
+        merges = tie_warnings(roles, arrays["t"], arrays["y"], codes[order], rows, order)
+    remarks += [*role_remarks, *row_remarks, *merges]
     if len(roles.values) == 1 and (value is None or np.isscalar(value)):
         arrays |= {name: arrays[name][:, 0] for name in ("y", "yerr") if arrays[name] is not None}
-    sizes = np.bincount(codes, minlength=len(groups.labels))
-    series = split_series(
-        arrays, sizes, (dt or 1.0) if axis.t is None else None, origin_of_axis(axis)
-    )
+    sizes = np.bincount(codes, minlength=len(groups.labels)) if roles.groups else [len(codes)]
+    step = (dt or 1.0) if axis.t is None else None
+    series = split_series(arrays, sizes, step, origin_of_axis(axis))
     if roles.groups:
         remarks.append(Remark(f"Split the rows into {len(series):,} series."))
     return Reading(
@@ -155,6 +144,27 @@ def read_series(
     )
 
 
+def _read_rows(
+    roles: Roles,
+    groups: Groups,
+    table: Table,
+    options: TimeOptions,
+    dt: float | None,
+    missing: Sequence[str],
+) -> tuple[np.ndarray, Axis, Samples, list[Remark]]:
+    """Which rows count, with their times and samples. A bad cell costs only its own group."""
+    rows, remarks = usable_rows(roles, groups.codes, has_step=dt is not None)
+    while True:
+        try:
+            axis, time_remarks = read_axis(roles, rows, groups.codes[rows], table, options, dt)
+            samples, sample_remarks = read_samples(roles, rows, table, options.decimal, missing)
+            return rows, axis, samples, [*time_remarks, *remarks, *sample_remarks]
+        except CellError as fault:
+            if not roles.groups or len(remarks) > _MOST_FAULTS:
+                raise
+            remarks.append(_leave_out(fault, groups, roles.values[0].lines, rows))
+
+
 def _leave_out(fault: CellError, groups: Groups, lines: np.ndarray, rows: np.ndarray) -> Remark:
     """Take the groups at fault out of `rows`. If that is most of them, the file is at fault."""
     spoilt = np.unique(groups.codes[np.isin(lines, fault.lines)])
@@ -162,7 +172,7 @@ def _leave_out(fault: CellError, groups: Groups, lines: np.ndarray, rows: np.nda
     if 2 * np.count_nonzero(np.bincount(groups.codes[rows])) < len(groups.labels):
         raise fault
     labels = list_some([quote(groups.labels[code]) for code in spoilt], 3)
-    return warning(f"{fault} Until then, the series {labels} counts as missing.")
+    return warning(f"{fault} Series with such a cell count as missing: {labels}.")
 
 
 def _as_list(items: Any) -> list[Any]:

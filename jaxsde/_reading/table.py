@@ -97,6 +97,8 @@ def _commented_labels(comments: Sequence[Row], data: Sequence[str], width: int) 
     """The last comment if it fits the data, after the one above it if it gives only units."""
     fitting: list[Row] = []
     for row in (_align_words(comment, data, width) for comment in reversed(comments)):
+        if not row.cells[0] and len(row.cells) > width:  # The '#' is not the name of a column.
+            row = Row(row.line, row.cells[1:])
         is_prose = width == 1 and len(" ".join(row.cells).split()) > 2
         if len(row.cells) != width or is_prose or any(map(is_data, row.cells)):
             break

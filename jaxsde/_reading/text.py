@@ -156,7 +156,7 @@ def _last_leading_comments(text: str, separator: str) -> list[Row]:
         if content and not content.startswith(_COMMENT_MARKS):
             break
         if content.strip("#%/`~-= ") and not content.startswith(("```", "~~~")):
-            found.append((number, content.lstrip("#%/ \t")[: _LONGEST_LINE // 16]))
+            found.append((number, content.lstrip("#%/ ")[: _LONGEST_LINE // 16]))
     return [
         Row(number, cells if len(cells := _cells(line, separator)) > 1 else _words(line))
         for number, line in found[-2:]

@@ -46,6 +46,7 @@ class Axis:
     t: np.ndarray | None
     unit: str | None
     origin: str | None = None
+    is_reversed: bool = False  # Whether rows that are spaced by a step have the newest first.
 
 
 def read_times(column: Column, table: Table, options: TimeOptions) -> tuple[Axis, list[Remark]]:
@@ -156,7 +157,8 @@ def _elapsed(instants: Instants, second: int, nanosecond: int, unit: str) -> np.
     if unit == PLAIN:
         raise InputError(f"The times are not {PLAIN} numbers; give a --time-unit such as days.")
     # Subtracting integers first keeps nanoseconds that a float of the whole date would lose.
-    elapsed = (instants.seconds - second) * float(_BILLION)
+    elapsed = np.subtract(instants.seconds, second, dtype=float)
+    elapsed *= _BILLION
     elapsed += instants.nanoseconds - nanosecond
     elapsed /= NANOSECONDS_IN[unit]
     return elapsed

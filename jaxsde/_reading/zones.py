@@ -43,15 +43,13 @@ def written_offsets(
     column: Column, zones: np.ndarray, wall: np.ndarray, timezone: str | None
 ) -> np.ndarray:
     """The offsets that the dates carry, with NO_OFFSET where they carry none."""
-    if not (is_written := zones != b"").any():
-        return np.full(len(wall), NO_OFFSET)
     spellings, codes = distinct_cells(zones)
     zone = zone_named(timezone) if timezone else None
     firsts, days = factorize([codes, wall // 86_400])
     found = [_offset(spellings[codes[row]], int(wall[row]), zone) for row in firsts]
     offsets = np.array(found)[days]
     column.refuse(
-        is_written & (offsets == NO_OFFSET),
+        (zones != b"") & (offsets == NO_OFFSET),
         "whose zone is unclear; name the place that uses it with --timezone, like America/Chicago",
     )
     return offsets
