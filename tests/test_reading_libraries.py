@@ -95,6 +95,8 @@ FORMS = {
     "matlab struct": matlab(run={"y": Y[:, None], "time": T}),
     "matlab 7.3": matlab_hdf5(time=T, y=Y),
     **{name: astronomy(SKY, name) for name in ("fits", "ascii.ecsv", "ascii.ipac")},
+    "ipac nulls": "|t|y    |\n|i|d    |\n| |     |\n| |-5   |\n 0 1.234\n 1 -5\n 3 0.125\n",
+    "ipac out of line": "|t|y|\n0 1.234\n1 null\n3 0.125\n",
     "compressed fits": gzip.compress(astronomy(SKY, "fits")),
     "ecsv with dates": astronomy(Table({"time": Time(DATED.index).isot, "y": Y}), "ascii.ecsv"),
     "ecsv with times": astronomy(Table({"time": Time(T, format="mjd"), "y": Y}), "ascii.ecsv"),
@@ -133,14 +135,15 @@ def test_labels_of_any_type():
 
 @pytest.mark.parametrize(
     ("name", "extra"),
-    [("parquet", "parquet"), ("matlab 7.3", "matlab"), ("fits", "astro"), ("ascii.ipac", "astro")],
+    [("parquet", "parquet"), ("matlab 7.3", "matlab"), ("fits", "astro"), ("ipac nulls", "astro")],
 )
 def test_a_missing_library_names_its_extra(name, extra, monkeypatch):
     for module in ("pyarrow.parquet", "h5py", "astropy.io.fits", "astropy.io.ascii"):
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf'pip install "\.\[{extra}\]"'):
         read(FORMS[name])
-    assert_array_equal(read(FORMS["ascii.ecsv"]).series.y, Y)
+    for plain in ("ascii.ecsv", "ascii.ipac"):
+        assert_array_equal(read(FORMS[plain], value="y").series.y, Y)
 
 
 ZEROS = np.zeros(50_000)

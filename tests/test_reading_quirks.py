@@ -116,6 +116,7 @@ ROWS = "2024-01-01,5,7|2024-01-02,6,8"
     [
         "time,level,flow|UTC,degrees_north,m3",
         "#time,level,flow|#days,m,m3/s",
+        "# Source: a gauge|#date,level,w",
         "TOA5,site,1031,4062|TIMESTAMP,level,flow|TS,Deg C,%|,Avg,Smp",
         ",level,flow|unit,m,l|decimals,2,2|revised,2024-05-06,2024-05-07",
         "2024-05-06,,|time,level,flow",

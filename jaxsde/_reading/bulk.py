@@ -3,7 +3,7 @@
 import inspect
 import io
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,20 +18,26 @@ from jaxsde._reading.table import SPACES, Table
 _MISSING = {case(word) for word in MISSING_WORDS for case in (str, str.upper, str.title)} | {"NaN"}
 
 
-class _Reader(io.TextIOBase):
-    """`StringIO` would copy the text, at four bytes a character."""
+@dataclass(eq=False)
+class Excerpt(io.TextIOBase):
+    """A part of a long text, to search and to read without a copy."""
 
-    def __init__(self, text: str) -> None:
-        self.text, self.position = text, 0
+    text: str
+    start: int
+    stop: int
+
+    def __contains__(self, part: str) -> bool:
+        # One character is far quicker to look for.
+        return all(self.text.find(own, self.start, self.stop) >= 0 for own in (part[0], part))
 
     def read(self, size: int | None = -1) -> str:
-        start = self.position
-        self.position += size if size is not None and size >= 0 else len(self.text)
-        return self.text[start : self.position]
+        start = self.start
+        self.start = min(self.stop, start + size) if size is not None and size >= 0 else self.stop
+        return self.text[start : self.start]
 
 
 def bulk_columns(
-    body: str, lines: np.ndarray, preview: Table, decimal: str | None
+    body: Excerpt, lines: np.ndarray, preview: Table, decimal: str | None
 ) -> list[Column] | None:
     """The columns of `preview` in full, or None unless each line is one row of one length."""
     check_limit(len(lines) * len(preview.columns), "cells")
@@ -72,7 +78,7 @@ def _room_for(column: Column) -> int:
     return column.cells.itemsize + (2 if is_even else 16)
 
 
-def _parse(body: str, separator: str, **options: Any) -> Any:
+def _parse(body: Excerpt, separator: str, **options: Any) -> Any:
     import pandas as pd
 
     # Before it was retired, this was the way to get every digit right.
@@ -81,7 +87,7 @@ def _parse(body: str, separator: str, **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Columns of mixed types are read again, as text.
         return pd.read_csv(
-            _Reader(body),
+            replace(body),
             sep=r"\s+" if separator == SPACES else separator,
             header=None,
             skipinitialspace=True,
@@ -92,7 +98,7 @@ def _parse(body: str, separator: str, **options: Any) -> Any:
 
 
 def _cells(
-    body: str, separator: str, index: int, width: int, cells: np.ndarray | None = None
+    body: Excerpt, separator: str, index: int, width: int, cells: np.ndarray | None = None
 ) -> np.ndarray:
     """One column as text. pandas cuts cells to the width that it is given, without a word."""
     read = partial(_parse, body, separator, usecols=[index], na_filter=False)
@@ -113,7 +119,7 @@ def _cells(
     return np.array([spelling.strip().encode() for spelling in spellings])[codes]
 
 
-def _has_short_rows(body: str, separator: str, columns: list[Column]) -> bool:
+def _has_short_rows(body: Excerpt, separator: str, columns: list[Column]) -> bool:
     """pandas fills up a short row with empty cells."""
     last = columns[-1]
     if not last.gaps.any():
@@ -122,4 +128,6 @@ def _has_short_rows(body: str, separator: str, columns: list[Column]) -> bool:
         return not last.is_parsed and bool((last.cells == b"").any())
     texts = (c.cells for c in columns if not c.is_parsed and '"' in body)
     quoted = sum(np.count_nonzero(bytes_of(cells) == ord(separator)) for cells in texts)
-    return body.count(separator) - quoted != len(last.lines) * (len(columns) - 1)
+    return body.text.count(separator, body.start, body.stop) - quoted != len(last.lines) * (
+        len(columns) - 1
+    )

@@ -156,7 +156,9 @@ def bytes_of(cells: np.ndarray) -> np.ndarray:
 def distinct_cells(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
     """Each spelling once, in order of first appearance, and the index of each row's."""
     n_words = -(-cells.itemsize // 8)
-    words = cells.astype(f"S{8 * n_words}").view(np.int64).reshape(len(cells), n_words).T
+    words = (
+        np.ascontiguousarray(cells, f"S{8 * n_words}").view(np.int64).reshape(len(cells), n_words).T
+    )
     is_start = np.zeros(len(cells), bool)  # Runs of one spelling are common, and save work.
     is_start[:1] = True
     for word in words:

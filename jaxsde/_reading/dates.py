@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, bytes_of, distinct_cells, split_rows
 from jaxsde._reading.remarks import Remark, quote, warning
 from jaxsde._reading.spellings import CLOCK, DATE, MONTHS
-from jaxsde._reading.zones import local_offsets, written_offsets
+from jaxsde._reading.zones import NO_OFFSET, local_offsets, written_offsets
 
 SECONDS_IN_DAY = 86_400
 
@@ -34,6 +35,17 @@ class Instants:
     is_utc: bool  # Otherwise they are readings of a clock in an unknown zone.
 
 
+class _Fields(NamedTuple):
+    """Each spelling of a day or a zone is kept, and later parsed, once."""
+
+    days: list[str]
+    zones: list[str]
+    day_codes: np.ndarray
+    zone_codes: np.ndarray
+    seconds: np.ndarray  # Of the clock, or -1 if it is none.
+    nanoseconds: np.ndarray
+
+
 def date_order_named(name: str | None) -> str | None:
     if name is not None and name.lower() not in _ORDERS:
         raise InputError(f"--date-order takes dmy, mdy or ymd, not {quote(name)}.")
@@ -44,17 +56,18 @@ def read_dates(
     column: Column, order: str | None, timezone: str | None
 ) -> tuple[Instants, list[Remark]]:
     remedy = "write it like 2024-01-31 12:00, or choose another column with --time"
-    days, zones, clocks, nanoseconds = _split(column, DATE, f"which is not a date; {remedy}")
+    fields = _split(column, DATE, f"which is not a date; {remedy}")
+    clocks, nanoseconds = fields.seconds, fields.nanoseconds
     # 24:00 ends a day.
     column.refuse((clocks < 0) | (clocks > SECONDS_IN_DAY), "which is not a time of day; mend it")
-    wall, remarks = _day_numbers(column, *distinct_cells(days), order)
+    wall, remarks = _day_numbers(column, fields.days, fields.day_codes, order)
     wall *= SECONDS_IN_DAY
     wall += clocks
-    local = zones == b""
-    if timezone is None and local.all():
+    if timezone is None and not any(fields.zones):
         remarks += [_zone_remark(column, wall)] if clocks.any() else []
         return Instants(wall, nanoseconds, False), remarks
-    offsets = written_offsets(column, zones, wall, timezone)
+    offsets = written_offsets(column, fields.zones, fields.zone_codes, wall, timezone)
+    local = offsets == NO_OFFSET
     if timezone is None:
         remedy = "name its zone with --timezone"
         column.refuse(local, f"which has no time zone though other dates do; {remedy}")
@@ -71,38 +84,43 @@ def read_clocks(column: Column) -> Instants:
     return Instants(seconds, nanoseconds, is_utc=False)
 
 
-def _split(column: Column, pattern: re.Pattern[str], reason: str) -> tuple[np.ndarray, ...]:
-    """The text of the day and of the zone, and the clock in seconds (-1 if bad) and nanoseconds.
+def _split(column: Column, pattern: re.Pattern[str], reason: str) -> _Fields:
+    days: dict[str, int] = {}
+    zones: dict[str, int] = {}
+    numbers = np.empty((4, len(column.cells)), np.int32 if pattern is DATE else np.int64)
+    for start in range(0, len(column.cells), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        block = replace(column, stored=column.cells[rows], lines=column.lines[rows], respell=None)
+        *texts, numbers[2, rows], numbers[3, rows] = _split_block(block, pattern, reason)
+        for own, seen, (spellings, codes) in zip(
+            numbers, (days, zones), map(distinct_cells, texts), strict=False
+        ):
+            own[rows] = np.array([seen.setdefault(text, len(seen)) for text in spellings])[codes]
+    return _Fields(list(days), list(zones), *numbers)
+
+
+def _split_block(column: Column, pattern: re.Pattern[str], reason: str) -> tuple[np.ndarray, ...]:
+    """The text of the day and of the zone, and the clock's seconds and nanoseconds.
 
     Cells that differ only in their digits have their parts in the same places. So the pattern is
     matched once for each such shape, and NumPy cuts up the cells.
     """
-    blocks = []
-    for start in range(0, len(column.cells), _BLOCK_ROWS):
-        rows = slice(start, start + _BLOCK_ROWS)
-        block = replace(column, stored=column.cells[rows], lines=column.lines[rows], respell=None)
-        blocks.append(_split_block(block, pattern, reason))
-    return tuple(map(np.concatenate, zip(*blocks, strict=True)))
-
-
-def _split_block(column: Column, pattern: re.Pattern[str], reason: str) -> tuple[np.ndarray, ...]:
     cells, letters = column.cells, bytes_of(column.cells)
     shaped = letters - np.uint8(ord("0"))
     shaped *= shaped < 10
-    shapes, codes = distinct_cells(np.subtract(letters, shaped, out=shaped).view(cells.dtype)[:, 0])
+    shapes, codes = distinct_cells((letters - shaped).view(cells.dtype)[:, 0])
     shapes = [shape.replace("0", "1") for shape in shapes]  # A digit that fits every place.
     matches = [pattern.fullmatch(shape) if len(shape) <= 100 else None for shape in shapes]
     column.refuse(np.array([match is None for match in matches])[codes], reason)
     places = [_byte_spans(match) for match in matches if match]
-    texts = {
-        part: np.zeros((len(cells), max(1, *(len(p.get(part, ())) for p in places))), np.uint8)
-        for part in ("day", "zone")
-    }
-    seconds, nanoseconds = np.zeros(len(cells), np.int64), np.zeros(len(cells), np.int32)
+    widths = {part: max(len(place.get(part, ())) for place in places) for part in ("day", "zone")}
+    texts = {part: np.zeros(len(cells), f"S{width // 8 * 8 + 8}") for part, width in widths.items()}
+    seconds, nanoseconds = np.zeros((2, len(cells)), np.int64)
     for shape, place, rows in zip(shapes, places, split_rows(codes, len(shapes)), strict=True):
         own = letters[rows]
         for part in texts.keys() & place.keys():
-            texts[part][rows, : len(place[part])] = own[:, place[part].start : place[part].stop]
+            span = place[part]
+            bytes_of(texts[part])[rows, : len(span)] = own[:, span.start : span.stop]
         days, hour, minute, second, fraction = (
             _digits(own, place.get(part, range(0))[:9])
             for part in ("days", "hour", "minute", "second", "fraction")
@@ -111,11 +129,9 @@ def _split_block(column: Column, pattern: re.Pattern[str], reason: str) -> tuple
         if half := place.get("half"):
             is_valid &= hour <= 12
             hour = hour % 12 + 12 * (shape.encode()[half.start] in b"pP")
-        seconds[rows] = np.where(
-            is_valid, 3600 * (24 * days + hour).astype(int) + (60 * minute + second), -1
-        )
+        seconds[rows] = np.where(is_valid, 3600 * (24 * days + hour) + 60 * minute + second, -1)
         nanoseconds[rows] = fraction * 10 ** (9 - len(place.get("fraction", range(0))[:9]))
-    return *(part.view(f"S{part.shape[1]}")[:, 0] for part in texts.values()), seconds, nanoseconds
+    return *texts.values(), seconds, nanoseconds
 
 
 def _byte_spans(match: re.Match[str]) -> dict[str, range]:
@@ -127,7 +143,7 @@ def _byte_spans(match: re.Match[str]) -> dict[str, range]:
 
 
 def _digits(letters: np.ndarray, places: range) -> np.ndarray:
-    number = np.zeros(len(letters) if places else 1, np.int32)
+    number = np.zeros(len(letters) if places else 1, np.int64)
     for place in places:
         number *= 10
         number += letters[:, place] - ord("0")

@@ -55,6 +55,7 @@ _FLAG_WORDS = frozenset(
 _UNIT = re.compile(
     r"[(\[°].*|.*[/^%].*|\d+[sdn]|deg(?:rees?)?(?:_\w+|[ckft])?|[kmcnµμ]?(?:m|g|v|a|w|pa|hz|jy)"
     r"|hpa|mbar|bar|pp[mbt]|psu|mag|rad|utc|celsius|kelvin|percent|meters?|metres?|volts?|counts"
+    r"|mo|dy|mn"
 )
 
 

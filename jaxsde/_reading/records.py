@@ -20,10 +20,7 @@ _NAME_KEYS = ("columns", "column_names", "columnNames", "fields", "header", "hea
 
 def is_json(text: str) -> bool:
     """A title such as '[Run 7]' or '[1] Smith' is not."""
-    return (
-        re.match(r'\s*(?:\{\s*["}]|\[\s*(?:[\[\]{]|("[^"]*"|[-+.\deE]+|null)\s*,))', text)
-        is not None
-    )
+    return re.match(r'\s*(?:\{\s*"|\[\s*(?:[\[{]|("[^"]*"|[-+.\deE]+|null)\s*,))', text) is not None
 
 
 def json_table(text: str, sheet: Sheet) -> tuple[Table, list[Remark]]:

@@ -32,7 +32,7 @@ _OTHER_FORMATS = {
     rb"ARROW1\0": "in Arrow format; save it as Parquet or CSV",
 }
 # Keywords, a header between bars, and rows without them.
-_IPAC = re.compile(r"\s*(?:\\.*\n\s*)*(?:\|.*\|[ \t]*\n){1,4}[^|\n]*\d[^|\n]*(?:\n|$)")
+_IPAC = re.compile(r"\s*(?:\\.*\n\s*)*((?:\|.*\|[ \t]*\n){1,4})(?=[^|\n]*\d[^|\n]*(?:\n|$))")
 
 
 def read_table(
@@ -55,14 +55,37 @@ def read_table(
         table, own = json_table(text, sheet)
         return table, remarks + own
     _refuse_sheet(sheet)
-    if _IPAC.match(text):
-        return libraries.astronomy_text_table(text, "IPAC"), remarks
-    # Without its library, ECSV is a text table below comments.
+    if header := _IPAC.match(text):
+        table, own = _ipac_table(text, header, decimal)
+        return table, remarks + own
     if text.startswith("# %ECSV"):
-        with suppress(InputError):
+        with suppress(InputError):  # Without its library, it is a text table below comments.
             return libraries.astronomy_text_table(text, "ECSV"), remarks
     table, own = text_table(text, decimal)
     return table, remarks + own
+
+
+def _ipac_table(
+    text: str, header: re.Match[str], decimal: str | None
+) -> tuple[Table, list[Remark]]:
+    """A plain one reads as text too, and must where cells cross the bars, which would cut them."""
+    names, *details = header[1].splitlines()
+    bars = [place for place, letter in enumerate(names) if letter == "|"]
+    body = text[header.end() :]
+    try:
+        if any(line[bar : bar + 1].strip() for line in body.split("\n") for bar in bars):
+            raise InputError(
+                "The cells of the IPAC table cross the bars of its header; align them."
+            )
+        return libraries.astronomy_text_table(text, "IPAC"), []
+    except InputError:
+        above = "\n" * text.count("\n", 0, header.start(1))
+        plain = above + names.replace("|", " ") + "\n" * (len(details) + 1) + body
+        # A fourth line of the header may name a number that means missing.
+        if not re.search(r"\d", "".join(details[2:])):
+            with suppress(InputError):
+                return text_table(plain, decimal)
+        raise
 
 
 def _refuse_sheet(sheet: Sheet) -> None:

@@ -12,7 +12,7 @@ from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column
 from jaxsde._reading.header import HEAD_LIMIT, HEAD_ROWS, Layout, Row, find_layout
 from jaxsde._reading.limits import check_limit, check_shape
-from jaxsde._reading.names import is_unit
+from jaxsde._reading.names import is_unit, mentions_time
 from jaxsde._reading.remarks import Remark, name_lines, warning
 from jaxsde._reading.spellings import Kind, is_data, is_text, kind_of
 
@@ -102,8 +102,10 @@ def _commented_labels(comments: Sequence[Row], data: Sequence[str], width: int) 
         is_prose = width == 1 and len(" ".join(row.cells).split()) > 2
         if len(row.cells) != width or is_prose or any(map(is_data, row.cells)):
             break
+        if fitting and not any(mentions_time(cell) or "yy" in cell.lower() for cell in row.cells):
+            break
         fitting.insert(0, row)
-        if sum(is_unit(cell) and cell != "y" for cell in row.cells) < width / 2:
+        if sum(is_unit(cell) and cell != "y" for cell in row.cells) <= width / 2:
             break
     return fitting
 

@@ -10,7 +10,7 @@ from itertools import chain, islice, pairwise
 import numpy as np
 
 from jaxsde._errors import InputError
-from jaxsde._reading.bulk import bulk_columns
+from jaxsde._reading.bulk import Excerpt, bulk_columns
 from jaxsde._reading.header import HEAD_ROWS, Row, typical_rows
 from jaxsde._reading.limits import check_limit
 from jaxsde._reading.remarks import Remark, name_lines, quote
@@ -76,16 +76,16 @@ def _read_in_bulk(
     if last < tail_line or any(remark.is_warning for remark in remarks):
         return None
     above = list(islice(_lines(text), first - 1))
-    body = text[sum(map(len, above)) + first - 1 : _from_end(text, n_lines + 1 - last)]
+    body = Excerpt(text, sum(map(len, above)) + first - 1, _from_end(text, n_lines + 1 - last))
     blanks, comments = ([line for line in own if line < first] for own in (blanks, comments))
     names = above[preview.names_line - 1] if preview.names_line else "#"
     lines, columns = np.arange(first, last + 1), None
-    if not any(mark[0] in body and mark in body for mark in (*_COMMENT_MARKS, names)):
+    if not any(mark in body for mark in (*_COMMENT_MARKS, names)):
         columns = bulk_columns(body, lines, preview, decimal)
     if columns is None:
-        body, dropped = _without_odd_lines(body, names, first)
+        kept, dropped = _without_odd_lines(body.read(), names, first)
         lines = np.delete(lines, np.array(list(dropped), int) - first)
-        if (columns := bulk_columns(body, lines, preview, decimal)) is None:
+        if (columns := bulk_columns(Excerpt(kept, 0, len(kept)), lines, preview, decimal)) is None:
             return None
         blanks += [line for line, content in dropped.items() if not content]
         comments += [line for line, text in dropped.items() if text.startswith(_COMMENT_MARKS)]

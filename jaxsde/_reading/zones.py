@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from jaxsde._errors import InputError
-from jaxsde._reading.cells import Column, distinct_cells, factorize
+from jaxsde._reading.cells import Column, factorize
 from jaxsde._reading.remarks import quote
 
 NO_OFFSET = np.iinfo(np.int64).min
@@ -40,16 +40,15 @@ def is_zone(spelling: str) -> bool:
 
 
 def written_offsets(
-    column: Column, zones: np.ndarray, wall: np.ndarray, timezone: str | None
+    column: Column, spellings: list[str], codes: np.ndarray, wall: np.ndarray, timezone: str | None
 ) -> np.ndarray:
     """The offsets that the dates carry, with NO_OFFSET where they carry none."""
-    spellings, codes = distinct_cells(zones)
     zone = zone_named(timezone) if timezone else None
     firsts, days = factorize([codes, wall // 86_400])
     found = [_offset(spellings[codes[row]], int(wall[row]), zone) for row in firsts]
     offsets = np.array(found)[days]
     column.refuse(
-        (zones != b"") & (offsets == NO_OFFSET),
+        np.array(list(map(bool, spellings)))[codes] & (offsets == NO_OFFSET),
         "whose zone is unclear; name the place that uses it with --timezone, like America/Chicago",
     )
     return offsets
