@@ -61,6 +61,12 @@ def test_newest_first_with_a_step():
     assert reading.labels == ("a", "b")
 
 
+def test_labels_that_differ_only_in_case_are_reported():
+    reading = read("band,t,y\nr,0,1\nR,1,2\n", group="band")
+    assert reading.labels == ("r", "R")
+    assert "'r' and 'R'" in reading.warnings[0]
+
+
 def test_copies_are_judged_within_groups():
     [warning] = read("id,t,y\na,0,1\nb,0,1\nb,1,2\nb,1,2\n", group="id").warnings
     assert "recur on line 5;" in warning

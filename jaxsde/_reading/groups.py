@@ -12,7 +12,8 @@ from jaxsde._models.dates import Origin
 from jaxsde._models.series import Series, with_origin, with_rows
 from jaxsde._reading.cells import Column, factorize
 from jaxsde._reading.columns import Roles
-from jaxsde._reading.remarks import list_some, quote
+from jaxsde._reading.names import fold
+from jaxsde._reading.remarks import Remark, list_some, quote, warning
 from jaxsde._reading.spellings import MISSING_WORDS, plain_number
 
 
@@ -54,6 +55,17 @@ def find_groups(roles: Roles) -> Groups:
         raise InputError(f"There are no labels in {columns[0].title}; give another --group.")
     labels = ["/".join(part) for part in compress(parts, is_named)]
     return Groups(labels, np.where(is_named, np.cumsum(is_named) - 1, -1).astype(np.int32)[codes])
+
+
+def describe_groups(labels: Sequence[str]) -> list[Remark]:
+    """Labels such as 'r' and 'R' may be two bands, or one that was typed in two ways."""
+    remarks = [Remark(f"Split the rows into {len(labels):,} series.")]
+    seen: dict[str, str] = {}
+    for label in labels:
+        if (first := seen.setdefault(fold(label).rstrip("."), label)) != label:
+            text = f"The labels {quote(first)} and {quote(label)} make separate series"
+            return [*remarks, warning(f"{text}; spell them alike if they are one.")]
+    return remarks
 
 
 def row_order(t: np.ndarray | None, codes: np.ndarray, is_reversed: bool) -> Any:

@@ -11,7 +11,14 @@ from jaxsde._errors import InputError
 from jaxsde._reading.cells import CellError
 from jaxsde._reading.columns import Roles, Selector, choose_columns, find_column
 from jaxsde._reading.dates import date_order_named
-from jaxsde._reading.groups import Groups, find_groups, row_order, rows_matching, split_series
+from jaxsde._reading.groups import (
+    Groups,
+    describe_groups,
+    find_groups,
+    row_order,
+    rows_matching,
+    split_series,
+)
 from jaxsde._reading.merges import label_warnings, tie_warnings
 from jaxsde._reading.names import time_unit_named
 from jaxsde._reading.remarks import Remark, list_some, quote, warning
@@ -128,7 +135,7 @@ def read_series(
     step = (dt or 1.0) if axis.t is None else None
     series = split_series(arrays, sizes, step, origin_of_axis(axis))
     if roles.groups:
-        remarks.append(Remark(f"Split the rows into {len(series):,} series."))
+        remarks += describe_groups(groups.labels)
     return Reading(
         series=series if roles.groups else series[0],
         time_column=roles.time.name if roles.time and dt is None else None,
