@@ -55,6 +55,18 @@ def test_groups_without_times_each_start_at_zero():
     assert [series.t.tolist() for series in reading.series] == [[0, 0.5], [0, 0.5]]
 
 
+def test_newest_first_with_a_step():
+    reading = read("id,t,y\n-,-,-\na,2,6\nb,2,8\na,1,5\nb,1,7\n", group="id", dt=0.5)
+    assert [series.y.tolist() for series in reading.series] == [[5, 6], [7, 8]]
+    assert reading.labels == ("a", "b")
+
+
+def test_labels_that_differ_only_in_case_are_reported():
+    reading = read("band,t,y\nr,0,1\nR,1,2\n", group="band")
+    assert reading.labels == ("r", "R")
+    assert "'r' and 'R'" in reading.warnings[0]
+
+
 def test_copies_are_judged_within_groups():
     [warning] = read("id,t,y\na,0,1\nb,0,1\nb,1,2\nb,1,2\n", group="id").warnings
     assert "recur on line 5;" in warning
@@ -121,3 +133,13 @@ def test_group_and_where_flags(tmp_path):
 def test_refusals_name_the_cause(text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize("row", ["1,x,1", "1,inf,1", "1,2,-1", "soon,2,1"])
+def test_a_bad_cell_spoils_only_its_own_group(row):
+    text = f"id,t,y,e\na,0,1,1\nb,0,2,1\nb,{row}\nc,0,3,1\n"
+    reading = read(text, group="id", error="e")
+    assert_array_equal(np.concatenate([series.y for series in reading.series]), [1, NAN, 3])
+    assert "Line 4" in reading.warnings[0] and "'b'" in reading.warnings[0]
+    with pytest.raises(InputError, match="Line 4"):
+        read(f"{text}c,{row}\n" + "a,5,1,1\n" * 4, group="id", error="e")

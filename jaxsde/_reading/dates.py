@@ -3,7 +3,8 @@
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _YEAR_AT_EITHER_END = re.compile(r"\d\d[-/. ]*[a-z]{3,}[-/., ]*\d\d", re.IGNOREC
 _NAMED_ORDER = re.compile(r"(yy|mm|dd)\1?\W?(m{2,3}|mon|dd)\W?(yy|dd)")
 _SHORT_YEAR = re.compile(r"\d\d?\D+(?:\d\d?\D)?\d\d")
 _LONGEST_SHORT_YEAR_SPAN = 60 * 366
-_DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
+_BLOCK_ROWS = 2**15  # These stay in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,17 @@ class Instants:
     seconds: np.ndarray  # Since 1970.
     nanoseconds: np.ndarray
     is_utc: bool  # Otherwise they are readings of a clock in an unknown zone.
+
+
+class _Fields(NamedTuple):
+    """Each spelling of a day or a zone is kept, and later parsed, once."""
+
+    days: list[str]
+    zones: list[str]
+    day_codes: np.ndarray
+    zone_codes: np.ndarray
+    seconds: np.ndarray  # Of the clock, or -1 if it is none.
+    nanoseconds: np.ndarray
 
 
 def date_order_named(name: str | None) -> str | None:
@@ -44,22 +56,24 @@ def read_dates(
     column: Column, order: str | None, timezone: str | None
 ) -> tuple[Instants, list[Remark]]:
     remedy = "write it like 2024-01-31 12:00, or choose another column with --time"
-    days, zones, clocks, nanoseconds = _split(column, DATE, f"which is not a date; {remedy}")
+    fields = _split(column, DATE, f"which is not a date; {remedy}")
+    clocks, nanoseconds = fields.seconds, fields.nanoseconds
     # 24:00 ends a day.
     column.refuse((clocks < 0) | (clocks > SECONDS_IN_DAY), "which is not a time of day; mend it")
-    day_numbers, remarks = _day_numbers(column, *distinct_cells(days), order)
-    wall = day_numbers * SECONDS_IN_DAY + clocks
-    offsets = written_offsets(column, zones, wall, timezone)
-    local = offsets == NO_OFFSET
-    if timezone is not None and local.any():
-        offsets[local] = local_offsets(column.select(local), wall[local], timezone)
-        remarks.append(Remark(f"Read the clock times in the zone {timezone}."))
-    elif local.all():
+    wall, remarks = _day_numbers(column, fields.days, fields.day_codes, order)
+    wall *= SECONDS_IN_DAY
+    wall += clocks
+    if timezone is None and not any(fields.zones):
         remarks += [_zone_remark(column, wall)] if clocks.any() else []
         return Instants(wall, nanoseconds, False), remarks
-    else:
+    offsets = written_offsets(column, fields.zones, fields.zone_codes, wall, timezone)
+    local = offsets == NO_OFFSET
+    if timezone is None:
         remedy = "name its zone with --timezone"
         column.refuse(local, f"which has no time zone though other dates do; {remedy}")
+    elif local.any():
+        offsets[local] = local_offsets(column.select(local), wall[local], timezone)
+        remarks.append(Remark(f"Read the clock times in the zone {timezone}."))
     return Instants(wall - offsets, nanoseconds, True), remarks
 
 
@@ -70,38 +84,54 @@ def read_clocks(column: Column) -> Instants:
     return Instants(seconds, nanoseconds, is_utc=False)
 
 
-def _split(column: Column, pattern: re.Pattern[str], reason: str) -> tuple[np.ndarray, ...]:
-    """The text of the day and of the zone, and the clock in seconds (-1 if bad) and nanoseconds.
+def _split(column: Column, pattern: re.Pattern[str], reason: str) -> _Fields:
+    days: dict[str, int] = {}
+    zones: dict[str, int] = {}
+    numbers = np.empty((4, len(column.cells)), np.int32 if pattern is DATE else np.int64)
+    for start in range(0, len(column.cells), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        block = replace(column, stored=column.cells[rows], lines=column.lines[rows], respell=None)
+        *texts, numbers[2, rows], numbers[3, rows] = _split_block(block, pattern, reason)
+        for own, seen, (spellings, codes) in zip(
+            numbers, (days, zones), map(distinct_cells, texts), strict=False
+        ):
+            own[rows] = np.array([seen.setdefault(text, len(seen)) for text in spellings])[codes]
+    return _Fields(list(days), list(zones), *numbers)
+
+
+def _split_block(column: Column, pattern: re.Pattern[str], reason: str) -> tuple[np.ndarray, ...]:
+    """The text of the day and of the zone, and the clock's seconds and nanoseconds.
 
     Cells that differ only in their digits have their parts in the same places. So the pattern is
     matched once for each such shape, and NumPy cuts up the cells.
     """
     cells, letters = column.cells, bytes_of(column.cells)
-    shaped = np.frombuffer(cells.tobytes().translate(_DIGITS_AS_ONES), cells.dtype)
-    shapes, codes = distinct_cells(shaped)
+    shaped = letters - np.uint8(ord("0"))
+    shaped *= shaped < 10
+    shapes, codes = distinct_cells((letters - shaped).view(cells.dtype)[:, 0])
+    shapes = [shape.replace("0", "1") for shape in shapes]  # A digit that fits every place.
     matches = [pattern.fullmatch(shape) if len(shape) <= 100 else None for shape in shapes]
     column.refuse(np.array([match is None for match in matches])[codes], reason)
     places = [_byte_spans(match) for match in matches if match]
-    texts = {
-        part: np.zeros((len(cells), max(1, *(len(p.get(part, ())) for p in places))), np.uint8)
-        for part in ("day", "zone")
-    }
+    widths = {part: max(len(place.get(part, ())) for place in places) for part in ("day", "zone")}
+    texts = {part: np.zeros(len(cells), f"S{width // 8 * 8 + 8}") for part, width in widths.items()}
     seconds, nanoseconds = np.zeros((2, len(cells)), np.int64)
     for shape, place, rows in zip(shapes, places, split_rows(codes, len(shapes)), strict=True):
         own = letters[rows]
         for part in texts.keys() & place.keys():
-            texts[part][rows, : len(place[part])] = own[:, place[part].start : place[part].stop]
-        hour, minute, second, fraction = (
+            span = place[part]
+            bytes_of(texts[part])[rows, : len(span)] = own[:, span.start : span.stop]
+        days, hour, minute, second, fraction = (
             _digits(own, place.get(part, range(0))[:9])
-            for part in ("hour", "minute", "second", "fraction")
+            for part in ("days", "hour", "minute", "second", "fraction")
         )
         is_valid = (minute < 60) & (second <= 60)  # A leap second is numbered 60.
         if half := place.get("half"):
             is_valid &= hour <= 12
             hour = hour % 12 + 12 * (shape.encode()[half.start] in b"pP")
-        seconds[rows] = np.where(is_valid, 3600 * hour + 60 * minute + second, -1)
+        seconds[rows] = np.where(is_valid, 3600 * (24 * days + hour) + 60 * minute + second, -1)
         nanoseconds[rows] = fraction * 10 ** (9 - len(place.get("fraction", range(0))[:9]))
-    return *(part.view(f"S{part.shape[1]}")[:, 0] for part in texts.values()), seconds, nanoseconds
+    return *texts.values(), seconds, nanoseconds
 
 
 def _byte_spans(match: re.Match[str]) -> dict[str, range]:
@@ -219,8 +249,8 @@ def _year_month_day(text: str, order: str) -> tuple[str, str | int, str | int]:
 
 def _zone_remark(column: Column, wall: np.ndarray) -> Remark:
     steps = np.diff(wall)
-    if len(steps) > 2 and 0 < abs(usual := np.median(steps)) <= 3600:
-        jumps = np.flatnonzero(np.abs(steps - usual) == 3600) + 1
+    if len(steps) > 2 and 0 < abs(usual := np.median(steps[:: len(steps) // 10_000 + 1])) <= 3600:
+        jumps = np.flatnonzero((steps == int(usual) + 3600) | (steps == int(usual) - 3600)) + 1
         if len(jumps := jumps[wall[jumps] % SECONDS_IN_DAY // 3600 <= 4]):
             return warning(
                 f"{column.locate(jumps[0])}, an hour off the usual step; "

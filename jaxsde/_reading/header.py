@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple
 
 from jaxsde._errors import InputError
@@ -48,7 +49,10 @@ def find_layout(head: Sequence[Row], has_more: bool) -> Layout:
     if above and _is_detail(above[-1].cells, kinds):
         # Details of each column, such as when it was revised, lie below the names.
         return Layout(start, width, columns, [row for row in above if len(row.cells) >= width][:1])
-    labels = reversed(above[-_MOST_LABEL_ROWS:])
+    labels = above[: -_MOST_LABEL_ROWS - 1 : -1]
+    if labels and sum(map(looks_like_unit, labels[0].cells)) <= len(labels[0].cells) / 2:
+        # A row with numbers above the names ends another table, such as one of the site.
+        labels[1:] = takewhile(lambda row: sum(map(is_data, row.cells)) < 2, labels[1:])
     return Layout(start, width, columns, sorted(labels, key=_name_score, reverse=True))
 
 
@@ -95,7 +99,10 @@ def _first_data_row(head: Sequence[Row], kinds: dict[int, Kind], is_indented: bo
         if is_new and len(picked[index]) > 1 and all(map(is_text, picked[index])):
             return index + 1 + _first_data_row(head[index + 1 :], kinds, is_indented)
     for index in reversed(range(first)):
-        if _is_label_row(picked[index], len(kinds)) or _is_detail(head[index].cells, kinds):
+        is_title = 2 * len(picked[index]) < len(kinds) and any(map(is_text, picked[index]))
+        is_under_time = index > 0 and any(map(is_time_name, head[index - 1].cells[:1]))
+        is_detail = _is_detail(head[index].cells, kinds) and not is_under_time
+        if is_title or is_detail or _is_label_row(picked[index], len(kinds)):
             return index + 1
     full = (index for index in range(first) if len(picked[index]) == len(kinds))
     return next((index for index in full if any(picked[index])), first)
@@ -108,7 +115,9 @@ def _is_detail(cells: Sequence[str], kinds: dict[int, Kind]) -> bool:
     found = {(kinds[i], kind_of(cells[i])) for i in kinds if 0 < i < len(cells)}
     if any(map(str.isdigit, cells[0])) or any(kind is Kind.TEXT for _, kind in found):
         return False
-    is_below_dates = kinds[0] is Kind.DATE and (Kind.NUMBER, Kind.NUMBER) in found
+    # A count of decimals or the like. Longer numbers are a sample whose date is spoilt.
+    is_short = all(len(cells[i]) < 2 for i in kinds if 0 < i < len(cells))
+    is_below_dates = kinds[0] is Kind.DATE and (Kind.NUMBER, Kind.NUMBER) in found and is_short
     return is_below_dates or (Kind.NUMBER, Kind.DATE) in found
 
 

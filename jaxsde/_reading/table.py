@@ -12,7 +12,7 @@ from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column
 from jaxsde._reading.header import HEAD_LIMIT, HEAD_ROWS, Layout, Row, find_layout
 from jaxsde._reading.limits import check_limit, check_shape
-from jaxsde._reading.names import is_unit
+from jaxsde._reading.names import is_unit, mentions_time
 from jaxsde._reading.remarks import Remark, name_lines, warning
 from jaxsde._reading.spellings import Kind, is_data, is_text, kind_of
 
@@ -84,7 +84,8 @@ def _label_rows(
         needed = 1 if separator is None else layout.data_columns[-1] + 1
         fitting = [row for row in layout.label_rows if len(row.cells) >= needed]
         nearest = max(layout.label_rows, default=None)
-        if not fitting and nearest and len(nearest.cells) > 1 and nearest.line == first.line - 1:
+        is_header = nearest and len(nearest.cells) >= max(2, layout.width / 2)
+        if not fitting and nearest and is_header and nearest.line == first.line - 1:
             raise InputError(
                 f"Line {nearest.line} names {len(nearest.cells)} columns but the rows below have "
                 f"{layout.width}; name them all, and put quotes around numbers that hold commas."
@@ -96,11 +97,15 @@ def _commented_labels(comments: Sequence[Row], data: Sequence[str], width: int) 
     """The last comment if it fits the data, after the one above it if it gives only units."""
     fitting: list[Row] = []
     for row in (_align_words(comment, data, width) for comment in reversed(comments)):
+        if not row.cells[0] and len(row.cells) > width:  # The '#' is not the name of a column.
+            row = Row(row.line, row.cells[1:])
         is_prose = width == 1 and len(" ".join(row.cells).split()) > 2
         if len(row.cells) != width or is_prose or any(map(is_data, row.cells)):
             break
+        if fitting and not any(mentions_time(cell) or "yy" in cell.lower() for cell in row.cells):
+            break
         fitting.insert(0, row)
-        if sum(is_unit(cell) and cell != "y" for cell in row.cells) < width / 2:
+        if sum(is_unit(cell) and cell != "y" for cell in row.cells) <= width / 2:
             break
     return fitting
 
