@@ -169,6 +169,8 @@ def _run(
     n_wanted = lax.while_loop(
         lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, n_blocks
     )
+    # There is nothing to filter in a lane that `is_sound` will void.
+    n_wanted = jnp.where(jnp.isnan(diagonal(system.W)).any(), 0, n_wanted)
     return lax.scan(step, first, (blocks, jnp.arange(n_blocks)))[0].sums
 
 

@@ -99,17 +99,14 @@ class Surface(eqx.Module):
         return Point(values, jacobian, system, log_prior(self.space.free, values))
 
     def climb(self, start: Vector, stop: Stop) -> Peak:
-        return climb(self._to_climb, jnp.asarray(start)[None], self.space.box, stop)
+        return self._climb(jnp.asarray(start)[None], True, stop)
 
     def climb_each(
         self, groups: Float[AnyArray, "lanes tries p"], is_active: AnyArray, stop: Stop
     ) -> Peak:
         """From the best point of each group that is active. The others end unseen."""
-
-        def one(own: tuple[AnyArray, AnyArray]) -> Peak:
-            return climb(self._to_climb, own[0], self.space.box, stop, len(own[0]), own[1])
-
-        return lax.map(one, (jnp.asarray(groups), jnp.asarray(is_active)))
+        lanes = jnp.asarray(groups), jnp.asarray(is_active)
+        return lax.map(lambda own: self._climb(*own, stop), lanes)
 
     def lines_left(self, z: AnyArray, is_wanted: AnyArray, scales: Scales) -> AnyArray:
         """Only a `View` can tell cheaply at what frequencies a model misses something."""
@@ -127,6 +124,10 @@ class Surface(eqx.Module):
             lambda both: (both[0] + 1, step(*both)),
             (0, state),
         )[1]
+
+    def _climb(self, tries: Float[AnyArray, "tries p"], is_wanted: Any, stop: Stop) -> Peak:
+        is_ours = self.goal.objective is None
+        return climb(self._to_climb, tries, self.space.box, stop, len(tries), is_wanted, is_ours)
 
     def _to_climb(self, z: Vector) -> Float[AnyArray, ""]:
         model, (objective, series, *_) = self.space.model(z), self.goal

@@ -86,13 +86,18 @@ def climb(
     stop: Stop,
     n_tries: int = 1,
     is_wanted: Any = True,
+    skips_nan: bool = False,
 ) -> Peak:
-    """Rise from the best of the first `n_tries` starts. It never goes down."""
+    """Rise from the best of the first `n_tries` starts. It never goes down.
+
+    Under `vmap` a climb that is done waits for the others, at NaN if `f` then `skips_nan`.
+    """
     box = jax.tree.map(jnp.asarray, box)
     starts = jnp.clip(starts, box.lower[None], box.upper[None])
 
     def iterate(search: _Search) -> _Search:
-        search = _advance(search, *jax.value_and_grad(f)(search.trial), box, stop)
+        at = jnp.where(search.done & skips_nan, jnp.nan, search.trial)
+        search = _advance(search, *jax.value_and_grad(f)(at), box, stop)
         trial = jnp.where(search.n_steps < 0, starts[n_tries + search.n_steps], search.trial)
         return search._replace(trial=trial)
 

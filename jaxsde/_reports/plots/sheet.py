@@ -35,7 +35,7 @@ _PANELS = {
 }
 _OF_THE_WHOLE = {"profiles", "search"}
 _HALF_WIDTH = {"spectrum", "allan"}
-_MOST_PROFILED = 100_000  # observations; each profile is dozens of fits
+_MOST_PROFILED = 100_000  # observations, at up to 4 parameters; each profile is dozens of fits
 _FORMATS = ("png", "pdf", "svg")
 _WIDTH, _DPI = 10.0, 110
 _HEIGHTS = {"signal": 2.9, "spectrum": 2.7, "allan": 2.7, "profiles": 1.8}
@@ -57,7 +57,7 @@ def plot(
     Args:
         panels: one or more of "signal", "parts" (of a sum), "spectrum", "allan", "residuals",
             "profiles" and "search" (the `values` and `weights` of the result's `trace`); by
-            default, all that the fit has, but for the profiles of over 100,000 observations.
+            default, all that the fit has, but for profiles that would take minutes.
         index: which series of a list to draw. The title says which.
         output: which of several to draw. By default each has panels of its own.
         value_label: one, or one for each output.
@@ -154,7 +154,7 @@ def _chosen(result: FitResult, panels: str | Sequence[str] | None) -> list[str]:
     lacking["parts"] = len(signal_parts(result.model)) < 2
     available = [name for name in _PANELS if not lacking.get(name)]
     if panels is None:
-        is_long = int(result.n_observations) > _MOST_PROFILED
+        is_long = int(result.n_observations) * max(len(result.names) / 4, 1) ** 2 > _MOST_PROFILED
         return [name for name in available if not (is_long and name == "profiles")]
     names = [panels] if isinstance(panels, str) else list(panels)
     if not names or any(name not in available for name in names):
