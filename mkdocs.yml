@@ -9,6 +9,7 @@ nav:
   - Home: index.md
   - Library:
       - models.md
+      - many-series.md
       - methods.md
       - uncertainty.md
       - bayesian-optimisation.md

@@ -166,11 +166,11 @@ def _run(
     first = _Settling(sums, *((jnp.eye(d), jnp.array(False)) if may_settle else (None, None)))
     if size <= SHORT and n_blocks == 1:  # `Bundles` recomputes it
         return full(first, jax.tree.map(lambda x: x[0], blocks), jnp.zeros((), int)).sums
-    n_wanted = lax.while_loop(
+    n_filled = lax.while_loop(
         lambda n: (n > 0) & jnp.isnan(blocks.y[n - 1]).all(), lambda n: n - 1, n_blocks
     )
     # There is nothing to filter in a lane that `is_sound` will void.
-    n_wanted = jnp.where(jnp.isnan(diagonal(system.W)).any(), 0, n_wanted)
+    n_wanted = jnp.where(jnp.isnan(diagonal(system.W)).any(), 0, n_filled)
     return lax.scan(step, first, (blocks, jnp.arange(n_blocks)))[0].sums
 
 

@@ -30,8 +30,8 @@ class Bundles(NamedTuple):
         return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), found)
 
     def summed(self, function: Callable[[Blocks], Float[Array, ""]]) -> Float[Array, ""]:
-        each = self._of_bundle(function)
-        return lax.scan(lambda total, own: (total + each(own).sum(), None), 0.0, self.own)[0]
+        each, zero = self._of_bundle(function), jnp.zeros(())
+        return lax.scan(lambda total, own: (total + each(own).sum(), None), zero, self.own)[0]
 
     def _of_bundle(self, function: Callable[[Blocks], Any]) -> Callable[[tuple], Any]:
         expansion = expand(*kalman.driven_dynamics(self.system), self.longest)

@@ -40,7 +40,7 @@ def known_in(system: System, members: Series) -> Known:
     else:
         t = np.asarray(members.t, np.float64)
         timing = _timing(system, origin_of(members), t).T[..., None] if system.signals else None
-        rows = [] if members.u is None else [np.moveaxis(members.u, 2, 0)]
+        rows = [] if members.u is None else [np.moveaxis(np.asarray(members.u), 2, 0)]
         rows += [] if timing is None else [signals_at(system.signals, timing.swapaxes(0, 1), t)]
         each = np.concatenate(rows) if rows else None
     return None if each is None else each.reshape(len(each), -1)

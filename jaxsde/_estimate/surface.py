@@ -106,7 +106,7 @@ class Surface(eqx.Module):
     ) -> Peak:
         """From the best point of each group that is active. The others end unseen."""
         lanes = jnp.asarray(groups), jnp.asarray(is_active)
-        return lax.map(lambda own: self._climb(*own, stop), lanes)
+        return lax.map(lambda own: self._climb(own[0], own[1], stop), lanes)
 
     def lines_left(self, z: AnyArray, is_wanted: AnyArray, scales: Scales) -> AnyArray:
         """Only a `View` can tell cheaply at what frequencies a model misses something."""

@@ -84,7 +84,9 @@ def stack_of(members: Sequence[Series], length: int | None = None) -> Series:
 def unstacked(stack: Any) -> Iterator[Any]:
     """Each member of any pytree with a leading axis."""
     leaves, structure = jax.tree.flatten(stack)
-    return (structure.unflatten([x[i, ...] for x in leaves]) for i in range(len(leaves[0])))
+    return (
+        jax.tree.unflatten(structure, [x[i, ...] for x in leaves]) for i in range(len(leaves[0]))
+    )
 
 
 def over_members(function: Callable[..., Any], members: Series, *extra: Any) -> Any:

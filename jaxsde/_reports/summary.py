@@ -92,7 +92,7 @@ def _heading(findings: Findings) -> str:
     starts, reached = int(result.peaks.n_starts), int(result.peaks.n_reached)
     lines = (
         f"{model_title(result.model)} fitted by {method} to "
-        f"{int(result.n_observations):,} observations{f' in {count:,} series' if count > 1 else ''}",
+        f"{int(result.n_observations):,} observations" + f" in {count:,} series" * (count > 1),
         f"log-likelihood {float(result.log_likelihood):.3f}, "
         f"after {int(result.n_evals):,} evaluations"
         + (f"; {reached} of {starts} starts reached this maximum" if starts > 1 else ""),

@@ -4,8 +4,6 @@ import math
 import textwrap
 from typing import Any
 
-import numpy as np
-
 from jaxsde._models.entries import parts_of
 from jaxsde._models.regressors import Steps
 from jaxsde._models.series import as_list
@@ -41,7 +39,7 @@ def varying_section(findings: Findings) -> str:
     count, found = len(as_list(findings.result.series)), findings.varying.values()
 
     def row(i: int) -> list[str]:
-        cells = [(number(own.mean[i]), number(np.sqrt(own.cov[i]), 3)) for own in found]
+        cells = [(number(float(own.mean[i])), number(math.sqrt(own.cov[i]), 3)) for own in found]
         return [f"  {_called(findings.names.series, i, 'series')}", *sum(cells, ())]
 
     head = ["In each series", *(word for name in findings.varying for word in (name, "std. error"))]

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -15,7 +14,7 @@ from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, has_estimate
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Series, as_list
+from jaxsde._models.series import Data, Series, as_list, with_fields
 from jaxsde._numerics.progress import progress_bar
 
 
@@ -65,7 +64,7 @@ def select(
     fitted = {name: r for name, r in results.items() if has_estimate(int(r.status))}
     if not fitted:
         raise InputError(f"No candidate could be fitted. {next(iter(results.values())).message}")
-    heads = [_spent(one, [r.model for r in fitted.values()]) for one in as_list(series)]
+    heads = _spent(as_list(series), [r.model for r in fitted.values()])
     n_spent = sum(int((~np.isnan(head.y)).sum()) for head in heads)
     bic, aicc = dict.fromkeys(results, np.inf), dict.fromkeys(results, np.inf)
     for name, result in fitted.items():
@@ -90,10 +89,12 @@ def criteria(log_likelihood: float, k: int, n: int) -> dict[str, float]:
     }
 
 
-def _spent(series: Series, models: list[Model]) -> Series:
+def _spent(many: list[Series], models: list[Model]) -> list[Series]:
     """Only the samples that one of the models spends on its diffuse states."""
-    is_spent = np.zeros(series.y.shape, bool)
+    marks = [np.zeros(one.y.shape, bool) for one in many]
     for model in models:
         if "diffuse" in shape_of_system(model).start:
-            is_spent |= np.isinf(kalman_filter(model, series).innovation_var)
-    return eqx.tree_at(lambda s: s.y, series, np.where(is_spent, series.y, np.nan))
+            for is_spent, filtered in zip(marks, kalman_filter(model, many), strict=True):
+                is_spent |= np.isinf(filtered.innovation_var)
+    pairs = zip(many, marks, strict=True)
+    return [with_fields(one, y=np.where(is_spent, one.y, np.nan)) for one, is_spent in pairs]

@@ -36,6 +36,7 @@ _PANELS = {
 _OF_THE_WHOLE = {"profiles", "search"}
 _HALF_WIDTH = {"spectrum", "allan"}
 _MOST_PROFILED = 100_000  # observations, at up to 4 parameters; each profile is dozens of fits
+_FEWEST_FOR_A_SPECTRUM = 12
 _FORMATS = ("png", "pdf", "svg")
 _WIDTH, _DPI = 10.0, 110
 _HEIGHTS = {"signal": 2.9, "spectrum": 2.7, "allan": 2.7, "profiles": 1.8}
@@ -75,6 +76,8 @@ def plot(
     require_estimate(result)
     chosen = _chosen(result, panels)
     views = _views(result, index, output, time_label, value_label, progress, "parts" in chosen)
+    if panels is None and max(len(view.t) for view in views) < _FEWEST_FOR_A_SPECTRUM:
+        chosen = [name for name in chosen if name not in ("spectrum", "allan")]
     each = [name for name in chosen if name not in _OF_THE_WHOLE or len(views) == 1]
     rows = [(view, row) for view in views for row in _rows(each)]
     rows += [(views[0], row) for row in _rows([name for name in chosen if name not in each])]
