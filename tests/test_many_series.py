@@ -15,6 +15,8 @@ from oracle import assert_close
 import jaxsde
 from jaxsde import OU, Channels, Free, InputError, Seasonal, Series, Trend, Varying, VectorOU
 from jaxsde._cli.main import main
+from jaxsde._estimate.decoding import HostDecoder, Kind
+from jaxsde._estimate.layout import lay_out
 from jaxsde._models.entries import free_entries
 from jaxsde._models.groups import stacked
 
@@ -63,6 +65,14 @@ def test_what_a_sum_leaves_to_estimate():
     assert names(freed) == "cos1"
     assert len(free_entries(Seasonal(7, 2, n_outputs=3))) == 12
     assert len(free_entries(VectorOU(n_outputs=2, initial_mean=Free(), initial_cov=Free()))) == 16
+
+
+def test_the_starts_of_a_sum_with_a_covariance_are_real():
+    series = Series(np.random.default_rng(0).normal(size=(40, 2)), dt=1.0)
+    free = VectorOU(-np.eye(2)) + Varying("mean")
+    with np.errstate(all="ignore"):
+        layout = lay_out(free, stacked(series).groups, HostDecoder(Kind.of(free)), True)
+    assert layout.starts.dtype == float and np.isfinite(layout.starts).all()
 
 
 @pytest.mark.parametrize(

@@ -140,7 +140,7 @@ def drawn_for(
             )
         elif is_sum and r.starts is not None and plan.is_wide:
             # A part of a sum may be far weaker than the whole.
-            weak = between(r.low * (r.low / r.starts[1]) ** 0.5, r.starts[1], unit, True)
+            weak = between(r.low * abs(r.low / r.starts[1]) ** 0.5, r.starts[1], unit, True)
             column = xp.where((r.off > 0) & (plan.is_move | (plan.number % 2 == 1)), weak, column)
         draws[place] = r, column
     draws |= _with_noise_as_the_rest(free, slots, draws, scales)
