@@ -9,7 +9,7 @@ from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column
 from jaxsde._reading.containers import Sheet, choose_table
 from jaxsde._reading.limits import check_shape
-from jaxsde._reading.remarks import Remark, quote
+from jaxsde._reading.remarks import note, quote
 from jaxsde._reading.table import Table
 
 # The labels of a column, and its values: a vector, or a matrix of several columns.
@@ -47,13 +47,13 @@ def _stored(values: np.ndarray) -> np.ndarray:
     return np.where(gaps, "", np.strings.strip(values.astype("T")))
 
 
-def nested_table(nest: Any, sheet: Sheet) -> tuple[Table, list[Remark]]:
-    """The table that is asked for, or else the one that is much the largest."""
+def nested_table(nest: Any, sheet: Sheet) -> Table:
     tables = list(_tables(nest, ""))
     sizes = [sum(values.size for _, values in fields) for _, fields in tables]
-    likely = [index for index, size in enumerate(sizes) if 4 * size > max(sizes)]
-    name, fields = tables[choose_table([name for name, _ in tables], sheet, likely)]
-    return array_table(fields), [Remark(f"Read the table {quote(name)}.")] if name else []
+    name, fields = tables[choose_table([name for name, _ in tables], sheet, sizes)]
+    if name:
+        note(f"Read the table {quote(name)}.")
+    return array_table(fields)
 
 
 def _tables(nest: Any, path: str) -> Iterator[tuple[str, list[Field]]]:
@@ -64,19 +64,16 @@ def _tables(nest: Any, path: str) -> Iterator[tuple[str, list[Field]]]:
             by_length.setdefault(len(item), []).append(((name,) if name else (), item))
     apart = []
     for name, item in _items(nest):
-        inner = (
-            _tables(item, f"{path}.{name}".lstrip(".")) if isinstance(item, Mapping | list) else ()
-        )
-        for inner_path, fields in inner:
+        if not isinstance(item, Mapping | list):
+            continue
+        for inner_path, fields in _tables(item, f"{path}.{name}".lstrip(".")):
             if (own := by_length.get(len(fields[0][1]))) and len(fields[0][1]) > 1:
                 own += [((f"{name}.{labels[0]}", *labels), values) for labels, values in fields]
             else:
                 apart.append((inner_path, fields))
     for fields in by_length.values():
-        yield (
-            ".".join(filter(None, (path, *fields[0][0][:1]))) if len(by_length) > 1 else path,
-            fields,
-        )
+        first_name = fields[0][0][:1] if len(by_length) > 1 else ()
+        yield ".".join(filter(None, (path, *first_name))), fields
     yield from apart
 
 

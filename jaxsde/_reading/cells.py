@@ -107,6 +107,9 @@ class Column:
         respell = (lambda: self.cells[rows]) if self.respell else None
         return replace(self, stored=self.stored[rows], lines=self.lines[rows], respell=respell)
 
+    def with_cells(self, cells: np.ndarray) -> "Column":
+        return replace(self, stored=cells, respell=None)
+
     def locate(self, row: Any) -> str:
         return f"Line {self.lines[row]} has {quote(self.cells[row].decode())} in {self.title}"
 
@@ -156,20 +159,17 @@ def bytes_of(cells: np.ndarray) -> np.ndarray:
 def distinct_cells(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
     """Each spelling once, in order of first appearance, and the index of each row's."""
     n_words = -(-cells.itemsize // 8)
-    words = (
-        np.ascontiguousarray(cells, f"S{8 * n_words}").view(np.int64).reshape(len(cells), n_words).T
-    )
+    words = np.ascontiguousarray(cells, f"S{8 * n_words}").view(np.int64).reshape(-1, n_words)
     is_start = np.zeros(len(cells), bool)  # Runs of one spelling are common, and save work.
     is_start[:1] = True
-    for word in words:
+    for word in words.T:
         is_start[1:] |= word[1:] != word[:-1]
-    starts = np.flatnonzero(is_start)
-    if 2 * len(starts) > len(cells):
-        firsts, codes = factorize(words)
-        return [cell.decode() for cell in cells[firsts].tolist()], codes
-    firsts, codes = factorize(words[:, starts])
-    spellings = [cell.decode() for cell in cells[starts[firsts]].tolist()]
-    return spellings, np.repeat(codes, np.diff(starts, append=len(cells)))
+    if 2 * np.count_nonzero(is_start) > len(cells):
+        firsts, codes = factorize(words.T)
+    else:
+        firsts, codes = factorize(words[starts := np.flatnonzero(is_start)].T)
+        firsts, codes = starts[firsts], np.repeat(codes, np.diff(starts, append=len(cells)))
+    return [cell.decode() for cell in cells[firsts].tolist()], codes
 
 
 def factorize(keys: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -181,10 +181,9 @@ def factorize(keys: Any) -> tuple[np.ndarray, np.ndarray]:
     else:
         import pandas as pd
 
-        codes = np.zeros(len(keys[0]), np.intp)
-        for key in (key for key in keys if (key != key[0]).any()):
-            own, values = pd.factorize(key)
-            codes = pd.factorize(codes * len(values) + own)[0] if codes.any() else own
+        codes = pd.factorize(keys[0])[0]
+        for own, values in (pd.factorize(key) for key in keys[1:] if (key != key[0]).any()):
+            codes = pd.factorize(codes * len(values) + own)[0]
     highest = np.maximum.accumulate(codes)
     return np.searchsorted(highest, np.arange(codes.max(initial=-1) + 1)), codes
 

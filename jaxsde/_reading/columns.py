@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, list_columns
 from jaxsde._reading.names import fold, is_period_name, is_time_name, mentions_time
-from jaxsde._reading.remarks import Remark, list_some, quote
+from jaxsde._reading.options import Options
+from jaxsde._reading.remarks import list_some, note, quote, recording
 from jaxsde._reading.spellings import Kind
 from jaxsde._reading.stamps import (
     Parts,
@@ -36,13 +37,10 @@ class Roles:
 
 
 def choose_columns(
-    columns: Sequence[Column],
-    selectors: Mapping[str, Sequence[Selector]],
-    *,
-    has_step: bool,
-    has_timezone: bool,
-) -> tuple[Roles, list[Remark]]:
+    columns: Sequence[Column], selectors: Mapping[str, Sequence[Selector]], options: Options
+) -> Roles:
     """`selectors` has what was given to each flag."""
+    has_step = options.dt is not None
     times, values, errors, inputs, groups, filters = (
         _find_all(columns, selectors[flag], f"--{flag}")
         for flag in ("time", "value", "error", "input", "group", "where")
@@ -73,15 +71,14 @@ def choose_columns(
             f"The errors in {list_columns(errors)} do not pair with the values in "
             f"{list_columns(values)}; give one --error for each --value, or one for all."
         )
-    time, remarks = join_parts(parts, has_timezone) if parts else (None, [])
-    if has_step:
-        parts, remarks = {}, []
-    named = [(_PART_NAMES.get(part, part), column) for part, column in parts.items()]
+    named = [(_PART_NAMES.get(part, part), own) for part, own in parts.items() if not has_step]
     for role, own in {"value": values, "error": errors, "input": inputs, "label": groups}.items():
         named += [(role, column) for column in own]
-    account = Remark(f"Used {', '.join(f'{column.title} as {role}' for role, column in named)}.")
+    note(f"Used {', '.join(f'{column.title} as {role}' for role, column in named)}.")
+    with recording() if has_step else nullcontext():  # Then its flaws do not matter.
+        time = join_parts(parts, options.timezone is not None) if parts else None
     unused = [column for column in free if column not in values and column.kind is not Kind.MISSING]
-    return Roles(time, values, errors, inputs, groups, unused), [account, *remarks]
+    return Roles(time, values, errors, inputs, groups, unused)
 
 
 def find_column(columns: Sequence[Column], selector: Selector, flag: str) -> Column:

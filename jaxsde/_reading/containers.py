@@ -60,17 +60,18 @@ def unpack(content: bytes, sheet: Sheet) -> tuple[bytes, Sheet]:
     raise InputError(f"The file is packed more than {_MOST_LAYERS} times over; unpack it first.")
 
 
-def choose_table(names: Sequence[str], wanted: Sheet, likely: Sequence[int] | None = None) -> int:
-    """The index of the one that is wanted, or else of the only likely one."""
+def choose_table(names: Sequence[str], wanted: Sheet, sizes: Sequence[int] = ()) -> int:
+    """The index of the one that is wanted, or else of the one that is much the largest."""
     listed = list_some([quote(name) for name in names])
     if not names:
         raise InputError("The file holds no table of numbers; save the data as CSV.")
     if wanted is None:
-        if len(likely := range(len(names)) if likely is None else likely) > 1:
+        likely = [i for i in range(len(names)) if not sizes or 4 * sizes[i] > max(sizes)]
+        if len(likely) > 1:
             raise InputError(f"The file holds {listed}; choose one with --sheet.")
         return likely[0] if likely else 0
     by_name = [
-        i for i, n in enumerate(names) if isinstance(wanted, str) and fold(n) == fold(wanted)
+        i for i, name in enumerate(names) if isinstance(wanted, str) and fold(name) == fold(wanted)
     ]
     by_number = [i for i in range(len(names)) if str(i + 1) == str(wanted).strip()]
     if not by_name and not by_number:

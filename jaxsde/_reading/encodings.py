@@ -1,11 +1,11 @@
-"""Turn bytes into text."""
+"""Turn text in any encoding into plain UTF-8."""
 
 import codecs
-import io
 import re
+from contextlib import suppress
 
 from jaxsde._errors import InputError
-from jaxsde._reading.remarks import Remark, quote
+from jaxsde._reading.remarks import note, quote
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -16,28 +16,30 @@ _BYTE_ORDER_MARKS = {
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
 _PROBE = 2**16
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]+")
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]+")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
-_PADDING = "\x00\x0c\x1a\ufeff\u200b\u200e\u200f"
+_INVISIBLE = "\ufeff\u200b\u200e\u200f"
 
 
-def decode(content: bytes, encoding: str | None) -> tuple[str, list[Remark]]:
+def plain_utf8(content: bytes, encoding: str | None) -> bytes:
     """The text, with plain line ends and with spaces in place of invisible padding."""
-    known = encoding or _marked_encoding(content)
-    text = _decode_as(content, known) if known else content.decode("utf-8", "surrogateescape")
-    _refuse_binary(text[:_PROBE])
-    remarks = []
-    if not text.isascii() and _STRAY_BYTE.search(text):
-        text, guess = _decode_legacy(content, text)
-        remarks.append(Remark(f"Read the text as {guess}; if names look wrong, give --encoding."))
-    text = text.removeprefix("\ufeff")
-    if "\r\r\n" in text[:_PROBE]:
-        text = text.replace("\r\r\n", "\n")
-    text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
-    for character in _PADDING:
-        if character in text:  # Looking is far quicker than replacing nothing.
+    if encoding := encoding or _marked_encoding(content):
+        content = _recode(content, encoding)
+    if len(_CONTROL.findall(head := content[:_PROBE])) > max(1, head.count(b"\n") * 2):
+        raise InputError(
+            "The file is not text or a known format; save it as CSV, or give --encoding if it is."
+        )
+    if not content.isascii():
+        text = _decode(content).removeprefix("\ufeff")
+        for character in _INVISIBLE:
             text = text.replace(character, " ")
-    return text, remarks
+        content = text.encode()
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n") if b"\r\r\n" in head else content
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    for padding in (b"\x00", b"\x0c", b"\x1a"):
+        content = content.replace(padding, b" ")
+    return content
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -52,10 +54,9 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode_as(content: bytes, encoding: str) -> str:
+def _recode(content: bytes, encoding: str) -> bytes:
     try:
-        text = content.decode(encoding)
-        text.encode()  # A few codecs let through lone surrogates, which are not text.
+        return content.decode(encoding).encode()
     except LookupError:
         raise InputError(f"--encoding {quote(encoding)} is unknown; try utf-8 or cp1252.") from None
     except ValueError as error:
@@ -63,24 +64,21 @@ def _decode_as(content: bytes, encoding: str) -> str:
             f"The file is not valid {encoding} at byte {getattr(error, 'start', 0)}; "
             "name its encoding with --encoding."
         ) from error
-    return text
 
 
-def _refuse_binary(head: str) -> None:
-    if len(_CONTROL.findall(head)) > max(1, head.count("\n") * 2):
-        raise InputError(
-            "The file is not text or a known format; save it as CSV, or give --encoding if it is."
-        )
-
-
-def _decode_legacy(content: bytes, as_utf8: str) -> tuple[str, str]:
-    """Digits and separators are the same in all of these, so a wrong guess spoils only names."""
-    n_stray = len(as_utf8) - len(_STRAY_BYTE.sub("", as_utf8))
-    n_valid = len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) - n_stray
+def _decode(content: bytes) -> str:
+    """Digits and separators are the same in all code pages, so a wrong guess spoils only names."""
+    with suppress(UnicodeError):
+        return content.decode()
+    text = content.decode("utf-8", "surrogateescape")
+    n_stray = len(text) - len(_STRAY_BYTE.sub("", text))
+    n_valid = len(text) - len(text.encode("ascii", "ignore")) - n_stray
     if n_valid >= n_stray:
-        return _STRAY_BYTE.sub(_as_western, as_utf8), "UTF-8 with stray cp1252 bytes"
-    code_page = _guess_code_page(content[:_PROBE])
-    return content.decode(code_page, "replace"), code_page
+        text, guess = _STRAY_BYTE.sub(_as_western, text), "UTF-8 with stray cp1252 bytes"
+    else:
+        text = content.decode(guess := _guess_code_page(content[:_PROBE]), "replace")
+    note(f"Read the text as {guess}; if names look wrong, give --encoding.")
+    return text
 
 
 def _as_western(stray: re.Match[str]) -> str:

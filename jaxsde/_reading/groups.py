@@ -13,7 +13,7 @@ from jaxsde._models.series import Series, with_origin, with_rows
 from jaxsde._reading.cells import Column, factorize
 from jaxsde._reading.columns import Roles
 from jaxsde._reading.names import fold
-from jaxsde._reading.remarks import Remark, list_some, quote, warning
+from jaxsde._reading.remarks import list_some, note, quote, warn
 from jaxsde._reading.spellings import MISSING_WORDS, plain_number
 
 
@@ -43,12 +43,14 @@ def _key(label: str) -> object:
 def find_groups(roles: Roles) -> Groups:
     if not (columns := roles.groups):
         return Groups([], np.zeros(len(roles.values[0].lines), np.int8))
-    distinct = [column.distinct for column in columns]
-    firsts, codes = factorize([own for _, own in distinct])
-    parts = [[spellings[own[row]] for spellings, own in distinct] for row in firsts]
+    spellings, codes = columns[0].distinct
+    parts = [[spelling] for spelling in spellings]
+    for spellings, own in (column.distinct for column in columns[1:]):
+        firsts, joint = factorize([codes, own])
+        parts, codes = [[*parts[codes[row]], spellings[own[row]]] for row in firsts], joint
     # A row of dashes is no group, but a dash with samples may be one.
     is_void = np.all([column.gaps for column in (*roles.values, roles.time) if column], axis=0)
-    has_samples = np.bincount(codes[~is_void], minlength=len(parts)) > 0
+    has_samples = np.bincount(codes) > np.bincount(codes[is_void], minlength=len(parts))
     is_named = np.array([any(part) for part in parts])
     is_named &= has_samples | [not MISSING_WORDS.issuperset(part) for part in parts]
     if not is_named.any():
@@ -57,15 +59,14 @@ def find_groups(roles: Roles) -> Groups:
     return Groups(labels, np.where(is_named, np.cumsum(is_named) - 1, -1).astype(np.int32)[codes])
 
 
-def describe_groups(labels: Sequence[str]) -> list[Remark]:
+def describe_groups(labels: Sequence[str]) -> None:
     """Labels such as 'r' and 'R' may be two bands, or one that was typed in two ways."""
-    remarks = [Remark(f"Split the rows into {len(labels):,} series.")]
+    note(f"Split the rows into {len(labels):,} series.")
     seen: dict[str, str] = {}
     for label in labels:
         if (first := seen.setdefault(fold(label).rstrip("."), label)) != label:
             text = f"The labels {quote(first)} and {quote(label)} make separate series"
-            return [*remarks, warning(f"{text}; spell them alike if they are one.")]
-    return remarks
+            return warn(f"{text}; spell them alike if they are one.")
 
 
 def row_order(t: np.ndarray | None, codes: np.ndarray, is_reversed: bool) -> Any:

@@ -13,7 +13,7 @@ from jaxsde._errors import InputError
 from jaxsde._reading.arrays import Field, array_table, nested_table
 from jaxsde._reading.containers import Sheet, choose_table, guarded, library
 from jaxsde._reading.limits import check_limit, check_shape
-from jaxsde._reading.remarks import Remark, quote
+from jaxsde._reading.remarks import note, quote
 from jaxsde._reading.table import Table
 
 _MATLAB_COMPRESSED = 15
@@ -44,13 +44,9 @@ def parquet_table(content: bytes) -> Table:
         blocks = map(file.metadata.row_group, range(file.num_row_groups))
         check_limit(sum(block.total_byte_size for block in blocks), "bytes", "The unpacked file")
         table = file.read().flatten()
-        return array_table(
-            [
-                _arrow_field(name, column)
-                for name, column in zip(table.column_names, table.columns, strict=True)
-                if not column.type.num_fields  # Lists are no cells.
-            ]
-        )
+        columns = zip(table.column_names, table.columns, strict=True)
+        # Lists are no cells.
+        return array_table([_arrow_field(name, c) for name, c in columns if not c.type.num_fields])
 
 
 def _arrow_field(name: str, column: Any) -> Field:
@@ -59,18 +55,16 @@ def _arrow_field(name: str, column: Any) -> Field:
     if kind.startswith("duration"):
         return (*labels, column.type.unit), column.cast("int64").to_numpy()
     if getattr(column.type, "tz", None):
-        utc = column.to_numpy()
-        return labels, np.datetime_as_string(utc, timezone="UTC")
-    if kind.startswith(("float", "double", "halffloat", "timestamp", "date")):
-        return labels, column.to_numpy()
-    if kind.startswith(("int", "uint")) and not column.null_count:
+        return labels, np.datetime_as_string(column.to_numpy(), timezone="UTC")
+    is_whole = kind.startswith(("int", "uint")) and not column.null_count
+    if is_whole or kind.startswith(("float", "double", "halffloat", "timestamp", "date")):
         return labels, column.to_numpy()
     if "binary" in kind or "extension" in kind:
         return labels, np.array([str(value or "") for value in column.to_pylist()], object)
     return labels, column.cast("large_string").fill_null("").to_numpy()
 
 
-def matlab_table(content: bytes, sheet: Sheet) -> tuple[Table, list[Remark]]:
+def matlab_table(content: bytes, sheet: Sheet) -> Table:
     with guarded("MATLAB file"):
         if content[512:516] == b"\x89HDF":
             h5py = library("h5py", "matlab", "MATLAB 7.3 files")
@@ -89,9 +83,9 @@ def _check_matlab_size(content: bytes) -> None:
     while position + tag.size <= len(content):
         kind, length = tag.unpack_from(content, position)
         position, inflater = position + tag.size + length, zlib.decompressobj()
-        for start in (
-            range(position - length, position, 2**14) if kind == _MATLAB_COMPRESSED else ()
-        ):
+        if kind != _MATLAB_COMPRESSED:
+            continue
+        for start in range(position - length, position, 2**14):
             size += len(inflater.decompress(content[start : min(start + 2**14, position)]))
             check_limit(size, "bytes", "The unpacked file")
 
@@ -131,19 +125,18 @@ def _upright(array: np.ndarray) -> np.ndarray:
     return array.T if array.ndim == 2 and array.shape[1] > array.shape[0] else array
 
 
-def fits_table(content: bytes, sheet: Sheet) -> tuple[Table, list[Remark]]:
+def fits_table(content: bytes, sheet: Sheet) -> Table:
     fits, tables = (library(f"astropy.{m}", "astro", "FITS") for m in ("io.fits", "table"))
     with guarded("FITS file"), fits.open(io.BytesIO(content)) as units:
         found = [unit for unit in units if isinstance(unit, fits.BinTableHDU | fits.TableHDU)]
         names = [unit.name or f"table {number}" for number, unit in enumerate(found, start=1)]
         sizes = [unit.header["NAXIS2"] for unit in found]
-        likely = [index for index, size in enumerate(sizes) if 4 * size > max(sizes)]
-        index = choose_table(names, sheet, likely)
+        index = choose_table(names, sheet, sizes)
         check_shape(sizes[index], found[index].header["TFIELDS"])
         if found[index].size > len(content):
             raise InputError("The FITS file is cut short; save it again.")
-        table = _astropy_table(tables.Table.read(found[index]))
-    return table, [Remark(f"Read the table {quote(names[index])}.")]
+        note(f"Read the table {quote(names[index])}.")
+        return _astropy_table(tables.Table.read(found[index]))
 
 
 def astronomy_text_table(text: str, what: str) -> Table:
@@ -161,9 +154,8 @@ def _astropy_table(table: Any) -> Table:
         unit = str(getattr(column, "unit", None) or "")
         # Times and quantities keep their numbers in `value`, and the latter mask in their own way.
         values = getattr(column, "value", column)
-        values = np.ma.array(
-            getattr(values, "unmasked", values), mask=getattr(values, "mask", False)
-        )
+        mask = getattr(values, "mask", False)
+        values = np.ma.array(getattr(values, "unmasked", values), mask=mask)
         fields.append(((name, unit), values[0] if len(table) == 1 and values.ndim > 1 else values))
     length = max((len(values) for _, values in fields), default=0)
     return array_table([field for field in fields if len(field[1]) == length])

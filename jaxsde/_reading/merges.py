@@ -8,40 +8,38 @@ from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, factorize
 from jaxsde._reading.columns import Roles
 from jaxsde._reading.names import is_flag_name, is_label_name
-from jaxsde._reading.remarks import Remark, list_some, name_lines, quote, warning
+from jaxsde._reading.remarks import list_some, name_lines, quote, warn
 from jaxsde._reading.spellings import Kind, is_state
 
 _MOST_ROWS = 50_000
 _MOST_COLUMNS = 50
 
 
-def tie_warnings(
+def warn_of_ties(
     roles: Roles, t: np.ndarray, y: np.ndarray, groups: np.ndarray, rows: np.ndarray, order: Any
-) -> list[Remark]:
+) -> None:
     """`t`, `y` and `groups` are those of the chosen `rows`, sorted by `order`."""
-    ties, remarks = (t[1:] == t[:-1]) & (groups[1:] == groups[:-1]), []
-    if not ties.any():
-        return []
+    if not (ties := (t[1:] == t[:-1]) & (groups[1:] == groups[:-1])).any():
+        return
     if roles.time and roles.unused and ties.mean() > 0.5:
         text = f"Most times in {roles.time.title} repeat; if another column tells the rows apart"
-        remarks.append(warning(f"{text}, give it to --time or --group."))
+        warn(f"{text}, give it to --time or --group.")
     by_value = np.lexsort((*y.T, np.cumsum(np.append(0, ~ties))))
     y, gaps = y[by_value], np.isnan(y[by_value])
     same = ((y[1:] == y[:-1]) | (gaps[1:] & gaps[:-1])).all(axis=1) & ~gaps[1:].all(axis=1)
     # A row that was saved twice would pass for proof that there is no noise.
     if len(copies := np.sort(roles.values[0].lines[rows][order][by_value[1:][same & ties]])):
         text = f"The time and value of another row recur on {name_lines(copies)}"
-        remarks.append(warning(f"{text}; remove them if they are copies."))
-    return remarks
+        warn(f"{text}; remove them if they are copies.")
 
 
-def label_warnings(
+def warn_of_labels(
     roles: Roles, rows: np.ndarray, t: np.ndarray | None, y: np.ndarray, groups: np.ndarray
-) -> list[Remark]:
-    """Name an unused column that splits the rows into series; refuse if that is beyond doubt."""
+) -> bool:
+    """Whether an unused column splits the rows into series. Refuses if that is beyond doubt."""
     candidates = [column for column in roles.unused[:_MOST_COLUMNS] if _may_label(column)]
     if not candidates:
-        return []
+        return False
     # The earliest times of every label show as much as all of them.
     early = np.ones(len(y), bool)
     if t is not None and len(t) > _MOST_ROWS:
@@ -60,14 +58,15 @@ def label_warnings(
         if splits or is_named:
             found.append(((not is_plain, not splits, not is_named, len(firsts)), column))
     if not found:
-        return []
+        return False
     (is_doubtful, *_), column = min(found, key=lambda pair: pair[0])
     labels = list_some([quote(label) for label in column.distinct[0]], 3)
     name = column.name if column.name.isidentifier() else column.number
     remedy = f"give --group {name} for a series each, or --where {name}=LABEL for one"
     if not is_doubtful:
         raise InputError(f"The rows are several series, by {column.title} ({labels}); {remedy}.")
-    return [warning(f"Merged rows with different labels in {column.title} ({labels}); {remedy}.")]
+    warn(f"Merged rows with different labels in {column.title} ({labels}); {remedy}.")
+    return True
 
 
 def _may_label(column: Column) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, bytes_of
-from jaxsde._reading.remarks import Remark, warning
+from jaxsde._reading.remarks import note, warn
 from jaxsde._reading.spellings import UNIT_SIGNS, either_number, plain_number
 from jaxsde._reading.table import Table
 
@@ -16,23 +16,24 @@ _SENTINEL = re.compile(r"-?(?:9{2,}(?:\.9+)?|9\.9{2,}|32767|32768|65535|8{3,}|1e
 
 
 def read_numbers(
-    column: Column, table: Table, decimal: str | None, *, remedy: str, missing: Sequence[str] = ()
-) -> tuple[np.ndarray, list[Remark]]:
+    column: Column, table: Table, decimal: str | None, remedy: str, missing: Sequence[str] = ()
+) -> np.ndarray:
     """Finite numbers, with NaN for missing ones. `remedy` ends the message about a bad cell."""
     if column.is_parsed:
-        values = column.stored.astype(float)
-        remarks = _comma_note(column) if column.had_decimal_comma else []
+        values, is_comma = column.stored.astype(float), column.had_decimal_comma
     else:
         words = [word.strip() for word in missing if not plain_number(word, ".")]
         present = ~column.gaps & ~column.holds_one_of(words)
         filled = column.select(present)
-        mark, remarks = (decimal, []) if decimal else _decimal_mark(filled, table)
-        values = np.full(len(present), np.nan)
+        mark = decimal or _decimal_mark(filled, table)
+        values, is_comma = np.full(len(present), np.nan), mark == "," and not decimal
         values[present] = _convert(filled, mark, remedy)
+    if is_comma:
+        note(f"Read {column.title} with a decimal comma.")
     for number in filter(None, map(either_number, missing)):
         values[_equals(values, float(number))] = np.nan
     column.refuse(np.isinf(values), f"which is infinite; {remedy}")
-    return values, remarks
+    return values
 
 
 def likely_sentinels(values: np.ndarray) -> list[float]:
@@ -56,10 +57,16 @@ def likely_sentinels(values: np.ndarray) -> list[float]:
     return found
 
 
-def proven_mark(cells: Iterable[str], skip_dates: bool = False) -> str | None:
+def marks_shown(columns: Iterable[Column]) -> set[str]:
+    """The decimal marks that some columns prove. Cells with several points may be dates."""
+    numbers = ((cell for cell in column.sample if cell.count(".") < 2) for column in columns)
+    return set(filter(None, map(_proven_mark, numbers)))
+
+
+def _proven_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of the first number that can be read in only one way."""
     for cell in cells:
-        if ("," in cell or "." in cell) and not (skip_dates and cell.count(".") > 1):
+        if "," in cell or "." in cell:
             marks = [mark for mark in ".," if plain_number(cell, mark)]
             if len(marks) == 1:
                 return marks[0]
@@ -78,41 +85,31 @@ def _holds(column: Column, character: str) -> np.ndarray:
     return np.strings.find(column.cells, character.encode()) >= 0
 
 
-def _decimal_mark(column: Column, table: Table) -> tuple[str, list[Remark]]:
+def _decimal_mark(column: Column, table: Table) -> str:
     """A column's own cells decide. Only those like 1,234 and 1.234 leave it open."""
     has_comma = _holds(column, ",")
-    is_semicolon = table.separator == ";"
     if not has_comma.any() and table.separator is None:
-        return ".", []
-    if mark := proven_mark(column.texts() if has_comma.any() else column.sample):
-        return mark, _comma_note(column) if mark == "," else []
-    others = (other for other in table.columns[:50] if other.number != column.number)
-    shown = {proven_mark(other.sample, skip_dates=True) for other in others}
-    if has_comma.any():
-        if "." not in shown and ("," in shown or is_semicolon):
-            return ",", _comma_note(column)
-        raise InputError(_either_mark(column, int(has_comma.argmax())))
-    suspect = "," in shown or (is_semicolon and "." not in shown)
-    if not suspect or proven_mark(column.texts()) == ".":
-        return ".", []
-    twofold = (plain_number(cell, ".") != plain_number(cell, ",") for cell in column.texts())
-    if (row := next((i for i, differs in enumerate(twofold) if differs), None)) is None:
-        return ".", []
-    if "," in shown:
-        raise InputError(_either_mark(column, row))
-    doubt = f"{column.locate(row)}, read with a decimal point; if it marks thousands, give"
-    return ".", [warning(f"{doubt} --decimal , to say so.")]
-
-
-def _comma_note(column: Column) -> list[Remark]:
-    return [Remark(f"Read {column.title} with a decimal comma.")]
-
-
-def _either_mark(column: Column, row: int) -> str:
-    return (
-        f"{column.locate(row)}, where the mark may be decimal or group thousands; "
+        return "."
+    if mark := _proven_mark(column.texts() if has_comma.any() else column.sample):
+        return mark
+    shown = marks_shown(other for other in table.columns[:50] if other.number != column.number)
+    expects_comma = "," in shown or (table.separator == ";" and "." not in shown)
+    either = (
+        "where the mark may be decimal or group thousands; "
         "give --decimal . or --decimal , to name the decimal mark."
     )
+    if has_comma.any():
+        if expects_comma and "." not in shown:
+            return ","
+        raise InputError(f"{column.locate(has_comma.argmax())}, {either}")
+    if expects_comma and _proven_mark(column.texts()) != ".":
+        twofold = (plain_number(cell, ".") != plain_number(cell, ",") for cell in column.texts())
+        if (row := next((i for i, differs in enumerate(twofold) if differs), None)) is not None:
+            if "," in shown:
+                raise InputError(f"{column.locate(row)}, {either}")
+            doubt = f"{column.locate(row)}, read with a decimal point; if it marks thousands"
+            warn(f"{doubt}, give --decimal , to say so.")
+    return "."
 
 
 def _convert(column: Column, mark: str, remedy: str) -> np.ndarray:
@@ -133,7 +130,6 @@ def _convert(column: Column, mark: str, remedy: str) -> np.ndarray:
     # 50% beside 0.5, or dollars beside euros, are not on one scale.
     for sign in UNIT_SIGNS:
         if not ((signed := _holds(column, sign)) | (values == 0)).all():
-            column.refuse(
-                signed, f"but other cells there lack the {sign}; write them all in one unit"
-            )
+            remedy = "write them all in one unit"
+            column.refuse(signed, f"but other cells there lack the {sign}; {remedy}")
     return values

@@ -11,19 +11,18 @@ from jaxsde._errors import InputError
 from jaxsde._reading.arrays import nested_table
 from jaxsde._reading.containers import Sheet, guarded
 from jaxsde._reading.limits import check_shape
-from jaxsde._reading.remarks import Remark
 from jaxsde._reading.spellings import is_data, is_text
 from jaxsde._reading.table import Table
 
 _NAME_KEYS = ("columns", "column_names", "columnNames", "fields", "header", "headers")
 
 
-def is_json(text: str) -> bool:
+def is_json(text: bytes) -> bool:
     """A title such as '[Run 7]' or '[1] Smith' is not."""
-    return re.match(r'\s*(?:\{\s*"|\[\s*(?:[\[{]|("[^"]*"|[-+.\deE]+|null)\s*,))', text) is not None
+    return bool(re.match(rb'\s*(?:\{\s*"|\[\s*(?:[\[{]|("[^"]*"|[-+.\deE]+|null)\s*,))', text))
 
 
-def json_table(text: str, sheet: Sheet) -> tuple[Table, list[Remark]]:
+def json_table(text: str, sheet: Sheet) -> Table:
     # Numbers stay as they are spelled, since a float has too few digits for some times.
     decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).raw_decode
     documents, position, gap = [], 0, re.compile(r"[\s,]*")
@@ -42,13 +41,10 @@ def _as_arrays(item: Any, names: Any = None) -> Any:
     if isinstance(item, dict):
         has_lists = any(isinstance(value, list) for value in item.values())
         if len(item) > 1 and not has_lists and all(map(is_data, item)):  # Times, or row numbers.
-            is_counter = list(item) == list(map(str, range(len(item))))
             rows = [v if isinstance(v, dict) else {"value": v} for v in item.values()]
-            keyed = {} if is_counter else {"timestamp": _as_arrays(list(item))}
-            return keyed | _as_arrays(rows)
+            return _index_column(_as_arrays(list(item))) | _as_arrays(rows)
         names = next((item[key] for key in _NAME_KEYS if isinstance(item.get(key), list)), None)
-        nest = {key: _as_arrays(value, names) for key, value in item.items() if value is not names}
-        return _joined(nest)
+        return _joined({key: _as_arrays(v, names) for key, v in item.items() if v is not names})
     if not isinstance(item, list) or not item:
         return item
     if not any(isinstance(value, dict | list) for value in item):
@@ -66,6 +62,11 @@ def _as_arrays(item: Any, names: Any = None) -> Any:
         return [_as_arrays(value) for value in item]
     check_shape(len(records), len(keys))
     return {key: _as_arrays([record.get(key) for record in records]) for key in keys}
+
+
+def _index_column(index: np.ndarray) -> dict[str, np.ndarray]:
+    """No column, if the index only counts the rows."""
+    return {} if index.tolist() == list(map(str, range(len(index)))) else {"timestamp": index}
 
 
 def _holds_series(records: list[Any]) -> bool:
@@ -86,12 +87,10 @@ def _joined(nest: dict[str, Any]) -> dict[str, Any]:
     """Put together the columns that pandas writes one by one, or apart from their index."""
     parts = list(nest.values())
     if nest.keys() >= {"index", "data"} and isinstance(nest["index"], np.ndarray):
-        is_counter = nest["index"].tolist() == list(map(str, range(len(nest["index"]))))
         data = nest["data"] if isinstance(nest["data"], dict) else {"value": nest["data"]}
-        return ({} if is_counter else {"timestamp": nest["index"]}) | data
+        return _index_column(nest["index"]) | data
     if parts and all(isinstance(p, dict) and p.keys() - {"timestamp"} == {"value"} for p in parts):
         times = [np.asarray(part.get("timestamp", ())) for part in parts]
         if all(np.array_equal(own, times[0]) for own in times):
-            keyed = {"timestamp": times[0]} if times[0].size else {}
-            return keyed | {name: part["value"] for name, part in nest.items()}
+            return _index_column(times[0]) | {name: part["value"] for name, part in nest.items()}
     return nest

@@ -1,19 +1,43 @@
 """What a step of reading tells the user, and the wording that the steps share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
 import numpy as np
 
 
-@dataclass(frozen=True)
-class Remark:
-    text: str
-    is_warning: bool = False
+class Remarks(NamedTuple):
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
-def warning(text: str) -> Remark:
-    return Remark(text, is_warning=True)
+# As with Python's own warnings, a step need not hand its remarks up through every caller.
+_RECORD: ContextVar[tuple[list[str], list[str]]] = ContextVar("remarks")
+
+
+@contextmanager
+def recording() -> Iterator[Remarks]:
+    """Gather what is remarked inside. It reaches an outer recording only through `pass_on`."""
+    token = _RECORD.set(([], []))
+    try:
+        yield Remarks(*_RECORD.get())
+    finally:
+        _RECORD.reset(token)
+
+
+def pass_on(remarks: Remarks) -> None:
+    for record, texts in zip(_RECORD.get(), remarks, strict=True):
+        record.extend(texts)
+
+
+def note(text: str) -> None:
+    pass_on(Remarks(notes=[text]))
+
+
+def warn(text: str) -> None:
+    pass_on(Remarks(warnings=[text]))
 
 
 def quote(text: object) -> str:

@@ -10,20 +10,19 @@ from jaxsde._reading.cells import Column
 from jaxsde._reading.columns import Roles
 from jaxsde._reading.groups import row_order
 from jaxsde._reading.names import PLAIN
-from jaxsde._reading.remarks import Remark, name_lines, quote, warning
+from jaxsde._reading.options import Options
+from jaxsde._reading.remarks import name_lines, note, quote, recording, warn
 from jaxsde._reading.spellings import Kind
 from jaxsde._reading.table import Table
-from jaxsde._reading.times import Axis, TimeOptions, read_times
+from jaxsde._reading.times import Axis, read_times
 
 _STRAY_SPANS = 1000
 
 
-def usable_rows(
-    roles: Roles, groups: np.ndarray, has_step: bool
-) -> tuple[np.ndarray, list[Remark]]:
+def usable_rows(roles: Roles, groups: np.ndarray, has_step: bool) -> np.ndarray:
     """Those with a time and a label."""
     time = None if has_step else roles.time
-    lines, remarks = roles.values[0].lines, []
+    lines = roles.values[0].lines
     is_empty = np.all([column.gaps for column in roles.values], axis=0)
     has_time = ~time.gaps if time else np.ones(len(lines), bool)
     if time and not has_time.any():
@@ -31,15 +30,13 @@ def usable_rows(
     rows = has_time & (groups >= 0)
     for lack, skipped in (("time", ~has_time), ("label", has_time & ~rows)):
         if len(lost := lines[skipped & ~is_empty]):
-            remarks.append(warning(f"Skipped {name_lines(lost)} with a value but no {lack}."))
+            warn(f"Skipped {name_lines(lost)} with a value but no {lack}.")
     if time and (stray := rows & _stray_rows(time, is_empty)).any():
         rows &= ~stray
-        remarks.append(
-            Remark(f"Skipped {name_lines(lines[stray])} with no value and a stray time.")
-        )
+        note(f"Skipped {name_lines(lines[stray])} with no value and a stray time.")
     if not rows.any():
         raise InputError("No row has both a time and a label; check --time and --group.")
-    return rows, remarks
+    return rows
 
 
 def _stray_rows(time: Column, is_empty: np.ndarray) -> np.ndarray:
@@ -53,42 +50,32 @@ def _stray_rows(time: Column, is_empty: np.ndarray) -> np.ndarray:
 
 
 def read_axis(
-    roles: Roles,
-    rows: np.ndarray,
-    groups: np.ndarray,
-    table: Table,
-    options: TimeOptions,
-    dt: float | None,
-) -> tuple[Axis, list[Remark]]:
-    if roles.time and dt is None:
-        axis, remarks = read_times(roles.time.select(rows), table, options)
+    roles: Roles, rows: np.ndarray, groups: np.ndarray, table: Table, options: Options
+) -> Axis:
+    if roles.time and options.dt is None:
+        axis = read_times(roles.time.select(rows), table, options)
         if axis.t is not None and ((axis.t[1:] < axis.t[:-1]) & (groups[1:] == groups[:-1])).any():
-            remarks.append(Remark("Sorted the rows by time."))
-        return axis, remarks
-    remarks, falls = _step_remarks(roles, table, dt), False
+            note("Sorted the rows by time.")
+        return axis
+    _describe_step(roles, table, options.dt)
+    falls = False
     if roles.time and (known := rows & ~roles.time.gaps).any():
-        with suppress(InputError):  # The step may be given because these cannot be read.
-            t = read_times(roles.time.select(known), table, replace(options, unit=None))[0].t
+        with suppress(InputError), recording():  # The step may be given because these are faulty.
+            t = read_times(roles.time.select(known), table, replace(options, unit=None)).t
             order = row_order(None, codes := groups[known[rows]], is_reversed=False)
             steps = np.diff(np.asarray(t)[order])[np.diff(codes[order]) == 0]
             falls = bool((steps < 0).sum() > 9 * (steps > 0).sum() + (steps == 0).sum())
         if falls:
             text = f"The times in {roles.time.title} fall, so the rows were put oldest first"
-            remarks.append(warning(f"{text}; leave out --dt to keep any gaps between them."))
-    return Axis(None, None if options.unit == PLAIN else options.unit, is_reversed=falls), remarks
+            warn(f"{text}; leave out --dt to keep any gaps between them.")
+    return Axis(None, None if options.unit == PLAIN else options.unit, is_reversed=falls)
 
 
-def _step_remarks(roles: Roles, table: Table, dt: float | None) -> list[Remark]:
-    remarks = [Remark(f"Took the rows as {dt or 1:g} apart{'' if dt else '; --dt sets the step'}.")]
+def _describe_step(roles: Roles, table: Table, dt: float | None) -> None:
+    note(f"Took the rows as {dt or 1:g} apart{'' if dt else '; --dt sets the step'}.")
     if table.blank_lines:
-        blanks = name_lines(table.blank_lines)
-        remarks.append(warning(f"Skipped blanks on {blanks}; write NaN for a missing sample."))
-    texts = (column for column in roles.unused if dt is None and column.kind is Kind.TEXT)
-    return remarks + [
-        warning(
-            f"Cells like {quote(column.sample[0])} in {column.title} were not read as times; "
-            "if they are, write them like 2024-01-31 12:00."
-        )
-        for column in texts
-        if all(any(map(str.isdigit, cell)) for cell in column.sample)
-    ]
+        warn(f"Skipped blanks on {name_lines(table.blank_lines)}; write NaN for a missing sample.")
+    for column in (column for column in roles.unused if dt is None and column.kind is Kind.TEXT):
+        if all(any(map(str.isdigit, cell)) for cell in column.sample):
+            text = f"Cells like {quote(column.sample[0])} in {column.title} were not read as times"
+            warn(f"{text}; if they are, write them like 2024-01-31 12:00.")

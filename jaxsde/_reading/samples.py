@@ -1,7 +1,7 @@
 """Read the measured columns: values, their errors and the inputs."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,35 +9,20 @@ from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, bytes_of
 from jaxsde._reading.columns import Roles
 from jaxsde._reading.numbers import likely_sentinels, read_numbers
-from jaxsde._reading.remarks import Remark, name_lines, warning
+from jaxsde._reading.options import Options
+from jaxsde._reading.remarks import name_lines, note, warn
 from jaxsde._reading.spellings import LIMIT
 from jaxsde._reading.table import Table
 
 _DECLARE_MISSING = "mend that cell, or name it with --missing if it marks a missing value"
 
 
-class Samples(NamedTuple):
-    """Each has a column for each of the file's."""
-
-    y: np.ndarray
-    yerr: np.ndarray | None
-    u: np.ndarray | None
-
-
-def read_samples(
-    roles: Roles, rows: np.ndarray, table: Table, decimal: str | None, missing: Sequence[str]
-) -> tuple[Samples, list[Remark]]:
-    remarks: list[Remark] = []
-
-    def read(column: Column, remedy: str, missing: Sequence[str]) -> np.ndarray:
-        numbers, own = read_numbers(column, table, decimal, remedy=remedy, missing=missing)
-        remarks.extend(own)
-        return numbers
+def read_samples(roles: Roles, rows: np.ndarray, table: Table, options: Options) -> dict[str, Any]:
+    """The `y`, `yerr` and `u` of a series, each with a column for each of the file's."""
 
     def measured(column: Column) -> np.ndarray:
-        limits, own = _limits(column, missing)
-        remarks.extend(own)
-        return read(column, _DECLARE_MISSING, [*missing, *limits])
+        missing = [*options.missing, *_limits(column, options.missing)]
+        return read_numbers(column, table, options.decimal, _DECLARE_MISSING, missing)
 
     ys, yerrs, us = [], [], []
     for column in (column.select(rows) for column in roles.values):
@@ -46,72 +31,61 @@ def read_samples(
             raise InputError(
                 f"Every value in {column.title} is missing; choose another with --value."
             )
-        remarks += _sentinel_warnings(column, y, "give --missing {:.12g}")
+        _warn_of_sentinels(column, y)
     for column, y in zip((column.select(rows) for column in roles.errors), ys, strict=False):
         yerr = np.where(np.isnan(y), np.nan, measured(column))
-        remarks += _drop_unusable(column, y, yerr)
+        _drop_unusable(column, y, yerr)
+        _warn_of_sentinels(column, yerr)
         yerrs.append(np.nan_to_num(yerr))
     for column in (column.select(rows) for column in roles.inputs):
-        us.append(u := read(column, "mend that cell", ()))
-        column.refuse(
-            np.isnan(u), "but an input must be known at every time; fill it in or remove the line"
-        )
-        remarks += _sentinel_warnings(column, u, "replace {:.12g} with the true input")
-    errors, inputs = (np.column_stack(parts) if parts else None for parts in (yerrs, us))
-    samples = Samples(np.column_stack(ys), errors, inputs)
-    return samples, [*remarks, _describe_rows(samples.y, roles.values[0].lines[rows])]
+        us.append(u := read_numbers(column, table, options.decimal, "mend that cell"))
+        remedy = "fill it in or remove the line"
+        column.refuse(np.isnan(u), f"but an input must be known at every time; {remedy}")
+        _warn_of_sentinels(column, u, "replace {:.12g} with the true input")
+    lines = roles.values[0].select(rows).lines
+    gaps = lines[np.isnan(ys).all(axis=0)]
+    absent = f"; the value is missing on {name_lines(gaps)}" if len(gaps) else ""
+    note(f"Read {len(lines) - len(gaps):,} samples from lines {lines[0]} to {lines[-1]}{absent}.")
+    columns = {"y": ys, "yerr": yerrs, "u": us}
+    return {name: np.column_stack(own) if own else None for name, own in columns.items()}
 
 
-def _limits(column: Column, missing: Sequence[str]) -> tuple[list[str], list[Remark]]:
+def _limits(column: Column, missing: Sequence[str]) -> list[str]:
     """The spellings of cells such as '>15.2', which a Gaussian likelihood cannot use."""
     if column.is_parsed:
-        return [], []
+        return []
     suspects = column.select(np.isin(bytes_of(column.cells)[:, 0], list("<>≤".encode())))
-    limits = [c for c in suspects.distinct[0] if LIMIT.fullmatch(c) and c not in missing]
-    if not limits:
-        return [], []
-    lines = name_lines(suspects.lines[suspects.holds_one_of(limits)])
-    text = f"Took limits like {limits[0]!r} in {column.title} as missing, on {lines}"
-    return limits, [warning(f"{text}; leaving out the extremes can bias a fit.")]
+    if limits := [c for c in suspects.distinct[0] if LIMIT.fullmatch(c) and c not in missing]:
+        lines = name_lines(suspects.lines[suspects.holds_one_of(limits)])
+        text = f"Took limits like {limits[0]!r} in {column.title} as missing, on {lines}"
+        warn(f"{text}; leaving out the extremes can bias a fit.")
+    return limits
 
 
-def _drop_unusable(column: Column, y: np.ndarray, yerr: np.ndarray) -> list[Remark]:
+def _drop_unusable(column: Column, y: np.ndarray, yerr: np.ndarray) -> None:
     """Put NaN in both arrays where a value has no error."""
-    remarks = []
     # No standard deviation is negative, so a negative sentinel is certain to be one.
     for sentinel in (x for x in likely_sentinels(yerr) if x < 0):
-        lines = name_lines(column.lines[yerr == sentinel])
-        yerr[yerr == sentinel] = np.nan
-        remarks.append(
-            warning(
-                f"The error is {sentinel:g} on {lines}, so those samples count as missing; "
-                f"give --missing {sentinel:g} to confirm it."
-            )
+        text = f"The error is {sentinel:g} on {name_lines(column.lines[yerr == sentinel])}"
+        warn(
+            f"{text}, so those samples count as missing; give --missing {sentinel:g} to confirm it."
         )
+        yerr[yerr == sentinel] = np.nan
     column.refuse(yerr < 0, f"a negative error; {_DECLARE_MISSING}")
     if np.isnan(yerr).all():
         raise InputError(f"No value has an error in {column.title}; leave out --error.")
     if len(lost := column.lines[np.isnan(yerr) & ~np.isnan(y)]):
-        remarks.append(Remark(f"The value has no error on {name_lines(lost)}, and is left out."))
+        note(f"The value has no error on {name_lines(lost)}, and is left out.")
     y[np.isnan(yerr)] = np.nan
-    return remarks + _sentinel_warnings(column, yerr, "give --missing {:.12g}")
 
 
-def _sentinel_warnings(column: Column, values: np.ndarray, remedy: str) -> list[Remark]:
-    return [
-        warning(
+def _warn_of_sentinels(
+    column: Column, values: np.ndarray, remedy: str = "give --missing {:.12g}"
+) -> None:
+    for sentinel in likely_sentinels(values):
+        warn(
             f"The value {sentinel:.12g} in {column.title}, on "
             f"{name_lines(column.lines[values == sentinel])}, is "
             f"{'the only negative one' if -9 < sentinel < 0 else 'far from the others'}; "
             f"if it means missing, {remedy.format(sentinel)}."
         )
-        for sentinel in likely_sentinels(values)
-    ]
-
-
-def _describe_rows(y: np.ndarray, lines: np.ndarray) -> Remark:
-    gaps = lines[np.isnan(y).all(axis=1)]
-    absent = f"; the value is missing on {name_lines(gaps)}" if len(gaps) else ""
-    return Remark(
-        f"Read {len(y) - len(gaps):,} samples from lines {lines[0]} to {lines[-1]}{absent}."
-    )

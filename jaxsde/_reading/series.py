@@ -1,6 +1,5 @@
 """From a file to a `Series`, with an account of how it was read."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,6 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import CellError
 from jaxsde._reading.columns import Roles, Selector, choose_columns, find_column
-from jaxsde._reading.dates import date_order_named
 from jaxsde._reading.groups import (
     Groups,
     describe_groups,
@@ -19,17 +17,15 @@ from jaxsde._reading.groups import (
     rows_matching,
     split_series,
 )
-from jaxsde._reading.merges import label_warnings, tie_warnings
-from jaxsde._reading.names import time_unit_named
-from jaxsde._reading.remarks import Remark, list_some, quote, warning
+from jaxsde._reading.merges import warn_of_labels, warn_of_ties
+from jaxsde._reading.options import Options
+from jaxsde._reading.remarks import list_some, name_lines, note, pass_on, quote, recording, warn
 from jaxsde._reading.rows import read_axis, usable_rows
-from jaxsde._reading.samples import Samples, read_samples
+from jaxsde._reading.samples import read_samples
 from jaxsde._reading.source import Source, read_table
 from jaxsde._reading.table import Table
-from jaxsde._reading.times import Axis, TimeOptions, origin_of_axis
-from jaxsde._reading.zones import zone_named
+from jaxsde._reading.times import Axis, origin_of_axis
 
-_DECIMAL_MARKS = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}
 _MOST_FAULTS = 50
 
 
@@ -104,38 +100,36 @@ def read_series(
         >>> reading.series.t.tolist(), reading.time_unit
         ([0.0, 1.0, 4.0], 'days')
     """
-    _check_options(time, dt, decimal, timezone)
-    decimal = _DECIMAL_MARKS[decimal]
-    options = TimeOptions(
-        time_unit_named(time_unit), date_order_named(date_order), decimal, timezone
-    )
-    table, remarks = read_table(source, encoding=encoding, decimal=decimal, sheet=sheet)
-    for name, wanted in (where or {}).items():
-        kept = rows_matching(find_column(table.columns, name, "--where"), _as_list(wanted))
-        table = replace(table, columns=[column.select(kept) for column in table.columns])
+    if time is not None and dt is not None:
+        raise InputError("Give either --time or --dt, not both.")
+    words = [str(word) for word in _as_list(missing)]
+    options = Options(dt, words, time_unit, date_order, decimal, timezone)
     given = {"time": time, "value": value, "error": error, "input": inputs, "group": group}
     selectors = {flag: _as_list(own) for flag, own in {**given, "where": where}.items()}
-    roles, role_remarks = choose_columns(
-        table.columns, selectors, has_step=dt is not None, has_timezone=timezone is not None
-    )
-    groups = find_groups(roles)
-    words = [str(word) for word in _as_list(missing)]
-    rows, axis, samples, row_remarks = _read_rows(roles, groups, table, options, dt, words)
-    codes = groups.codes[rows]
-    order = row_order(axis.t, codes, axis.is_reversed)
-    arrays = {**samples._asdict(), "t": axis.t}
-    arrays = {name: array if array is None else array[order] for name, array in arrays.items()}
-    merges = label_warnings(roles, rows, axis.t, samples.y[:, 0], codes)
-    if axis.t is not None and not merges:
-        merges = tie_warnings(roles, arrays["t"], arrays["y"], codes[order], rows, order)
-    remarks += [*role_remarks, *row_remarks, *merges]
+    with recording() as remarks:
+        table = read_table(source, encoding, options.decimal, sheet)
+        if table.repeated_lines:
+            note(f"Skipped the repeated header on {name_lines(table.repeated_lines)}.")
+        for name, wanted in (where or {}).items():
+            kept = rows_matching(find_column(table.columns, name, "--where"), _as_list(wanted))
+            table = replace(table, columns=[column.select(kept) for column in table.columns])
+        roles = choose_columns(table.columns, selectors, options)
+        groups = find_groups(roles)
+        rows, axis, samples = _read_rows(roles, groups, table, options)
+        codes = groups.codes[rows]
+        order = row_order(axis.t, codes, axis.is_reversed)
+        arrays: dict[str, Any] = samples | {"t": axis.t}
+        arrays = {name: array if array is None else array[order] for name, array in arrays.items()}
+        is_merged = warn_of_labels(roles, rows, axis.t, samples["y"][:, 0], codes)
+        if axis.t is not None and not is_merged:
+            warn_of_ties(roles, arrays["t"], arrays["y"], codes[order], rows, order)
+        if roles.groups:
+            describe_groups(groups.labels)
     if len(roles.values) == 1 and (value is None or np.isscalar(value)):
         arrays |= {name: arrays[name][:, 0] for name in ("y", "yerr") if arrays[name] is not None}
     sizes = np.bincount(codes, minlength=len(groups.labels)) if roles.groups else [len(codes)]
     step = (dt or 1.0) if axis.t is None else None
     series = split_series(arrays, sizes, step, origin_of_axis(axis))
-    if roles.groups:
-        remarks += describe_groups(groups.labels)
     return Reading(
         series=series if roles.groups else series[0],
         time_column=roles.time.name if roles.time and dt is None else None,
@@ -143,8 +137,8 @@ def read_series(
         error_column=", ".join(column.name for column in roles.errors) or None,
         time_unit=axis.unit,
         time_origin=axis.origin,
-        notes=tuple(remark.text for remark in remarks if not remark.is_warning),
-        warnings=tuple(remark.text for remark in remarks if remark.is_warning),
+        notes=tuple(remarks.notes),
+        warnings=tuple(remarks.warnings),
         labels=tuple(groups.labels),
         value_columns=tuple(column.name for column in roles.values),
         input_columns=tuple(column.name for column in roles.inputs),
@@ -152,34 +146,32 @@ def read_series(
 
 
 def _read_rows(
-    roles: Roles,
-    groups: Groups,
-    table: Table,
-    options: TimeOptions,
-    dt: float | None,
-    missing: Sequence[str],
-) -> tuple[np.ndarray, Axis, Samples, list[Remark]]:
+    roles: Roles, groups: Groups, table: Table, options: Options
+) -> tuple[np.ndarray, Axis, dict[str, Any]]:
     """Which rows count, with their times and samples. A bad cell costs only its own group."""
-    rows, remarks = usable_rows(roles, groups.codes, has_step=dt is not None)
+    rows, n_faults = usable_rows(roles, groups.codes, has_step=options.dt is not None), 0
     while True:
         try:
-            axis, time_remarks = read_axis(roles, rows, groups.codes[rows], table, options, dt)
-            samples, sample_remarks = read_samples(roles, rows, table, options.decimal, missing)
-            return rows, axis, samples, [*time_remarks, *remarks, *sample_remarks]
+            with recording() as remarks:
+                axis = read_axis(roles, rows, groups.codes[rows], table, options)
+                samples = read_samples(roles, rows, table, options)
+            pass_on(remarks)
+            return rows, axis, samples
         except CellError as fault:
-            if not roles.groups or len(remarks) > _MOST_FAULTS:
+            if not roles.groups or n_faults > _MOST_FAULTS:
                 raise
-            remarks.append(_leave_out(fault, groups, roles.values[0].lines, rows))
+            _leave_out(fault, groups, roles.values[0].lines, rows)
+            n_faults += 1
 
 
-def _leave_out(fault: CellError, groups: Groups, lines: np.ndarray, rows: np.ndarray) -> Remark:
+def _leave_out(fault: CellError, groups: Groups, lines: np.ndarray, rows: np.ndarray) -> None:
     """Take the groups at fault out of `rows`. If that is most of them, the file is at fault."""
     spoilt = np.unique(groups.codes[np.isin(lines, fault.lines)])
     rows &= ~np.isin(groups.codes, spoilt)
     if 2 * np.count_nonzero(np.bincount(groups.codes[rows])) < len(groups.labels):
         raise fault
     labels = list_some([quote(groups.labels[code]) for code in spoilt], 3)
-    return warning(f"{fault} Series with such a cell count as missing: {labels}.")
+    warn(f"{fault} Series with such a cell count as missing: {labels}.")
 
 
 def _as_list(items: Any) -> list[Any]:
@@ -187,16 +179,3 @@ def _as_list(items: Any) -> list[Any]:
     if items is None:
         return []
     return list(items) if np.iterable(items) and not isinstance(items, str) else [items]
-
-
-def _check_options(
-    time: object, dt: float | None, decimal: str | None, timezone: str | None
-) -> None:
-    if time is not None and dt is not None:
-        raise InputError("Give either --time or --dt, not both.")
-    if dt is not None and not 0 < dt < math.inf:
-        raise InputError(f"--dt must be a positive number, not {dt}.")
-    if decimal not in _DECIMAL_MARKS:
-        raise InputError(f"--decimal takes '.' or ',', not {quote(decimal)}.")
-    if timezone is not None:
-        zone_named(timezone)

@@ -9,10 +9,9 @@ from typing import BinaryIO
 from jaxsde._errors import InputError
 from jaxsde._reading import libraries
 from jaxsde._reading.containers import Sheet, read_all, unpack
-from jaxsde._reading.encodings import decode
+from jaxsde._reading.encodings import plain_utf8
 from jaxsde._reading.limits import check_limit
 from jaxsde._reading.records import is_json, json_table
-from jaxsde._reading.remarks import Remark
 from jaxsde._reading.table import Table
 from jaxsde._reading.text import text_table
 from jaxsde._reading.workbook import workbook_table
@@ -32,12 +31,10 @@ _OTHER_FORMATS = {
     rb"ARROW1\0": "in Arrow format; save it as Parquet or CSV",
 }
 # Keywords, a header between bars, and rows without them.
-_IPAC = re.compile(r"\s*(?:\\.*\n\s*)*((?:\|.*\|[ \t]*\n){1,4})(?=[^|\n]*\d[^|\n]*(?:\n|$))")
+_IPAC = re.compile(rb"\s*(?:\\.*\n\s*)*((?:\|.*\|[ \t]*\n){1,4})(?=[^|\n]*\d[^|\n]*(?:\n|$))")
 
 
-def read_table(
-    source: Source, *, encoding: str | None, decimal: str | None, sheet: Sheet
-) -> tuple[Table, list[Remark]]:
+def read_table(source: Source, encoding: str | None, decimal: str | None, sheet: Sheet) -> Table:
     content, sheet = unpack(_read_bytes(source), sheet)
     for signature, read in _WITH_SHEETS.items():
         if re.match(signature, content):
@@ -47,42 +44,33 @@ def read_table(
             raise InputError(f"The file is {description}.")
     if re.match(rb"\x93NUMPY|PAR1\x15", content):
         _refuse_sheet(sheet)
-        is_npy = content.startswith(b"\x93")
-        return (libraries.npy_table if is_npy else libraries.parquet_table)(content), []
-    text, remarks = decode(content, encoding)
-    del content  # A large file need not be held twice.
-    if is_json(text):
-        table, own = json_table(text, sheet)
-        return table, remarks + own
+        return (libraries.parquet_table if content[:1] == b"P" else libraries.npy_table)(content)
+    content = plain_utf8(content, encoding)
+    if is_json(content):
+        return json_table(content.decode(), sheet)
     _refuse_sheet(sheet)
-    if header := _IPAC.match(text):
-        table, own = _ipac_table(text, header, decimal)
-        return table, remarks + own
-    if text.startswith("# %ECSV"):
+    if header := _IPAC.match(content):
+        return _ipac_table(content, header, decimal)
+    if content.startswith(b"# %ECSV"):
         with suppress(InputError):  # Without its library, it is a text table below comments.
-            return libraries.astronomy_text_table(text, "ECSV"), remarks
-    table, own = text_table(text, decimal)
-    return table, remarks + own
+            return libraries.astronomy_text_table(content.decode(), "ECSV")
+    return text_table(content, decimal)
 
 
-def _ipac_table(
-    text: str, header: re.Match[str], decimal: str | None
-) -> tuple[Table, list[Remark]]:
+def _ipac_table(text: bytes, header: re.Match[bytes], decimal: str | None) -> Table:
     """A plain one reads as text too, and must where cells cross the bars, which would cut them."""
     names, *details = header[1].splitlines()
-    bars = [place for place, letter in enumerate(names) if letter == "|"]
+    bars = [place for place, letter in enumerate(names.decode()) if letter == "|"]
     body = text[header.end() :]
     try:
-        if any(line[bar : bar + 1].strip() for line in body.split("\n") for bar in bars):
-            raise InputError(
-                "The cells of the IPAC table cross the bars of its header; align them."
-            )
-        return libraries.astronomy_text_table(text, "IPAC"), []
+        if any(line[bar : bar + 1].strip() for line in body.decode().split("\n") for bar in bars):
+            raise InputError("The IPAC table has cells across the bars of its header; align them.")
+        return libraries.astronomy_text_table(text.decode(), "IPAC")
     except InputError:
-        above = "\n" * text.count("\n", 0, header.start(1))
-        plain = above + names.replace("|", " ") + "\n" * (len(details) + 1) + body
+        above = b"\n" * text.count(b"\n", 0, header.start(1))
+        plain = above + names.replace(b"|", b" ") + b"\n" * (len(details) + 1) + body
         # A fourth line of the header may name a number that means missing.
-        if not re.search(r"\d", "".join(details[2:])):
+        if not re.search(rb"\d", b"".join(details[2:])):
             with suppress(InputError):
                 return text_table(plain, decimal)
         raise

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, factorize, list_columns
 from jaxsde._reading.names import is_period_name, words_of
-from jaxsde._reading.remarks import Remark, name_lines, warning
+from jaxsde._reading.remarks import name_lines, warn
 from jaxsde._reading.spellings import MONTHS, Kind
 from jaxsde._reading.zones import is_zone
 
@@ -75,16 +75,14 @@ def with_clock_and_zone(parts: Parts, free: Sequence[Column]) -> Parts:
     beside = [c for c in free if time and abs(c.number - time.number) == 1]
     if time and time.kind is Kind.CLOCK and (date := next(filter(_is_bare_date, beside), None)):
         parts = {"time": date, "clock": time}
-    elif (_is_bare_date(time) if time else parts.keys() & {"day", "doy"}) and not (
-        parts.keys() & {"clock", "hour", "hhmm"}
-    ):
+    elif (_is_bare_date(time) if time else parts.keys() & {"day", "doy"}) and not _has_clock(parts):
         may_be_far = time is None or _repeats(time)
         clocks = [c for c in [*beside, *(free if may_be_far else [])] if c.kind is Kind.CLOCK]
         if clocks:
             parts = parts | {"clock": clocks[0]}
         elif may_be_far:
             parts = _named_after(parts, "day", free)
-    if parts.keys() & {"clock", "hour", "hhmm"} or (time and ":" in "".join(time.sample[:1])):
+    if _has_clock(parts) or (time and ":" in "".join(time.sample[:1])):
         for column in (c for c in free if c.kind is not Kind.MISSING):
             is_next = column.number == max(c.number for c in parts.values()) + 1
             if _key(column) in _ZONE_NAMES or (is_next and all(map(is_zone, column.sample))):
@@ -92,14 +90,13 @@ def with_clock_and_zone(parts: Parts, free: Sequence[Column]) -> Parts:
     return parts
 
 
-def join_parts(parts: Parts, has_timezone: bool) -> tuple[Column, list[Remark]]:
+def join_parts(parts: Parts, has_timezone: bool) -> Column:
     """One column of dates, spelled as if the file had them so."""
     numbers = {part: _numbers(column) for part, column in parts.items() if part in _PARTS}
-    remarks: list[Remark] = []
     day = numbers.get("day", numbers.get("doy", np.ones(1)))
     if column := parts.get("time"):
-        if column.kind is Kind.CLOCK or not parts.keys() & {"clock", "hour", "hhmm", "zone"}:
-            return column, []
+        if column.kind is Kind.CLOCK or not (_has_clock(parts) or "zone" in parts):
+            return column
         is_undated, cells = column.gaps, column.cells
     else:
         year = _full_years(numbers["year"])
@@ -107,7 +104,7 @@ def join_parts(parts: Parts, has_timezone: bool) -> tuple[Column, list[Remark]]:
         cells = _spell(year * 1e5 + month * 1e3 + np.floor(day), _date_text)
         names = ", ".join(c.name for part, c in parts.items() if part in _PARTS)
         column, is_undated = replace(parts["year"], labels=(names,)), cells == b""
-    if parts.keys() & {"clock", "hour", "hhmm"} or (day % 1 > 0).any():
+    if _has_clock(parts) or (day % 1 > 0).any():
         if "clock" in parts:
             clocks = np.where(parts["clock"].gaps, b"", parts["clock"].cells)
         else:
@@ -116,7 +113,7 @@ def join_parts(parts: Parts, has_timezone: bool) -> tuple[Column, list[Remark]]:
             seconds = seconds + day % 1 * 86_400 + hhmm // 100 * 3600 + hhmm % 100 * 60
             clocks = _spell(np.rint(seconds * 1e6), _clock_text)
         if len(blank := column.lines[(clocks == b"") & ~is_undated]):
-            remarks.append(warning(f"Took midnight for the blank clock on {name_lines(blank)}."))
+            warn(f"Took midnight for the blank clock on {name_lines(blank)}.")
         if any(":" in cell for cell in column.sample):  # A spreadsheet's date is its midnight.
             cells = np.strings.replace(cells, b" 00:00:00", b"")
         cells = cells + b" " + np.where(clocks == b"", b"00:00", clocks)
@@ -127,8 +124,12 @@ def join_parts(parts: Parts, has_timezone: bool) -> tuple[Column, list[Remark]]:
             cells = cells + np.array([f" {z}".rstrip().encode() for z in zones])[zone.distinct[1]]
         else:
             text = f"The zones in {zone.title} are unclear and were not applied"
-            remarks.append(warning(f"{text}; name the place with --timezone."))
-    return replace(column, stored=np.where(is_undated, b"", cells), respell=None), remarks
+            warn(f"{text}; name the place with --timezone.")
+    return column.with_cells(np.where(is_undated, b"", cells))
+
+
+def _has_clock(parts: Parts) -> bool:
+    return not parts.keys().isdisjoint({"clock", "hour", "hhmm"})
 
 
 def _named_after(parts: Parts, last: str, free: Sequence[Column]) -> Parts:

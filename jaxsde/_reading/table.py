@@ -1,19 +1,19 @@
 """Gather rows into columns of text, leaving out what lies above and below the data."""
 
 import re
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
 import numpy as np
-from numpy.dtypes import StringDType
 
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column
 from jaxsde._reading.header import HEAD_LIMIT, HEAD_ROWS, Layout, Row, find_layout
 from jaxsde._reading.limits import check_limit, check_shape
 from jaxsde._reading.names import is_unit, mentions_time
-from jaxsde._reading.remarks import Remark, name_lines, warning
+from jaxsde._reading.remarks import name_lines, note, warn
 from jaxsde._reading.spellings import Kind, is_data, is_text, kind_of
 
 SPACES = " "
@@ -35,12 +35,13 @@ class Table:
     columns: list[Column]
     separator: str | None = None  # None where the format keeps cells apart by itself.
     blank_lines: Sequence[int] = ()  # Those between rows of data.
-    names_line: int | None = None
+    header_lines: Sequence[int] = ()
+    repeated_lines: Sequence[int] = ()  # Those that repeat the header.
 
 
 def build_table(
     records: Iterable[Record], separator: str | None, comments: Sequence[Row] = ()
-) -> tuple[Table, list[Remark]]:
+) -> Table:
     """Make a table of (line number, cells) pairs. `comments` may hold a header behind a '#'."""
     rest = iter(records)
     head = [Row(line, [cell.strip() for cell in cells]) for line, cells in islice(rest, HEAD_ROWS)]
@@ -53,23 +54,28 @@ def build_table(
         width = max(len(row.cells) for row in head)
     cells, lines, lengths = _gather(chain(head[layout.start :], beyond, rest), width)
 
-    keep = ~_repeats(cells, labels)
+    if header := [row.line for row in labels]:
+        note(f"Took the column names from line {header[0]}.")
+    above = (row.line for row in head[: layout.start] if any(row.cells))
+    if titles := [line for line in above if line not in header[:1]]:
+        note(f"Skipped {name_lines(titles)} above the data.")
     end = _end_of_data(cells, layout.data_columns)
-    remarks = _skipped_remarks(head[: layout.start], labels, lines[~keep])
     if len(footer := lines[end:][(cells[end:] != "").any(axis=1)]):
-        remarks.append(Remark(f"Skipped {name_lines(footer)} below the data."))
+        note(f"Skipped {name_lines(footer)} below the data.")
+    keep = ~_repeats(cells, labels)
+    repeats = lines[~keep].tolist()
     keep[end:] = False
     if not keep.any():
         raise InputError("The file has no rows of numbers.")
     if not keep.all():
         cells, lines, lengths = cells[keep], lines[keep], lengths[keep]
     if separator is not None:
-        remarks += _check_lengths(lengths, lines, layout.width, width, separator)
+        _check_lengths(lengths, lines, layout.width, width, separator)
     padded = [row.cells + [""] * width for row in labels]
     columns = [
         Column(i + 1, tuple(row[i] for row in padded), cells[:, i], lines) for i in range(width)
     ]
-    return Table(columns, separator, names_line=labels[0].line if labels else None), remarks
+    return Table(columns, separator, header_lines=header, repeated_lines=repeats)
 
 
 def _label_rows(
@@ -128,21 +134,14 @@ def _align_words(labels: Row, data: Sequence[str], width: int) -> Row:
 
 def _gather(records: Iterator[Record], width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cells, line numbers and row lengths. Blocks keep few Python strings alive at a time."""
-    cells, lines, lengths, n_rows = [np.empty((0, width), StringDType())], [], [], 0
+    blocks, lines, lengths = [np.empty((0, width), "T")], array("q"), array("q")
     while block := list(islice(records, _BLOCK_ROWS)):
-        n_rows += len(block)
-        check_shape(n_rows, width)
-        numbers, rows = zip(*block, strict=True)
-        sizes = np.fromiter(map(len, rows), int, len(rows))
-        if (sizes != width).any():
-            sizes = np.array([_length(row, width) for row in rows])
-            rows = tuple((row + [""] * width)[:width] for row in rows)
-        flat = np.array(list(chain.from_iterable(rows)), dtype=StringDType())
-        cells.append(np.strings.strip(flat).reshape(-1, width))
-        lines.append(np.array(numbers))
-        lengths.append(sizes)
-    none = np.empty(0, int)
-    return np.concatenate(cells), np.concatenate([none, *lines]), np.concatenate([none, *lengths])
+        check_shape(len(lines) + len(block), width)
+        lines.extend([line for line, _ in block])
+        lengths.extend([_length(row, width) for _, row in block])
+        rows = [row if len(row) == width else (row + [""] * width)[:width] for _, row in block]
+        blocks.append(np.strings.strip(np.array(rows, "T")))
+    return np.concatenate(blocks), np.asarray(lines), np.asarray(lengths)
 
 
 def _length(row: list[str], width: int) -> int:
@@ -169,9 +168,8 @@ def _end_of_data(cells: np.ndarray, data_columns: Sequence[int]) -> int:
 
 
 def _is_footer(row: list[str], first_row: list[str], data_columns: Sequence[int]) -> bool:
-    if any(
-        _SUMMARY.match(a) and not _SUMMARY.match(b) for a, b in zip(row, first_row, strict=True)
-    ):
+    pairs = zip(row, first_row, strict=True)
+    if any(_SUMMARY.match(cell) and not _SUMMARY.match(first) for cell, first in pairs):
         texts = [index for index, cell in enumerate(row) if is_text(cell)]
         # In a full row of data, 'max' is a remark on that sample.
         if any(i in data_columns or i == 0 for i in texts) or not all(row[i] for i in data_columns):
@@ -181,21 +179,9 @@ def _is_footer(row: list[str], first_row: list[str], data_columns: Sequence[int]
     return is_prose and not any(is_data(row[index]) for index in data_columns)
 
 
-def _skipped_remarks(
-    above: Sequence[Row], labels: Sequence[Row], repeats: np.ndarray
-) -> list[Remark]:
-    names_line = labels[0].line if labels else None
-    remarks = [Remark(f"Took the column names from line {names_line}.")] if labels else []
-    if titles := [row.line for row in above if any(row.cells) and row.line != names_line]:
-        remarks.append(Remark(f"Skipped {name_lines(titles)} above the data."))
-    if len(repeats):
-        remarks.append(Remark(f"Skipped the repeated header on {name_lines(repeats)}."))
-    return remarks
-
-
 def _check_lengths(
     lengths: np.ndarray, lines: np.ndarray, usual: int, width: int, separator: str
-) -> list[Remark]:
+) -> None:
     # Between spaces an empty cell leaves no trace, so a short row cannot be lined up.
     wrong = lengths != width if separator == SPACES else lengths > width
     if wrong.any():
@@ -209,5 +195,4 @@ def _check_lengths(
             f"has {width}; mend that line, or {remedy}.{hint}"
         )
     if len(short := lines[lengths < usual]):
-        return [warning(f"Too few cells on {name_lines(short)}: took the last ones as missing.")]
-    return []
+        warn(f"Too few cells on {name_lines(short)}: took the last ones as missing.")

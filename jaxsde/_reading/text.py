@@ -1,6 +1,7 @@
 """Split text into rows of cells."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -10,14 +11,13 @@ from itertools import chain, islice, pairwise
 import numpy as np
 
 from jaxsde._errors import InputError
-from jaxsde._reading.bulk import Excerpt, bulk_columns
+from jaxsde._reading.bulk import bulk_columns, count_in, holds
 from jaxsde._reading.header import HEAD_ROWS, Row, typical_rows
 from jaxsde._reading.limits import check_limit
-from jaxsde._reading.remarks import Remark, name_lines, quote
+from jaxsde._reading.remarks import name_lines, note, pass_on, quote, recording
 from jaxsde._reading.spellings import MISSING_WORDS, is_data, is_text
 from jaxsde._reading.table import SPACES, Record, Table, build_table
 
-_BLOCK_CHARACTERS = 2**16
 _COMMENT_MARKS = ("#", "%", "//", "```", "~~~")
 _FIRST_CELL = re.compile(r"[^\s,;|]*")
 _EXCEL_SEPARATOR = re.compile(r'"?sep=([^"\n])"?\W*?\n', re.IGNORECASE)
@@ -28,14 +28,14 @@ _LONG_TABLE = 20_000  # Lines. Fewer are read sooner than pandas is imported.
 _TAIL_LINES = 100
 
 
-def text_table(text: str, decimal: str | None) -> tuple[Table, list[Remark]]:
-    check_limit((n_lines := text.count("\n")) - HEAD_ROWS, "rows")
-    if text[:1000].lstrip().startswith(("<?xml", "<!", "<html")):
+def text_table(text: bytes, decimal: str | None) -> Table:
+    check_limit((n_lines := count_in(text, "\n")) - HEAD_ROWS, "rows")
+    opening = text[:1000].decode(errors="ignore")
+    if opening.lstrip().startswith(("<?xml", "<!", "<html")):
         raise InputError("The file holds markup, not a table; save the data as CSV.")
-    declared = _EXCEL_SEPARATOR.match(text)
-    if declared:
-        text = text[declared.end() - 1 :]
-    head = list(islice(filter(None, _content_lines(text, [], [])), HEAD_ROWS))
+    if declared := _EXCEL_SEPARATOR.match(opening):
+        text = text[text.index(b"\n") :]
+    head = list(islice(filter(_is_content, _lines(text)), HEAD_ROWS))
     separator = declared[1] if declared else _find_separator(head, decimal)
     if separator == SPACES:
         _refuse_grouped_numbers(head)
@@ -45,110 +45,84 @@ def text_table(text: str, decimal: str | None) -> tuple[Table, list[Remark]]:
     if n_lines > _LONG_TABLE and separator.isascii():
         with suppress(InputError):  # Row by row, the fault is found again and better described.
             found = _read_in_bulk(text, n_lines, separator, header, decimal)
-    if found is None:
-        blanks: list[int] = []
-        comments: list[int] = []
-        records = _split(_content_lines(text, blanks, comments), separator)
-        found = *build_table(records, separator, header), blanks, comments
-    table, remarks, blanks, comments = found
-    if comments:
-        remarks.append(Remark(f"Skipped comments on {name_lines(comments)}."))
-    lines = table.columns[0].lines
-    between = [line for line in blanks if lines[0] < line < lines[-1]]
-    return replace(table, blank_lines=between), remarks
+    table, odd = found or (build_table(_split(text, separator), separator, header), _sift(text)[1])
+    if comments := sorted(line for line, content in odd.items() if _is_comment(content)):
+        note(f"Skipped comments on {name_lines(comments)}.")
+    first, last = table.columns[0].lines[[0, -1]]
+    return replace(table, blank_lines=[n for n in odd if not odd[n] and first < n < last])
 
 
 def _read_in_bulk(
-    text: str, n_lines: int, separator: str, header: Sequence[Row], decimal: str | None
-) -> tuple[Table, list[Remark], list[int], list[int]] | None:
+    text: bytes, n_lines: int, separator: str, header: Sequence[Row], decimal: str | None
+) -> tuple[Table, dict[int, str]] | None:
     """Find the layout from the first and last rows, and then let pandas read all of them."""
-    blanks: list[int] = []
-    comments: list[int] = []
-    head = list(islice(_split(_content_lines(text, blanks, comments), separator), HEAD_ROWS + 1))
+    head = list(islice(_split(text, separator), HEAD_ROWS + 1))
     tail_line = n_lines + 2 - _TAIL_LINES
     if not head or head[-1][0] >= tail_line:
         return None
-    ending = text[_from_end(text, _TAIL_LINES) + 1 :]
-    late: list[int] = []
-    tail = [(tail_line + i - 1, c) for i, c in _split(_content_lines(ending, [], late), separator)]
-    preview, remarks = build_table(chain(head, tail), separator, header)
-    first, last = (int(line) for line in preview.columns[0].lines[[0, -1]])
-    if last < tail_line or any(remark.is_warning for remark in remarks):
+    tail = _split(text[_from_end(text, _TAIL_LINES) :], separator, tail_line)
+    with recording() as remarks:
+        preview = build_table(chain(head, tail), separator, header)
+    first, last = preview.columns[0].lines[[0, -1]].tolist()
+    if last < tail_line or remarks.warnings:
         return None
-    above = list(islice(_lines(text), first - 1))
-    body = Excerpt(text, sum(map(len, above)) + first - 1, _from_end(text, n_lines + 1 - last))
-    blanks, comments = ([line for line in own if line < first] for own in (blanks, comments))
-    names = above[preview.names_line - 1] if preview.names_line else "#"
-    lines, columns = np.arange(first, last + 1), None
-    if not any(mark in body for mark in (*_COMMENT_MARKS, names)):
-        columns = bulk_columns(body, lines, preview, decimal)
+    above = list(islice(io.BytesIO(text), first - 1))
+    start, stop = sum(map(len, above)), _from_end(text, n_lines + 1 - last)
+    names = [above[line - 1].strip() for line in preview.header_lines]
+    odd = _sift(text[:start])[1] | _sift(text[stop:], last + 1)[1]
+    text, lines, columns = text[:stop], np.arange(first, last + 1), None
+    if not any(holds(text, mark, start) for mark in (*map(str.encode, _COMMENT_MARKS), *names)):
+        columns = bulk_columns(text, start, lines, preview, decimal)
     if columns is None:
-        kept, dropped = _without_odd_lines(body.read(), names, first)
+        body, dropped = _sift(text[start:], first, names)
         lines = np.delete(lines, np.array(list(dropped), int) - first)
-        if (columns := bulk_columns(Excerpt(kept, 0, len(kept)), lines, preview, decimal)) is None:
+        if (columns := bulk_columns(body, 0, lines, preview, decimal)) is None:
             return None
-        blanks += [line for line, content in dropped.items() if not content]
-        comments += [line for line, text in dropped.items() if text.startswith(_COMMENT_MARKS)]
-        if repeats := sorted(dropped.keys() - {*blanks, *comments}):
-            remarks = [remark for remark in remarks if "repeated header" not in remark.text]
-            remarks.append(Remark(f"Skipped the repeated header on {name_lines(repeats)}."))
-    comments += [line for i in late if (line := tail_line + i - 1) > last]
-    return replace(preview, columns=columns), remarks, blanks, comments
+        odd |= dropped
+    pass_on(remarks)
+    repeats = sorted({*preview.repeated_lines, *(n for n in odd if _is_content(odd[n]))})
+    return replace(preview, columns=columns, repeated_lines=repeats), odd
 
 
-def _without_odd_lines(body: str, names: str, line: int) -> tuple[str, dict[int, str]]:
-    """Take out blank lines, comments and repeated names, and give them by their line numbers."""
-    marks = "|".join(map(re.escape, _COMMENT_MARKS))
-    odd_line = re.compile(rf"\n(?:[ \t]*(?:(?:{marks}).*)?|{re.escape(names)})(?=\n)")
-    kept, dropped, position = [], {}, 0
-    for match in odd_line.finditer(body):
-        content = match[0].strip()
-        if not (content.startswith(_COMMENT_MARKS) and _opens_with_missing(content)):
-            kept.append(body[position : match.start()])
-            line, position = line + kept[-1].count("\n") + 1, match.end()
-            dropped[line] = content
-    return "".join([*kept, body[position:]]), dropped
+def _sift(text: bytes, line: int = 1, names: Sequence[bytes] = ()) -> tuple[bytes, dict[int, str]]:
+    """Take out blank lines, comments and lines of `names`, and give them by their numbers."""
+    openings = b"|".join(map(re.escape, (*map(str.encode, _COMMENT_MARKS), *names)))
+    text, kept, dropped, position = b"\n" + text, [], {}, 0
+    for match in re.finditer(rb"(?m)\n(?!\Z)[^!-~\n]*(?:(?:%b).*)?$" % openings, text):
+        content = match[0].decode().strip()
+        if not _is_content(content) or content.encode() in names:
+            kept.append(text[position : match.start()])
+            line, position = line + kept[-1].count(b"\n") + 1, match.end()
+            dropped[line - 1] = content
+    return b"".join([*kept, text[position:]]), dropped
 
 
-def _from_end(text: str, n_breaks: int) -> int:
-    """The position of the nth line break from the end."""
+def _from_end(text: bytes, n_breaks: int) -> int:
+    """The position after the nth line break from the end."""
     position = len(text)
     for _ in range(n_breaks):
-        position = text.rfind("\n", 0, position)
-    return position
+        position = text.rfind(b"\n", 0, position)
+    return position + 1
 
 
-def _lines(text: str) -> Iterator[str]:
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + _BLOCK_CHARACTERS)
-        end = len(text) if end < 0 else end
-        if end - start > _BLOCK_CHARACTERS + _LONGEST_LINE:
+def _lines(text: bytes) -> Iterator[str]:
+    for line in io.TextIOWrapper(io.BytesIO(text), "utf-8"):
+        if len(line) > _LONGEST_LINE:
             raise InputError("A line is over a million characters long; put one sample on a line.")
-        yield from text[start:end].split("\n")
-        start = end + 1
+        yield line.rstrip("\n")
 
 
-def _content_lines(text: str, blanks: list[int], comments: list[int]) -> Iterator[str]:
-    """Every line, with blank and comment lines emptied and their numbers put in the lists."""
-    for number, line in enumerate(_lines(text), start=1):
-        content = line.lstrip()
-        if not content:
-            blanks.append(number)
-            yield ""
-        elif content.startswith(_COMMENT_MARKS) and not _opens_with_missing(content):
-            comments.append(number)
-            yield ""
-        else:
-            yield line
+def _is_content(line: str) -> bool:
+    return bool(line := line.lstrip()) and not _is_comment(line)
 
 
-def _opens_with_missing(line: str) -> bool:
+def _is_comment(line: str) -> bool:
     """A spreadsheet's #N/A is a cell, not a comment."""
-    return _FIRST_CELL.findall(line[:20])[0].lower() in MISSING_WORDS
+    is_marked = line.startswith(_COMMENT_MARKS)
+    return is_marked and _FIRST_CELL.findall(line[:20])[0].lower() not in MISSING_WORDS
 
 
-def _last_leading_comments(text: str, separator: str) -> list[Row]:
+def _last_leading_comments(text: bytes, separator: str) -> list[Row]:
     """The two above the first row, where `numpy.savetxt` and others put names and units."""
     found = []
     for number, line in enumerate(_lines(text), start=1):
@@ -163,19 +137,20 @@ def _last_leading_comments(text: str, separator: str) -> list[Row]:
     ]
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[Record]:
+def _split(text: bytes, separator: str, first: int = 1) -> Iterator[Record]:
+    lines = (line if _is_content(line) else "" for line in _lines(text))
     if separator == SPACES:
-        yield from ((number, _words(line)) for number, line in enumerate(lines, start=1) if line)
+        yield from ((number, _words(line)) for number, line in enumerate(lines, first) if line)
         return
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    number = 1
+    number = first
     try:
         for cells in reader:
-            if reader.line_num > number and _swallows_rows(cells, separator):
+            if first + reader.line_num > number + 1 and _swallows_rows(cells, separator):
                 raise csv.Error
             if cells:
                 yield number, cells
-            number = reader.line_num + 1
+            number = first + reader.line_num
     except csv.Error:
         raise InputError(
             f"Line {number} has a quotation mark that is not closed or an overlong cell; mend it."
@@ -184,10 +159,8 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Record]:
 
 def _swallows_rows(cells: Sequence[str], separator: str) -> bool:
     """Whether a cell that runs over several lines has taken in rows of data."""
-    inner_lines = (line for cell in cells for line in cell.split("\n")[1:])
-    return any(
-        separator in line and any(map(is_data, line.split(separator))) for line in inner_lines
-    )
+    rows = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
+    return any(len(row) > 1 and any(map(is_data, row)) for row in rows)
 
 
 def _words(line: str) -> list[str]:
@@ -231,11 +204,7 @@ def _refuse_grouped_numbers(head: Sequence[str]) -> None:
         return
     first = is_grouped.index(True)
     is_named = first > 0 and len(_words(head[first - 1])) > 1
-    if (
-        all(is_grouped[first:])
-        and not is_named
-        and not _counts_up([_words(x)[0] for x in head[first:]])
-    ):
+    if all(is_grouped[first:]) and not is_named and not _counts_up(map(_words, head[first:])):
         raise InputError(
             f"{quote(head[first].strip())} may be one number or two columns; remove the spaces "
             "from the numbers, or name both columns in a header."
@@ -267,7 +236,7 @@ def _commas_separate(
     if decimal == "." or any(is_text(cell) or not cell for cell in above[-1] + rows[0][:-1]):
         return n_split >= len(lines) / 3
     has_decimals = any(re.match(r"0\d", cells[-1]) for cells in rows)
-    if n_split == len(lines) and not has_decimals and _counts_up([cells[0] for cells in rows]):
+    if n_split == len(lines) and not has_decimals and _counts_up(rows):
         return True
     raise InputError(
         f"{quote(head[first].strip())} may be one number or two columns; give --decimal , for one "
@@ -275,8 +244,8 @@ def _commas_separate(
     )
 
 
-def _counts_up(cells: Sequence[str]) -> bool:
+def _counts_up(rows: Iterable[list[str]]) -> bool:
     try:
-        return all(a < b for a, b in pairwise(np.array(cells, dtype=float)))
+        return all(a < b for a, b in pairwise(float(cells[0]) for cells in rows))
     except ValueError:
         return False

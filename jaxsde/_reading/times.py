@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy as np
@@ -12,15 +12,10 @@ from jaxsde._models import dates
 from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._reading.cells import Column, bytes_of
 from jaxsde._reading.dates import SECONDS_IN_DAY, Instants, read_clocks, read_dates
-from jaxsde._reading.names import (
-    PLAIN,
-    mentions_time,
-    time_unit_named,
-    unit_in,
-    words_of,
-)
+from jaxsde._reading.names import PLAIN, mentions_time, time_unit_named, unit_in, words_of
 from jaxsde._reading.numbers import read_numbers
-from jaxsde._reading.remarks import Remark, quote, warning
+from jaxsde._reading.options import Options
+from jaxsde._reading.remarks import note, quote, recording, warn
 from jaxsde._reading.spellings import Kind, kind_of, plain_number
 from jaxsde._reading.table import Table
 
@@ -34,14 +29,6 @@ _AS_PLAIN = f"if they are plain numbers, give --time-unit {PLAIN}"
 
 
 @dataclass(frozen=True)
-class TimeOptions:
-    unit: str | None
-    date_order: str | None
-    decimal: str | None
-    timezone: str | None
-
-
-@dataclass(frozen=True)
 class Axis:
     t: np.ndarray | None
     unit: str | None
@@ -49,42 +36,37 @@ class Axis:
     is_reversed: bool = False  # Whether rows that are spaced by a step have the newest first.
 
 
-def read_times(column: Column, table: Table, options: TimeOptions) -> tuple[Axis, list[Remark]]:
+def read_times(column: Column, table: Table, options: Options) -> Axis:
     """The times of a column in which none is missing."""
-    kind = column.kind
-    if kind is Kind.CLOCK:
+    if column.kind is Kind.CLOCK:
         return _clock_axis(column, options.unit)
-    if kind is not Kind.NUMBER:
-        return _date_axis(column, options)
-    if options.unit != PLAIN and (spelled := _spell_compact_dates(column)) is not None:
-        axis, remarks = _date_axis(replace(column, stored=spelled, respell=None), options)
-        return axis, [
-            Remark(f"Read times like {column.sample[0]} as dates; {_AS_PLAIN}."),
-            *remarks,
-        ]
+    if column.kind is Kind.NUMBER:
+        if options.unit == PLAIN or (spelled := _spell_compact_dates(column)) is None:
+            return _number_axis(column, table, options)
+        note(f"Read times like {column.sample[0]} as dates; {_AS_PLAIN}.")
+        column = column.with_cells(spelled)
+    return _since_first(read_dates(column, options.date_order, options.timezone), options.unit)
+
+
+def _number_axis(column: Column, table: Table, options: Options) -> Axis:
     remedy = "mend that line, or choose another column with --time"
-    t, remarks = read_numbers(column, table, options.decimal, remedy=remedy)
+    t = read_numbers(column, table, options.decimal, remedy)
     named_unit = next(filter(None, map(unit_in, column.labels)), None)
     if options.unit != PLAIN and (tick := _epoch_unit(t, column.labels, named_unit)):
-        axis, note = _since_first(_epoch_instants(column, t, tick), options.unit)
-        return axis, [*remarks, Remark(f"Read the times as Unix {tick}; {_AS_PLAIN}."), note]
+        note(f"Read the times as Unix {tick}; {_AS_PLAIN}.")
+        return _since_first(_epoch_instants(column, t, tick), options.unit)
     if options.unit != PLAIN and named_unit is None and _are_serial_dates(t, column.name):
-        axis, note = _since_first(_serial_instants(t), options.unit)
-        guess = warning(f"Read times like {column.sample[0]} as spreadsheet dates; {_AS_PLAIN}.")
-        return axis, [*remarks, guess, note]
+        warn(f"Read times like {column.sample[0]} as spreadsheet dates; {_AS_PLAIN}.")
+        return _since_first(_serial_instants(t), options.unit)
     given_unit = None if options.unit == PLAIN else options.unit
     unit = named_unit or given_unit
-    remarks.append(Remark(f"Times are in {unit or 'the units of the file'}, as written."))
+    note(f"Times are in {unit or 'the units of the file'}, as written.")
     if given_unit not in (None, unit):
-        remarks.append(warning(f"The times stay in {unit}: --time-unit converts only dates."))
+        warn(f"The times stay in {unit}: --time-unit converts only dates.")
     if np.abs(t).max() > 2**53:
-        remarks.append(
-            warning(
-                f"The times in {column.title} are too large to keep every digit; "
-                "if they count from 1970, name the column 'timestamp'."
-            )
-        )
-    return Axis(t, unit), remarks
+        text = f"The times in {column.title} are too large to keep every digit"
+        warn(f"{text}; if they count from 1970, name the column 'timestamp'.")
+    return Axis(t, unit)
 
 
 def origin_of_axis(axis: Axis) -> dates.Origin:
@@ -132,25 +114,20 @@ def _parse_time(text: str, unit: str | None, origin: str | None, timezone: str |
 def _one_instant(text: str, timezone: str | None) -> Instants:
     column = Column(1, ("time",), np.array([text.encode()]), np.ones(1, int))
     try:
-        return read_dates(column, None, timezone)[0]
+        with recording():
+            return read_dates(column, None, timezone)
     except InputError as error:
         raise InputError(str(error).replace(column.locate(0), f"Got {quote(text)}")) from None
 
 
-def _date_axis(column: Column, options: TimeOptions) -> tuple[Axis, list[Remark]]:
-    instants, remarks = read_dates(column, options.date_order, options.timezone)
-    axis, note = _since_first(instants, options.unit)
-    return axis, [*remarks, note]
-
-
-def _since_first(instants: Instants, unit: str | None) -> tuple[Axis, Remark]:
+def _since_first(instants: Instants, unit: str | None) -> Axis:
     unit = unit or "days"
     second = instants.seconds.min()
     nanosecond = instants.nanoseconds[instants.seconds == second].min()
     fraction = f".{nanosecond:09d}".rstrip("0").rstrip(".")
     origin = f"{np.datetime64(int(second), 's')}{fraction}{'+00:00' if instants.is_utc else ''}"
-    axis = Axis(_elapsed(instants, second, nanosecond, unit), unit, origin)
-    return axis, Remark(f"Times are in {unit} since {origin}.")
+    note(f"Times are in {unit} since {origin}.")
+    return Axis(_elapsed(instants, second, nanosecond, unit), unit, origin)
 
 
 def _elapsed(instants: Instants, second: int, nanosecond: int, unit: str) -> np.ndarray:
@@ -232,13 +209,11 @@ def _serial_instants(days: np.ndarray) -> Instants:
     return Instants(seconds, milliseconds * 10**6, is_utc=False)
 
 
-def _clock_axis(column: Column, unit: str | None) -> tuple[Axis, list[Remark]]:
+def _clock_axis(column: Column, unit: str | None) -> Axis:
     clocks = read_clocks(column)
     if (wraps := np.diff(clocks.seconds) < -SECONDS_IN_DAY / 2).any():
         row = int(wraps.argmax()) + 1
         raise InputError(f"{column.locate(row)}, which passes midnight; add the date, or use --dt.")
     unit = unit or "seconds"
-    t = _elapsed(clocks, 0, 0, unit)
-    return Axis(t, unit), [
-        Remark(f"Read the times as hours:minutes[:seconds], in {unit} from 0:00.")
-    ]
+    note(f"Read the times as hours:minutes[:seconds], in {unit} from 0:00.")
+    return Axis(_elapsed(clocks, 0, 0, unit), unit)

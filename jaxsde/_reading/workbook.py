@@ -12,7 +12,7 @@ from jaxsde._errors import InputError
 from jaxsde._reading.containers import Sheet, choose_table, guarded
 from jaxsde._reading.header import HEAD_ROWS
 from jaxsde._reading.limits import check_limit
-from jaxsde._reading.remarks import Remark, quote
+from jaxsde._reading.remarks import note, quote
 from jaxsde._reading.spellings import is_data
 from jaxsde._reading.table import Record, Table, build_table
 
@@ -20,7 +20,7 @@ from jaxsde._reading.table import Record, Table, build_table
 _MOST_COMPRESSION = 200
 
 
-def workbook_table(content: bytes, sheet: Sheet) -> tuple[Table, list[Remark]]:
+def workbook_table(content: bytes, sheet: Sheet) -> Table:
     import openpyxl
 
     with guarded("xlsx workbook"):
@@ -30,16 +30,14 @@ def workbook_table(content: bytes, sheet: Sheet) -> tuple[Table, list[Remark]]:
         )
         with closing(book):
             sheets = book.worksheets
-            filled = [i for i, own in enumerate(sheets) if sheet is None and _has_data(own)]
+            filled = [sheet is None and _has_data(own) for own in sheets]
             chosen = sheets[choose_table([own.title for own in sheets], sheet, filled)]
-            table, remarks = build_table(_records(chosen), separator=None)
-    return table, [Remark(f"Read sheet {quote(chosen.title)}."), *remarks]
+            note(f"Read sheet {quote(chosen.title)}.")
+            return build_table(_records(chosen), separator=None)
 
 
 def _check_archive(content: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = archive.infolist()
-    size = sum(member.file_size for member in members)
+    size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
     check_limit(size, "bytes", "The unzipped workbook")
     if size > _MOST_COMPRESSION * len(content) + 2**24:
         raise InputError(

@@ -44,9 +44,8 @@ def written_offsets(
 ) -> np.ndarray:
     """The offsets that the dates carry, with NO_OFFSET where they carry none."""
     zone = zone_named(timezone) if timezone else None
-    firsts, days = factorize([codes, wall // 86_400])
-    found = [_offset(spellings[codes[row]], int(wall[row]), zone) for row in firsts]
-    offsets = np.array(found)[days]
+    moments = wall[factorize([codes])[0]].tolist()  # Each code has one day as well as one zone.
+    offsets = np.array([_offset(*own, zone) for own in zip(spellings, moments, strict=True)])[codes]
     column.refuse(
         np.array(list(map(bool, spellings)))[codes] & (offsets == NO_OFFSET),
         "whose zone is unclear; name the place that uses it with --timezone, like America/Chicago",
