@@ -2,7 +2,8 @@
 
 The bytes (`source`, `containers`) become a `table` of `cells`: from `text` (a long one in `bulk`),
 a `workbook`, JSON `records`, or the `arrays` that other `libraries` read. The chosen `columns`
-become `times` and `samples`, and `groups` splits the `rows`. `series` joins these steps.
+become `times` and `samples`, and `groups` splits the `rows`. `series` joins these steps, and
+gathers their `remarks`.
 """
 
 from jaxsde._reading.series import Reading, read_series

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -181,9 +181,10 @@ def factorize(keys: Any) -> tuple[np.ndarray, np.ndarray]:
     else:
         import pandas as pd
 
-        codes = pd.factorize(keys[0])[0]
-        for own, values in (pd.factorize(key) for key in keys[1:] if (key != key[0]).any()):
-            codes = pd.factorize(codes * len(values) + own)[0]
+        number = partial(pd.factorize, size_hint=_FEW_CELLS // 4)  # A small table is a quick one.
+        codes = number(keys[0])[0]
+        for own, values in (number(key) for key in keys[1:] if (key != key[0]).any()):
+            codes = number(codes * len(values) + own)[0]
     highest = np.maximum.accumulate(codes)
     return np.searchsorted(highest, np.arange(codes.max(initial=-1) + 1)), codes
 

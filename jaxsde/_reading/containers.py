@@ -70,13 +70,11 @@ def choose_table(names: Sequence[str], wanted: Sheet, sizes: Sequence[int] = ())
         if len(likely) > 1:
             raise InputError(f"The file holds {listed}; choose one with --sheet.")
         return likely[0] if likely else 0
-    by_name = [
-        i for i, name in enumerate(names) if isinstance(wanted, str) and fold(name) == fold(wanted)
-    ]
-    by_number = [i for i in range(len(names)) if str(i + 1) == str(wanted).strip()]
-    if not by_name and not by_number:
+    by_name = (i for i, name in enumerate(names) if fold(name) == fold(str(wanted)))
+    by_number = (i for i in range(len(names)) if str(i + 1) == str(wanted).strip())
+    if not (found := [*(by_name if isinstance(wanted, str) else ()), *by_number]):
         raise InputError(f"There is no sheet {quote(wanted)}; --sheet takes one of {listed}.")
-    return (by_name or by_number)[0]
+    return found[0]
 
 
 def library(module: str, extra: str, what: str) -> Any:

@@ -38,9 +38,7 @@ class Instants(NamedTuple):
 
 def read_dates(column: Column, order: str | None, timezone: str | None) -> Instants:
     remedy = "write it like 2024-01-31 12:00, or choose another column with --time"
-    (clocks, nanoseconds, _), spellings, codes = _split(
-        column, DATE, f"which is not a date; {remedy}"
-    )
+    clocks, nanoseconds, spellings, codes = _split(column, DATE, f"which is not a date; {remedy}")
     # 24:00 ends a day.
     column.refuse((clocks < 0) | (clocks > SECONDS_IN_DAY), "which is not a time of day; mend it")
     days, zones = ([_part(spelling, part) for spelling in spellings] for part in ("day", "zone"))
@@ -63,15 +61,15 @@ def read_dates(column: Column, order: str | None, timezone: str | None) -> Insta
 
 def read_clocks(column: Column) -> Instants:
     reason = "which is not a time like 12:30:05; mend it"
-    clocks, *_ = _split(column, CLOCK, reason)
-    column.refuse(clocks.seconds < 0, reason)
-    return clocks
+    seconds, nanoseconds, *_ = _split(column, CLOCK, reason)
+    column.refuse(seconds < 0, reason)
+    return Instants(seconds, nanoseconds, is_utc=False)
 
 
 def _split(
     column: Column, pattern: re.Pattern[str], reason: str
-) -> tuple[Instants, list[str], np.ndarray]:
-    """The clocks, and the distinct cells that remain without them, with the index of each row's.
+) -> tuple[np.ndarray, np.ndarray, list[str], np.ndarray]:
+    """The clocks' seconds and nanoseconds, the distinct cells at 0:00, and the index of each row's.
 
     Cells that differ only in their digits have their parts in the same places. So the pattern is
     matched once for each such shape, and NumPy cuts up the cells.
@@ -90,14 +88,14 @@ def _split(
         for shape, place, alike in zip(shapes, places, split_rows(own, len(shapes)), strict=True):
             seconds[rows][alike] = _clock_seconds(digits[alike], place, shape)
             if fraction := place.get("fraction", range(0))[:9]:
-                nanoseconds[rows][alike] = _number(digits[alike], fraction) * 10 ** (
-                    9 - len(fraction)
-                )
-            for index in (*place.get("day", ()), *place.get("zone", ())):
-                bytes_of(zeroed)[alike, index] += digits[alike, index]
+                scale = 10 ** (9 - len(fraction))
+                nanoseconds[rows][alike] = _number(digits[alike], fraction) * scale
+            for span in filter(None, map(place.get, ("day", "zone"))):
+                kept = alike, slice(span.start, span.stop)
+                bytes_of(zeroed)[kept] = bytes_of(block.cells)[kept]
         spellings, own = distinct_cells(zeroed)
         codes[rows] = np.array([seen.setdefault(text, len(seen)) for text in spellings])[own]
-    return Instants(seconds, nanoseconds, False), list(seen), codes
+    return seconds, nanoseconds, list(seen), codes
 
 
 @lru_cache(maxsize=256)

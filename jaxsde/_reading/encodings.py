@@ -18,6 +18,7 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp94
 _PROBE = 2**16
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]+")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_LONE_RETURN = re.compile(rb"\r(?!\r?\n)")
 _INVISIBLE = "\ufeff\u200b\u200e\u200f"
 
 
@@ -35,8 +36,8 @@ def plain_utf8(content: bytes, encoding: str | None) -> bytes:
             text = text.replace(character, " ")
         content = text.encode()
     if b"\r" in content:
-        content = content.replace(b"\r\r\n", b"\n") if b"\r\r\n" in head else content
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        # Only a return with no line feed after it ends a line. The others are quick to drop.
+        content = _LONE_RETURN.sub(b"\n", content).replace(b"\r", b"")
     for padding in (b"\x00", b"\x0c", b"\x1a"):
         content = content.replace(padding, b" ")
     return content

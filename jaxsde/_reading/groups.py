@@ -44,19 +44,19 @@ def find_groups(roles: Roles) -> Groups:
     if not (columns := roles.groups):
         return Groups([], np.zeros(len(roles.values[0].lines), np.int8))
     spellings, codes = columns[0].distinct
-    parts = [[spelling] for spelling in spellings]
+    parts: list[tuple[str, ...]] = [(spelling,) for spelling in spellings]
     for spellings, own in (column.distinct for column in columns[1:]):
         firsts, joint = factorize([codes, own])
-        parts, codes = [[*parts[codes[row]], spellings[own[row]]] for row in firsts], joint
-    # A row of dashes is no group, but a dash with samples may be one.
-    is_void = np.all([column.gaps for column in (*roles.values, roles.time) if column], axis=0)
-    has_samples = np.bincount(codes) > np.bincount(codes[is_void], minlength=len(parts))
-    is_named = np.array([any(part) for part in parts])
-    is_named &= has_samples | [not MISSING_WORDS.issuperset(part) for part in parts]
+        parts, codes = [(*parts[codes[row]], spellings[own[row]]) for row in firsts], joint
+    is_named = np.array([not MISSING_WORDS.issuperset(part) for part in parts])
+    if not is_named.all():  # A row of dashes is no group, but a dash with samples may be one.
+        is_void = np.all([column.gaps for column in (*roles.values, roles.time) if column], axis=0)
+        is_named[codes[~is_void]] = True
+        is_named &= [any(part) for part in parts]
+        codes = np.where(is_named, np.cumsum(is_named) - 1, -1)[codes]
     if not is_named.any():
         raise InputError(f"There are no labels in {columns[0].title}; give another --group.")
-    labels = ["/".join(part) for part in compress(parts, is_named)]
-    return Groups(labels, np.where(is_named, np.cumsum(is_named) - 1, -1).astype(np.int32)[codes])
+    return Groups(["/".join(part) for part in compress(parts, is_named)], codes)
 
 
 def describe_groups(labels: Sequence[str]) -> None:
@@ -76,7 +76,7 @@ def row_order(t: np.ndarray | None, codes: np.ndarray, is_reversed: bool) -> Any
         narrow = codes.astype(np.min_scalar_type(codes.max()))  # These sort in linear time.
         order = np.argsort(narrow[order], kind="stable")
         order = len(codes) - 1 - order if is_reversed else order
-    if t is None:
+    if t is None or (t[1:] >= t[:-1]).all():
         return order
     times, groups = t[order], codes[order]
     turns_back = (times[1:] < times[:-1]) & (groups[1:] == groups[:-1])

@@ -16,14 +16,17 @@ _MOST_COLUMNS = 50
 
 
 def warn_of_ties(
-    roles: Roles, t: np.ndarray, y: np.ndarray, groups: np.ndarray, rows: np.ndarray, order: Any
+    roles: Roles, t: np.ndarray, y: np.ndarray, sizes: Any, rows: np.ndarray, order: Any
 ) -> None:
-    """`t`, `y` and `groups` are those of the chosen `rows`, sorted by `order`."""
-    if not (ties := (t[1:] == t[:-1]) & (groups[1:] == groups[:-1])).any():
+    """`t` and `y` are those of the chosen `rows`, sorted by `order` into groups of these sizes."""
+    is_last = np.zeros(len(t), bool)
+    is_last[np.cumsum(sizes) - 1] = True
+    if not (ties := (t[1:] == t[:-1]) & ~is_last[:-1]).any():
         return
     if roles.time and roles.unused and ties.mean() > 0.5:
         text = f"Most times in {roles.time.title} repeat; if another column tells the rows apart"
         warn(f"{text}, give it to --time or --group.")
+    y = y.reshape(len(y), -1)
     by_value = np.lexsort((*y.T, np.cumsum(np.append(0, ~ties))))
     y, gaps = y[by_value], np.isnan(y[by_value])
     same = ((y[1:] == y[:-1]) | (gaps[1:] & gaps[:-1])).all(axis=1) & ~gaps[1:].all(axis=1)

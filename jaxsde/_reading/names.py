@@ -34,19 +34,8 @@ _TIME_WORDS = frozenset(
 _LABEL_WORDS = frozenset(
     {"id", "subject", "patient", "participant", "individual", "animal", "person", "object", "star"}
     | {"band", "passband", "filter", "filt", "fid", "filtercode", "oid", "objectid", "channel"}
-    | {
-        "station",
-        "stn",
-        "site",
-        "sensor",
-        "device",
-        "ticker",
-        "symbol",
-        "country",
-        "entity",
-        "city",
-    }
-    | {"series", "variable", "parameter", "group", "species"}
+    | {"station", "stn", "site", "sensor", "device", "ticker", "symbol", "country", "entity"}
+    | {"city", "series", "variable", "parameter", "group", "species"}
 )
 _FLAG_WORDS = frozenset(
     {"flag", "flags", "flg", "quality", "qual", "qualifier", "qualifiers", "qc", "qa", "qf"}

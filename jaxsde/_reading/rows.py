@@ -54,7 +54,8 @@ def read_axis(
 ) -> Axis:
     if roles.time and options.dt is None:
         axis = read_times(roles.time.select(rows), table, options)
-        if axis.t is not None and ((axis.t[1:] < axis.t[:-1]) & (groups[1:] == groups[:-1])).any():
+        turns_back = axis.t is not None and axis.t[1:] < axis.t[:-1]
+        if np.any(turns_back) and (turns_back & (np.diff(groups[rows]) == 0)).any():
             note("Sorted the rows by time.")
         return axis
     _describe_step(roles, table, options.dt)
@@ -62,7 +63,7 @@ def read_axis(
     if roles.time and (known := rows & ~roles.time.gaps).any():
         with suppress(InputError), recording():  # The step may be given because these are faulty.
             t = read_times(roles.time.select(known), table, replace(options, unit=None)).t
-            order = row_order(None, codes := groups[known[rows]], is_reversed=False)
+            order = row_order(None, codes := groups[known], is_reversed=False)
             steps = np.diff(np.asarray(t)[order])[np.diff(codes[order]) == 0]
             falls = bool((steps < 0).sum() > 9 * (steps > 0).sum() + (steps == 0).sum())
         if falls:

@@ -1,7 +1,6 @@
 """Read the measured columns: values, their errors and the inputs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,9 @@ from jaxsde._reading.table import Table
 _DECLARE_MISSING = "mend that cell, or name it with --missing if it marks a missing value"
 
 
-def read_samples(roles: Roles, rows: np.ndarray, table: Table, options: Options) -> dict[str, Any]:
+def read_samples(
+    roles: Roles, rows: np.ndarray, table: Table, options: Options
+) -> dict[str, np.ndarray]:
     """The `y`, `yerr` and `u` of a series, each with a column for each of the file's."""
 
     def measured(column: Column) -> np.ndarray:
@@ -43,11 +44,11 @@ def read_samples(roles: Roles, rows: np.ndarray, table: Table, options: Options)
         column.refuse(np.isnan(u), f"but an input must be known at every time; {remedy}")
         _warn_of_sentinels(column, u, "replace {:.12g} with the true input")
     lines = roles.values[0].select(rows).lines
-    gaps = lines[np.isnan(ys).all(axis=0)]
+    gaps = lines[np.all([np.isnan(y) for y in ys], axis=0)]
     absent = f"; the value is missing on {name_lines(gaps)}" if len(gaps) else ""
     note(f"Read {len(lines) - len(gaps):,} samples from lines {lines[0]} to {lines[-1]}{absent}.")
     columns = {"y": ys, "yerr": yerrs, "u": us}
-    return {name: np.column_stack(own) if own else None for name, own in columns.items()}
+    return {name: np.column_stack(own) for name, own in columns.items() if own}
 
 
 def _limits(column: Column, missing: Sequence[str]) -> list[str]:

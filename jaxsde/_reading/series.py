@@ -116,18 +116,18 @@ def read_series(
         roles = choose_columns(table.columns, selectors, options)
         groups = find_groups(roles)
         rows, axis, samples = _read_rows(roles, groups, table, options)
-        codes = groups.codes[rows]
+        codes = groups.codes if rows.all() else groups.codes[rows]
+        sizes = np.bincount(codes, minlength=len(groups.labels)) if roles.groups else [len(codes)]
         order = row_order(axis.t, codes, axis.is_reversed)
-        arrays: dict[str, Any] = samples | {"t": axis.t}
+        arrays: dict[str, Any] = {"t": axis.t, "yerr": None, "u": None, **samples}
+        if len(roles.values) == 1 and (value is None or np.isscalar(value)):
+            arrays |= {name: samples[name][:, 0] for name in ("y", "yerr") if name in samples}
         arrays = {name: array if array is None else array[order] for name, array in arrays.items()}
         is_merged = warn_of_labels(roles, rows, axis.t, samples["y"][:, 0], codes)
         if axis.t is not None and not is_merged:
-            warn_of_ties(roles, arrays["t"], arrays["y"], codes[order], rows, order)
+            warn_of_ties(roles, arrays["t"], arrays["y"], sizes, rows, order)
         if roles.groups:
             describe_groups(groups.labels)
-    if len(roles.values) == 1 and (value is None or np.isscalar(value)):
-        arrays |= {name: arrays[name][:, 0] for name in ("y", "yerr") if arrays[name] is not None}
-    sizes = np.bincount(codes, minlength=len(groups.labels)) if roles.groups else [len(codes)]
     step = (dt or 1.0) if axis.t is None else None
     series = split_series(arrays, sizes, step, origin_of_axis(axis))
     return Reading(
@@ -153,7 +153,7 @@ def _read_rows(
     while True:
         try:
             with recording() as remarks:
-                axis = read_axis(roles, rows, groups.codes[rows], table, options)
+                axis = read_axis(roles, rows, groups.codes, table, options)
                 samples = read_samples(roles, rows, table, options)
             pass_on(remarks)
             return rows, axis, samples

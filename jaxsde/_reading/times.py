@@ -175,18 +175,15 @@ def _epoch_unit(t: np.ndarray, labels: Sequence[str], named_unit: str | None) ->
 def _epoch_instants(column: Column, t: np.ndarray, unit: str) -> Instants:
     """Read from the text again, because a float holds too few digits."""
     tick = NANOSECONDS_IN[unit]
-    if column.stored.dtype.kind in "iu":
-        counts = column.stored.astype(np.int64) * tick
-    elif np.strings.isdigit(column.cells).all():
-        counts = column.cells.astype(np.int64) * tick
+    if (is_whole := column.stored.dtype.kind in "iu") or np.strings.isdigit(column.cells).all():
+        counts = (column.stored if is_whole else column.cells).astype(np.int64) * tick
     elif tick == _BILLION and np.strings.str_len(column.cells).max() <= 17:
         # A float does hold microseconds.
         counts = t.astype(np.int64) * tick + np.rint(t % 1 * 1e6).astype(np.int64) * 1000
     else:
         exact = map(_exact_number, column.texts(), t.tolist())
         counts = np.fromiter((int(number * tick) for number in exact), np.int64, len(t))
-    seconds, nanoseconds = np.divmod(counts, _BILLION)
-    return Instants(seconds, nanoseconds, is_utc=True)
+    return Instants(counts // _BILLION, counts % _BILLION, is_utc=True)
 
 
 def _exact_number(cell: str, rounded: float) -> Decimal:
@@ -205,8 +202,7 @@ def _are_serial_dates(t: np.ndarray, name: str) -> bool:
 def _serial_instants(days: np.ndarray) -> Instants:
     # Spreadsheets keep milliseconds; further digits are rounding.
     counts = np.rint((days - _SERIAL_OF_1970) * SECONDS_IN_DAY * 1000).astype(np.int64)
-    seconds, milliseconds = np.divmod(counts, 1000)
-    return Instants(seconds, milliseconds * 10**6, is_utc=False)
+    return Instants(counts // 1000, counts % 1000 * 10**6, is_utc=False)
 
 
 def _clock_axis(column: Column, unit: str | None) -> Axis:
