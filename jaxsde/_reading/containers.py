@@ -60,22 +60,21 @@ def unpack(content: bytes, sheet: Sheet) -> tuple[bytes, Sheet]:
     raise InputError(f"The file is packed more than {_MOST_LAYERS} times over; unpack it first.")
 
 
-def choose_table(names: Sequence[str], wanted: Sheet, likely: Sequence[int] | None = None) -> int:
-    """The index of the one that is wanted, or else of the only likely one."""
+def choose_table(names: Sequence[str], wanted: Sheet, sizes: Sequence[int] = ()) -> int:
+    """The index of the one that is wanted, or else of the one that is much the largest."""
     listed = list_some([quote(name) for name in names])
     if not names:
         raise InputError("The file holds no table of numbers; save the data as CSV.")
     if wanted is None:
-        if len(likely := range(len(names)) if likely is None else likely) > 1:
+        likely = [i for i in range(len(names)) if not sizes or 4 * sizes[i] > max(sizes)]
+        if len(likely) > 1:
             raise InputError(f"The file holds {listed}; choose one with --sheet.")
         return likely[0] if likely else 0
-    by_name = [
-        i for i, n in enumerate(names) if isinstance(wanted, str) and fold(n) == fold(wanted)
-    ]
-    by_number = [i for i in range(len(names)) if str(i + 1) == str(wanted).strip()]
-    if not by_name and not by_number:
+    by_name = (i for i, name in enumerate(names) if fold(name) == fold(str(wanted)))
+    by_number = (i for i in range(len(names)) if str(i + 1) == str(wanted).strip())
+    if not (found := [*(by_name if isinstance(wanted, str) else ()), *by_number]):
         raise InputError(f"There is no sheet {quote(wanted)}; --sheet takes one of {listed}.")
-    return (by_name or by_number)[0]
+    return found[0]
 
 
 def library(module: str, extra: str, what: str) -> Any:
