@@ -3,12 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-lowest lint docs benchmark
+.PHONY: demo test test-all test-lowest lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsde fit --example sunspots --model car2 --method bo
 
 test: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow"
+
+# With the long searches and notebooks. Run it before a change to the search.
+test-all: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n auto --dist loadfile
 
 # The tests with every dependency at its lower bound. Use the oldest Python that is supported.

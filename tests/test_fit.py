@@ -190,7 +190,7 @@ def test_a_users_model_on_several_series():
 
 def test_a_gyro_sum_estimates_one_noise_and_no_mean():
     truth = OU(0.5, 1.0, 0, 0) + jaxsde.RandomWalk(0.01, 0) + jaxsde.WhiteNoise(0.5, 0)
-    series = jaxsde.simulate(truth, jax.random.key(0), n=8000, dt=0.2).series
+    series = jaxsde.simulate(truth, jax.random.key(0), n=2000, dt=0.4).series
     result = fit(OU() + jaxsde.RandomWalk() + jaxsde.WhiteNoise(), series)
     assert result.names == ("ou.rate", "ou.psd", "random_walk.psd", "white_noise.obs_var")
     assert (

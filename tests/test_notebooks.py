@@ -11,8 +11,13 @@ from matplotlib.figure import Figure
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
+def case(path):
+    is_slow = path.name.startswith(("02", "03", "04"))
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * is_slow)
+
+
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", list(map(case, NOTEBOOKS)))
 def test_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

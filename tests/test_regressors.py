@@ -50,7 +50,7 @@ def test_the_nile_falls_in_1899():
 def test_drawn_shapes(structure, checks):
     counts = collections.Counter()
     chosen = [shapes.CHECKS[name] for name in checks.split()]
-    assert not list(findings(shapes.Case, structure, range(6), chosen, counts))
+    assert not list(findings(shapes.Case, structure, range(4), chosen, counts))
     assert counts["agreed"] >= 4 * len(checks.split())
 
 

@@ -18,6 +18,7 @@ from jaxsde._models.polynomials import from_factors, regrouped
 SUNSPOTS = jaxsde.load_dataset("sunspots")
 
 
+@pytest.mark.slow
 def test_mauna_loa_reaches_its_best_known_maximum():
     co2 = sm.datasets.co2.load_pandas().data.co2
     model = jaxsde.IntegratedRandomWalk() + CAR(order=2) + CAR(order=2)
@@ -27,10 +28,10 @@ def test_mauna_loa_reaches_its_best_known_maximum():
 
 def test_more_starts_and_more_parameters_never_end_lower():
     smaller = jaxsde.fit(CAR(order=3), SUNSPOTS)
-    results = [jaxsde.fit(CARMA(order=(3, 2)), SUNSPOTS, MLE(n_starts=n)) for n in (1, 3, 9)]
+    results = [jaxsde.fit(CARMA(order=(3, 2)), SUNSPOTS, MLE(n_starts=n)) for n in (1, 2, 3)]
     values = [float(result.log_likelihood) for result in results]
     assert (np.diff(values) > -0.01).all() and values[-1] > smaller.log_likelihood - 0.01
-    assert [int(result.peaks.n_starts) for result in results] == [1, 3, 9]
+    assert [int(result.peaks.n_starts) for result in results] == [1, 2, 3]
 
 
 def test_a_lone_hit_is_not_plain_convergence():

@@ -231,8 +231,14 @@ def _in_time_order(t: Array, *columns: Any) -> tuple[Any, ...]:
 
 
 def _sampling(t: Array) -> tuple[Any, Any, bool]:
-    if is_concrete(t) and t[-1] > t[0]:
-        dt = (t[-1] - t[0]) / (len(t) - 1)
-        if np.abs(t - t[0] - dt * np.arange(len(t))).max() <= GRID_TOLERANCE * dt:
-            return np.asarray(t[0]), np.asarray(dt), True
-    return t, namespace(t).diff(t, append=t[-1:]), False
+    if isinstance(t, jax.core.Tracer):
+        return t, jnp.diff(t, append=t[-1:]), False
+    times = np.asarray(t)
+    steps, dt = np.zeros_like(times), (times[-1] - times[0]) / max(len(times) - 1, 1)
+    np.subtract(times[1:], times[:-1], out=steps[:-1])
+    # The first step settles it for most records that are uneven.
+    if dt > 0 and abs(steps[0] - dt) <= GRID_TOLERANCE * dt:
+        misses = times - times[0] - dt * np.arange(len(times))
+        if np.abs(misses).max() <= GRID_TOLERANCE * dt:
+            return np.asarray(times[0]), np.asarray(dt), True
+    return t, steps, False
