@@ -84,7 +84,7 @@ def catalogue(_: Path) -> None:
 
 def panel(folder: Path) -> None:
     """The whole command with nothing cached, beside `vmap` with SciPy from one start."""
-    flags = "--group id --time time --value anomia,auth --model vector-ou --fix obs_var=0,0 "
+    flags = "--group id --time time --value anomia,auth --model vector-ou --fix obs_var=0 "
     flags += "--free initial_mean --free initial_cov --json"
     command = [sys.executable, "-m", "jaxsde", "fit", str(folder / "anomauth.csv"), *flags.split()]
     began = time.perf_counter()

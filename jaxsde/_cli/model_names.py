@@ -112,13 +112,15 @@ def only(name: str, matches: Sequence[str]) -> str:
     return matches[0]
 
 
-def shape_without_inputs(model: Model, remedy: str) -> System:
-    """The shapes of the model's system. For commands that have no file of inputs."""
+def shape_when_fitted(model: Model) -> System:
     values: Any = np.ones(len(free_entries(model)))
-    system = shape_of_system(fill(model, values))
-    if system.n_inputs:
+    return shape_of_system(fill(model, values))
+
+
+def require_no_inputs(model: Model, remedy: str) -> None:
+    """For commands that have no file of them."""
+    if shape_when_fitted(model).n_inputs:
         raise InputError(f"This model takes inputs: {remedy} and pass u= in Python.")
-    return system
 
 
 def _offered() -> list[type[Model]]:

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from jaxsde._cli import own
-from jaxsde._cli.model_names import Columns, model_names, references_in
+from jaxsde._cli.model_names import Columns, model_names, references_in, shape_when_fitted
 from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
 from jaxsde._errors import InputError
 from jaxsde._estimate.methods.bo import EnsembleBO
@@ -12,6 +12,7 @@ from jaxsde._estimate.methods.em import EM
 from jaxsde._estimate.methods.mle import MLE, REML
 from jaxsde._estimate.problem import Method
 from jaxsde._models.entries import parts_of
+from jaxsde._models.linear import System
 from jaxsde._models.model import Model, parameters
 
 _METHODS = {"mle": MLE, "reml": REML, "bo": EnsembleBO, "em": EM}
@@ -69,13 +70,27 @@ def named_model(arguments: argparse.Namespace, columns: Columns) -> Model:
         arguments.fix,
         arguments.free,
         starts=arguments.start,
-        has_errors=has_errors,
+        has_errors=has_errors and not arguments.correlated_noise,
         columns=columns._replace(are_correlated=arguments.correlated_noise),
     )
     is_noisy = any(p.has_state or "obs_var" in parameters(p) for p in parts_of(model).values())
     if not (is_noisy or has_errors or references_in(arguments.model)):
         raise InputError("This model has no noise: add some, such as +white-noise or +ou.")
+    if references_in(arguments.model):
+        require_columns(shape_when_fitted(model), columns)
     return model
+
+
+def require_columns(system: System, columns: Columns) -> None:
+    for wanted, given, what, flag in (
+        (system.n_outputs, columns.n_outputs, "outputs", "--value"),
+        (system.n_inputs, columns.n_inputs, "inputs", "--input"),
+    ):
+        if wanted != given:
+            raise InputError(
+                f"The model's {what} number {wanted}, not {given}: name their columns with {flag}, "
+                "in the model's order."
+            )
 
 
 def named_method(arguments: argparse.Namespace) -> Method:

@@ -102,6 +102,8 @@ def _fixed_entries(model: Model, text: str, flag: str = "--fix") -> list[tuple[s
     name, _, values = text.partition("=")
     entries = _entries_named(model, name)
     numbers = [_number(value) for value in re.sub(r"[][]", "", values).split(",")]
+    if len(numbers) == 1 and all(re.search(r"\b(obs_var|mean)\[\d+]$", e) for e in entries):
+        numbers *= len(entries)  # one for all outputs
     if len(numbers) != len(entries) or not all(map(math.isfinite, numbers)):
         example = ",".join(["0.5"] * len(entries))
         raise InputError(f"{flag} takes NAME=VALUE, such as {name}={example}, not {text!r:.60}.")

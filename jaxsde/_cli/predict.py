@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxsde._cli import own, tables
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
+from jaxsde._cli.model_names import Columns
+from jaxsde._cli.modelling import require_columns
 from jaxsde._cli.terminal import tell, warn
 from jaxsde._core.prediction import Prediction, predictions_in_each
 from jaxsde._errors import InputError
@@ -81,15 +83,7 @@ def _of_output(found: Prediction, j: int) -> tuple[Any, Any]:
 
 
 def _check_columns(system: System, reading: Reading, arguments: argparse.Namespace) -> None:
-    for count, given, what, flag in (
-        (system.n_outputs, reading.value_columns, "outputs", "--value"),
-        (system.n_inputs, reading.input_columns, "inputs", "--input"),
-    ):
-        if count != len(given):
-            raise InputError(
-                f"The model has {count} {what}, not {len(given)}: name their columns with {flag}, "
-                "in the order of the fit."
-            )
+    require_columns(system, Columns(len(reading.value_columns), len(reading.input_columns)))
     if system.n_inputs and (arguments.steps or arguments.at):
         raise InputError(
             "The inputs at those times are unknown: add rows to the file that have the inputs "

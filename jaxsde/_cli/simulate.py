@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsde._cli import own, tables
-from jaxsde._cli.model_names import shape_without_inputs
+from jaxsde._cli.model_names import require_no_inputs
 from jaxsde._cli.options import MAX_SEED, whole_number
 from jaxsde._cli.terminal import tell
 from jaxsde._core.simulation import drawn_on, sampling_plan
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     saved = tables.load(arguments.model, arguments.own)
-    shape_without_inputs(saved.model, "use jaxsde.load_model")
+    require_no_inputs(saved.model, "use jaxsde.load_model")
     check_outputs([arguments.output], [arguments.model, *own.files()])
     plan = _plan(saved, arguments)
     model = suited(saved.model, plan)

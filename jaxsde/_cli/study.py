@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from jaxsde._cli import own
-from jaxsde._cli.model_names import model_names, references_in, shape_without_inputs
+from jaxsde._cli.model_names import model_names, references_in, require_no_inputs
 from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
 from jaxsde._cli.tables import MAX_ROWS, add_own_argument, load, positive_number
 from jaxsde._cli.terminal import add_progress_arguments, show, shows_progress, tell, warn
@@ -140,7 +140,7 @@ def _named_models(arguments: argparse.Namespace) -> tuple[Model, Model]:
     if arguments.own:
         raise InputError("--own names the class of a saved model: give that file as --model.")
     free = parse_model(arguments.model, arguments.fix, arguments.free, mentions=arguments.truth)
-    shape_without_inputs(free, "use jaxsde.monte_carlo")
+    require_no_inputs(free, "use jaxsde.monte_carlo")
     try:
         truth = parse_model(
             arguments.model, arguments.fix + arguments.truth, mentions=arguments.free
