@@ -126,7 +126,7 @@ def test_dates_are_as_fine_as_needed(t, origin, expected):
         ("predict bare.json numbers.csv --output bare.json", "never overwritten"),
         ("predict bare.json numbers.csv --output numbers.csv", "never overwritten"),
         ("predict numbers.csv bare.json", "Cannot load 'numbers.csv'"),
-        ("predict two.json numbers.csv", "several outputs"),
+        ("predict two.json numbers.csv", "with --value"),
         ("simulate driven.json", "takes inputs"),
         ("simulate bare.json", "give --dt"),
         ("simulate bare.json --dt 0", "positive"),
