@@ -44,7 +44,7 @@ def started_at(model: jaxsde.Model) -> jaxsde.Model:
     def free(value: np.ndarray) -> object:
         return [free(x) for x in value] if np.ndim(value) else Free(start=value)
 
-    return type(model)(**{name: free(np.asarray(value)) for name, value in vars(model).items()})
+    return type(model)(**{name: free(x) for name, x in vars(model).items() if x is not None})
 
 
 def timed(*arguments: object) -> tuple[jaxsde.Model, list[float]]:
