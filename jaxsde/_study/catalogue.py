@@ -167,7 +167,7 @@ def _fit_all(fixed: tuple, *leaves: Any) -> FitResult:
 
 
 def _arrays(result: FitResult) -> FitResult:
-    bare = with_fields(result, series=(), trace=None, _method_arrays=None)
+    bare = with_fields(result, series=(), trace=None)
     return eqx.filter(bare, eqx.is_array)
 
 
