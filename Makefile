@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow"
 
-# With the long searches and notebooks. Run it before a change to the search.
+# With those marked slow. Run it after a change to the search, the studies or the notebooks.
 test-all: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n auto --dist loadfile
 

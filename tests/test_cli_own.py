@@ -189,6 +189,7 @@ def test_an_edit_of_an_import_is_never_hidden_by_the_cache(tmp_path, monkeypatch
     assert programs and tau_and_programs() == (pytest.approx(tau / 4, rel=1e-3), programs)
 
 
+@pytest.mark.slow
 def test_a_study_does_not_resume_across_an_edit(capsys):
     Path("search.py").write_text("import jaxsde\nquick = jaxsde.MLE(n_starts=1)\n")
     assert run(STUDY, capsys)[0] == 0

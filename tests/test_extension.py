@@ -127,6 +127,7 @@ def test_select(series, twin):
     close(found.results["noise"].model.obs_var, np.var(series.y))
 
 
+@pytest.mark.slow
 def test_monte_carlo():
     found = jaxsde.monte_carlo(TRUTH, Scatter(), KEY, n_runs=2, chunk_size=2, **PLAN)
     key = jax.random.split(jax.random.fold_in(KEY, 1), 3)[0]

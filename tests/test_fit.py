@@ -166,6 +166,7 @@ class Room(jaxsde.Model):
         return {"steady_gain": self.gain * self.tau}
 
 
+@pytest.mark.slow
 def test_a_users_model_on_several_series():
     truth, rng, records = Room(3.0, -0.5, 0.1, 20.0, [0.04, 0.09]), np.random.default_rng(0), []
     for seed, n in enumerate((150, 220)):
@@ -188,6 +189,7 @@ def test_a_users_model_on_several_series():
     )
 
 
+@pytest.mark.slow
 def test_a_gyro_sum_estimates_one_noise_and_no_mean():
     truth = OU(0.5, 1.0, 0, 0) + jaxsde.RandomWalk(0.01, 0) + jaxsde.WhiteNoise(0.5, 0)
     series = jaxsde.simulate(truth, jax.random.key(0), n=2000, dt=0.4).series

@@ -69,6 +69,7 @@ def test_a_matrix_that_is_no_covariance_has_no_likelihood():
         LinearSDE(-np.eye(2), psd=[[Free(), 0.0], [Free(), Free()]])
 
 
+@pytest.mark.slow
 def test_the_bootstrap_does_not_depend_on_the_unit_of_time():
     year, y = 31_557_600.0, jaxsde.load_dataset("sunspots").y
     years, seconds = (
@@ -322,6 +323,7 @@ def test_prefixes_join_in_order(n):
     assert_close(jax.jit(prefixes, static_argnums=0)(jax.numpy.matmul, matrices), expected)
 
 
+@pytest.mark.slow
 def test_without_jit():
     with jax.disable_jit():
         value = log_likelihood(OU(0.5, 1, 0.04, 0), Series([0.3, -0.1, 0.4, 1.2], t=[0, 1, 1.5, 4]))

@@ -207,6 +207,7 @@ def test_bad_requests_for_tables_are_refused(study):
         study.regions(90)
 
 
+@pytest.mark.slow
 def test_a_truth_that_needs_factors_is_fitted_on_them(capsys):
     def model(psd):  # no noise, and steps far below its time constants
         return jaxsde.CAR([1.0, 2.0], psd, 0.0, 0.0)

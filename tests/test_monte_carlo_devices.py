@@ -67,6 +67,7 @@ def test_two_devices_give_the_results_of_one(on_one_and_two_devices):
     np.testing.assert_allclose(one, two, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one(on_one_and_two_devices):
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))

@@ -12,7 +12,7 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
 def case(path):
-    is_slow = path.name.startswith(("02", "03", "04"))
+    is_slow = not path.name.startswith("01")
     return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * is_slow)
 
 

@@ -26,6 +26,7 @@ def test_mauna_loa_reaches_its_best_known_maximum():
     assert_close(result.log_likelihood, -1071.6518, 1e-6)
 
 
+@pytest.mark.slow
 def test_more_starts_and_more_parameters_never_end_lower():
     smaller = jaxsde.fit(CAR(order=3), SUNSPOTS)
     results = [jaxsde.fit(CARMA(order=(3, 2)), SUNSPOTS, MLE(n_starts=n)) for n in (1, 2, 3)]
@@ -52,6 +53,7 @@ def posed_on(model, series):
         )
 
 
+@pytest.mark.slow
 def test_a_view_of_all_samples_is_the_likelihood():
     rng = np.random.default_rng(1)
     series = Series(rng.normal(size=80).cumsum(), t=rng.exponential(size=80).cumsum())
@@ -64,6 +66,7 @@ def test_a_view_of_all_samples_is_the_likelihood():
             assert_close(ours, real, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_periodogram_of_a_long_record_leads_to_its_maximum():
     truth = OU(0.002, 0.0004, 0.3, 1.0) + OU(0.5, 1.0, 0.0, 0.0)
     series = jaxsde.simulate(truth, jax.random.key(0), n=70_000, dt=1.0).series
@@ -87,6 +90,7 @@ def test_unpolished_bo_finds_the_sunspots(seed):
     assert result.n_evals == 70 and result.log_likelihood > -1304.4840 - 0.1
 
 
+@pytest.mark.slow
 def test_a_model_grows_the_parts_that_the_record_has():
     truth = OU(0.3, 0.6, 0.1, 0.0) + jaxsde.Seasonal(17.3, cos=[1.5], sin=[0.0])
     series = jaxsde.simulate(truth, jax.random.key(0), n=400, dt=1.0).series

@@ -290,6 +290,7 @@ def test_failed_runs_are_shown(copy):
     assert (tables["statuses"][0]["FAILED"], tables["estimates"][0]["rmse"]) == (10, None)
 
 
+@pytest.mark.slow
 def test_a_saved_model_is_the_truth_and_all_of_it_is_estimated(tmp_path):
     path = tmp_path / "noise.json"
     jaxsde.save_model(jaxsde.WhiteNoise(obs_var=0.3, mean=2.0), path)

@@ -121,6 +121,7 @@ def test_crlb_is_infinite_for_what_cannot_be_told_apart():
     assert_allclose(leaves(found), [0, np.inf, np.inf, np.sqrt(2 / 100)])
 
 
+@pytest.mark.slow
 def test_van_trees_is_attained_for_a_normal_mean():
     found = jaxsde.van_trees(WhiteNoise(4.0, Free(prior=dist.Normal(1, 0.5))), KEY, n=20, dt=1.0)
     assert_allclose(found.mean, (20 / 4 + 4) ** -0.5, rtol=0.005)
@@ -223,6 +224,7 @@ def test_the_bootstrap_recovers_the_exact_results_for_a_normal_sample():
     assert found.n_failed == 0 and len(found.estimates["mean"]) == 4000
 
 
+@pytest.mark.slow
 def test_map_and_nuts_match_a_conjugate_posterior():
     y = np.random.default_rng(0).normal(0, 2, 30)
     model, series = WhiteNoise(Free(prior=dist.InverseGamma(3.0, 5.0)), 0.0), Series(y, dt=1)
@@ -270,6 +272,7 @@ def test_the_chi_square_tail_is_scipys(freedom):
         assert_allclose(_upper_tail(stats.chi2.isf(chance, freedom), freedom), chance, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_selection_finds_the_cycle_and_does_not_depend_on_units():
     found = jaxsde.select({"ou": OU(), "car2": CAR(order=2)}, SUNSPOTS)
     assert found.name == "car2" and found.best.status == Status.CONVERGED
