@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import expm
 
 import jaxsde
 from generated import exact
@@ -48,6 +49,13 @@ def strain(joints):
     return max(max(j.cancellation**0.5, j.level, 1) / j.faintest for j in joints)
 
 
+def obliqueness(system):
+    """How far the terms of exp(F·t)² exceed 1 as stationary states decay, in any of their units."""
+    F = floats(system.F[np.ix_(system.stationary, system.stationary)] * system.time)
+    flows = (expm(F * t) for t in np.geomspace(1e-3, 1e3, 60) if F.size)
+    return max((np.abs(A * A.T).sum() for A in flows), default=0)
+
+
 def tolerance(joints):
     return min(1e-6 + 1e5 * EPS * strain(joints), 2e-3)
 
@@ -70,6 +78,7 @@ def answer(call, joints, is_traced=False, is_hard=False):
         require(re.search("NaN|no variance|no density", cause), f"no density, but: {cause}")
     else:
         is_hard |= strain(joints) > 1e9 or max(np.max(j.paths) for j in joints) > 1e100
+        is_hard |= obliqueness(joints[0].system) > 1e7
         require(is_hard, f"an easy case (strain {strain(joints):.1e}) is refused: {cause}")
         require(re.search("NaN|precision|overflow|no variance", cause), f"a false cause: {cause}")
     raise Unjudged("refused")
