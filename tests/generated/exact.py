@@ -278,7 +278,12 @@ class Joint:
 
 def information(systems, rows):
     """Fisher's, from a system and from one for each parameter moved by `STEP`, of complete rows."""
-    laws = [_law_of_samples(system, rows) for system in systems]
+    # One unit for all, or a move of H from 0 would change it.
+    size = np.abs(systems[0].H) @ systems[0].units
+    size = np.array(
+        [Decimal(2.0 ** round(math.log2(x) + 0.123)) if x > 1e-25 else ONE for x in size]
+    )
+    laws = [_law_of_samples(system, rows, size) for system in systems]
     mean, K, X = laws[0]
     contrasts, X = eye(len(K)), X.copy()
     for _ in range(X.shape[1]):
@@ -291,13 +296,9 @@ def information(systems, rows):
     return np.array([[(A * B.T).sum() / 2 + a @ P @ b for b, B in slopes] for a, A in slopes])
 
 
-def _law_of_samples(system, rows):
+def _law_of_samples(system, rows, size):
     """Mean, covariance and the diffuse states' design, each output in its natural size."""
     (n, m), u = rows.y.shape, exact(rows.u)
-    size = np.abs(system.H) @ system.units
-    size = np.array(
-        [Decimal(2.0 ** round(math.log2(x) + 0.123)) if x > 1e-25 else ONE for x in size]
-    )
     H, (x, P) = system.H / size[:, None], system.first_law(u[0])
     flat = (np.diag(system.units) + Decimal(0))[:, system.diffuse]
     mean, K, X, across = zeros(n, m), zeros(n * m, n * m), [], zeros(len(x), 0)

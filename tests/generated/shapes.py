@@ -138,8 +138,10 @@ class Case:
     def dense(self, values, coefficients=None, is_restricted=False):
         """The log-likelihood at these coefficients or the best, those, and their errors."""
         seen = ~np.isnan(self.y.ravel())
-        root = np.linalg.cholesky(self.covariance(values)[np.ix_(seen, seen)])
         X, flat = self.design()[seen], self.flat()[seen]
+        # This changes no flat prior, and gives a walk with no noise a variance at its start.
+        paths = self.unit * flat / np.abs(flat).max(axis=0)
+        root = np.linalg.cholesky(self.covariance(values)[np.ix_(seen, seen)] + paths @ paths.T)
         base = self.truth if coefficients is None else coefficients
         X = X if coefficients is None else X[:, :0]
         rest = self.y.ravel()[seen] - self.design()[seen] @ base
