@@ -249,7 +249,7 @@ def varying(case):
 def simulated(case):
     """Whitened by the dense law, the draws are independent standard normals."""
     plans = [s for s in case.series * 6 if len(s.y) == case.structure.lengths[0]] * 20
-    errors = None if plans[0].yerr is None else [plans[0].yerr] * len(plans)
+    errors = None if plans[0].yerr is None else [np.squeeze(plans[0].yerr)] * len(plans)
     t, key = np.asarray(plans[0].t), jax.random.key(case.seed)
     drawn = jaxsde.simulate(case.model, key, t=[t] * len(plans), yerr=errors).series
     mean, K, *_ = case.law(case.model, t, plans[0].yerr)
