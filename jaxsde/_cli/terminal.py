@@ -5,6 +5,8 @@ import contextlib
 import sys
 from typing import Any, TextIO
 
+from jaxsde._reports.text import printable
+
 
 def show(text: str) -> None:
     _write(text, sys.stdout)
@@ -14,8 +16,7 @@ def tell(*lines: str) -> None:
     """A remark that nobody is left to read must not stop the work."""
     with contextlib.suppress(OSError):
         for line in lines:
-            # A column name may hold control codes that a terminal would obey.
-            _write("".join(c if c.isprintable() else " " for c in line) + "\n", sys.stderr)
+            _write(printable(line, most=len(line)) + "\n", sys.stderr)
 
 
 def warn(*warnings: str) -> None:

@@ -22,8 +22,8 @@ from jaxsde._models.series import (
     times_of,
     with_rows,
 )
+from jaxsde._models.sum import has_dynamics
 from jaxsde._models.times import loses_steps, precision_of, refuse
-from jaxsde._models.varying import Varying
 from jaxsde._numerics.host import as_floats, holds_dates, is_concrete, namespace
 
 
@@ -121,8 +121,7 @@ def _refuse_before_start(
     message = "The model starts at the first sample: give no t before it."
     for part in parts_of(model).values():
         system = shape_of_system(part)
-        is_moving = part.has_state and not isinstance(part, Varying)
-        if ("given" in system.start and is_moving) or system.n_inputs:
+        if ("given" in system.start and has_dynamics(part)) or system.n_inputs:
             return refuse(is_early, times, message)
         if "stationary" in system.start:
             is_stationary = system.has_start("stationary")

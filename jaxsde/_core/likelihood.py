@@ -99,7 +99,7 @@ def on_covariance(
 
     def of_stack(members: Series) -> Float[Array, ""]:
         if not are_short(members):
-            return _summed(of_series, (members,))
+            return sum_groups(of_series, (members,))
         return checked_total(_of_bundles(in_bundles(system, members), slack), system, members)
 
     return of_series(data) if isinstance(data, Series) else sum(map(of_stack, data))  # type: ignore[return-value]

@@ -1,7 +1,6 @@
 """Each series' own value of what differs between series."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxsde._core.filtering import filter_system
@@ -37,7 +36,7 @@ def varying_values(model: Model, series: Data) -> dict[str, Prediction]:
     if not (names := [n for part in parts if isinstance(part, Varying) for n in part.names]):
         raise InputError("Nothing in this model differs between series: add a Varying part.")
     model, stacks = suited(model, series), stacked(series)
-    found = _varying_values(model, stacks.groups, np.argsort(np.concatenate(stacks.places)))
+    found = _varying_values(model, stacks.groups, stacks.order)
     explained(found[0].mean, model, series)
     return dict(zip(names, found, strict=True))
 

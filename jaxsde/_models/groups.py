@@ -25,10 +25,15 @@ class Stacks(NamedTuple):
     groups: Groups
     places: list[Int[AnyArray, " members"]]  # of each stack's members in the list
 
+    @property
+    def order(self) -> Int[np.ndarray, " series"]:
+        """Where each series of the list is, among the members of all stacks."""
+        return np.argsort(np.concatenate(self.places))
+
     def in_order(self, results: Sequence[Any]) -> list[Any]:
         """One result for each series, from those of each stack."""
         found = [one for stack in results for one in unstacked(stack)]
-        return [found[i] for i in np.argsort(np.concatenate(self.places))]
+        return [found[i] for i in self.order]
 
 
 def group(data: Data) -> Groups:

@@ -1,6 +1,5 @@
 """The base class of all models."""
 
-import copy
 import dataclasses
 import functools
 import inspect
@@ -22,6 +21,7 @@ from jaxsde._models.free import (
     shape_of,
 )
 from jaxsde._models.scales import Range, Scales, mean_range, noise_variance_range
+from jaxsde._models.series import with_fields
 
 M = TypeVar("M", bound="Model")
 
@@ -212,10 +212,7 @@ def settings_from_record(component: Model) -> dict[str, Any]:
 
 def replace(component: M, values: dict[str, Any]) -> M:
     """A copy with other parameters, unchecked: it may hold standard errors, or a batch."""
-    changed = copy.copy(component)
-    for name, value in values.items():
-        object.__setattr__(changed, name, value)
-    return changed
+    return with_fields(component, **values)
 
 
 def _is_parameter(field: dataclasses.Field, value: Any) -> bool:

@@ -178,7 +178,7 @@ def as_uneven(series: Series) -> Series:
     return with_fields(series, _times=times, _steps=steps, _even=False)
 
 
-def with_fields(record: M, **fields: Any) -> M:
+def with_fields(record: M, /, **fields: Any) -> M:
     """A copy, unchecked."""
     changed = object.__new__(type(record))
     vars(changed).update(vars(record), **fields)

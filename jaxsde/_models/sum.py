@@ -101,10 +101,10 @@ def systems_of_parts(model: Model) -> list[System]:
     """With the states that each has in the whole."""
     parts = parts_of(model).values()
     count = max((part.n_outputs for part in parts if isinstance(part, Channels)), default=1)
-    return [_copied(system_of(part), count if _has_dynamics(part) else 1) for part in parts]
+    return [_copied(system_of(part), count if has_dynamics(part) else 1) for part in parts]
 
 
-def _has_dynamics(part: Model) -> bool:
+def has_dynamics(part: Model) -> bool:
     return part.has_state and not isinstance(part, Varying)
 
 
@@ -148,7 +148,7 @@ def _by_prefix(parts: Sequence[Model]) -> dict[str, Model]:
 def _in_common(systems: list[System], parts: Sequence[Model]) -> tuple[int, int, str]:
     """The outputs, inputs and hold. A part with no dynamics and one output adds to every output."""
     m, pairs = max(s.n_outputs for s in systems), zip(systems, parts, strict=True)
-    outputs = {s.n_outputs for s, part in pairs if _has_dynamics(part) or s.n_outputs > 1}
+    outputs = {s.n_outputs for s, part in pairs if has_dynamics(part) or s.n_outputs > 1}
     inputs = {s.n_inputs for s in systems} - {0}
     holds = {s.hold for s in systems if s.n_inputs} - {"none"}
     if outputs - {m} or len(inputs) > 1 or len(holds) > 1:
