@@ -137,3 +137,33 @@ def test_a_power_law_takes_its_band_from_the_samples_that_are_seen():
     assert_close(*values, 1e-12)
     with pytest.raises(jaxsde.InputError, match="needs band="):
         model.sde()
+
+
+def test_a_regression_predicts_before_the_first_sample_from_the_inputs_given():
+    series = Series([1, 2, 1.5], t=[3, 4, 5], u=[1, 0, 2])
+    model = OU(0.4, 0.8, 0.1, 0.0) + jaxsde.Regression([0.5])
+    by_hand = jaxsde.LinearSDE([[-0.4]], psd=0.8, obs_var=0.1, D=[[0.5]])
+    for same in (model, by_hand):
+        early, inside = jaxsde.predict(same, series, [1.0, 4.0], u=[1.0, 2.0]).mean
+        assert early == pytest.approx(0.76876, abs=1e-5)
+        as_recorded = jaxsde.predict(same, series, [1.0, 4.0], u=[1.0, np.nan]).mean[1]
+        assert inside - as_recorded == pytest.approx(0.5 * 2.0)
+    with pytest.raises(jaxsde.InputError, match="Before the first sample, give the inputs"):
+        jaxsde.predict(model, series, [1.0])
+
+
+@pytest.mark.parametrize(
+    "part", [jaxsde.Trend(origin="2010-01-01"), jaxsde.Seasonal(1.0, origin="2010-02-01")]
+)
+def test_an_origin_at_a_date_is_refused_where_the_series_has_lost_its_dates(part):
+    y = pd.Series(np.arange(240) / 12, pd.date_range("2000-01-01", periods=240, freq="MS"))
+    with pytest.raises(jaxsde.InputError, match="origin are at dates, but the series has none"):
+        jaxsde.fit(jaxsde.WhiteNoise() + part, Series(y, dt=1 / 12))
+
+
+def test_a_model_that_was_fitted_from_a_date_is_level_there_and_can_be_simulated():
+    y = pd.Series(np.arange(240) / 12, pd.date_range("2000-01-01", periods=240, freq="MS"))
+    result = jaxsde.fit(jaxsde.WhiteNoise() + jaxsde.Trend(origin="2010-01-01"), Series(y))
+    assert result.model.parts[0].mean == pytest.approx(10, abs=0.01)
+    drawn = jaxsde.simulate(result.model, jax.random.key(0), n=3, dt=365.25)
+    np.testing.assert_allclose(drawn.series.y, [10, 11, 12], atol=0.02)

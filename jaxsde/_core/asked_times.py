@@ -45,16 +45,20 @@ def merged(model: Model, series: Series, t: Any, u: Any) -> tuple[Series, Int[Ar
     )
     times = xp.concatenate([known, t])[order]
     times = refuse(~xp.isfinite(t), times, "t must hold finite times.")
-    times = _refuse_before_start(model, previous < 0, times)
+    is_early = previous < 0
+    times = _refuse_before_start(model, is_early, times)
 
     inputs = None
     if series.u is not None:
-        ahead = (previous == n - 1) & ~is_sample
+        is_late = (previous == n - 1) & ~is_sample
         if u is None:
-            times = refuse(ahead, times, "To forecast this model, give its future inputs as u=.")
-        hold = shape_of_system(model).hold
-        is_given = ahead | (hold == "none")
-        inputs = _with_future(_inputs_at(series.u, known, t, previous, hold), is_given, u)
+            times = refuse(is_late, times, "To forecast this model, give its future inputs as u=.")
+            times = refuse(is_early, times, "Before the first sample, give the inputs as u=.")
+        system = shape_of_system(model)
+        recorded = _inputs_at(series.u, known, t, previous, system.hold)
+        inputs = _with_given(recorded, u, is_early | is_late, is_driving=system.B.size > 0)
+    elif u is not None:
+        raise InputError("u= gives inputs, but the series has none: leave it out.")
 
     def extend(rows: Array | None, new: Any) -> Any:
         if rows is None:
@@ -124,7 +128,7 @@ def _refuse_before_start(
         return refuse(is_early, times, message)
     for part in parts_of(model).values():
         system = shape_of_system(part)
-        if ("given" in system.start and has_dynamics(part)) or system.n_inputs:
+        if ("given" in system.start and has_dynamics(part)) or system.B.size:
             return refuse(is_early, times, message)
         if "stationary" in system.start:
             is_stationary = system.has_start("stationary")
@@ -150,15 +154,25 @@ def _inputs_at(
     return inputs[below] + share[:, None] * (inputs[above] - inputs[below])
 
 
-def _with_future(
-    inside: Float[Array, "asked inputs"], ahead: Bool[Array, " asked"], u: Any
+def _with_given(
+    recorded: Float[Array, "asked inputs"],
+    u: Any,
+    is_outside: Bool[Array, " asked"],
+    is_driving: bool,
 ) -> Float[Array, "asked inputs"]:
+    """The inputs at the asked times: `u` where it is used, and else those of the record.
+
+    Within the record, inputs that drive the state cannot change, as the samples saw their effect.
+    """
     if u is None:
-        return inside
+        return recorded
     u = as_floats(u, "u")
-    if u.size != inside.size or (len(inside) > 1 and len(u) != len(inside)):
+    if u.size != recorded.size or (len(recorded) > 1 and len(u) != len(recorded)):
         raise InputError(f"u has shape {u.shape}: give one row of inputs for each time in t.")
-    inputs = namespace((inside, ahead, u)).where(ahead[:, None], u.reshape(inside.shape), inside)
+    xp = namespace((recorded, is_outside, u))
+    u = u.reshape(recorded.shape)
+    is_used = is_outside[:, None] | (~xp.isnan(u) & (not is_driving))
+    inputs = xp.where(is_used, u, recorded)
     if is_concrete(inputs) and not np.isfinite(inputs).all():
         row = np.argwhere(~np.isfinite(inputs))[0, 0]
         raise InputError(f"u is not finite at index {row}: inputs must be known, so fill the gap.")

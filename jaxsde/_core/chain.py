@@ -7,7 +7,6 @@ nothing, whether the prior is huge or there is no noise at all.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +22,7 @@ from jaxsde._core.prefixes import prefixes
 from jaxsde._core.validity import checked
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, steps_of
+from jaxsde._numerics import printing
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.loops import if_wanted
 from jaxsde._numerics.small import (
@@ -36,7 +36,7 @@ from jaxsde._numerics.small import (
 )
 
 
-class Smoothed(eqx.Module):
+class Smoothed(printing.Record):
     """The state at each sample, given all samples."""
 
     mean: Float[Array, "n d"]

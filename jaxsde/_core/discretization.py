@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,13 +22,15 @@ from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.host import as_floats, is_concrete
 from jaxsde._numerics.loops import MAX_ROUNDS
+from jaxsde._numerics.printing import Record
 from jaxsde._numerics.small import balanced_norm
+from jaxsde._numerics.voids import with_nan_derivatives
 
 # A decays to nothing within this many doublings of its first visible decay.
 _PLAIN_SQUARINGS = 10
 
 
-class StateSpace(eqx.Module):
+class StateSpace(Record):
     """x[k+1] = A·x[k] + B·u[k] + B_next·u[k+1] + N(0, Q),  y[k] = mean + H·x[k] + D·u[k] + N(0, R).
 
     `B_next` is 0 unless the inputs are linear between samples.
@@ -53,7 +54,7 @@ def discretize(model: Model, dt: Any) -> tuple[Float[Array, "d d"], Float[Array,
         >>> np.allclose([A[0, 0], Q[0, 0]], [np.exp(-1), 1 - np.exp(-2)])
         True
     """
-    discrete = _checked(model, dt)
+    discrete = one_step(model, dt)
     return discrete.A, discrete.Q
 
 
@@ -65,10 +66,11 @@ def state_space(model: Model, dt: Any) -> StateSpace:
             "A trend, a season, a step or a drifting coefficient has no constant matrices: "
             "leave that part out, or use discretize for A and Q."
         )
-    return _checked(model, dt)
+    return one_step(model, dt)
 
 
-def _checked(model: Model, dt: Any) -> StateSpace:
+def one_step(model: Model, dt: Any) -> StateSpace:
+    """`state_space` of any linear model. H and D then hold only for constant gains and shapes."""
     require_values(model)
     dt = as_floats(dt, "dt")
     if dt.ndim != 0 or (is_concrete(dt) and not 0 <= dt < np.inf):
@@ -76,7 +78,7 @@ def _checked(model: Model, dt: Any) -> StateSpace:
     discrete = _state_space(model, dt)
     if is_concrete(discrete):
         explained(discrete.Q, model, Series(np.zeros(2), t=[0, dt]), is_drawn=True)
-    return discrete
+    return with_nan_derivatives(discrete, discrete.Q, (model, dt))
 
 
 @compiled

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -19,12 +18,13 @@ from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.outline import is_linear
 from jaxsde._models.series import Data, Series
+from jaxsde._numerics import printing
 from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.small import Spread
 
 
-class Filtered(eqx.Module):
+class Filtered(printing.Record):
     """The state at each sample, given the samples up to and including it.
 
     With several outputs, each innovation is conditional on the outputs before it too. Until the

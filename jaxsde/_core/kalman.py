@@ -179,7 +179,11 @@ def require_dates(system: System, series: Series) -> None:
     is_dated = has_dates(origin_of(series))
     needs_dates = any(signal.clock == "date" for signal in system.signals)
     if needs_dates and is_concrete(is_dated) and not is_dated:
-        raise InputError("The steps are at dates, but the series has none: give at= as numbers.")
+        raise InputError(
+            "The model's steps or its origin are at dates, but the series has none: give at= and "
+            "origin= as numbers on the axis of series.t, or make the series from its dates, "
+            "with no dt=."
+        )
 
 
 def samples_of(

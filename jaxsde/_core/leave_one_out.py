@@ -7,7 +7,6 @@ step in it.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,10 +26,12 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.fused import fused
+from jaxsde._numerics.printing import Record
 from jaxsde._numerics.small import block_diagonal, diagonal, matmul, matvec, outer, sandwich
+from jaxsde._numerics.voids import with_nan_derivatives
 
 
-class LeftOut(eqx.Module):
+class LeftOut(Record):
     """Each value of y as all the other values predict it, its noise included.
 
     A missing value has NaN throughout. One that alone fixes a diffuse state has an infinite
@@ -70,9 +71,11 @@ def leave_one_out(model: Model, series: Data) -> Any:
     require_values(model)
     model, many = suited(model, series), as_list(series)
     results = each_of(_leave_one_out, model, many)
-    for (_, log_likelihood), one in zip(results, many, strict=True):
+    checked = []
+    for (result, log_likelihood), one in zip(results, many, strict=True):
         explained(log_likelihood, model, one)
-    return results[0][0] if isinstance(series, Series) else [result for result, _ in results]
+        checked.append(with_nan_derivatives(result, log_likelihood, (model, one)))
+    return checked[0] if isinstance(series, Series) else checked
 
 
 @compiled

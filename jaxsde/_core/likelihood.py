@@ -64,7 +64,7 @@ def log_likelihood(
         return explained(_log_likelihood(model, data, on_factors)[0], model, many)
     first, traced = (_in_parallel, _parallel_traced) if parallel else (_fastest, _fastest_traced)
     if not is_concrete((model, data)):
-        return _log_likelihood(model, data, traced)[0]
+        return explained(_log_likelihood(model, data, traced)[0], model, many)
     value, was_closed = _log_likelihood(model, data, first)
     if not is_concrete(value):  # constants, inside a function that is being traced
         return _log_likelihood(model, data, traced)[0]

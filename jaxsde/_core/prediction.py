@@ -4,7 +4,6 @@ import dataclasses
 import operator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxsde._core.known import known_at, known_of, loadings, offset, on_axis
 from jaxsde._core.lists import each_of
 from jaxsde._core.nonlinear import verbs as nonlinear
 from jaxsde._core.refusals import explained
+from jaxsde._errors import InputError
 from jaxsde._models.approximations import Modifier
 from jaxsde._models.channels import Channels
 from jaxsde._models.entries import parts_of, require_values
@@ -30,9 +30,11 @@ from jaxsde._models.sum import systems_of_parts
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_key
 from jaxsde._numerics.names import words_of
+from jaxsde._numerics.printing import Record
+from jaxsde._numerics.voids import with_nan_derivatives
 
 
-class Prediction(eqx.Module):
+class Prediction(Record):
     """The noiseless output, mean included. Add `obs_var` to `cov` for a new measurement's.
 
     If y is a vector, so are `mean` and `cov`, which then holds variances. Under a
@@ -49,7 +51,8 @@ def predict(model: Model, series: Series, t: Any, u: Any = None) -> Prediction:
     Args:
         t: times on the axis of `series.t`: in gaps, at samples, after the record or before it.
         u: the inputs at `t`, for a model that takes them. Inputs that drive the state are
-            used only after the record. Those of a `Regression` are used wherever they are given.
+            used only after the record. Others, such as those of a `Regression`, are used wherever
+            they are given.
 
     Examples:
         >>> nile = jaxsde.load_dataset("nile")
@@ -86,7 +89,7 @@ def predictions(
     filled, rows = merged(model, series, t, u)
     found = _predict(model, filled, rows, by_part)
     explained(found[0].mean, model, filled)
-    return _named(model, found)
+    return _named(model, with_nan_derivatives(found, found[0].mean, (model, filled)))
 
 
 def predictions_in_each(
@@ -135,6 +138,8 @@ def sample_states(
     require_values(model)
     require_key(key)
     model = suited(model, require_one(series))
+    if t is None and u is not None:
+        raise InputError("u= gives the inputs at the times t=: give those too, or leave it out.")
     plan = (series, None) if t is None else merged(model, series, t, u)
     return explained(_sample_states(model, *plan, key), model, plan[0])
 

@@ -22,6 +22,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.outline import is_linear
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.host import is_concrete
+from jaxsde._numerics.voids import with_nan_derivatives
 
 _OVERFLOW = 300  # e-folds of a standard deviation
 _OUTGROWN = 10  # e-folds
@@ -32,14 +33,18 @@ def for_each_series(function: Callable, model: Model, data: Data, *options: Any)
     require_values(model)
     model = suited(model, data)
     results = each_of(function, model, as_list(data), *options)
+    checked = []
     for result, series in zip(results, as_list(data), strict=True):
         explained(result.mean, model, series)
-    return results[0] if isinstance(data, Series) else results
+        checked.append(with_nan_derivatives(result, result.mean, (model, series)))
+    return checked[0] if isinstance(data, Series) else checked
 
 
 def explained(value: Array, model: Model, data: Data, is_drawn: bool = False) -> Array:
     """Pass a result on, unless the host can see that it is NaN. A draw needs no density."""
-    if not is_concrete(value) or not np.isnan(np.asarray(value)).any():
+    if not is_concrete(value):
+        return with_nan_derivatives(value, value, (model, data))
+    if not np.isnan(np.asarray(value)).any():
         return value
     if not is_linear(model):
         raise InputError(nonlinear.cause(model, as_list(data), is_drawn))

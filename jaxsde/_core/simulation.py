@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,12 +26,14 @@ from jaxsde._models.series import Series, with_fields, with_values
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.host import require_count, require_key
+from jaxsde._numerics.printing import Record
 from jaxsde._numerics.small import factor, matvec, unit_lower_inverse
+from jaxsde._numerics.voids import with_nan_derivatives
 
 MAX_SAMPLES = 10**9
 
 
-class Simulation(eqx.Module):
+class Simulation(Record):
     """A draw: the noisy `series`, and the true `states` at its samples."""
 
     series: Any  # a Series, or a list of them
@@ -80,6 +81,7 @@ def drawn_on(model: Model, plan: Series, key: PRNGKeyArray) -> Simulation:
 def _on_plan(model: Model, plan: Series, draw: tuple[Array, Array]) -> Simulation:
     y, states = draw
     explained(states, model, plan, is_drawn=True)
+    y, states = with_nan_derivatives(draw, states, (model, plan))
     # The plan keeps its times in float64, whatever JAX's setting.
     return Simulation(with_fields(plan, y=y), states)
 

@@ -17,6 +17,7 @@ from jaxsde._models.series import Data, Series
 from jaxsde._models.sum import systems_of_parts
 from jaxsde._models.varying import Varying, target_of
 from jaxsde._numerics.compiled import brief, compiled
+from jaxsde._numerics.voids import with_nan_derivatives
 
 
 def varying_values(model: Model, series: Data) -> dict[str, Prediction]:
@@ -38,6 +39,7 @@ def varying_values(model: Model, series: Data) -> dict[str, Prediction]:
     model, stacks = suited(model, series), stacked(series)
     found = _varying_values(model, stacks.groups, stacks.order)
     explained(found[0].mean, model, series)
+    found = with_nan_derivatives(found, found[0].mean, (model, series))
     return dict(zip(names, found, strict=True))
 
 

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
@@ -24,6 +23,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.outline import is_linear
 from jaxsde._models.series import Data
 from jaxsde._numerics.host import AnyArray, namespace
+from jaxsde._numerics.printing import Record
 from jaxsde._optimize.quasi_newton import Peak, Stop, Vector
 
 T = TypeVar("T")
@@ -237,7 +237,7 @@ def surface_of(summit: Summit, series: Data) -> HostSurface:
     )
 
 
-class Method(eqx.Module):
+class Method(Record):
     """A way to search. Subclass it, declare its options as fields, and write `search`.
 
     Examples:

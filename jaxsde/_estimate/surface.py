@@ -28,6 +28,7 @@ from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.outline import outline_of
+from jaxsde._models.priors import log_density
 from jaxsde._models.scales import Scales
 from jaxsde._models.series import Data, Series
 from jaxsde._numerics.host import AnyArray
@@ -189,5 +190,5 @@ class Surface(eqx.Module):
 def log_prior(free: Model, values: Vector) -> Float[AnyArray, ""]:
     entries = zip(free_entries(free).values(), values, strict=True)
     return sum(
-        (e.prior.log_prob(value) for e, value in entries if e.prior is not None), jnp.zeros(())
+        (log_density(e.prior, value) for e, value in entries if e.prior is not None), jnp.zeros(())
     )

@@ -16,7 +16,7 @@ from jaxsde._models.scales import span_and_steps
 from jaxsde._models.series import Data, as_list, origin_of, times_of
 from jaxsde._numerics.host import is_concrete, namespace
 
-_ANY_RECORD = Extent(np.array(0.0), np.array(100.0), np.array(1.0), None)
+_ANY_RECORD = Extent(np.array(0.0), np.array(100.0), np.array(1.0), None, False)
 
 
 def suited(model: Model, data: Data | None) -> Model:
@@ -50,5 +50,7 @@ def _extent_of(data: Data) -> Extent:
     t, y, origin = times_of(stopped(own))[0], stopped(own.y), origin_of(own)
     xp = namespace((t, y))
     first = xp.asarray(t)[xp.isnan(y).reshape(len(y), -1).all(axis=1).argmin()]
-    has_no_dates = is_concrete(origin) and not has_dates(origin)
-    return Extent(first, span, step, None if has_no_dates else epoch_of(origin))
+    if not is_concrete(origin):
+        return Extent(first, span, step, epoch_of(origin), has_dates=False)
+    is_dated = bool(has_dates(origin))
+    return Extent(first, span, step, epoch_of(origin) if is_dated else None, is_dated)

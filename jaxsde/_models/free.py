@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsde._errors import InputError
-from jaxsde._numerics.host import as_floats, is_concrete, require_count
+from jaxsde._models.priors import support_of
+from jaxsde._numerics.host import as_floats, is_concrete, namespace, require_count
+from jaxsde._numerics.printing import Record
 
 
-class Free(eqx.Module):
+class Free(Record):
     """In a parameter's place: estimate it, on these terms. What is left out comes from the data.
 
     Args:
@@ -35,8 +36,9 @@ class Free(eqx.Module):
                 raise InputError(
                     "prior must be a scalar numpyro distribution, such as LogNormal(0, 1)."
                 )
-            lower = _tighter(lower, getattr(prior.support, "lower_bound", None), np.maximum)
-            upper = _tighter(upper, getattr(prior.support, "upper_bound", None), np.minimum)
+            least, most = support_of(prior)
+            lower = _tighter(lower, least, "maximum")
+            upper = _tighter(upper, most, "minimum")
         self.lower = _term(lower, "lower", absent=-np.inf)
         self.upper = _term(upper, "upper", absent=np.inf)
         self.start = _term(start, "start")
@@ -156,10 +158,10 @@ def _entrywise(parameter: Parameter) -> Parameter:
     return tuple(_entrywise(parameter[i, ...]) for i in range(len(parameter)))
 
 
-def _tighter(given: Any, implied: Any, choose: Any) -> Any:
+def _tighter(given: Any, implied: Any, choice: str) -> Any:
     if given is None or implied is None:
         return implied if given is None else given
-    return choose(given, implied) if is_concrete((given, implied)) else given
+    return getattr(namespace((given, implied)), choice)(given, implied)
 
 
 def _term(value: Any, name: str, absent: float | None = None) -> Any:

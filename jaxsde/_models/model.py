@@ -6,7 +6,6 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxsde._errors import InputError
@@ -22,6 +21,7 @@ from jaxsde._models.free import (
 )
 from jaxsde._models.scales import Range, Scales, mean_range, noise_variance_range
 from jaxsde._models.series import with_fields
+from jaxsde._numerics.printing import Record
 
 M = TypeVar("M", bound="Model")
 
@@ -58,9 +58,10 @@ class Extent(NamedTuple):
     span: Float[Any, ""]
     step: Float[Any, ""]  # as in `Scales`
     epoch: Float[Any, ""] | None  # the date of time 0, in days since 1970
+    has_dates: bool  # False also where they are traced, and so unknown
 
 
-class Model(eqx.Module):
+class Model(Record):
     """A stochastic system with named parameters.
 
     Subclass it, declare each parameter as a field, and write `sde`. A field's default `Free`

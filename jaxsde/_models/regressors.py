@@ -53,21 +53,38 @@ class _Regressors(Model):
 
 
 class _Timed(_Regressors):
-    """A fit to dates keeps their origin, so that the model suits other stretches of them."""
+    """A fit to dates keeps their origin, so that the model suits other stretches of them.
+
+    An origin that is given as a date is kept as the `epoch`, with None as the `origin`. The part
+    then refuses a series that has no dates. Once it has been fitted to dates, its origin is 0, so
+    that it can also be simulated on a plain axis that starts there.
+    """
 
     epoch: Any = eqx.field(metadata=FROM_RECORD)
 
+    @property
+    def _needs_dates(self) -> bool:
+        return self.epoch is not None and vars(self).get("origin", 0.0) is None
+
     def _for_record(self, extent: Extent) -> Self:
+        if self._needs_dates and extent.has_dates:
+            return replace(self, {"origin": np.zeros(())})
         return replace(self, {"epoch": extent.epoch}) if self.epoch is None else self
 
     def _set_origin(self, origin: Any, epoch: Any) -> Any:
         if origin is not None and _is_date(origin):
-            origin, epoch = 0.0, days_since_1970(origin, "origin").reshape(())
+            if epoch is not None:
+                raise InputError("An origin that is a date sets the epoch: leave out one of them.")
+            epoch = days_since_1970(origin, "origin").reshape(())
+            origin = None
         self.epoch = None if epoch is None else _finite(epoch, "epoch", 0)
         return None if origin is None else _finite(origin, "origin", 0)
 
     def _timed(self, shapes: list[str], origins: list, periods: list) -> tuple[list, list]:
         clock, epoch = ("axis", 0.0) if self.epoch is None else ("epoch", self.epoch)
+        if self._needs_dates:
+            clock = "date"
+        origins = [0.0 if origin is None else origin for origin in origins]
         timing = [(origin, epoch, p) for origin, p in zip(origins, periods, strict=True)]
         return [Signal(shape, clock) for shape in shapes], timing
 
@@ -78,7 +95,8 @@ class Trend(_Timed):
     Args:
         slope: one number, or one for each output.
         n_outputs: so many slopes, if they are left out. By default all outputs share one.
-        origin: a time on the axis of `series.t`, or a date.
+        origin: a time on the axis of `series.t`, or a date if the series has dates. It is 0
+            by default.
         epoch: the date of time 0 in days since 1970, which a fit to dates fills in.
 
     Examples:
@@ -89,7 +107,7 @@ class Trend(_Timed):
     """
 
     slope: Parameter
-    origin: Any = eqx.field(metadata=GIVEN)
+    origin: Any = eqx.field(metadata=FROM_RECORD)
     linear_in: ClassVar = ("slope",)
     variance_powers: ClassVar = {}
 
@@ -97,7 +115,7 @@ class Trend(_Timed):
         self,
         slope: Parameter = _LEFT_OUT,
         *,
-        origin: Any = 0.0,
+        origin: Any = None,
         epoch: Any = None,
         n_outputs: int | None = None,
     ) -> None:
@@ -105,7 +123,7 @@ class Trend(_Timed):
         self.slope = _for_outputs(slope, n_outputs) if is_free(slope) else slope
         if len(shape_of(self.slope)) > 1:
             raise InputError("slope must be one number, or a list with one for each output.")
-        self.origin = self._set_origin(origin, epoch)
+        self.origin = self._set_origin(0.0 if origin is None and epoch is None else origin, epoch)
 
     def sde(self) -> LinearSDE:
         return self._sde(
@@ -173,12 +191,15 @@ class Seasonal(_Timed):
         self.origin = self._set_origin(origin, epoch)
 
     def sde(self) -> LinearSDE:
-        n, origin = self.harmonics, 0.0 if self.origin is None else self.origin
+        n = self.harmonics
         periods = [self.period / k for k in range(1, n + 1)] * 2
         D = jnp.zeros(2 * n) if self.has_state else jnp.concatenate([self.cos, self.sin], axis=-1)
-        return self._sde(D, *self._timed(["cosine"] * n + ["sine"] * n, [origin] * 2 * n, periods))
+        shapes = ["cosine"] * n + ["sine"] * n
+        return self._sde(D, *self._timed(shapes, [self.origin] * 2 * n, periods))
 
     def _for_record(self, extent: Extent) -> Self:
+        if self._needs_dates:
+            return super()._for_record(extent)
         # Seen from afar, the phase would turn many times within the period's error.
         is_far = (abs(extent.first) > extent.span) & has_free(self.period)
         origin = namespace(extent).where(is_far, extent.first, 0.0)

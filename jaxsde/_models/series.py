@@ -16,6 +16,7 @@ from jaxsde._models.times import checked_step, checked_times, index_on_grid, pre
 from jaxsde._numerics.host import as_floats, holds_dates, is_concrete, namespace
 from jaxsde._numerics.loops import in_any_lane
 from jaxsde._numerics.platform import by_platform
+from jaxsde._numerics.printing import call_text
 
 # Times this close to a grid, as a share of its step, differ from it only by their rounding.
 GRID_TOLERANCE = 1e-10
@@ -73,6 +74,12 @@ class Series(eqx.Module):
             times, y, yerr, u = _in_time_order(times, y, yerr, u)
             self._times, self._steps, self._even = _sampling(resolved(times, t))
         self.y, self.yerr, self.u, self._origin = y, yerr, u, origin
+
+    def __repr__(self) -> str:
+        sampling = {"dt": self.dt} if self._even else {"t": self._times}
+        if self._even and is_concrete(self._times) and np.any(self._times):
+            sampling = {"t": self.t}  # `dt` would say that it starts at 0
+        return call_text("Series", {"y": self.y, **sampling, "yerr": self.yerr, "u": self.u})
 
     @property
     def dt(self) -> Float[Array, ""] | None:

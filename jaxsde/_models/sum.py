@@ -95,6 +95,9 @@ class Sum(Model):
             for name, value in part.derived().items()
         }
 
+    def __repr__(self) -> str:
+        return "\n+ ".join(map(repr, self.parts))
+
     def _parts(self) -> dict[str, Model]:
         return _by_prefix(self.parts)
 

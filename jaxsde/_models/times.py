@@ -1,7 +1,6 @@
 """Check the times or the step of a series, and put them on an axis of numbers."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -134,6 +133,9 @@ def _follows_calendar(index: Any) -> bool:
         steps = np.diff(index.asi8)
         return bool(steps[0] > 0 and (steps == steps[0]).all())
     try:
-        return pd.infer_freq(pd.DatetimeIndex(index)) is not None
+        with warnings.catch_warnings():
+            # pandas 3.1 warns that the type returned will change, and only None matters here.
+            warnings.filterwarnings("ignore", message=".*infer_freq")
+            return pd.infer_freq(pd.DatetimeIndex(index)) is not None
     except (TypeError, ValueError):
         return False

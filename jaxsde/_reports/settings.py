@@ -84,9 +84,8 @@ def slopes_per_year(
 def _on_axis(part: Model, series: Series) -> list[float]:
     """The steps' times, or the origin."""
     own, origin = vars(part), jax.device_get(origin_of(series))
-    times: Any = np.atleast_1d(own["at"] if isinstance(part, Steps) else own["origin"]).astype(
-        float
-    )
+    given = own["at"] if isinstance(part, Steps) else own["origin"]
+    times: Any = np.atleast_1d(0.0 if given is None else given).astype(float)
     if own.get("in_days"):
         times = since_origin(times, origin)[0]
     elif own["epoch"] is not None and origin.kind != Kind.NUMBERS.value:

@@ -20,9 +20,11 @@ from jaxsde._models.entries import (
 )
 from jaxsde._models.free import Free
 from jaxsde._models.model import Model
+from jaxsde._models.priors import log_density
 from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete, require_count, require_float64, require_key
+from jaxsde._numerics.voids import with_nan_derivatives
 from jaxsde._trust.information import fisher_information, standard_deviations
 
 _PRIOR_DRAWS = 2**17
@@ -59,7 +61,7 @@ def crlb(
     plan = sampling_plan(model, n, dt, t, yerr, u)
     result = _crlb(free_like(model, all_free(model) if free is None else free), model, plan)
     explained(result[1], model, plan)
-    return result[0]
+    return with_nan_derivatives(result[0], result[1], (model, plan))
 
 
 def van_trees(
@@ -119,7 +121,7 @@ def _each_information(
 def _prior_information(name: str, entry: Free, key: PRNGKeyArray) -> tuple[Array, Array]:
     """Draws from a prior, and the mean of its squared score."""
     draws = entry.prior.sample(key, (_PRIOR_DRAWS,))
-    score = jax.vmap(jax.grad(entry.prior.log_prob))(draws)
+    score = jax.vmap(jax.grad(lambda value: log_density(entry.prior, value)))(draws)
     # Integration by parts gives these two identities only if the density vanishes at both ends.
     miss = (
         jnp.abs(((draws - draws.mean()) * score).mean() + 1) + jnp.abs(score.mean()) / score.std()
