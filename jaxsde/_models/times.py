@@ -1,6 +1,7 @@
 """Check the times or the step of a series, and put them on an axis of numbers."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
