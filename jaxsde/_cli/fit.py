@@ -1,20 +1,26 @@
-"""`jaxsde fit`: from a file to a summary, and on request to JSON, a plot and a saved model."""
+"""`jaxsde fit`: from a file to a summary, and on request to JSON, a plot and a saved model.
+
+The estimates are saved and printed as soon as the fit ends. All that follows runs in stages, so
+that neither a failure nor a signal there loses what came before.
+"""
 
 import argparse
-import dataclasses
-import json
+import contextlib
+import functools
 import re
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsde._cli import own, sensor, tables
+from jaxsde._cli import idle, interrupt, own, sensor, tables
+from jaxsde._cli.fit_report import JsonReport, TextReport
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
+from jaxsde._cli.keeping import write_or_rescue
 from jaxsde._cli.model_names import Columns
 from jaxsde._cli.modelling import add_model_arguments, named_method, named_model, suited_method
 from jaxsde._cli.options import parse_model, whole_number
-from jaxsde._cli.terminal import add_progress_arguments, show, shows_progress, tell, warn
+from jaxsde._cli.stages import Stages
+from jaxsde._cli.terminal import add_progress_arguments, shows_progress, tell, warn
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit, prepare
 from jaxsde._estimate.problem import Method
@@ -23,24 +29,15 @@ from jaxsde._models.free import is_plain
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, as_list
 from jaxsde._reading import Reading
-from jaxsde._reports.findings import (
-    Findings,
-    Names,
-    Uncertainty,
-    examine,
-    findings_to_json,
-    prepare_findings,
-    strict_json,
-)
+from jaxsde._reports.findings import Names, Uncertainty, examine, prepare_findings, typical_step
 from jaxsde._reports.plots import image_format, plot, save_figure
-from jaxsde._reports.summary import describe, describe_discovery
+from jaxsde._reports.sensors import SensorNoise
 from jaxsde._saving.atomic import check_outputs
-from jaxsde._saving.models import save_model
+from jaxsde._saving.models import require_savable, save_model
 from jaxsde._trust.bootstrap import bootstrap
 from jaxsde._trust.finding import Discovery, find_model
 from jaxsde._trust.intervals import intervals
 
-FORMAT_VERSION = 1
 LEVEL = 0.95
 
 
@@ -93,33 +90,104 @@ def run(arguments: argparse.Namespace) -> int:
     method = suited_method(arguments, method, model)
     outputs = [arguments.plot, arguments.save, arguments.kalibr]
     check_outputs(outputs, [*input_files(arguments), *own.files()])
+    if arguments.save:
+        require_savable(model)
     tell_how_read(reading)
     sensor.check(arguments, reading)
+    _warn_of_idle_flags(arguments, reading)
 
     result, selection = _estimate(model, reading.series, method, arguments)
     require_estimate(result)
-    if int(result.status) != Status.CONVERGED:
-        warn(result.message)
-    names = Names(reading.value_columns, reading.input_columns, reading.labels)
-    findings = examine(result, _uncertainty(result, arguments))._replace(names=names)
-    if findings.approximation and findings.approximation.is_doubtful:
-        warn(findings.approximation.message.rpartition("WARNING: ")[2])
-
-    # Files first, so that a reader that leaves early does not cost them.
-    _write_files(findings, reading, arguments)
-    noise = sensor.measured(result, reading, arguments)
-    if noise and arguments.kalibr:
-        sensor.write(noise, arguments.kalibr)
-    if arguments.json:
-        document = _document(findings, reading, selection, arguments)
-        document |= {"sensor": sensor.to_json(noise)} if noise else {}
-        show(json.dumps(strict_json(document), indent=2, allow_nan=False) + "\n")
-    else:
-        comparison = f"{describe_discovery(selection)}\n\n" if selection else ""
-        show(f"{comparison}{describe(findings, reading.time_unit)}\n")
-        if noise:
-            show(f"\n{noise}\n")
+    _report(result, selection, reading, arguments)
     return 0
+
+
+def _warn_of_idle_flags(arguments: argparse.Namespace, reading: Reading) -> None:
+    idle.check_reading(arguments, reading)
+    if arguments.intervals != "bootstrap":
+        idle.check_seed(arguments)
+    if arguments.model.lower() != "auto":
+        for flag in ("--criterion", "--max-states"):
+            idle.warn_if_given(arguments, flag, "without --model auto")
+
+
+def _report(
+    result: FitResult, selection: Discovery | None, reading: Reading, arguments: argparse.Namespace
+) -> None:
+    asked = {"save": arguments.save, "intervals": True, "checks": True}
+    asked |= {"sensor": arguments.sensor, "kalibr": arguments.kalibr, "plot": arguments.plot}
+    stages = Stages([name for name, is_asked in asked.items() if is_asked])
+    with contextlib.ExitStack() as stack:
+        with interrupt.shielded():
+            if arguments.save:
+                with stages.attempt("save"):
+                    _save(result, reading, arguments.save)
+            report = _new_report(result, selection, reading, stages, arguments)
+            stack.enter_context(interrupt.last_words(report.finish))
+            report.add_estimates(selection)
+            if int(result.status) != Status.CONVERGED:
+                warn(result.message)
+        if stages.output_error is None:  # or else nobody is left to read them
+            _intervals_and_checks(result, reading, report, stages, arguments)
+        noise = _sensor_terms(result, reading, report, stages, arguments)
+        if arguments.plot:
+            with stages.attempt("plot"):
+                _plot(result, noise, reading, arguments)
+    stages.raise_first_error()
+
+
+def _new_report(
+    result: FitResult,
+    selection: Discovery | None,
+    reading: Reading,
+    stages: Stages,
+    arguments: argparse.Namespace,
+) -> JsonReport | TextReport:
+    if not arguments.json:
+        return TextReport(result, reading, stages)
+    name = selection.name if selection else arguments.model
+    request = {"model": name, "method": arguments.method, "seed": arguments.seed}
+    return JsonReport(result, reading, stages, request)
+
+
+def _intervals_and_checks(
+    result: FitResult,
+    reading: Reading,
+    report: JsonReport | TextReport,
+    stages: Stages,
+    arguments: argparse.Namespace,
+) -> None:
+    with stages.attempt("intervals"):
+        uncertainty = _uncertainty(result, arguments)
+        report.add_intervals(uncertainty)
+    if "intervals" in stages.unfinished:
+        stages.skip("checks", "They need the intervals.")
+        return
+    with stages.attempt("checks"):
+        names = Names(reading.value_columns, reading.input_columns, reading.labels)
+        findings = examine(result, uncertainty)._replace(names=names)
+        if findings.approximation and findings.approximation.is_doubtful:
+            warn(findings.approximation.message.rpartition("WARNING: ")[2])
+        report.add_findings(findings)
+
+
+def _sensor_terms(
+    result: FitResult,
+    reading: Reading,
+    report: JsonReport | TextReport,
+    stages: Stages,
+    arguments: argparse.Namespace,
+) -> SensorNoise | None:
+    noise = None
+    with stages.attempt("sensor"):
+        if noise := sensor.measured(result, reading, arguments):
+            report.add_sensor(noise)
+    if noise is None:
+        stages.skip("kalibr", "It needs the sensor's terms.")
+    elif arguments.kalibr:
+        with stages.attempt("kalibr"):
+            sensor.write(noise, arguments.kalibr)
+    return noise
 
 
 def _model(arguments: argparse.Namespace, reading: Reading) -> Model:
@@ -170,48 +238,25 @@ def _uncertainty(result: FitResult, arguments: argparse.Namespace) -> Uncertaint
     return Uncertainty(resampled.intervals, "bootstrap", LEVEL, resampled.model)
 
 
-def _write_files(findings: Findings, reading: Reading, arguments: argparse.Namespace) -> None:
-    if arguments.save:
-        save_model(
-            findings.result.model,
-            arguments.save,
-            time_unit=reading.time_unit,
-            time_origin=reading.time_origin,
-            dt=findings.dt,
-        )
-    if arguments.plot:
-        sheet = plot(
-            findings.result,
-            time_label=tables.time_label(reading),
-            index=int(np.argmax([np.isfinite(s.y).sum() for s in as_list(reading.series)])),
-            value_label=reading.value_columns,
-            progress=shows_progress(arguments),
-        )
-        save_figure(sheet, arguments.plot)
+def _save(result: FitResult, reading: Reading, path: str) -> None:
+    write = functools.partial(
+        save_model,
+        result.model,
+        time_unit=reading.time_unit,
+        time_origin=reading.time_origin,
+        dt=typical_step(result.series).size,
+    )
+    write_or_rescue(path, write)
 
 
-def _document(
-    findings: Findings, reading: Reading, selection: Discovery | None, arguments: argparse.Namespace
-) -> dict[str, Any]:
-    read = {field.name: getattr(reading, field.name) for field in dataclasses.fields(reading)}
-    y = np.concatenate([one.y for one in as_list(read.pop("series"))])
-    document = {
-        "format_version": FORMAT_VERSION,
-        "model": selection.name if selection else arguments.model,
-        "method": arguments.method,
-        "seed": arguments.seed,
-        **findings_to_json(findings, reading.time_unit),
-        "input": {"n_rows": len(y), "n_missing": np.isnan(y).sum(), **read},
-    }
-    if selection:
-        document["selection"] = {
-            candidate.name: {
-                "status": candidate.status.name.lower(),
-                "log_likelihood": candidate.log_likelihood,
-                "bic": candidate.bic,
-                "aicc": candidate.aicc,
-            }
-            for candidate in selection.candidates
-        }
-        document |= {"criterion": selection.criterion, "selection_notes": selection.notes}
-    return document
+def _plot(
+    result: FitResult, noise: SensorNoise | None, reading: Reading, arguments: argparse.Namespace
+) -> None:
+    sheet = plot(
+        result,
+        time_label=tables.time_label(reading),
+        index=int(np.argmax([np.isfinite(s.y).sum() for s in as_list(reading.series)])),
+        value_label=reading.value_columns,
+        progress=shows_progress(arguments),
+    )
+    write_or_rescue(arguments.plot, functools.partial(save_figure, sheet))

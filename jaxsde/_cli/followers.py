@@ -28,6 +28,8 @@ _BLOCK, _MOST_EARLY_ROWS = 512, 10_000
 class Frozen:
     """The filter of a model whose parameters stay as they are."""
 
+    plan: None = None  # nothing is tracked
+
     def __init__(self, model: Model, origin: Origin) -> None:
         self.model = steppable(model)
         filter_init(self.model)  # which refuses a model that no filter could run

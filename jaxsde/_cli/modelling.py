@@ -1,11 +1,13 @@
 """The flags that say which model to fit to a file, and by which method."""
 
 import argparse
+import re
 from typing import Any
 
 from jaxsde._cli import own
 from jaxsde._cli.model_names import Columns, model_names, references_in, shape_when_fitted
 from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
+from jaxsde._cli.tables import dates_at
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import default_method
 from jaxsde._estimate.methods.bo import EnsembleBO
@@ -16,8 +18,10 @@ from jaxsde._models.entries import parts_of
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model, parameters
 from jaxsde._models.outline import has_particles
+from jaxsde._reading import parse_times
 
 _METHODS = {"mle": MLE, "reml": REML, "bo": EnsembleBO, "em": EM}
+_UNIX_EPOCH = "1970-01-01T00:00:00+00:00"
 
 
 def add_model_arguments(group: Any, other_models: str = "") -> None:
@@ -72,7 +76,7 @@ def named_model(arguments: argparse.Namespace, columns: Columns) -> Model:
     has_errors = arguments.error is not None
     model = parse_model(
         arguments.model,
-        arguments.fix,
+        [_in_zone(fix, arguments.timezone) for fix in arguments.fix],
         arguments.free,
         starts=arguments.start,
         has_errors=has_errors and not arguments.correlated_noise,
@@ -112,6 +116,19 @@ def suited_method(arguments: argparse.Namespace, method: Method, model: Model) -
     is_noisy = has_particles(model) and arguments.method in (None, "bo") and not arguments.starts
     arguments.method = "bo" if is_noisy else arguments.method or "mle"
     return default_method(model) if is_noisy else method
+
+
+def _in_zone(fix: str, timezone: str | None) -> str:
+    """A date in `--fix at=` or `--fix origin=` is in the `--timezone`, as the file's are."""
+    name, _, values = fix.partition("=")
+    is_time = name.strip().lower().rpartition(".")[2] in ("at", "origin")
+    dates = [date.strip(" '\"") for date in values.strip("[] ").split(",")]
+    if not (timezone and is_time and all(re.match(r"\d{4}-\d", date) for date in dates)):
+        return fix
+    # The reader's dates have a day, and those of a model need none.
+    dates = [f"{date}-01" if re.fullmatch(r"\d{4}-\d\d", date) else date for date in dates]
+    seconds = parse_times(dates, time_unit="s", time_origin=_UNIX_EPOCH, timezone=timezone)
+    return f"{name}={','.join(dates_at(seconds, 's', _UNIX_EPOCH))}"
 
 
 def _method_name(text: str) -> str:

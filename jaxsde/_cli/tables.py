@@ -9,15 +9,16 @@ import numpy as np
 
 from jaxsde._cli import own
 from jaxsde._cli.options import whole_number
-from jaxsde._cli.terminal import show
+from jaxsde._cli.terminal import show, warn
 from jaxsde._errors import InputError
 from jaxsde._models.dates import NANOSECONDS_IN
+from jaxsde._models.entries import parts_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, with_origin
 from jaxsde._reading import Reading
 from jaxsde._reading.times import Axis, origin_of_axis
 from jaxsde._saving.atomic import csv_text, write_atomically
-from jaxsde._saving.models import Saved, read_saved
+from jaxsde._saving.models import Saved, is_ready_made, read_saved
 
 MAX_ROWS = 10**7
 _BLOCK_ROWS = 2**16
@@ -60,7 +61,13 @@ def positive_number(text: str) -> float:
 
 def load(path: str, references: Sequence[str]) -> Saved:
     """Only the files of `references` are run, whatever the saved model names."""
-    return read_saved(path, [own.named(reference, Model) for reference in references], "--own")
+    templates = [own.named(reference, Model) for reference in references]
+    saved = read_saved(path, templates, "--own")
+    needed = {type(part) for part in parts_of(saved.model).values() if not is_ready_made(part)}
+    for reference, template in zip(references, templates, strict=True):
+        if own.class_of(template) not in needed:
+            warn(f"--own {reference} has no effect, as {path!r} needs no such class.")
+    return saved
 
 
 def on_saved_axis(series: Series, saved: Saved) -> Series:

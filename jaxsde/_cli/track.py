@@ -2,22 +2,26 @@
 
 import argparse
 import contextlib
+import filecmp
 import functools
 import itertools
 import os
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool
 
-from jaxsde._cli import interrupt, own, tables
+from jaxsde._cli import idle, interrupt, own, tables
 from jaxsde._cli.feed import fed
 from jaxsde._cli.followers import Frozen, Tracking
-from jaxsde._cli.input import add_input_arguments, input_files, tell_how_read
+from jaxsde._cli.input import add_input_arguments, input_files, source_of, tell_how_read
+from jaxsde._cli.keeping import add_overwrite_argument, keep_earlier_output, write_or_rescue
 from jaxsde._cli.model_names import Columns, model_names, shape_when_fitted
 from jaxsde._cli.modelling import add_parameter_arguments, named_model, require_columns
 from jaxsde._cli.options import whole_number, with_flags
 from jaxsde._cli.saved import series_for
+from jaxsde._cli.stages import Stages
 from jaxsde._cli.terminal import show, tell, warn
 from jaxsde._core.stepping.samples import Sample
 from jaxsde._errors import InputError
@@ -32,8 +36,9 @@ from jaxsde._reading import Reading
 from jaxsde._reading.stream import Batch
 from jaxsde._reports.plots import image_format, save_figure
 from jaxsde._reports.plots.paths import ALARM, Paths, chances, drawn_paths
-from jaxsde._saving.atomic import check_outputs, csv_text
-from jaxsde._saving.models import Saved, save_model
+from jaxsde._saving.atomic import cannot_write, check_outputs, csv_text
+from jaxsde._saving.locks import is_sole_user, mark_in_use
+from jaxsde._saving.models import Saved, require_savable, save_model
 
 _LOST = "The filter failed on the sample at {}: check that row, and that the model suits the data."
 
@@ -75,6 +80,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument("--states", action="store_true", help="add each state, with its sd")
     group.add_argument("--output", metavar="FILE", help="write the CSV here, not to the screen")
+    add_overwrite_argument(group)
     group.add_argument("--plot", metavar="FILE", help="at the end, draw the paths: png, pdf or svg")
     group.add_argument("--save", metavar="FILE", help="at the end, write the last model")
 
@@ -91,29 +97,111 @@ def run(arguments: argparse.Namespace) -> int:
         series = series_for(saved, reading, arguments)[0] if saved else reading.series
         if saved is None:
             tell_how_read(reading)
+        idle.check_reading(arguments, reading)
+        _warn_of_idle_flags(arguments, saved)
         model, start = _model(arguments, saved, reading)
+        if arguments.save:
+            require_savable(model)
         follower: Frozen | Tracking = (
             Frozen(model, origin_of(series))
             if arguments.frozen
             else Tracking(model, start, origin_of(series), arguments.memory, arguments.warmup)
         )
+        _Run(arguments, follower, model, reading, saved).follow(batches)
+    return 0
+
+
+class _Run:
+    """One pass over the rows. However it ends, it saves the last model and draws the paths."""
+
+    def __init__(
+        self,
+        arguments: argparse.Namespace,
+        follower: Frozen | Tracking,
+        model: Model,
+        reading: Reading,
+        saved: Saved | None,
+    ) -> None:
+        self._arguments = arguments
+        self._follower = follower
+        self._reading = reading
+        self._saved = saved
         names = [shown_names(model)[name] for name in free_entries(model)]
-        paths, is_interrupted = Paths.none(names, len(reading.value_columns)), False
-        with _writer(arguments.output) as write:
-            write(_header(reading, names, model, arguments.states))
+        self._header = _header(reading, names, model, arguments.states)
+        self._paths = Paths.none(names, len(reading.value_columns))
+        self._is_tracked = False  # whether the last row's values come from after the warm-up
+        self._stages = Stages([])
+
+    def follow(self, batches: Iterator[Batch]) -> None:
+        is_interrupted = False
+        with interrupt.awaited():
             try:
-                interrupt.await_one()
-                for batch, report in _reports(follower, batches):
-                    text, is_flagged = _rows(batch, report, arguments)
-                    paths = paths.then(batch.t, batch.y, report.values, report.errors, is_flagged)
-                    write(text)
-                    warn(*(_LOST.format(stamp.decode()) for stamp in batch.stamps[_lost(report)]))
+                with interrupt.last_words(self._save), self._stages.attempt("rows"):
+                    self._write_rows(batches)
             except KeyboardInterrupt:  # how a live pipe usually ends
                 is_interrupted = True
-    _finish(arguments, follower, model, paths, reading, saved)
-    if is_interrupted:
-        raise KeyboardInterrupt
-    return 0
+            tell(f"Flagged {self._paths.n_flagged:,} of {self._paths.n_rows:,} rows.")
+            if self._arguments.plot:
+                with self._stages.attempt("plot"):
+                    self._plot()
+        if is_interrupted:
+            warn(*self._stages.unfinished.values())
+            raise KeyboardInterrupt
+        self._stages.raise_first_error()
+
+    def _write_rows(self, batches: Iterator[Batch]) -> None:
+        arguments = self._arguments
+        # A file has an end, so its model and its plot need not depend on when the reader left.
+        source = source_of(arguments)
+        goes_on = (arguments.save or arguments.plot) and source != "-" and os.path.isfile(source)
+        with _writer(arguments) as write:
+            self._stages.show(self._header, write)
+            for batch in batches:
+                for rows, report in _reports(self._follower, batch):
+                    self._stages.show(self._recorded(rows, report), write)
+                    warn(*(_LOST.format(stamp.decode()) for stamp in rows.stamps[_lost(report)]))
+                if self._stages.output_error is not None and not goes_on:
+                    break
+
+    def _recorded(self, batch: Batch, report: Report) -> str:
+        """Add these rows to the paths, and return them as CSV."""
+        text, is_flagged = _rows(batch, report, self._arguments)
+        self._paths = self._paths.then(batch.t, batch.y, report.values, report.errors, is_flagged)
+        self._is_tracked = self._follower.plan is not None
+        return text
+
+    def _save(self) -> None:
+        arguments = self._arguments
+        reading = self._reading
+        saved = self._saved
+        plan = self._follower.plan
+        if plan is None or not self._is_tracked:
+            if not arguments.frozen:
+                count = arguments.warmup
+                warn(f"The rows ended within the warm-up of {count}: lower --warmup to track.")
+            if arguments.save:
+                warn(f"Nothing was tracked, so no model is saved to {arguments.save}.")
+        elif arguments.save:
+            write = functools.partial(
+                save_model,
+                fill(plan.space.free, self._paths.last),
+                time_unit=reading.time_unit or (saved and saved.time_unit),
+                # A trend at plain times counts from the origin that it was fitted with.
+                time_origin=(saved and saved.time_origin) or reading.time_origin,
+                dt=arguments.dt or (saved and saved.dt),
+            )
+            with self._stages.attempt("save"):
+                write_or_rescue(arguments.save, write)
+
+    def _plot(self) -> None:
+        path = self._arguments.plot
+        if not self._paths.n_rows:
+            warn(f"There was no row, so no plot is drawn in {path}.")
+            return
+        title = "Tracking" if self._is_tracked else "Filtering"
+        label = tables.time_label(self._reading)
+        figure = drawn_paths(self._paths, title, label, self._reading.value_columns)
+        write_or_rescue(path, functools.partial(save_figure, figure))
 
 
 def _memory(text: str) -> float:
@@ -140,6 +228,15 @@ def _check_flags(arguments: argparse.Namespace, saved: Saved | None) -> None:
         raise InputError("A saved model has its own starts and noise: leave out those flags.")
 
 
+def _warn_of_idle_flags(arguments: argparse.Namespace, saved: Saved | None) -> None:
+    if arguments.frozen:
+        idle.warn_if_given(arguments, "--warmup", "with --frozen")
+    if saved is None:
+        idle.warn_if_given(arguments, "--own", "unless --model is a saved file")
+    if arguments.output is None:
+        idle.warn_if_given(arguments, "--overwrite", "without --output")
+
+
 def _model(
     arguments: argparse.Namespace, saved: Saved | None, reading: Reading
 ) -> tuple[Model, Model | None]:
@@ -155,24 +252,44 @@ def _model(
     return to_track(*with_flags(saved.model, usual, arguments.fix, arguments.free))
 
 
-def _reports(
-    follower: Frozen | Tracking, batches: Iterator[Batch]
-) -> Iterator[tuple[Batch, Report]]:
-    for batch in batches:
-        done = 0
-        for report in follower.reports(Sample(*batch[2:])):
-            if count := len(report.nis):
-                yield batch.at(slice(done, done := done + count)), report
+def _reports(follower: Frozen | Tracking, batch: Batch) -> Iterator[tuple[Batch, Report]]:
+    done = 0
+    for report in follower.reports(Sample(*batch[2:])):
+        if count := len(report.nis):
+            yield batch.at(slice(done, done := done + count)), report
 
 
 @contextlib.contextmanager
-def _writer(path: str | None) -> Iterator[Callable[[str], None]]:
+def _writer(arguments: argparse.Namespace) -> Iterator[Callable[[str], None]]:
     """Rows go out as they come, so the file is not written in one step as others are."""
+    path = arguments.output
     if path is None:
         yield show
         return
-    with open(path, "w", encoding="utf-8") as stream:
-        yield functools.partial(print, end="", file=stream, flush=True)
+    earlier = keep_earlier_output(arguments)
+    with contextlib.ExitStack() as stack:
+        try:
+            stream = stack.enter_context(open(path, "wb", buffering=0))
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        mark_in_use(stream)
+
+        def write(text: str) -> None:
+            rest = memoryview(text.encode())
+            while rest:
+                rest = rest[stream.write(rest) :]
+
+        yield write
+    if earlier is not None:
+        _drop_if_copy(earlier, path)
+
+
+def _drop_if_copy(earlier: Path, path: str) -> None:
+    """A run that only repeats the last one leaves no second file."""
+    with contextlib.suppress(OSError), open(earlier, "rb") as stream:
+        if is_sole_user(stream) and filecmp.cmp(earlier, path, shallow=False):
+            earlier.unlink()
+            tell(f"The new rows are the same, so {earlier.name!r} is removed.")
 
 
 def _header(reading: Reading, names: list[str], model: Model, with_states: bool) -> str:
@@ -229,34 +346,3 @@ def _rows(batch: Batch, report: Report, arguments: argparse.Namespace) -> tuple[
         for stamp, row in zip(stamps, table.tolist(), strict=True)
     )
     return "".join(lines), is_flagged
-
-
-def _finish(
-    arguments: argparse.Namespace,
-    follower: Frozen | Tracking,
-    model: Model,
-    paths: Paths,
-    reading: Reading,
-    saved: Saved | None,
-) -> None:
-    tell(f"Flagged {paths.n_flagged:,} of {paths.n_rows:,} rows.")
-    plan = follower.plan if isinstance(follower, Tracking) else None
-    if plan is None and not arguments.frozen:
-        warn(f"The rows ended within the warm-up of {arguments.warmup}: lower --warmup to track.")
-        if arguments.save:
-            warn(f"Nothing was tracked, so no model is saved to {arguments.save}.")
-    if arguments.plot and paths.n_rows:
-        label = tables.time_label(reading)
-        figure = drawn_paths(
-            paths, "Tracking" if plan else "Filtering", label, reading.value_columns
-        )
-        save_figure(figure, arguments.plot)
-    if arguments.save and plan is not None:
-        # A trend at plain times counts from the origin that it was fitted with.
-        origin = saved.time_origin if saved and saved.time_origin else reading.time_origin
-        unit, dt = (
-            reading.time_unit or (saved and saved.time_unit),
-            arguments.dt or (saved and saved.dt),
-        )
-        last = fill(plan.space.free, paths.last)
-        save_model(last, arguments.save, time_unit=unit, time_origin=origin, dt=dt)

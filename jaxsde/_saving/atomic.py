@@ -1,6 +1,7 @@
 """Write files whole or not at all, and never over an input."""
 
 import contextlib
+import itertools
 import os
 import secrets
 import shutil
@@ -25,7 +26,27 @@ def write_atomically(path: FilePath, data: bytes | str) -> None:
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise _cannot_write(path, error) from error
+        raise cannot_write(path, error) from error
+
+
+def set_aside(path: FilePath) -> Path | None:
+    """Move a file's content to the first free name of FILE.1, FILE.2, ..., and return that name.
+
+    An empty file with the same permissions takes its place. If `path` is no regular file, or is
+    empty, nothing happens and the result is None.
+    """
+    target = Path(os.path.realpath(path))
+    if not target.is_file() or not target.stat().st_size:
+        return None
+    names = (target.with_name(f"{target.name}.{number}") for number in itertools.count(1))
+    spare = next(name for name in names if not os.path.lexists(name))
+    try:
+        target.rename(spare)
+        target.touch()
+        shutil.copymode(spare, target)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    return spare
 
 
 def check_outputs(
@@ -89,7 +110,7 @@ def _check_writable(path: FilePath) -> None:
         draft.touch(exist_ok=False)
         draft.unlink()
     except OSError as error:
-        raise _cannot_write(path, error) from error
+        raise cannot_write(path, error) from error
 
 
 def is_stream(path: FilePath) -> bool:
@@ -104,7 +125,7 @@ def _is_same_file(path: FilePath, source: FilePath | int) -> bool:
         return False
 
 
-def _cannot_write(path: FilePath, error: OSError) -> InputError:
+def cannot_write(path: FilePath, error: OSError) -> InputError:
     return InputError(
         f"Cannot write {os.fspath(path)!r} ({error.strerror}): name a file in a folder that "
         "exists, is writable and has room."

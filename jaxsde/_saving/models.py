@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsde._errors import InputError
-from jaxsde._models.entries import require_values
+from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.free import has_free, is_free, shape_of
 from jaxsde._models.linear import LinearSDE
@@ -105,10 +105,7 @@ def model_to_json(model: Model) -> dict[str, Any]:
     values = {name: np.asarray(value, float) for name, value in parameters(model).items()}
     if bad := [name for name, value in values.items() if not np.isfinite(value).all()]:
         raise InputError(f"{', '.join(bad)} of this model is not finite: check the fit's status.")
-    if type(model) is LinearSDE and model.D is not None and shape_of_system(model).signals:
-        raise InputError("A file cannot hold the trend, season or step of sde(): save its model.")
-    if type(model) is NonlinearSDE:
-        raise InputError("A file cannot hold functions: save a Model whose sde() returns this one.")
+    require_savable(model)
     name = type(model).__name__
     is_built_in = is_ready_made(model)
     if lost := set(_arrays_in(model, vars(model))) & _public_fields(model) - {*settings_of(model)}:
@@ -118,6 +115,19 @@ def model_to_json(model: Model) -> dict[str, Any]:
     described: dict[str, Any] = {"kind": name} if is_built_in else {"kind": "own", "class": name}
     described["parameters"] = {name: value.tolist() for name, value in values.items()}
     return described | ({"settings": settings_of(model)} if settings_of(model) else {})
+
+
+def require_savable(model: Model) -> None:
+    """Refuse a model that no file can hold, whatever values its parameters come to have."""
+    for part in parts_of(model).values():
+        if type(part) is LinearSDE and part.D is not None and shape_of_system(part).signals:
+            raise InputError(
+                "A file cannot hold the trend, season or step of sde(): save its model."
+            )
+        if type(part) is NonlinearSDE:
+            raise InputError(
+                "A file cannot hold functions: save a Model whose sde() returns this one."
+            )
 
 
 def is_ready_made(model: Model) -> bool:

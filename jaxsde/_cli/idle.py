@@ -1,0 +1,29 @@
+"""Warn of a flag that cannot change the result.
+
+It is no error, because a command line that worked in one release works in all later ones.
+"""
+
+import argparse
+
+from jaxsde._cli.terminal import warn
+from jaxsde._reading import Reading
+
+_METHODS_WITH_NO_CHANCE = ("mle", "reml", "em")
+
+
+def warn_if_given(arguments: argparse.Namespace, flag: str, cause: str) -> None:
+    """`cause` completes the sentence "--flag has no effect ..."."""
+    if any(word.partition("=")[0] == flag for word in arguments.words):
+        warn(f"{flag} has no effect {cause}.")
+
+
+def check_seed(arguments: argparse.Namespace) -> None:
+    """For a command whose only random part is its method."""
+    if arguments.method in _METHODS_WITH_NO_CHANCE:
+        warn_if_given(arguments, "--seed", f"here, as {arguments.method} draws nothing at random")
+
+
+def check_reading(arguments: argparse.Namespace, reading: Reading) -> None:
+    if reading.time_origin is None:
+        for flag in ("--timezone", "--date-order"):
+            warn_if_given(arguments, flag, "here, as the times are not dates")

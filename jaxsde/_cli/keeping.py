@@ -1,0 +1,53 @@
+"""Keep a result that took long to get when its file cannot be written, or already holds another."""
+
+import argparse
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxsde._cli.terminal import warn
+from jaxsde._errors import InputError
+from jaxsde._saving.atomic import FilePath, set_aside
+
+
+def add_overwrite_argument(group: Any) -> None:
+    group.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace an earlier --output, which is otherwise kept as FILE.1, FILE.2, ...",
+    )
+
+
+def keep_earlier_output(arguments: argparse.Namespace) -> Path | None:
+    """Move what `--output` holds to a new name, and return that, unless told to overwrite it."""
+    earlier = None if arguments.overwrite else set_aside(arguments.output)
+    if earlier is not None:
+        warn(
+            f"The earlier rows of {arguments.output!r} are kept in {earlier.name!r}; --overwrite "
+            "would replace them."
+        )
+    return earlier
+
+
+def write_or_rescue(path: FilePath, write: Callable[[FilePath], None]) -> None:
+    """Call `write(path)`. If that is refused, write to a temporary folder, and say where."""
+    try:
+        write(path)
+    except InputError as error:
+        raise InputError(f"{error}{rescued(os.path.basename(path), write)}") from None
+
+
+def rescued(name: str, write: Callable[[FilePath], None]) -> str:
+    """Write a file of this name in a new temporary folder. Returns a sentence to append, or ""."""
+    try:
+        folder = Path(tempfile.mkdtemp(prefix="jaxsde-"))
+    except OSError:
+        return ""
+    try:
+        write(folder / name)
+    except InputError:
+        folder.rmdir()
+        return ""
+    return f" It was written to {str(folder / name)!r} instead."
