@@ -1,39 +1,90 @@
 """Make a table of arrays that a library has read, wherever they lie in a nest of names."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsde._errors import InputError
-from jaxsde._reading.cells import Column
+from jaxsde._reading.cells import Column, as_bytes
 from jaxsde._reading.containers import Sheet, choose_table
+from jaxsde._reading.counts import TimeCount, durations_in
 from jaxsde._reading.limits import check_shape
-from jaxsde._reading.remarks import note, quote
+from jaxsde._reading.names import time_unit_named
+from jaxsde._reading.remarks import list_some, note, quote, warn
 from jaxsde._reading.table import Table
 
-# The labels of a column, and its values: a vector, or a matrix of several columns.
-Field = tuple[tuple[str, ...], np.ndarray]
+# NumPy's kinds of real numbers, booleans, durations, dates and text.
+_CELL_KINDS = "fiubmMSUTO"
+_DURATION_UNITS = {"W": "weeks", "D": "days", "h": "hours", "m": "minutes", "Y": "years"}
 
 
-def array_table(fields: list[Field]) -> Table:
-    """Fields that are not real numbers, dates or text are left out."""
+class Field(NamedTuple):
+    """A vector, or a matrix of several columns, with what its format states about it."""
+
+    labels: tuple[str, ...]  # Its name, then its unit.
+    values: np.ndarray
+    time_count: TimeCount | None = None
+    is_index: bool = False
+
+
+def array_table(fields: Sequence[Field], unread: Sequence[str] = ()) -> Table:
+    """A column for each vector. `unread` describes what the file holds beside the fields."""
     vectors: list[Field] = []
-    for labels, values in fields:
-        if values.ndim in (1, 2) and values.dtype.kind in "fiubMSUTO" and values.size:
-            check_shape(len(values), len(vectors) + values.size // len(values))
-            for index, vector in enumerate(parts := values.reshape(len(values), -1).T, start=1):
-                is_part = labels and len(parts) > 1
-                vectors.append(((f"{labels[0]}_{index}",) if is_part else labels, vector))
+    for field in fields:
+        values = field.values
+        if values.ndim not in (1, 2) or values.dtype.kind not in _CELL_KINDS or not values.size:
+            continue
+        check_shape(len(values), len(vectors) + values.size // len(values))
+        parts = values.reshape(len(values), -1).T
+        for number, vector in enumerate(parts, start=1):
+            is_part = field.labels and len(parts) > 1
+            labels = (f"{field.labels[0]}_{number}",) if is_part else field.labels
+            vectors.append(field._replace(labels=labels, values=vector))
     if not vectors:
-        found = f"{fields[0][1].dtype.name} of shape {fields[0][1].shape}" if fields else "nothing"
-        raise InputError(f"The file holds {found}; save real numbers, with one row per sample.")
-    lines = np.arange(1, len(vectors[0][1]) + 1)
-    return Table([Column(i, name, _stored(v), lines) for i, (name, v) in enumerate(vectors, 1)])
+        first = fields[0].values if fields else None
+        content = "nothing" if first is None else f"{first.dtype.name} of shape {first.shape}"
+        raise InputError(f"The file holds {content}; save real numbers, with one row per sample.")
+    if names := [quote(f.labels[0]) for f in fields if f.values.dtype.kind == "c" and f.labels]:
+        warn(f"Left out the complex numbers in {list_some(names)}; save each part as a column.")
+    lines = np.arange(1, len(vectors[0].values) + 1)
+    columns = [_column(number, field, lines) for number, field in enumerate(vectors, start=1)]
+    return Table(columns, unread=unread)
+
+
+def _column(number: int, field: Field, lines: np.ndarray) -> Column:
+    if field.values.dtype.kind == "m":
+        field = _counted_durations(field)
+    column = Column(
+        number,
+        field.labels,
+        _stored(field.values),
+        lines,
+        time_count=field.time_count,
+        is_index=field.is_index,
+    )
+    if field.values.dtype.kind == "f" and field.values.dtype.itemsize < 8:
+        # As a label, 0.1 in single precision is "0.1", and not "0.10000000149011612".
+        narrow = np.ma.filled(field.values, np.nan)
+        return replace(column, respell=partial(as_bytes, narrow))
+    return column
+
+
+def _counted_durations(field: Field) -> Field:
+    """Durations as numbers of their own unit, or of years if that is a month."""
+    durations = np.asarray(field.values)
+    code, _ = np.datetime_data(durations.dtype)
+    code = {"M": "Y", "ps": "ns", "fs": "ns", "as": "ns", "generic": "s"}.get(code, code)
+    unit = _DURATION_UNITS.get(code) or str(time_unit_named(code))
+    counts = durations / np.timedelta64(1, code)  # type: ignore[call-overload]
+    return field._replace(values=counts, time_count=durations_in(unit))
 
 
 def _stored(values: np.ndarray) -> np.ndarray:
-    gaps, values = np.ma.getmaskarray(values), np.asarray(values)
+    gaps = np.ma.getmaskarray(values)
+    values = np.asarray(values)
     if values.dtype.kind == "f":
         return np.where(gaps, np.nan, values.astype(float))
     if values.dtype.kind in "iub" and not gaps.any():
@@ -47,13 +98,16 @@ def _stored(values: np.ndarray) -> np.ndarray:
     return np.where(gaps, "", np.strings.strip(values.astype("T")))
 
 
-def nested_table(nest: Any, sheet: Sheet) -> Table:
+def nested_table(nest: Any, sheet: Sheet, unread: Sequence[str] = ()) -> Table:
+    """The table that `sheet` names, or else the one that is much the largest."""
     tables = list(_tables(nest, ""))
-    sizes = [sum(values.size for _, values in fields) for _, fields in tables]
+    if unread and not tables:
+        raise InputError(f"Cannot read {list_some(unread)}; save the data as numbers, or as CSV.")
+    sizes = [sum(field.values.size for field in fields) for _, fields in tables]
     name, fields = tables[choose_table([name for name, _ in tables], sheet, sizes)]
     if name:
         note(f"Read the table {quote(name)}.")
-    return array_table(fields)
+    return array_table(fields, unread)
 
 
 def _tables(nest: Any, path: str) -> Iterator[tuple[str, list[Field]]]:
@@ -61,18 +115,22 @@ def _tables(nest: Any, path: str) -> Iterator[tuple[str, list[Field]]]:
     by_length: dict[int, list[Field]] = {}
     for name, item in _items(nest):
         if isinstance(item, np.ndarray) and item.ndim in (1, 2) and item.size:
-            by_length.setdefault(len(item), []).append(((name,) if name else (), item))
+            by_length.setdefault(len(item), []).append(Field((name,) if name else (), item))
     apart = []
     for name, item in _items(nest):
         if not isinstance(item, Mapping | list):
             continue
         for inner_path, fields in _tables(item, f"{path}.{name}".lstrip(".")):
-            if (own := by_length.get(len(fields[0][1]))) and len(fields[0][1]) > 1:
-                own += [((f"{name}.{labels[0]}", *labels), values) for labels, values in fields]
+            length = len(fields[0].values)
+            if length in by_length and length > 1:
+                by_length[length] += [
+                    field._replace(labels=(f"{name}.{field.labels[0]}", *field.labels))
+                    for field in fields
+                ]
             else:
                 apart.append((inner_path, fields))
     for fields in by_length.values():
-        first_name = fields[0][0][:1] if len(by_length) > 1 else ()
+        first_name = fields[0].labels[:1] if len(by_length) > 1 else ()
         yield ".".join(filter(None, (path, *first_name))), fields
     yield from apart
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._reading.counts import TimeCount
 from jaxsde._reading.remarks import list_some, quote
 from jaxsde._reading.spellings import MISSING_WORDS, Kind, either_number, kind_of
 
@@ -33,6 +34,10 @@ class Column:
     lines: np.ndarray
     respell: Callable[[], np.ndarray] | None = None  # Fetches such numbers as they were written.
     had_decimal_comma: bool = False
+    # What the format states about it.
+    time_count: TimeCount | None = None
+    is_index: bool = False  # It names the rows, as the index of a pandas frame does.
+    is_label: bool = False  # It tells series apart.
 
     @property
     def name(self) -> str:

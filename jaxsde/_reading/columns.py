@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, list_columns
-from jaxsde._reading.names import fold, is_period_name, is_time_name, mentions_time
+from jaxsde._reading.names import fold, is_label_name, is_period_name, is_time_name, mentions_time
 from jaxsde._reading.options import Options
 from jaxsde._reading.remarks import list_some, note, quote, recording
 from jaxsde._reading.spellings import Kind
@@ -35,6 +35,7 @@ class Roles:
     groups: list[Column]
     unused: list[Column]
     parts: Parts  # Of the time.
+    filters: list[Column]  # Those that --where has narrowed.
 
 
 def choose_columns(
@@ -59,13 +60,14 @@ def choose_columns(
             parts = _stated_time(free, filters)
     else:
         others = [column for column in free if column not in filters]
-        parts = _stated_time(free, filters) or _rising_time(others, needs_value=not values)
+        parts = _stated_time(free, filters) or _implied_time(others, needs_value=not values)
     parts = with_clock_and_zone(parts, free) if parts else {}
     used = {column.number for column in (*parts.values(), *filters)}
     free = [column for column in free if column.number not in used]
     if not values:
         # With a step given, a time column is not needed, but it is not the value either.
-        values = [_only_numbers([c for c in free if not has_step or c not in _named_times(free)])]
+        candidates = [c for c in free if not has_step or c not in _named_times(free)]
+        values = [_only_numbers([c for c in candidates if not c.is_index] or candidates)]
     errors = errors * len(values) if len(errors) == 1 else errors
     if len(errors) not in (0, len(values)):
         raise InputError(
@@ -79,7 +81,7 @@ def choose_columns(
     with recording() if has_step else nullcontext():  # Then its flaws do not matter.
         time = join_parts(parts, options.timezone is not None) if parts else None
     unused = [column for column in free if column not in values and column.kind is not Kind.MISSING]
-    return Roles(time, values, errors, inputs, groups, unused, parts)
+    return Roles(time, values, errors, inputs, groups, unused, parts, filters)
 
 
 def find_column(columns: Sequence[Column], selector: Selector, flag: str) -> Column:
@@ -156,6 +158,32 @@ def _stated_time(free: Sequence[Column], filters: Sequence[Column]) -> Parts:
     return {"time": candidates[0]} if candidates else {}
 
 
+def _implied_time(free: Sequence[Column], needs_value: bool) -> Parts:
+    """The time where no date or name shows it: an index, or a first column that rises."""
+    levels = [column for column in free if _may_index_time(column)]
+    index = levels[-1] if levels else None  # Of several levels, the first ones name the series.
+    # An index without a name may be what is left of the row numbers of another table.
+    if index and (index.labels[0] or index.time_count):
+        return {"time": index}
+    try:
+        parts = _rising_time([column for column in free if not column.is_index], needs_value)
+    except InputError:
+        if index is None:
+            raise
+        parts = {}
+    return parts or ({"time": index} if index else {})
+
+
+def _may_index_time(column: Column) -> bool:
+    """Whether it is an index of numbers, which must be in order unless it has a name."""
+    if not column.is_index or column.kind is not Kind.NUMBER or is_label_name(column.name):
+        return False
+    if column.labels[0] or column.time_count:
+        return True
+    steps = np.diff(column.floats)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
 def _rising_time(free: Sequence[Column], needs_value: bool) -> Parts:
     numeric = [column for column in free if column.kind is Kind.NUMBER]
     if len(numeric) <= needs_value:
@@ -177,7 +205,8 @@ def _named_times(columns: Sequence[Column]) -> list[Column]:
     named = [c for c in columns if is_time_name(c.name) and c.kind is not Kind.MISSING]
     # A column called 'hours' may well be what was measured, and one called 'day' a weekday.
     surely = [column for column in named if not is_period_name(column.name)]
-    return surely or [column for column in named if column.kind is not Kind.TEXT]
+    typed = [c for c in columns if c.time_count and not c.time_count.is_duration]
+    return surely or typed or [column for column in named if column.kind is not Kind.TEXT]
 
 
 def _only_numbers(free: Sequence[Column]) -> Column:

@@ -46,8 +46,10 @@ def unpack(content: bytes, sheet: Sheet) -> tuple[bytes, Sheet]:
         elif content.startswith(b"PK\x03\x04"):
             with guarded("xlsx workbook or zip archive"):
                 archive = zipfile.ZipFile(io.BytesIO(content))
-                names = [n for n in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX|$)", n)]
+                names = members_of(content)
                 if any(name.startswith("xl/") for name in names):
+                    return content, sheet
+                if is_npz(names) and not _names_member(sheet, names):
                     return content, sheet
                 if "mimetype" in names:
                     raise InputError("The file is an OpenDocument; save it as xlsx or CSV.")
@@ -58,6 +60,21 @@ def unpack(content: bytes, sheet: Sheet) -> tuple[bytes, Sheet]:
         else:
             return content, sheet
     raise InputError(f"The file is packed more than {_MOST_LAYERS} times over; unpack it first.")
+
+
+def is_npz(names: Sequence[str]) -> bool:
+    """Whether the members of an archive are several arrays, which may be the columns of a table."""
+    return len(names) > 1 and all(name.endswith(".npy") for name in names)
+
+
+def members_of(content: bytes) -> list[str]:
+    """The files in a zip archive, without its folders and hidden files."""
+    names = zipfile.ZipFile(io.BytesIO(content)).namelist()
+    return [name for name in names if not re.search(r"(^|/)(\.|__MACOSX|$)", name)]
+
+
+def _names_member(sheet: Sheet, names: Sequence[str]) -> bool:
+    return str(sheet).strip().isdecimal() or fold(str(sheet)) in map(fold, names)
 
 
 def choose_table(names: Sequence[str], wanted: Sheet, sizes: Sequence[int] = ()) -> int:

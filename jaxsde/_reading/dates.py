@@ -63,6 +63,13 @@ def read_clocks(column: Column) -> Instants:
     reason = "which is not a time like 12:30:05; mend it"
     seconds, nanoseconds, *_ = _split(column, CLOCK, reason)
     column.refuse(seconds < 0, reason)
+    if (is_negative := bytes_of(column.cells)[:, 0] == ord("-")).any():
+        # In '-1 days +23:30:00' the sign belongs to the days alone.
+        cells = column.select(is_negative).texts()
+        days = [int(cell.split()[0]) if " day" in cell else 0 for cell in cells]
+        signs = np.where(days, 1, -1)
+        seconds[is_negative] = signs * seconds[is_negative] + 2 * SECONDS_IN_DAY * np.array(days)
+        nanoseconds[is_negative] *= signs
     return Instants(seconds, nanoseconds, is_utc=False)
 
 

@@ -14,7 +14,7 @@ from jaxsde._reading.cells import Column, factorize
 from jaxsde._reading.columns import Roles
 from jaxsde._reading.names import fold
 from jaxsde._reading.remarks import list_some, note, quote, warn
-from jaxsde._reading.spellings import MISSING_WORDS, plain_number
+from jaxsde._reading.spellings import BOOLEANS, MISSING_WORDS, plain_number
 
 
 class Groups(NamedTuple):
@@ -24,8 +24,16 @@ class Groups(NamedTuple):
 
 def rows_matching(column: Column, wanted: Sequence[object]) -> np.ndarray:
     spellings, codes = column.distinct
-    keys = {_key(str(label).strip()) for label in wanted}
+    if not len(wanted):
+        raise InputError(f"--where has no label for {column.title}; give at least one.")
+    texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in wanted]
+    texts += [label.hex() for label in wanted if isinstance(label, bytes)]
+    keys = {_key(text.strip()) for text in texts}
     matches = np.array([_key(spelling) in keys for spelling in spellings])
+    if column.is_parsed and not matches.any():  # A short float may be given with all its digits.
+        numbers = [float(key) for key in keys if isinstance(key, Decimal)]
+        if column.stored.dtype.kind == "f" and (rows := np.isin(column.stored, numbers)).any():
+            return rows
     if not matches.any():
         raise InputError(
             f"No row has {' or '.join(map(quote, wanted))} in {column.title}; give --where one of "
@@ -35,7 +43,9 @@ def rows_matching(column: Column, wanted: Sequence[object]) -> np.ndarray:
 
 
 def _key(label: str) -> object:
-    """What makes 1 equal 1.0, and keeps apart identifiers too long for a float."""
+    """What makes 1 equal 1.0 and true, and keeps apart identifiers too long for a float."""
+    if label.lower() in BOOLEANS:
+        return Decimal(BOOLEANS[label.lower()])
     number = plain_number(label, ".") if "," not in label else None
     return Decimal(number) if number and np.isfinite(float(number)) else label
 

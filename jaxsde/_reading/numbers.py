@@ -9,7 +9,7 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, bytes_of
 from jaxsde._reading.remarks import note, warn
-from jaxsde._reading.spellings import UNIT_SIGNS, either_number, plain_number
+from jaxsde._reading.spellings import BOOLEANS, UNIT_SIGNS, either_number, plain_number
 from jaxsde._reading.table import Table
 
 _SENTINEL = re.compile(r"-?(?:9{2,}(?:\.9+)?|9\.9{2,}|32767|32768|65535|8{3,}|1e\+[23]\d)")
@@ -120,6 +120,8 @@ def _convert(column: Column, mark: str, remedy: str) -> np.ndarray:
         with suppress(ValueError), np.errstate(over="ignore"):
             return pointed.ravel().astype(np.float64)
     spellings, codes = column.distinct
+    if BOOLEANS.keys() >= {cell.lower() for cell in spellings}:
+        return np.array([BOOLEANS[cell.lower()] for cell in spellings], float)[codes]
     values = np.array([float(plain_number(cell, mark) or "nan") for cell in spellings])[codes]
     if (bad := np.isnan(values)).any() and either_number(spellings[codes[bad.argmax()]]):
         raise InputError(

@@ -18,6 +18,7 @@ from jaxsde._reading.groups import (
     split_series,
 )
 from jaxsde._reading.merges import warn_of_labels, warn_of_ties
+from jaxsde._reading.names import mentions_time
 from jaxsde._reading.options import Options
 from jaxsde._reading.remarks import (
     Remarks,
@@ -32,6 +33,7 @@ from jaxsde._reading.remarks import (
 from jaxsde._reading.rows import read_axis, usable_rows
 from jaxsde._reading.samples import read_samples
 from jaxsde._reading.source import Source, read_table
+from jaxsde._reading.spellings import Kind
 from jaxsde._reading.table import Table
 from jaxsde._reading.times import Axis, origin_of_axis
 
@@ -122,7 +124,7 @@ def read_series(
         for name, wanted in (where or {}).items():
             kept = rows_matching(find_column(table.columns, name, "--where"), as_items(wanted))
             table = replace(table, columns=[column.select(kept) for column in table.columns])
-        roles = choose_columns(table.columns, selectors, options)
+        roles = _choose_roles(table, selectors, options)
         groups = find_groups(roles)
         rows, axis, samples = _read_rows(roles, groups, table, options)
         codes = groups.codes if rows.all() else groups.codes[rows]
@@ -158,6 +160,28 @@ def reading_of(series: Any, roles: Roles, axis: Axis, remarks: Remarks, is_timed
     )
 
 
+def _choose_roles(
+    table: Table, selectors: Mapping[str, Sequence[Selector]], options: Options
+) -> Roles:
+    """What the file holds beside its columns is named wherever it may be what was wanted."""
+    if not table.unread:
+        return choose_columns(table.columns, selectors, options)
+    unread = list_some(table.unread)
+    try:
+        roles = choose_columns(table.columns, selectors, options)
+    except InputError as error:
+        raise InputError(f"{error} The file also holds {unread}, which cannot be read.") from None
+    has_stated_time = roles.time is not None and (
+        roles.time.kind is not Kind.NUMBER or mentions_time(roles.time.name)
+    )
+    if has_stated_time or selectors["time"] or options.dt is not None:
+        note(f"Left out {unread}.")
+    else:
+        example = ", such as those of posixtime(t)" if "MATLAB datetime" in unread else ""
+        warn(f"Could not read {unread}; if the times are there, save them as numbers{example}.")
+    return roles
+
+
 def _read_rows(
     roles: Roles, groups: Groups, table: Table, options: Options
 ) -> tuple[np.ndarray, Axis, dict[str, Any]]:
@@ -191,4 +215,4 @@ def as_items(items: Any) -> list[Any]:
     """One name or number is taken as a list of one, not as a sequence of letters."""
     if items is None:
         return []
-    return list(items) if np.iterable(items) and not isinstance(items, str) else [items]
+    return list(items) if np.iterable(items) and not isinstance(items, str | bytes) else [items]

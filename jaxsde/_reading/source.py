@@ -7,21 +7,32 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from jaxsde._errors import InputError
-from jaxsde._reading import libraries
-from jaxsde._reading.containers import Sheet, read_all, unpack
+from jaxsde._reading.astronomy import astronomy_text_table
+from jaxsde._reading.containers import Sheet, is_npz, members_of, read_all, unpack
 from jaxsde._reading.encodings import plain_utf8
+from jaxsde._reading.fits import fits_table
 from jaxsde._reading.limits import check_limit
+from jaxsde._reading.matlab import matlab_table
+from jaxsde._reading.numpy_files import npy_table, npz_table
+from jaxsde._reading.parquet import parquet_table
 from jaxsde._reading.records import is_json, json_table
+from jaxsde._reading.remarks import warn
 from jaxsde._reading.table import Table
 from jaxsde._reading.text import text_table
 from jaxsde._reading.workbook import workbook_table
 
 Source = str | os.PathLike[str] | BinaryIO
 
+
+def _archive_table(content: bytes, sheet: Sheet) -> Table:
+    read = npz_table if is_npz(members_of(content)) else workbook_table
+    return read(content, sheet)
+
+
 _WITH_SHEETS = {
-    rb"PK\x03\x04": workbook_table,
-    rb"MATLAB \d\.\d MAT-file": libraries.matlab_table,
-    rb"SIMPLE  = ": libraries.fits_table,
+    rb"PK\x03\x04": _archive_table,
+    rb"MATLAB \d\.\d MAT-file": matlab_table,
+    rb"SIMPLE  = ": fits_table,
 }
 _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain xlsx or CSV",
@@ -38,13 +49,15 @@ def read_table(source: Source, encoding: str | None, decimal: str | None, sheet:
     content, sheet = unpack(_read_bytes(source), sheet)
     for signature, read in _WITH_SHEETS.items():
         if re.match(signature, content):
+            _warn_of_encoding(encoding)
             return read(content, sheet)
     for signature, description in _OTHER_FORMATS.items():
         if re.match(signature, content):
             raise InputError(f"The file is {description}.")
     if re.match(rb"\x93NUMPY|PAR1\x15", content):
         _refuse_sheet(sheet)
-        return (libraries.parquet_table if content[:1] == b"P" else libraries.npy_table)(content)
+        _warn_of_encoding(encoding)
+        return (parquet_table if content[:1] == b"P" else npy_table)(content)
     content = plain_utf8(content, encoding)
     if is_json(content):
         return json_table(content.decode(), sheet)
@@ -52,9 +65,18 @@ def read_table(source: Source, encoding: str | None, decimal: str | None, sheet:
     if header := _IPAC.match(content):
         return _ipac_table(content, header, decimal)
     if content.startswith(b"# %ECSV"):
-        with suppress(InputError):  # Without its library, it is a text table below comments.
-            return libraries.astronomy_text_table(content.decode(), "ECSV")
+        return _ecsv_table(content, decimal)
     return text_table(content, decimal)
+
+
+def _ecsv_table(text: bytes, decimal: str | None) -> Table:
+    """Without its library, or with a damaged header, it is a text table below comments."""
+    try:
+        return astronomy_text_table(text.decode(), "ECSV")
+    except InputError as error:
+        if b"__serialized_columns__" in text:
+            warn(f"Read the table as plain text, without its stated times and masks. {error}")
+        return text_table(text, decimal)
 
 
 def _ipac_table(text: bytes, header: re.Match[bytes], decimal: str | None) -> Table:
@@ -65,7 +87,7 @@ def _ipac_table(text: bytes, header: re.Match[bytes], decimal: str | None) -> Ta
     try:
         if any(line[bar : bar + 1].strip() for line in body.decode().split("\n") for bar in bars):
             raise InputError("The IPAC table has cells across the bars of its header; align them.")
-        return libraries.astronomy_text_table(text.decode(), "IPAC")
+        return astronomy_text_table(text.decode(), "IPAC")
     except InputError:
         above = b"\n" * text.count(b"\n", 0, header.start(1))
         plain = above + names.replace(b"|", b" ") + b"\n" * (len(details) + 1) + body
@@ -79,6 +101,11 @@ def _ipac_table(text: bytes, header: re.Match[bytes], decimal: str | None) -> Ta
 def _refuse_sheet(sheet: Sheet) -> None:
     if sheet is not None:
         raise InputError("The file holds only one table, so leave out --sheet.")
+
+
+def _warn_of_encoding(encoding: str | None) -> None:
+    if encoding is not None:
+        warn("The file is not text, so --encoding has no effect; leave it out.")
 
 
 def _read_bytes(source: Source) -> bytes:

@@ -9,6 +9,7 @@ MISSING_WORDS = frozenset(
     | {"null", "none", "nil", "missing"}
     | {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
+BOOLEANS = {"false": 0, "true": 1}
 UNIT_SIGNS = "$€£¥%"
 
 # Longer cells are neither numbers nor dates, which also bounds the work of the patterns below.
@@ -37,7 +38,8 @@ MONTHS = {
 _MONTH = f"(?:{'|'.join(sorted(MONTHS, key=len, reverse=True))})"
 _DAY = r"\d\d?(?:st|nd|rd|th)?"
 CLOCK = re.compile(
-    r"(?:(?P<days>\d{1,4}) days?,? )?"
+    # A sign needs the seconds, since -05:00 is a zone. pandas writes -0:30 as '-1 days +23:30:00'.
+    r"(?P<sign>-(?=\d+ day|\d+:\d\d:))?(?:(?P<days>\d{1,4}) days?,? \+?)?"
     r"(?P<hour>\d{1,6}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60)(?:[.,](?P<fraction>\d+))?)?"
     r"(?: ?(?P<half>[ap])\.?m\.?)?",
     re.IGNORECASE | re.ASCII,

@@ -37,6 +37,7 @@ class Table:
     blank_lines: Sequence[int] = ()  # Those between rows of data.
     header_lines: Sequence[int] = ()
     repeated_lines: Sequence[int] = ()  # Those that repeat the header.
+    unread: Sequence[str] = ()  # What else the file holds, such as "the MATLAB datetime 't'".
 
 
 def build_table(

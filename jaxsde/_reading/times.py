@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxsde._errors import InputError
 from jaxsde._models import dates
 from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._reading.cells import Column, bytes_of
+from jaxsde._reading.counts import TimeCount
 from jaxsde._reading.dates import SECONDS_IN_DAY, Instants, read_clocks, read_dates
 from jaxsde._reading.names import PLAIN, mentions_time, time_unit_named, unit_in, words_of
 from jaxsde._reading.numbers import read_numbers
@@ -25,6 +27,12 @@ _COMPACT_DATE = re.compile(
     r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])"
     r"(?:(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?)?"
 )
+_UNIT_SINCE = re.compile(
+    r"(?P<unit>[^\W\d_]+)[ _]since[ _](?P<epoch>\d{4}-\d\d?-\d\d?[^)\]]*)", re.IGNORECASE
+)
+# Words in the name of a column whose seconds may look like Unix times, and not be.
+_OTHER_EPOCHS = frozenset({"gps", "gpst", "tai", "met", "j2000", "ntp", "labview", "since"})
+_MEND_TIME = "mend that line, or choose another column with --time"
 _AS_PLAIN = f"if they are plain numbers, give --time-unit {PLAIN}"
 
 
@@ -40,6 +48,8 @@ def read_times(column: Column, table: Table, options: Options) -> Axis:
     """The times of a column in which none is missing."""
     if column.kind is Kind.CLOCK:
         return _clock_axis(column, options.unit)
+    if column.time_count and column.kind is Kind.NUMBER:
+        return _counted_axis(column, column.time_count, table, options)
     if column.kind is Kind.NUMBER:
         if options.unit == PLAIN or (spelled := _spell_compact_dates(column)) is None:
             return _number_axis(column, table, options)
@@ -48,12 +58,52 @@ def read_times(column: Column, table: Table, options: Options) -> Axis:
     return _since_first(read_dates(column, options.date_order, options.timezone), options.unit)
 
 
+def _counted_axis(column: Column, count: TimeCount, table: Table, options: Options) -> Axis:
+    """The times of a column whose format states what its numbers count."""
+    cells = read_numbers(column, table, options.decimal, _MEND_TIME)
+    if options.unit == PLAIN:
+        unit = count.unit if count.scale == 1 else None
+        note(f"Times are in {unit or 'the units of the file'}, as written.")
+        return Axis(cells, unit)
+    if count.date_of is None or count.unit is None:
+        unit = options.unit or count.unit
+        meaning = f"{count.meaning}, " if count.meaning else ""
+        note(f"Times are {meaning}in {unit or 'the units of the file'}.")
+        return Axis(_converted(count.offset + count.scale * cells, count.unit, unit), unit)
+    note(f"Read the times as {count.meaning}; --time-unit {PLAIN} keeps them as written.")
+    first = cells.min()
+    start = _one_instant(count.date_of(count.offset + count.scale * first), None)
+    axis = _since_first(start, options.unit)
+    # Differences of the counts keep every digit, and any leap second between the rows.
+    return replace(axis, t=_converted(count.scale * (cells - first), count.unit, axis.unit))
+
+
+def _converted(t: np.ndarray, unit: str | None, new_unit: str | None) -> np.ndarray:
+    if unit is None or new_unit is None or unit == new_unit:
+        return t
+    return t * float(NANOSECONDS_IN[unit]) / NANOSECONDS_IN[new_unit]
+
+
 def _number_axis(column: Column, table: Table, options: Options) -> Axis:
-    remedy = "mend that line, or choose another column with --time"
-    t = read_numbers(column, table, options.decimal, remedy)
+    t = read_numbers(column, table, options.decimal, _MEND_TIME)
     named_unit = next(filter(None, map(unit_in, column.labels)), None)
-    if options.unit != PLAIN and (tick := _epoch_unit(t, column.labels, named_unit)):
-        note(f"Read the times as Unix {tick}; {_AS_PLAIN}.")
+    tick = None if options.unit == PLAIN else _epoch_unit(t, column.labels, named_unit)
+    if options.unit != PLAIN and (stated := _stated_epoch(column.labels)):
+        unit_counted, epoch = stated
+        # Unix times have a reader that keeps more digits.
+        if tick != unit_counted or epoch.seconds[0] != 0:
+            note(f"Counted the times from the date that {column.title} names; {_AS_PLAIN}.")
+            return _since_first(_instants_after(epoch, t, unit_counted), options.unit)
+    if tick:
+        is_doubtful = not _OTHER_EPOCHS.isdisjoint(words_of(" ".join(column.labels)))
+        if is_doubtful and not _stated_epoch(column.labels):
+            warn(
+                f"Read the times in {column.title} as Unix {tick}; if they count from another "
+                f"epoch, name it as in 'time ({tick} since 1980-01-06)', or give --time-unit "
+                f"{PLAIN}."
+            )
+        else:
+            note(f"Read the times as Unix {tick}; {_AS_PLAIN}.")
         return _since_first(_epoch_instants(column, t, tick), options.unit)
     if options.unit != PLAIN and named_unit is None and _are_serial_dates(t, column.name):
         warn(f"Read times like {column.sample[0]} as spreadsheet dates; {_AS_PLAIN}.")
@@ -67,6 +117,26 @@ def _number_axis(column: Column, table: Table, options: Options) -> Axis:
         text = f"The times in {column.title} are too large to keep every digit"
         warn(f"{text}; if they count from 1970, name the column 'timestamp'.")
     return Axis(t, unit)
+
+
+def _stated_epoch(labels: Sequence[str]) -> tuple[str, Instants] | None:
+    """The unit and the epoch of a label such as 'hours since 1900-01-01 00:00'."""
+    for label in labels:
+        match = _UNIT_SINCE.search(label)
+        if match and (unit := unit_in(match["unit"])):
+            with suppress(InputError):
+                return unit, _one_instant(match["epoch"].strip(), None)
+    return None
+
+
+def _instants_after(epoch: Instants, counts: np.ndarray, unit: str) -> Instants:
+    seconds = counts * (NANOSECONDS_IN[unit] / _BILLION)
+    whole = np.floor(seconds)
+    # Centuries in a float leave no more than microseconds.
+    digits = -3 if np.abs(seconds).max() > 1e6 else 0
+    nanoseconds = np.round((seconds - whole) * _BILLION, digits).astype(np.int64)
+    carried, nanoseconds = np.divmod(nanoseconds + epoch.nanoseconds[0], _BILLION)
+    return Instants(epoch.seconds[0] + whole.astype(np.int64) + carried, nanoseconds, epoch.is_utc)
 
 
 def origin_of_axis(axis: Axis) -> dates.Origin:
@@ -207,7 +277,9 @@ def _serial_instants(days: np.ndarray) -> Instants:
 
 def _clock_axis(column: Column, unit: str | None) -> Axis:
     clocks = read_clocks(column)
-    if (wraps := np.diff(clocks.seconds) < -SECONDS_IN_DAY / 2).any():
+    # Durations show themselves by leaving the day. They start again for each series in a file.
+    is_within_day = clocks.seconds.min() >= 0 and clocks.seconds.max() <= SECONDS_IN_DAY
+    if is_within_day and (wraps := np.diff(clocks.seconds) < -SECONDS_IN_DAY / 2).any():
         row = int(wraps.argmax()) + 1
         raise InputError(f"{column.locate(row)}, which passes midnight; add the date, or use --dt.")
     unit = unit or "seconds"
