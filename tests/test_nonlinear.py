@@ -108,7 +108,8 @@ def test_cir_has_its_exact_moments_even_near_zero(rates, cir_fit):
     assert rates.min() < 1e-2
     expected = cir_by_its_moments(model.rate, model.level, model.psd, rates, 0.5)
     assert_allclose(cir_fit.log_likelihood, expected, rtol=0, atol=1e-5)
-    assert cir_fit.status == jaxsde.Status.CONVERGED
+    # So near 0, three moments are not the whole density, and the particles see that.
+    assert cir_fit.status == jaxsde.Status.UNVERIFIED
     assert expected >= cir_by_its_moments(0.5, 1.0, 1.2, rates, 0.5)
     assert abs(model.rate - 0.5) < 3 * cir_fit.standard_errors.rate
 

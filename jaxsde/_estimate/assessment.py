@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsde._estimate.approximation.outcome import ROUGHEST
 from jaxsde._estimate.problem import Found
 from jaxsde._estimate.result import FitResult, Status, Summit, has_estimate
 from jaxsde._models.entries import fill, free_entries
@@ -13,7 +14,6 @@ from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Peak, principal_axes
 
 _SHORT_OF_PEAK, _SHORT_OF_FITTED = 0.05, 1.0  # nats
-ROUGHEST = 2.0  # nats: under more noise, a fitted top and its error bars mean little
 _FLAT = 1e-6  # the curvature that a flat direction is given, so that errors are huge but finite
 _ADRIFT = 30.0  # a standard error that means nothing, in units of a linear axis
 

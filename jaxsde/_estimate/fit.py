@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsde._core.nonlinear import verbs as nonlinear
 from jaxsde._errors import InputError
+from jaxsde._estimate.approximation.check import check_approximation
 from jaxsde._estimate.assessment import assess
 from jaxsde._estimate.checks import check_problem
 from jaxsde._estimate.decoding import HostDecoder, Kind
@@ -19,7 +20,7 @@ from jaxsde._estimate.methods.bo import EnsembleBO
 from jaxsde._estimate.methods.mle import MLE
 from jaxsde._estimate.posing import Hint
 from jaxsde._estimate.problem import Found, Method, Problem
-from jaxsde._estimate.result import FitResult
+from jaxsde._estimate.result import FitResult, with_approximation
 from jaxsde._estimate.solving import is_scalable
 from jaxsde._estimate.surface import Goal, UserObjective
 from jaxsde._models.entries import fill, free_entries, require_model
@@ -46,7 +47,8 @@ def fit(
     """Estimate the parameters of `model` that are left out or `Free`.
 
     It is pure: `jit` works, and `vmap` over the values and the key gives many fits at once. A fit
-    that goes wrong says so in its `status`.
+    that goes wrong says so in its `status`. Where the likelihood is approximate, as for a nonlinear
+    model, it is checked at the estimate, and the status is `UNVERIFIED` if it does not pass.
 
     Args:
         series: a `Series`, or a list of them that share the model.
@@ -155,14 +157,27 @@ def _on_host(
             return _on_host(
                 model, groups, goal._replace(factored=True), method, key, progress, hint
             )
-        arrays, rest = eqx.partition(assess(found), eqx.is_array)
+        arrays, rest = eqx.partition(_checked(assess(found), groups), eqx.is_array)
         return eqx.combine(jax.device_put(arrays), rest)
 
 
 @compiled
 def fit_traced(model: Model, groups: Groups, goal: Goal, method: Method, key: Any) -> FitResult:
     """For a suited model. The result lacks its series and its method."""
+    return _checked(fit_unchecked(model, groups, goal, method, key), groups)
+
+
+@compiled
+def fit_unchecked(model: Model, groups: Groups, goal: Goal, method: Method, key: Any) -> FitResult:
+    """`fit_traced` with no check of an approximate likelihood, where only estimates are used."""
     return assess(_search(method, Problem(model, groups, goal, False), key))
+
+
+def _checked(result: FitResult, groups: Groups) -> FitResult:
+    if is_linear(result.model):
+        return result
+    approximation = check_approximation(result.model, groups, result.log_likelihood)
+    return with_approximation(result, approximation)
 
 
 def _search(method: Method, problem: Problem, key: Any) -> Found:

@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import dataclasses
 import enum
 from typing import Any
 
@@ -9,18 +10,23 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._core.known import Design
 from jaxsde._errors import InputError
+from jaxsde._estimate.approximation.outcome import Approximation
 from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.space import Space
 from jaxsde._estimate.surface import UserObjective
 from jaxsde._models.entries import free_entries
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data
-from jaxsde._numerics.host import AnyArray
+from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Vector
 
 
 class Status(enum.IntEnum):
-    """How a fit ended. Where several apply, the highest is reported."""
+    """How a fit ended. Where several apply, the highest is reported.
+
+    The exception is `UNVERIFIED`, which gives way to the three codes before it. Such a fit has an
+    estimate, but its likelihood is an approximation that failed its check or could not be checked.
+    """
 
     CONVERGED = 0
     AT_BOUND = 1
@@ -29,6 +35,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 4
     NO_CONTINUOUS_MODEL = 5
     FAILED = 6
+    UNVERIFIED = 7
 
 
 _MESSAGES = {
@@ -141,6 +148,7 @@ class FitResult(eqx.Module):
     _method_arrays: Any
     _method_rest: Any = eqx.field(static=True)
     _summit: Summit
+    _approximation: Approximation | None = None  # the outcome of its check, if there is one
 
     @property
     def free(self) -> Model:
@@ -168,11 +176,16 @@ class FitResult(eqx.Module):
             return f"the {coordinates[name]}{f' of {part}' if part else ''}"
 
         names, status = np.array(self.names), Status(int(self.status))
+        doubt = "" if self._approximation is None else self._approximation.advice
+        if status == Status.UNVERIFIED:
+            return doubt
         text = _MESSAGES[status]
         if self.peaks.is_lone and status == Status.NOT_CONVERGED and not self._summit.is_short:
             text = _LONE
         if self._summit.is_fitted and status == Status.NOT_CONVERGED:
             text = _NOISY
+        if status == Status.NOT_CONVERGED and doubt:
+            text = f"{text} {doubt}"
         return text.format(
             n_starts=int(self.peaks.n_starts),
             at_bound=", ".join(map(searched, names[np.asarray(self.at_bound)])),
@@ -184,8 +197,21 @@ def summit_of(result: FitResult) -> Summit:
     return result._summit
 
 
+def approximation_of(result: FitResult) -> Approximation | None:
+    """How the likelihood fared in its check, or None if it is that of a linear Gaussian model."""
+    return result._approximation
+
+
+def with_approximation(result: FitResult, approximation: Approximation) -> FitResult:
+    """The result with the outcome of its check, and the status that follows from it."""
+    is_unverified = approximation.is_doubtful & (result.status < Status.NOT_CONVERGED.value)
+    xp = namespace((result.status, approximation))
+    status = xp.where(is_unverified, Status.UNVERIFIED.value, result.status)
+    return dataclasses.replace(result, status=status, _approximation=approximation)
+
+
 def has_estimate(status: Any) -> Any:
-    return status < Status.NO_CONTINUOUS_MODEL.value
+    return (status != Status.NO_CONTINUOUS_MODEL.value) & (status != Status.FAILED.value)
 
 
 def require_single(result: Any) -> None:

@@ -38,6 +38,16 @@ def is_affine(function: Callable[..., Array], *examples: Array) -> bool:
     return _affine_results(jax.make_jaxpr(function)(*examples), [True]) is not None
 
 
+def depends_on(function: Callable[..., Array], place: int, *examples: Array) -> bool:
+    """Whether its result may change with the argument at this place."""
+    jaxpr = jax.make_jaxpr(function)(*examples).jaxpr
+    varied = {id(jaxpr.invars[place])}
+    for equation in jaxpr.eqns:
+        if any(id(x) in varied for x in equation.invars):
+            varied.update(map(id, equation.outvars))
+    return any(id(x) in varied for x in jaxpr.outvars)
+
+
 def _affine_results(closed: Any, marks: list[bool]) -> list[bool] | None:
     """Which results depend on the marked arguments, or None if any may do so nonlinearly."""
     varied = {id(x) for x, mark in zip(closed.jaxpr.invars, marks, strict=False) if mark}

@@ -10,8 +10,9 @@ import numpy as np
 from jaxsde._core.discretization import discretize
 from jaxsde._core.prediction import Prediction
 from jaxsde._core.varying_values import varying_values
+from jaxsde._estimate.approximation.outcome import Approximation
 from jaxsde._estimate.problem import MAX_STEPS, TOLERANCE, surface_of
-from jaxsde._estimate.result import FitResult, Status, summit_of
+from jaxsde._estimate.result import FitResult, Status, approximation_of, summit_of
 from jaxsde._estimate.surface import log_prior
 from jaxsde._models.entries import fill, free_entries, free_values, named_parameters, parts_of
 from jaxsde._models.extent import suited
@@ -25,7 +26,6 @@ from jaxsde._reports.rivals import Rival, rivals_of
 from jaxsde._reports.settings import settings_in, slopes_per_year
 from jaxsde._reports.times import date_at
 from jaxsde._reports.traces import values_of
-from jaxsde._trust.approximation import Approximation, approximation_of
 from jaxsde._trust.derived import derived_values
 from jaxsde._trust.diagnostics import Check, checks_of, diagnose
 from jaxsde._trust.events import Event, find_events
@@ -95,7 +95,7 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
     is_even = all(
         one.dt is not None and math.isclose(float(one.dt), dt) for one in as_list(result.series)
     )
-    approximation = approximation_of(result.model, result.series)
+    approximation = jax.device_get(approximation_of(result))
     A, Q = (None, None) if approximation else jax.device_get(discretize(result.model, dt))
     checks, by_output = checks_of(result.model, result.series)
     more = _before_polish(result), rivals_of(result, uncertainty.intervals), find_events(result)
@@ -193,7 +193,7 @@ def findings_to_json(findings: Findings, time_unit: str | None = None) -> dict[s
         ],
         **({} if alone is None else {"before_polish": alone.value}),
         **({"restricted_log_likelihood": _objective_of(result)} if is_restricted(result) else {}),
-        **({"approximation": rough._asdict()} if (rough := findings.approximation) else {}),
+        **({"approximation": rough.as_dict()} if (rough := findings.approximation) else {}),
         "parameters": named_parameters(result.model),
         "settings": settings_in(result),
         "free": result.names,

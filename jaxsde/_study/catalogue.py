@@ -15,7 +15,7 @@ from jaxsde._estimate.checks import check_model
 from jaxsde._estimate.fit import checked_method, default_method, fit, fit_traced, goal_of
 from jaxsde._estimate.labels import shown_names
 from jaxsde._estimate.problem import Method
-from jaxsde._estimate.result import FitResult, Status, summit_of
+from jaxsde._estimate.result import FitResult, Status, approximation_of, summit_of
 from jaxsde._models.entries import free_entries, named_entries, named_parameters, parts_of
 from jaxsde._models.extent import suited
 from jaxsde._models.groups import stacked
@@ -226,6 +226,8 @@ def _rows(free: Model, results: FitResult) -> list[Row]:
     signs = results.status, results.peaks.is_lone, results.peaks.n_starts
     signs += summit_of(results).is_short, results.at_bound, results.unresolved  # type: ignore[assignment]
     symptoms = np.column_stack(signs)
+    if (approximation := approximation_of(results)) is not None:
+        symptoms = np.column_stack([symptoms, approximation.verdict])
 
     def message(i: int) -> str:
         if (own := symptoms[i].tobytes()) not in messages:

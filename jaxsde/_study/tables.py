@@ -21,7 +21,7 @@ _TITLES = {
     "estimates": "Estimates, with Monte Carlo standard errors and the Cramer-Rao bound",
     "consistency": "Mean NEES, NIS and log-likelihood",
     "regions": "90% regions for the mean NEES and NIS of a correct filter",
-    "statuses": "Runs by status; the last two have no estimate",
+    "statuses": "Runs by status; NO_CONTINUOUS_MODEL and FAILED have no estimate",
     "regret": "Nats below the best log-likelihood that any method found",
     "paired_regret": "A rival's regret minus that of ensemble BO, with 95% intervals",
     "box": "Error of the rate in boxes drawn from the truth",

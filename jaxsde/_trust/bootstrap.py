@@ -15,7 +15,7 @@ from jaxsde._core.likelihood import log_likelihood
 from jaxsde._core.nonlinear import verbs as nonlinear
 from jaxsde._core.simulation import simulate_system
 from jaxsde._errors import InputError
-from jaxsde._estimate.fit import fit_traced, goal_of
+from jaxsde._estimate.fit import fit_unchecked, goal_of
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, has_estimate, require_estimate, summit_of
 from jaxsde._estimate.surface import Goal
@@ -159,7 +159,7 @@ def _refit(fixed: tuple[Model, Model, Stacks, Method, Goal, PRNGKeyArray], indic
         twins = tuple(map_groups(twin, stacks.groups, starts, own))
         series = None if goal.series is None else _with_values_of(goal.series, twins)
         aim = goal_of(free, twins, goal.objective, series, goal.factored)
-        again = fit_traced(free, twins, aim, method, keys[0])
+        again = fit_unchecked(free, twins, aim, method, keys[0])
         return again.status, free_values(again.model, free)
 
     return jax.vmap(one)(indices)

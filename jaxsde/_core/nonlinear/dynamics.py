@@ -39,6 +39,13 @@ class Fault(enum.IntEnum):
     NO_PARTICLE = 7
 
 
+class Refinement(NamedTuple):
+    """Asks a solver for finer substeps than its own, to see whether its answer then changes."""
+
+    tightening: Float[Array, ""]  # divides the solver's tolerance
+    longest_step: Float[Array, ""]
+
+
 class Flow(eqx.Module):
     """How the states move: by matrices, and those of the nonlinear part by its functions."""
 
@@ -46,6 +53,10 @@ class Flow(eqx.Module):
     terms: tuple[Term, Term] | None
     own: tuple[int, int] = eqx.field(static=True)  # where the nonlinear states begin and end
     positive: tuple[bool, ...] = eqx.field(static=True)
+    refinement: Refinement | None = None
+
+    def tightened(self, tolerance: float) -> Float[Array, ""] | float:
+        return tolerance if self.refinement is None else tolerance / self.refinement.tightening
 
     def drift(self, x: Float[Array, " d"], u: Array, t: Array) -> Float[Array, " d"]:
         rates = self._placed(0, x, u, t)

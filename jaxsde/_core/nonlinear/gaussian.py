@@ -115,6 +115,25 @@ def log_likelihood(dynamics: Dynamics, beginning: Beginning, rows: Row) -> Float
     return lax.scan(step, Belief.first(beginning), rows)[0].total
 
 
+class History(NamedTuple):
+    """The filtered state after each row, and the log-likelihood up to it."""
+
+    mean: Float[Array, "n d"]
+    cov: Float[Array, "n d d"]
+    log_likelihood: Float[Array, " n"]
+    score: Float[Array, "n outputs"]  # each innovation, in standard deviations
+
+
+@fused
+def history(dynamics: Dynamics, beginning: Beginning, rows: Row) -> History:
+    def step(belief: Belief, row: Row) -> tuple[Belief, History]:
+        belief, (_, update) = stepped(dynamics, belief, row)
+        score = update.innovation / jnp.sqrt(update.variance)
+        return belief, History(belief.mean, belief.cov, belief.total, score)
+
+    return lax.scan(step, Belief.first(beginning), rows)[1]
+
+
 @fused
 def forward(dynamics: Dynamics, beginning: Beginning, rows: Row) -> tuple[Belief, Pass]:
     step = functools.partial(stepped, dynamics, is_smoothed=True)

@@ -51,12 +51,19 @@ class Pace(NamedTuple):
     def first(cls) -> "Pace":
         return cls(jnp.asarray(np.inf, float), jnp.asarray(MOST_STEPS, float))
 
-    def refilled(self) -> "Pace":
-        return self._replace(budget=jnp.minimum(self.budget + STEPS_EARNED, MOST_STEPS))
+    def refilled(self, flow: Flow, leg: Leg) -> "Pace":
+        budget = jnp.minimum(self.budget + STEPS_EARNED, MOST_STEPS)
+        if flow.refinement is not None:
+            # Substeps that a refinement imposes are no sign of stiffness.
+            budget += leg.span / flow.refinement.longest_step + STEPS_EARNED
+        return self._replace(budget=budget)
 
-    def share(self, span: Float[Array, ""], left: Float[Array, ""]) -> Float[Array, ""]:
+    def share(self, flow: Flow, span: Float[Array, ""], left: Float[Array, ""]) -> Float[Array, ""]:
         """Of the span. Equal steps to its end stay put when a parameter moves a little."""
-        return left / jnp.maximum(jnp.ceil(lax.stop_gradient(span) * left / self.step), 1)
+        step = self.step
+        if flow.refinement is not None:
+            step = jnp.minimum(step, flow.refinement.longest_step)
+        return left / jnp.maximum(jnp.ceil(lax.stop_gradient(span) * left / step), 1)
 
     def after(self, step: Float[Array, ""], factor: Float[Array, ""]) -> "Pace":
         """A short step to the end of a leg is no reason for shorter ones."""
@@ -87,7 +94,7 @@ def advanced(
     d = len(mean)
     z = _packed(mean, cov, third, jnp.eye(d) if with_response else None)
     solver = functools.partial(_integrated, options.tolerance)
-    settings = lax.stop_gradient((flow, leg, pace.refilled()))
+    settings = lax.stop_gradient((flow, leg, pace.refilled(flow, leg)))
     z, notes = solved(solver, functools.partial(_rates, options, d), z, (flow, leg), settings)
     return Arrival(*_unpacked(z, d), Pace(notes[0], notes[1]), notes[2])
 
@@ -144,9 +151,8 @@ def _integrated(
     def judged(
         way: _Way, share: Array, new: Array, rates: Array, error: Array
     ) -> tuple[Bool[Array, ""], _Way]:
-        excess, scale = _excess(
-            positive, max(tolerance, 10 * eps), way.z, new, rates, error, way.largest, share
-        )
+        allowed = jnp.maximum(flow.tightened(tolerance), 10 * eps)
+        excess, scale = _excess(positive, allowed, way.z, new, rates, error, way.largest, share)
         # A state at rest shows no error in a long step, but its derivatives would.
         slope = jax.jacfwd(flow.drift)(way.z[: len(positive)], *leg.at(span * (1 - way.left)))
         reach = jnp.sqrt(squared_size(slope)) * span * share / _LONGEST
@@ -163,7 +169,7 @@ def _integrated(
         return is_taken, _Way(way.z, left, pace, largest, fault)
 
     def try_step(way: _Way) -> _Way:
-        share = way.pace.share(span, way.left)
+        share = way.pace.share(flow, span, way.left)
 
         def weighed(weights: Any, rates: Any) -> Float[Array, " size"]:
             return share * functools.reduce(jnp.add, map(jnp.multiply, weights, rates))
@@ -191,7 +197,7 @@ def _integrated(
 
 def _excess(
     positive: tuple[bool, ...],
-    tolerance: float,
+    tolerance: Float[Array, ""],
     old: Array,
     new: Array,
     rates: Array,

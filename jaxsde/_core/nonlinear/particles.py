@@ -134,6 +134,22 @@ def log_likelihood(
     return lax.scan(step, Swarm.first(dynamics, beginning), steps)[0].total
 
 
+@fused
+def running_log_likelihood(
+    dynamics: Dynamics, beginning: Beginning, rows: Row
+) -> Float[Array, " n"]:
+    """The log-likelihood up to each row, of a model with nonlinear states and a proper start."""
+
+    def step(swarm: Swarm, row: Row) -> tuple[Swarm, Float[Array, ""]]:
+        def moved_on(now: Swarm) -> Swarm:
+            return stepped(dynamics, None, now, (row, None))[0]
+
+        swarm = if_wanted((row.span > 0) | row.seen.any(), moved_on, swarm)
+        return swarm, jnp.where(swarm.fault[0] > 0, jnp.nan, swarm.log_likelihood)
+
+    return lax.scan(step, Swarm.first(dynamics, beginning), rows)[1]
+
+
 def scanned(
     keep: Callable[[Generation], T],
     dynamics: Dynamics,

@@ -85,9 +85,11 @@ def moved(
         return cloud, pace, fault_if((~jnp.isfinite(cloud.points).all(), Fault.NOT_FINITE))
 
     def try_step(way: _Way) -> _Way:
-        share = way.pace.share(leg.span, way.left)
+        share = way.pace.share(flow, leg.span, way.left)
         h, elapsed = leg.span * share, leg.span * (1 - way.left)
-        substep = functools.partial(_substep, flow, tolerance, leg, elapsed, h, share)
+        substep = functools.partial(
+            _substep, flow, flow.tightened(tolerance), leg, elapsed, h, share
+        )
         mean, cov, lean, strain, rate = by_entries(substep, True)(way.cloud.points)
         # One stray point sets the pace only where it would become unstable.
         excess = jnp.sqrt(jnp.maximum(strain.mean(), strain.max() / 16))
@@ -104,14 +106,18 @@ def moved(
         return _Way(cloud, left, pace, fault, way.tries + 1)
 
     first = _Way(
-        cloud, jnp.where(leg.span > 0, 1.0, 0.0), pace.refilled(), jnp.zeros(()), jnp.array(0)
+        cloud,
+        jnp.where(leg.span > 0, 1.0, 0.0),
+        pace.refilled(flow, leg),
+        jnp.zeros(()),
+        jnp.array(0),
     )
     way = lax.while_loop(lambda way: (way.left > 0) & (way.fault == 0), try_step, first)
     return way.cloud, way.pace, way.fault
 
 
 def _substep(
-    flow: Flow, tolerance: float, leg: Leg, elapsed: Array, h: Array, share: Array, x: Array
+    flow: Flow, tolerance: Array | float, leg: Leg, elapsed: Array, h: Array, share: Array, x: Array
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"], skew.Lean, Float[Array, ""], Float[Array, ""]]:
     """The mean, the covariance, the lean, the square of its share of what is allowed, a witness."""
     d, (now, midway, end) = len(x), (leg.at(elapsed + part * h) for part in (0, 0.5, 1))

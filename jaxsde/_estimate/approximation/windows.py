@@ -1,0 +1,153 @@
+"""Compare the Gaussian filter with a particle filter on short windows of the data.
+
+The variance of a particle filter's log-likelihood grows with the length of the record, so on a
+whole record it is often too rough to judge anything. Here it starts afresh in each window, from
+the Gaussian filter's state. Its likelihood of the window is unbiased, so independent runs can be
+averaged until their mean is precise. Easy windows then cost a few runs, and only hard ones many.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsde._core.nonlinear.dynamics import Dynamics, Row
+from jaxsde._core.nonlinear.gaussian import History
+from jaxsde._core.nonlinear.particles import running_log_likelihood
+from jaxsde._core.nonlinear.start import Beginning
+from jaxsde._models.approximations import Particles
+from jaxsde._models.groups import SHORT
+
+# A stack's length is at most `SHORT` or else a power of two, so such windows tile it.
+_WINDOW_ROWS = SHORT
+_PARTICLES = 256
+_FEWEST_RUNS = 4  # from which the error of their mean can be estimated
+_MOST_RUNS = 128
+_ERROR_SOUGHT = 0.1  # nats in one window, which makes about 0.5 in all of them
+# An error above this means that three runs or fewer carry the mean, which may then be far too low.
+_LARGEST_ERROR = 0.55
+_OUTLIER = 4.0  # standard deviations, beyond which few particles ever land
+
+
+class Windows(NamedTuple):
+    """Runs of consecutive rows, each with what the Gaussian filter knew before and made of it."""
+
+    rows: Row
+    mean: Float[Array, "*windows d"]
+    cov: Float[Array, "*windows d d"]
+    running: Float[Array, "*windows rows"]  # the log-likelihood of the window, up to each row
+    is_before_outlier: Bool[Array, "*windows rows"]
+
+
+class Comparison(NamedTuple):
+    """Of one window, or summed over many."""
+
+    by_particles: Float[Array, ""]
+    by_gaussian: Float[Array, ""]
+    variance: Float[Array, ""]  # of `by_particles`
+    n_compared: Int[Array, ""]
+    n_too_rough: Int[Array, ""]  # observations that the particles could not judge
+    n_after_outliers: Int[Array, ""]  # observations that were left out for an outlier before them
+
+
+def windows_of(beginning: Beginning, rows: Row, history: History) -> Windows:
+    """Cut one series, and the Gaussian filter's pass over it, into windows."""
+    length = min(len(rows.y), _WINDOW_ROWS)
+
+    def cut(x: Array) -> Array:
+        return x.reshape(len(x) // length, length, *x.shape[1:])
+
+    def before_each(first: Array, after_each_row: Array) -> Array:
+        return jnp.concatenate([first[None], after_each_row[:-1]])[::length]
+
+    earlier = before_each(beginning.log_density, history.log_likelihood)
+    is_outlier = (jnp.abs(history.score) > _OUTLIER).any(axis=1)
+    return Windows(
+        rows=jax.tree.map(cut, rows),
+        mean=before_each(beginning.mean, history.mean),
+        cov=before_each(beginning.cov, history.cov),
+        running=cut(history.log_likelihood) - earlier[:, None],
+        is_before_outlier=jnp.cumsum(cut(is_outlier), axis=1) == 0,
+    )
+
+
+def evenly_chosen(windows: Windows, n_rows: int) -> Windows:
+    """Windows of about `n_rows` in all, spread evenly over those that have a sample."""
+    total, length = windows.running.shape
+    count = min(total, max(n_rows // length, 1))
+    has_sample = windows.rows.seen.any(axis=(1, 2))
+    ranks = jnp.floor(np.arange(count) * jnp.maximum(has_sample.sum() / count, 1))
+    places = jnp.searchsorted(jnp.cumsum(has_sample), ranks, side="right")
+    is_real = places < total
+    chosen = jax.tree.map(lambda x: x[jnp.minimum(places, total - 1)], windows)
+    rows = chosen.rows._replace(
+        span=jnp.where(is_real[:, None], chosen.rows.span, 0),
+        seen=chosen.rows.seen & is_real[:, None, None],
+    )
+    return chosen._replace(rows=rows, running=jnp.where(is_real[:, None], chosen.running, 0))
+
+
+def compare(dynamics: Dynamics, windows: Windows) -> Comparison:
+    """The two filters' log-likelihoods, summed over the windows that particles can judge."""
+    seeds = _MOST_RUNS * np.arange(len(windows.running))
+    each = lax.map(lambda pair: _compare_one(dynamics, *pair), (windows, seeds))
+    return jax.tree.map(jnp.sum, each)
+
+
+class _Runs(NamedTuple):
+    """The likelihoods L of a window's first rows, pooled over runs as log ΣL and log ΣL²."""
+
+    count: Int[Array, ""]
+    log_sum: Float[Array, " rows"]
+    log_sum_of_squares: Float[Array, " rows"]
+
+    @property
+    def log_mean(self) -> Float[Array, " rows"]:
+        return self.log_sum - jnp.log(self.count)
+
+    @property
+    def variance(self) -> Float[Array, " rows"]:
+        """Of `log_mean`, by the delta method. It nears 1 where one run outweighs all others."""
+        concentration = jnp.exp(self.log_sum_of_squares - 2 * self.log_sum)
+        return jnp.maximum(self.count * concentration - 1, 0) / (self.count - 1)
+
+
+def _compare_one(dynamics: Dynamics, window: Windows, seed: Int[Array, ""]) -> Comparison:
+    beginning = Beginning.at(window.mean, window.cov)
+    n_seen = jnp.cumsum(window.rows.seen.sum(axis=1))
+
+    def one_more(runs: _Runs) -> _Runs:
+        seeded = dataclasses.replace(dynamics, filter=Particles(_PARTICLES, seed + runs.count))
+        running = running_log_likelihood(seeded, beginning, window.rows)
+        return _Runs(
+            runs.count + 1,
+            jnp.logaddexp(runs.log_sum, running),
+            jnp.logaddexp(runs.log_sum_of_squares, 2 * running),
+        )
+
+    def needs_more(runs: _Runs) -> Bool[Array, ""]:
+        is_rough = (runs.variance[-1] > _ERROR_SOUGHT**2) & (runs.count < _MOST_RUNS)
+        return (n_seen[-1] > 0) & ((runs.count < _FEWEST_RUNS) | is_rough)
+
+    nothing = jnp.full(len(n_seen), -np.inf, window.running.dtype)
+    runs = lax.while_loop(needs_more, one_more, _Runs(jnp.array(0), nothing, nothing))
+
+    # No particle reaches an outlier, whichever filter is right. If one has made the window too
+    # rough, the rows before it can still be judged.
+    is_precise = runs.variance < _LARGEST_ERROR**2
+    n_rows = jnp.where(is_precise[-1], len(n_seen), window.is_before_outlier.sum())
+    last = jnp.maximum(n_rows - 1, 0)
+    n_offered = jnp.where(n_rows > 0, n_seen[last], 0)
+    is_judged = is_precise[last] & (n_offered > 0)
+    return Comparison(
+        by_particles=jnp.where(is_judged, runs.log_mean[last], 0),
+        by_gaussian=jnp.where(is_judged, window.running[last], 0),
+        variance=jnp.where(is_judged, runs.variance[last], 0),
+        n_compared=jnp.where(is_judged, n_offered, 0),
+        n_too_rough=jnp.where(is_judged, 0, n_offered),
+        n_after_outliers=n_seen[-1] - n_offered,
+    )
