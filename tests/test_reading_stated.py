@@ -13,7 +13,8 @@ from astropy.io import fits
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.time import Time, TimeDelta
 from numpy.testing import assert_allclose, assert_array_equal
-from saved_files import astropy_file, fits_file, matlab_hdf5_file, read, saved
+from openpyxl.utils.datetime import MAC_EPOCH
+from saved_files import astropy_file, fits_file, matlab_hdf5_file, read, saved, workbook_file
 
 from jaxsde._errors import InputError
 
@@ -250,3 +251,63 @@ def test_a_unit_may_name_its_epoch(unit):
 def test_times_named_for_another_epoch_are_not_unix_times_in_silence():
     (warning,) = read("gps_time,y\n1300000000,1\n1300000001,2\n").warnings
     assert "another epoch" in warning
+
+
+@pytest.mark.parametrize(
+    ("number_format", "start", "step", "tolerance"),
+    [
+        ("hh:mm:ss.000", 0.5, 1 / 48_000, 1e-9),
+        ("[h]:mm:ss.000", 1.5, 1e-4, 1e-9),
+        ("yyyy-mm-dd hh:mm:ss.000", 45_000.5, 2.5e-4, 1e-9),
+        ("yyyy-mm-dd hh:mm:ss.000", 45_000.5, 0.01, 1e-12),
+    ],
+)
+def test_spreadsheet_times_keep_fractions_of_a_millisecond(number_format, start, step, tolerance):
+    seconds = step * np.arange(60)
+    rows = [["time", "y"], *([start + t / 86_400, y] for y, t in enumerate(seconds))]
+    t = read(workbook_file(rows, number_format), time_unit="s").series.t
+    assert_allclose(t - t[0], seconds, rtol=0, atol=tolerance)
+
+
+def test_a_fine_spreadsheet_time_far_down_the_sheet():
+    seconds = [*range(1200), 1200.01234]
+    rows = [["time", "y"], *([t / 86_400, 1.5] for t in seconds)]
+    assert_allclose(read(workbook_file(rows, "hh:mm:ss.000")).series.t, seconds, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("seconds", [[-90_000, -1800, 0, 1800], [-3600.25, -0.5, 0, 90_000]])
+def test_durations_may_be_negative(seconds):
+    durations = [datetime.timedelta(seconds=t) for t in seconds]
+    workbook = workbook_file([["time", "y"], *zip(durations, Y, strict=True)])
+    text = pd.DataFrame({"time": durations, "y": Y}).to_csv(index=False)
+    for content in (workbook, text):
+        assert_allclose(read(content).series.t, seconds, rtol=0, atol=1e-9)
+
+
+def test_a_workbook_may_count_from_1904():
+    days = [datetime.datetime(2024, 1, day, 6, 0, 0, 500_000) for day in (1, 2, 3, 5)]
+    reading = read(workbook_file([["date", "y"], *zip(days, Y, strict=True)], epoch=MAC_EPOCH))
+    assert reading.time_origin == "2024-01-01T06:00:00.5"
+
+
+def test_formulas_that_were_never_computed_are_reported():
+    rows = [["t", "y"], [0, 1.5], [1, "=B2+1"], [2, 2.5]]
+    (warning,) = read(workbook_file(rows)).warnings
+    assert "formulas on line 3" in warning
+
+
+@pytest.mark.parametrize(
+    ("content", "place"),
+    [
+        ("Delta_X\t0.5\nA\n1.5\n2.5\n2\n", "'Delta_X 0.5' on line 1"),
+        ("# Sampling rate (Hz): 200\nA\n1.5\n2.5\n2\n", "200' on line 1"),
+        ('{"sample_rate": 200, "y": [1.5, 2.5, 2]}', "'sample_rate'"),
+        (saved(lambda file: scipy.io.savemat(file, {"y": Y, "Fs": 200.0})), "'Fs'"),
+        (saved(lambda file: np.savez(file, y=Y, dt=0.5)), "'dt'"),
+    ],
+    ids=["LabVIEW", "comment", "json", "matlab", "npz"],
+)
+def test_a_step_beside_the_table_is_not_ignored_in_silence(content, place):
+    (warning,) = read(content).warnings
+    assert place in warning
+    assert read(content, dt=0.5).warnings == ()

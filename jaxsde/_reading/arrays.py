@@ -12,12 +12,15 @@ from jaxsde._reading.cells import Column, as_bytes
 from jaxsde._reading.containers import Sheet, choose_table
 from jaxsde._reading.counts import TimeCount, durations_in
 from jaxsde._reading.limits import check_shape
-from jaxsde._reading.names import time_unit_named
+from jaxsde._reading.names import time_unit_named, words_of
 from jaxsde._reading.remarks import list_some, note, quote, warn
 from jaxsde._reading.table import Table
 
 # NumPy's kinds of real numbers, booleans, durations, dates and text.
 _CELL_KINDS = "fiubmMSUTO"
+_STEP_NAMES = frozenset(
+    {"dt", "ts", "fs", "timestep", "srate", "samplerate", "samplingrate", "samplingfrequency"}
+)
 _DURATION_UNITS = {"W": "weeks", "D": "days", "h": "hours", "m": "minutes", "Y": "years"}
 
 
@@ -107,7 +110,18 @@ def nested_table(nest: Any, sheet: Sheet, unread: Sequence[str] = ()) -> Table:
     name, fields = tables[choose_table([name for name, _ in tables], sheet, sizes)]
     if name:
         note(f"Read the table {quote(name)}.")
-    return array_table(fields, unread)
+    return replace(array_table(fields, unread), stated_step=_stated_step(nest))
+
+
+def _stated_step(nest: Any) -> str | None:
+    """The name of a single number beside the arrays that may be their step or their rate."""
+    for name, item in nest.items() if isinstance(nest, Mapping) else ():
+        if isinstance(item, Mapping) and (inner := _stated_step(item)):
+            return inner
+        is_single = not isinstance(item, Mapping | list) and np.size(item) == 1
+        if is_single and "".join(words_of(name)) in _STEP_NAMES:
+            return quote(name)
+    return None
 
 
 def _tables(nest: Any, path: str) -> Iterator[tuple[str, list[Field]]]:

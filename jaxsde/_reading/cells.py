@@ -112,6 +112,10 @@ class Column:
         respell = (lambda: self.cells[rows]) if self.respell else None
         return replace(self, stored=self.stored[rows], lines=self.lines[rows], respell=respell)
 
+    def head(self, n_rows: int) -> "Column":
+        """The first rows, with parsed numbers spelled anew so that the file is not read again."""
+        return replace(self, stored=self.stored[:n_rows], lines=self.lines[:n_rows], respell=None)
+
     def with_cells(self, cells: np.ndarray) -> "Column":
         return replace(self, stored=cells, respell=None)
 
@@ -133,6 +137,11 @@ def list_columns(columns: Iterable[Column]) -> str:
         for c in columns
     ]
     return f"column{'s' * (len(names) != 1)} {list_some(names)}"
+
+
+def flag_argument(column: Column) -> str:
+    """How to name it on a command line, without quotes."""
+    return column.name if column.name.isidentifier() else str(column.number)
 
 
 def as_bytes(values: np.ndarray) -> np.ndarray:

@@ -114,7 +114,8 @@ def _time_field(field: Field, number: int, header: Header) -> Field:
     if is_pair and header.get("JDREF") == 0 and stated_unit == "d":
         return time_field(field.labels[0], _julian_pairs(values, _SCALES.get(scale_name, "utc")))
     if is_pair:  # A whole part and a fraction.
-        values = np.ma.array(values.data.sum(axis=1), mask=np.ma.getmaskarray(values).any(axis=1))
+        is_null = np.ma.getmaskarray(values).any(axis=1)
+        values = np.ma.array(np.asarray(values).sum(axis=1), mask=is_null)
     count = _time_count(header, stated_unit, scale_name)
     step = header.get(f"TCDLT{number}", 1.0)
     start = header.get(f"TCRVL{number}", 0.0) - step * header.get(f"TCRPX{number}", 0.0)

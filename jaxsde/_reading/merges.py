@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde._errors import InputError
-from jaxsde._reading.cells import Column, factorize
+from jaxsde._reading.cells import Column, factorize, flag_argument
 from jaxsde._reading.columns import Roles
 from jaxsde._reading.names import is_flag_name, is_label_name
 from jaxsde._reading.remarks import list_some, name_lines, quote, warn
@@ -44,13 +44,14 @@ def warn_of_labels(
     if not candidates:
         return False
     # The earliest times of every label show as much as all of them.
-    early = np.ones(len(y), bool)
-    if t is not None and len(t) > _MOST_ROWS:
-        early = t <= np.partition(t, _MOST_ROWS)[_MOST_ROWS]
+    has_value = ~np.isnan(y)
+    early = has_value
+    if t is not None and has_value.sum() > _MOST_ROWS:
+        early = has_value & (t <= np.partition(t[has_value], _MOST_ROWS)[_MOST_ROWS])
     found = []
     for column in (column.select(rows) for column in candidates):
-        is_named = is_label_name(column.name)
-        shown = np.ones(len(y), bool) if is_named else early
+        is_named = is_label_name(column.name) or _is_stated_label(column)
+        shown = has_value if is_named else early
         own = column.select(shown)
         keys = own.floats.view(np.int64) if own.is_parsed else own.distinct[1]
         firsts, codes = factorize([groups[shown], keys])
@@ -63,16 +64,30 @@ def warn_of_labels(
     if not found:
         return False
     (is_doubtful, *_), column = min(found, key=lambda pair: pair[0])
+    if is_doubtful:  # What the format states outranks a guess.
+        column = next((other for _, other in found if _is_stated_label(other)), column)
     labels = list_some([quote(label) for label in column.distinct[0]], 3)
-    name = column.name if column.name.isidentifier() else column.number
-    remedy = f"give --group {name} for a series each, or --where {name}=LABEL for one"
+    # Advice to group by one column must not leave the series of another merged.
+    stated = [other for _, other in found if _is_stated_label(other)]
+    groups_needed = [*roles.groups, *(stated if column in stated else [column])]
+    remedy = (
+        f"give --group {','.join(map(flag_argument, groups_needed))} for a series each, "
+        f"or --where {flag_argument(column)}=LABEL for one"
+    )
     if not is_doubtful:
         raise InputError(f"The rows are several series, by {column.title} ({labels}); {remedy}.")
     warn(f"Merged rows with different labels in {column.title} ({labels}); {remedy}.")
     return True
 
 
+def _is_stated_label(column: Column) -> bool:
+    """Whether the format says that it tells series apart, as a named level of an index does."""
+    return column.is_label or (column.is_index and bool(column.labels[0]))
+
+
 def _may_label(column: Column) -> bool:
+    if _is_stated_label(column):
+        return True
     if is_flag_name(column.name) or all(map(is_state, column.sample)):
         return False
     is_whole = all(cell.removesuffix(".0").isdecimal() for cell in column.sample)

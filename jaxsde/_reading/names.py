@@ -35,11 +35,18 @@ _LABEL_WORDS = frozenset(
     {"id", "subject", "patient", "participant", "individual", "animal", "person", "object", "star"}
     | {"band", "passband", "filter", "filt", "fid", "filtercode", "oid", "objectid", "channel"}
     | {"station", "stn", "site", "sensor", "device", "ticker", "symbol", "country", "entity"}
-    | {"city", "series", "variable", "parameter", "group", "species"}
+    | {"city", "series", "variable", "parameter", "group", "species", "location", "place", "room"}
+    | {"host", "tag", "dvid", "ytype"}
 )
-_FLAG_WORDS = frozenset(
-    {"flag", "flags", "flg", "quality", "qual", "qualifier", "qualifiers", "qc", "qa", "qf"}
-    | {"status", "approval", "cd", "attributes", "comment", "comments", "note", "notes", "remark"}
+# These leave no doubt that a column judges samples, as 'status' and 'comment' do.
+QUALITY_WORDS = frozenset(
+    {"flag", "flags", "flg", "qflag", "catflags", "quality", "qual", "qc", "qa", "qf", "dq"}
+    | {"cens", "censored", "blq", "bql", "bloq", "outlier"}
+)
+_FLAG_WORDS = (
+    QUALITY_WORDS
+    | {"qualifier", "qualifiers", "status", "approval", "cd", "attributes"}
+    | {"comment", "comments", "note", "notes", "remark"}
 )
 _UNIT = re.compile(
     r"[(\[°].*|.*[/^%].*|\d+[sdn]|deg(?:rees?)?(?:_\w+|[ckft])?|[kmcnµμ]?(?:m|g|v|a|w|pa|hz|jy)"
@@ -102,6 +109,11 @@ def is_label_name(name: str) -> bool:
 
 def is_flag_name(name: str) -> bool:
     return not _FLAG_WORDS.isdisjoint(words_of(name))
+
+
+def is_quality_name(name: str) -> bool:
+    words = words_of(name)
+    return not QUALITY_WORDS.isdisjoint(words[:1] + words[-1:])
 
 
 def time_unit_named(name: str | None) -> str | None:

@@ -2,14 +2,17 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._models.bursts import find_bursts
+from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._reading.cells import Column
 from jaxsde._reading.columns import Roles
 from jaxsde._reading.groups import row_order
-from jaxsde._reading.names import PLAIN
+from jaxsde._reading.names import PLAIN, is_quality_name
 from jaxsde._reading.options import Options
 from jaxsde._reading.remarks import name_lines, note, quote, recording, warn
 from jaxsde._reading.spellings import Kind
@@ -17,6 +20,7 @@ from jaxsde._reading.table import Table
 from jaxsde._reading.times import Axis, read_times
 
 _STRAY_SPANS = 1000
+_BURST_PROBE = 50_000  # Rows.
 
 
 def usable_rows(roles: Roles, groups: np.ndarray, has_step: bool) -> np.ndarray:
@@ -72,8 +76,37 @@ def read_axis(
     return Axis(None, None if options.unit == PLAIN else options.unit, is_reversed=falls)
 
 
+def warn_of_bursts(t: np.ndarray, sizes: Any, axis: Axis) -> None:
+    """`t` is sorted into groups of these sizes, of which the largest stands for all."""
+    largest = int(np.argmax(sizes))
+    end = int(np.sum(sizes[: largest + 1]))
+    t = t[end - sizes[largest] : end]
+    unit_in_seconds = NANOSECONDS_IN[axis.unit] / 1e9 if axis.unit in NANOSECONDS_IN else None
+    # A stretch from the middle clears most records, at a cost that does not grow with them.
+    start = max(0, (len(t) - _BURST_PROBE) // 2)
+    if not find_bursts(t[start : start + _BURST_PROBE], unit_in_seconds):
+        return
+    if not (bursts := find_bursts(t, unit_in_seconds)):
+        return
+    unit = axis.unit
+    if axis.origin and unit_in_seconds and unit_in_seconds > 1:  # No one knows a rate per day.
+        bursts = bursts._replace(step=bursts.step * unit_in_seconds)
+        unit = "seconds"
+    flags = f"--dt {bursts.step:.6g}" + (f" --time-unit {unit}" if unit else "")
+    warn(bursts.describe(f"give {flags} in place of --time"))
+
+
+def step_advice(table: Table) -> str:
+    return f"The rows were taken as 1 apart, but the file has {table.stated_step}; give --dt."
+
+
 def _describe_step(roles: Roles, table: Table, dt: float | None) -> None:
     note(f"Took the rows as {dt or 1:g} apart{'' if dt else '; --dt sets the step'}.")
+    if dt is None and table.stated_step:
+        warn(step_advice(table))
+    if flags := [column for column in roles.filters if is_quality_name(column.name)]:
+        text = f"Without times, the rows that --where left out by {flags[0].title} leave no gaps"
+        warn(f"{text}; add a column of times, or write NaN for their values.")
     if table.blank_lines:
         warn(f"Skipped blanks on {name_lines(table.blank_lines)}; write NaN for a missing sample.")
     for column in (column for column in roles.unused if dt is None and column.kind is Kind.TEXT):

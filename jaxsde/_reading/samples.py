@@ -7,6 +7,8 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._reading.cells import Column, bytes_of
 from jaxsde._reading.columns import Roles
+from jaxsde._reading.first_row import warn_of_numeric_header
+from jaxsde._reading.marks import blank_events, warn_of_flags
 from jaxsde._reading.numbers import likely_sentinels, read_numbers
 from jaxsde._reading.options import Options
 from jaxsde._reading.remarks import name_lines, note, warn
@@ -28,6 +30,7 @@ def read_samples(
     ys, yerrs, us = [], [], []
     for column in (column.select(rows) for column in roles.values):
         ys.append(y := measured(column))
+        blank_events(column, y, table.columns, rows)
         if np.isnan(y).all():
             raise InputError(
                 f"Every value in {column.title} is missing; choose another with --value."
@@ -44,7 +47,11 @@ def read_samples(
         column.refuse(np.isnan(u), f"but an input must be known at every time; {remedy}")
         _warn_of_sentinels(column, u, "replace {:.12g} with the true input")
     lines = roles.values[0].select(rows).lines
-    gaps = lines[np.all([np.isnan(y) for y in ys], axis=0)]
+    is_gap = np.all([np.isnan(y) for y in ys], axis=0)
+    warn_of_flags(roles, ~is_gap, table.columns, rows)
+    if not is_gap[0]:
+        warn_of_numeric_header(roles, table, lines[0])
+    gaps = lines[is_gap]
     absent = f"; the value is missing on {name_lines(gaps)}" if len(gaps) else ""
     note(f"Read {len(lines) - len(gaps):,} samples from lines {lines[0]} to {lines[-1]}{absent}.")
     columns = {"y": ys, "yerr": yerrs, "u": us}

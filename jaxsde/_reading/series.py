@@ -30,7 +30,7 @@ from jaxsde._reading.remarks import (
     recording,
     warn,
 )
-from jaxsde._reading.rows import read_axis, usable_rows
+from jaxsde._reading.rows import read_axis, usable_rows, warn_of_bursts
 from jaxsde._reading.samples import read_samples
 from jaxsde._reading.source import Source, read_table
 from jaxsde._reading.spellings import Kind
@@ -137,6 +137,7 @@ def read_series(
         is_merged = warn_of_labels(roles, rows, axis.t, samples["y"][:, 0], codes)
         if axis.t is not None and not is_merged:
             warn_of_ties(roles, arrays["t"], arrays["y"], sizes, rows, order)
+            warn_of_bursts(arrays["t"], sizes, axis)
         if roles.groups:
             describe_groups(groups.labels)
     step = (dt or 1.0) if axis.t is None else None

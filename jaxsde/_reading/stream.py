@@ -20,6 +20,7 @@ from jaxsde._reading.groups import rows_matching
 from jaxsde._reading.header import HEAD_ROWS
 from jaxsde._reading.options import Options
 from jaxsde._reading.remarks import Remarks, recording
+from jaxsde._reading.rows import step_advice
 from jaxsde._reading.samples import read_samples
 from jaxsde._reading.stamps import join_parts
 from jaxsde._reading.table import SPACES, Table
@@ -256,6 +257,8 @@ def _batches(
     layout: Layout, chunks: Iterator[list[Line]], warn: Callable[[str], None]
 ) -> Iterator[Batch]:
     n_rows, kinds = 0, set()
+    if not layout.has_times and layout.wishes.options.dt is None and layout.table.stated_step:
+        warn(step_advice(layout.table))
     for chunk in chunks:
         records = _records(layout, chunk, warn)
         with recording() as remarks:

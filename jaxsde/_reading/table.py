@@ -38,6 +38,8 @@ class Table:
     header_lines: Sequence[int] = ()
     repeated_lines: Sequence[int] = ()  # Those that repeat the header.
     unread: Sequence[str] = ()  # What else the file holds, such as "the MATLAB datetime 't'".
+    stated_step: str | None = None  # Where the file seems to give the step between its rows.
+    unnamed_first_row: Row | None = None  # The first row of data, if no names lie above it.
 
 
 def build_table(
@@ -76,7 +78,10 @@ def build_table(
     columns = [
         Column(i + 1, tuple(row[i] for row in padded), cells[:, i], lines) for i in range(width)
     ]
-    return Table(columns, separator, header_lines=header, repeated_lines=repeats)
+    first_row = None if labels else Row(int(lines[0]), cells[0].tolist())
+    return Table(
+        columns, separator, header_lines=header, repeated_lines=repeats, unnamed_first_row=first_row
+    )
 
 
 def _label_rows(

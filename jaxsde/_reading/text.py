@@ -14,6 +14,7 @@ from jaxsde._errors import InputError
 from jaxsde._reading.bulk import bulk_columns, count_in, holds
 from jaxsde._reading.header import HEAD_ROWS, Row, typical_rows
 from jaxsde._reading.limits import check_limit
+from jaxsde._reading.preamble import with_preamble
 from jaxsde._reading.remarks import name_lines, note, pass_on, quote, recording
 from jaxsde._reading.spellings import MISSING_WORDS, is_data, is_text
 from jaxsde._reading.table import SPACES, Record, Table, build_table
@@ -49,7 +50,8 @@ def text_table(text: bytes, decimal: str | None) -> Table:
     if comments := sorted(line for line, content in odd.items() if _is_comment(content)):
         note(f"Skipped comments on {name_lines(comments)}.")
     first, last = table.columns[0].lines[[0, -1]]
-    return replace(table, blank_lines=[n for n in odd if not odd[n] and first < n < last])
+    table = replace(table, blank_lines=[n for n in odd if not odd[n] and first < n < last])
+    return with_preamble(table, text)
 
 
 def _read_in_bulk(

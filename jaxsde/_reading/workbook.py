@@ -2,17 +2,19 @@
 
 import datetime
 import io
+import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from jaxsde._errors import InputError
 from jaxsde._reading.containers import Sheet, choose_table, guarded
+from jaxsde._reading.dates import SECONDS_IN_DAY
 from jaxsde._reading.header import HEAD_ROWS
 from jaxsde._reading.limits import check_limit
-from jaxsde._reading.remarks import note, quote
+from jaxsde._reading.remarks import name_lines, note, quote, warn
 from jaxsde._reading.spellings import is_data
 from jaxsde._reading.table import Record, Table, build_table
 
@@ -21,19 +23,22 @@ _MOST_COMPRESSION = 200
 
 
 def workbook_table(content: bytes, sheet: Sheet) -> Table:
-    import openpyxl
-
     with guarded("xlsx workbook"):
         _check_archive(content)
-        book = openpyxl.load_workbook(
-            io.BytesIO(content), read_only=True, data_only=True, keep_links=False
-        )
-        with closing(book):
+        with closing(_open(content)) as book:
             sheets = book.worksheets
             filled = [sheet is None and _has_data(own) for own in sheets]
             chosen = sheets[choose_table([own.title for own in sheets], sheet, filled)]
             note(f"Read sheet {quote(chosen.title)}.")
-            return build_table(_records(chosen), separator=None)
+            _warn_of_formulas(content, chosen)
+            return build_table(_records(_exact_rows(content, chosen)), separator=None)
+
+
+def _open(content: bytes, data_only: bool = True) -> Any:
+    import openpyxl
+
+    stream = io.BytesIO(content)
+    return openpyxl.load_workbook(stream, read_only=True, data_only=data_only, keep_links=False)
 
 
 def _check_archive(content: bytes) -> None:
@@ -47,14 +52,91 @@ def _check_archive(content: bytes) -> None:
 
 
 def _has_data(sheet: Any) -> bool:
-    head = islice(_records(sheet), HEAD_ROWS if sheet.sheet_state == "visible" else 0)
+    head = islice(_records(_rows(sheet)), HEAD_ROWS if sheet.sheet_state == "visible" else 0)
     return len(list(islice((1 for _, cells in head if any(map(is_data, cells))), 2))) == 2
 
 
-def _records(sheet: Any) -> Iterator[Record]:
+def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the data short.
+    return iter(sheet.iter_rows(values_only=True))
+
+
+def _warn_of_formulas(content: bytes, sheet: Any) -> None:
+    """A program that writes formulas without computing them leaves their results empty, or 0."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    parts = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    if not any(_has_only_blank_formulas(archive.read(name)) for name in parts):
+        return
+    results: dict[int, Any] = {}
+    with closing(_open(content, data_only=False)) as book:
+        rows = zip(_rows(book[sheet.title]), _rows(sheet), strict=True)
+        for line, (formulas, values) in enumerate(rows, start=1):
+            check_limit(line, "rows")
+            for formula, value in zip(formulas, values, strict=True):
+                if isinstance(formula, str) and formula != value:
+                    results[line] = results.get(line) or value
+    if results and not any(results.values()):
+        warn(
+            f"The formulas on {name_lines(list(results))} have no results but blanks or 0; if they "
+            "were never computed, open the workbook in a spreadsheet and save it again."
+        )
+
+
+def _has_only_blank_formulas(xml: bytes) -> bool:
+    return b"</f>" in xml and not re.search(rb"</f><v>(?!0?</v>)", xml)
+
+
+def _exact_rows(content: bytes, sheet: Any) -> Iterator[Sequence[Any]]:
+    """The rows, with the digits beyond milliseconds that openpyxl rounds away from times.
+
+    Those are in the numbers of days that the file stores, which openpyxl gives if no style marks
+    them as times. That second reading starts only when a fraction of a second has been seen.
+    """
+    rows = _rows(sheet)
+    n_done = 0
+    while block := list(islice(rows, HEAD_ROWS)):
+        if any(_has_fraction(value) for row in block for value in row):
+            break
+        yield from block
+        n_done += len(block)
+    if not block:
+        return
+    with closing(_open(_without_styles(content))) as plain:
+        plain_rows = islice(_rows(plain[sheet.title]), n_done, None)
+        for row, numbers in zip(chain(block, rows), plain_rows, strict=True):
+            yield [_exact(value, days) for value, days in zip(row, numbers, strict=True)]
+
+
+def _has_fraction(value: object) -> bool:
+    return bool(getattr(value, "microsecond", 0) or getattr(value, "microseconds", 0))
+
+
+def _without_styles(content: bytes) -> bytes:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as copy:
+        for name in archive.namelist():
+            if name != "xl/styles.xml":
+                copy.writestr(name, archive.read(name))
+    return stream.getvalue()
+
+
+def _exact(value: Any, days: Any) -> Any:
+    """A cell that was stored as so many days, to the 15 digits that every spreadsheet keeps."""
+    if not isinstance(days, int | float):
+        return value
+    if isinstance(value, datetime.datetime):
+        milliseconds = days % 1 * SECONDS_IN_DAY * 1000
+        lost = 1000 * (milliseconds - round(milliseconds))
+        return value + datetime.timedelta(microseconds=round(lost, -1))
+    if isinstance(value, datetime.time | datetime.timedelta):
+        return _spell_duration(round(days * SECONDS_IN_DAY * 10**9))
+    return value
+
+
+def _records(rows: Iterable[Sequence[Any]]) -> Iterator[Record]:
     width = 0
-    for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+    for line, values in enumerate(rows, start=1):
         check_limit(line, "rows")
         cells = [_spell(value) for value in values]
         while cells and not cells[-1]:
@@ -70,6 +152,13 @@ def _spell(value: object) -> str:
         # With an exponent, 1.234 cannot pass for thousands beside text cells such as '0,5'.
         return repr(value) if "e" in repr(value) else f"{value!r}e0"
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return _spell_duration(1000 * (value // datetime.timedelta(microseconds=1)))
     return "" if value is None else str(value)
+
+
+def _spell_duration(nanoseconds: int) -> str:
+    seconds, fraction = divmod(abs(nanoseconds), 10**9)
+    minutes, seconds = divmod(seconds, 60)
+    hours, minutes = divmod(minutes, 60)
+    sign = "-" if nanoseconds < 0 else ""
+    return f"{sign}{hours:02d}:{minutes:02d}:{seconds:02d}.{fraction:09d}"

@@ -1,0 +1,36 @@
+"""Take from the lines above a text table what they state about its columns and its step."""
+
+import io
+import re
+from dataclasses import replace
+from itertools import islice
+
+from jaxsde._reading.remarks import quote
+from jaxsde._reading.table import Table
+
+_MOST_LINES = 1000
+_LONGEST_LINE = 1000
+_STEP = re.compile(
+    r"\b(?:delta_?[xt]|dt|fs|time[ _]?step|sampl(?:e|ing)[ _]?(?:rate|freq\w*|period|interval))\b"
+    r"[^\w.]{1,5}(?:\w{1,3}[)\]][^\w.]{1,5})?\.?\d",
+    re.IGNORECASE,
+)
+
+
+def with_preamble(table: Table, text: bytes) -> Table:
+    n_lines = min(int(table.columns[0].lines[0]) - 1, _MOST_LINES)
+    for number, raw in enumerate(islice(io.BytesIO(text), n_lines), start=1):
+        line = raw[:_LONGEST_LINE].decode(errors="ignore").strip()
+        if line.startswith("#group,"):
+            table = _with_group_key(table, line.split(","))
+        elif table.stated_step is None and (step := _STEP.search(line)):
+            words = " ".join(line[step.start() :].split())
+            table = replace(table, stated_step=f"{quote(words)} on line {number}")
+    return table
+
+
+def _with_group_key(table: Table, cells: list[str]) -> Table:
+    """InfluxDB's CSV has 'true' above each column that tells its series apart."""
+    numbers = {number for number, cell in enumerate(cells, start=1) if cell == "true"}
+    columns = [replace(column, is_label=column.number in numbers) for column in table.columns]
+    return replace(table, columns=columns)
