@@ -85,4 +85,11 @@ def test_false_alarms_are_rare(result):
 def test_times_are_written_as_the_series_has_them():
     dated = Series([1.0, 2.0], t=np.array(["2010-03-29", "2010-03-31T06"], "datetime64[s]"))
     assert [time_text(dated, t) for t in (1, 2.25)] == ["2010-03-30", "2010-03-31T06:00:00"]
-    assert [time_text(B, t) for t in (3 * 0.1, 1 / 3)] == ["0.3", repr(1 / 3)]
+    assert [time_text(B, t) for t in (3 * 0.1, 1 / 3)] == ["0.3", "0.333"]
+    monthly = Series(np.zeros(192), t=1969 + np.arange(192) / 12)
+    assert [time_text(monthly, float(monthly.t[i])) for i in (169, 170)] == [
+        "1983.0833",
+        "1983.1666",
+    ]
+    drifted = Series(np.zeros(9), t=np.cumsum(np.full(9, 0.1)) - 1e-14)
+    assert time_text(drifted, float(drifted.t[7])) == "0.8"

@@ -70,6 +70,8 @@ def test_a_period_is_found_far_from_time_0_and_below_the_step():
 def test_a_coefficient_that_the_data_cannot_show_is_unresolved():
     result = jaxsde.fit(jaxsde.WhiteNoise() + Steps([1700]), jaxsde.load_dataset("nile"))
     assert result.status == jaxsde.Status.UNRESOLVED and "sizes" in result.message
+    late = jaxsde.fit(jaxsde.WhiteNoise() + Steps([2100]), jaxsde.load_dataset("nile"))
+    assert late.status == jaxsde.Status.UNRESOLVED and "check its time" in late.message
 
 
 def test_a_wave_that_is_sampled_at_its_nodes_is_left_alone():
@@ -77,7 +79,12 @@ def test_a_wave_that_is_sampled_at_its_nodes_is_left_alone():
     result = jaxsde.fit(
         jaxsde.WhiteNoise() + Seasonal(1.0, 6), Series(rng.normal(size=120), dt=1 / 12)
     )
-    assert result.model.parts[1].sin[5] == 0 and result.unresolved.sum() == 1
+    assert result.model.parts[1].sin[5] == 0 and result.status == jaxsde.Status.CONVERGED
+    assert "seasonal.sin6 is 0 at every sample" in result.message
+    assert "simpler" not in result.message
+    assert jaxsde.intervals(result)["seasonal.sin6"].note == "0 at every sample"
+    chosen = jaxsde.select({"all": result.free}, result.series)
+    assert chosen.bic["all"] == pytest.approx(-2 * float(result.log_likelihood) + 13 * np.log(120))
     error = np.sqrt(result.model.parts[0].obs_var / 60)
     assert_close(result.standard_errors.parts[1].sin[:5], np.full(5, error), 1e-4)
 

@@ -46,6 +46,7 @@ class Solution(NamedTuple):
     scale: Float[AnyArray, "*lanes"]
     root: Float[AnyArray, "*lanes k k"]  # of the coefficients' covariance; finite where open
     restriction: Float[AnyArray, "*lanes"]  # what integrating them out adds, at a scale of 1
+    freedom: Float[AnyArray, "*lanes"]  # the count by which the squares are divided for the scale
 
 
 def solution(
@@ -81,7 +82,8 @@ def solution(
     alone = (1e3 * jnp.finfo(value.dtype).eps) ** 2 / law.rounding
     variances = jnp.where(law.is_open, jnp.where(law.rounding > 0, alone, 1), law.variances)
     root = law.directions * jnp.sqrt(lax.stop_gradient(variances * scale))[None]
-    return Solution(value, law.estimate + 0 * value, scale + 0 * value, root, restriction)
+    void = 0 * value
+    return Solution(value, law.estimate + void, scale + void, root, restriction, count + void)
 
 
 def at_solution(system: System, design: Design, found: Solution) -> System:

@@ -3,13 +3,16 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsde._estimate.absent import absent_terms
 from jaxsde._estimate.approximation.outcome import ROUGHEST
+from jaxsde._estimate.coefficients import coefficients_of
 from jaxsde._estimate.problem import Found
 from jaxsde._estimate.result import FitResult, Status, Summit, has_estimate
-from jaxsde._models.entries import fill, free_entries
+from jaxsde._models.entries import fill, free_entries, parts_of
 from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model
+from jaxsde._models.sum import has_dynamics
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Peak, principal_axes
 
@@ -38,6 +41,8 @@ def assess(found: Found) -> FitResult:
     errors = xp.sqrt(xp.diag(covariance))
     is_adrift = xp.diag(z_covariance) > _ADRIFT**2
     unresolved = ~at_bound & xp.where(space.axes.positive, errors > values, is_adrift)
+    absent = absent_terms(space.free, system, surface.design, surface.groups)
+    unresolved = (unresolved | absent.is_absent) & ~absent.is_at_nodes
 
     count = sum((~xp.isnan(members.y)).sum() for members in surface.groups)
     symptoms = {
@@ -79,6 +84,7 @@ def assess(found: Found) -> FitResult:
             goal.restricted,
             xp.asarray(peak.value),
             is_fitted,
+            xp.asarray(absent.is_absent),
         ),
     )
 
@@ -99,8 +105,11 @@ def _is_white(
 ) -> Bool[AnyArray, ""]:
     """Whether independent samples of a fitted variance are as good a model, by BIC."""
     xp, m = namespace((system, groups)), system.n_outputs
-    extra = sum(not name.split("[")[0].endswith("mean") for name in free_entries(free)) - m
-    if extra < 1 or system.D.size or "diffuse" in system.start:
+    if system.D.size or "diffuse" in system.start:
+        return xp.array(False)
+    is_mean = [name.split("[")[0].endswith("mean") for name in free_entries(free)]
+    extra = int((~coefficients_of(free).is_intercept & ~np.array(is_mean)).sum()) - m
+    if extra < 1 or not any(map(has_dynamics, parts_of(free).values())):
         return xp.array(False)
     y = xp.concatenate([members.y.reshape(-1, m) for members in groups]) - system.mean[None]
     errors = [0 * g.y if g.yerr is None else g.yerr for g in groups]

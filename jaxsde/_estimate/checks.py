@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 from jaxsde._errors import InputError
-from jaxsde._models.entries import free_entries, named_entries, require_model
+from jaxsde._models.entries import free_entries, named_entries, parts_of, require_model
 from jaxsde._models.free import is_free
 from jaxsde._models.groups import Groups, group
 from jaxsde._models.model import Model
 from jaxsde._models.scales import since_last_seen
 from jaxsde._models.series import Data, steps_of
+from jaxsde._models.sum import has_dynamics
 from jaxsde._numerics.host import is_concrete, require_float64
 
 
@@ -53,7 +54,13 @@ def _check_times(model: Model, groups: Groups) -> None:
     noiseless = (
         bool(noises) and is_concrete(noises) and all(not is_free(e) and e == 0 for e in noises)
     )
-    if not any(steps_of(members).any() for members in groups):
+    moves = any(map(has_dynamics, parts_of(model).values()))
+    if moves and not any(steps_of(members).any() for members in groups):
+        if sum(len(members.y) for members in groups) > 1:
+            raise InputError(
+                "Each series has its samples at one time, so none shows dynamics: check the times, "
+                "join the series into one, or use WhiteNoise."
+            )
         raise InputError("All samples are at one time, so they show no dynamics: check the times.")
     for members in groups:
         if noiseless and members.dt is None and members.y.ndim == 2:

@@ -21,6 +21,7 @@ from jaxsde._core.precision import HAND_OVER
 from jaxsde._core.regression import VARIANCES, Solution, Terms
 from jaxsde._core.shared import Packed
 from jaxsde._errors import InputError
+from jaxsde._estimate.bounded import constrained_lanes
 from jaxsde._estimate.decoding import HostDecoder, Kind
 from jaxsde._estimate.kernels import Likelihood, Solver, in_parallel
 from jaxsde._estimate.space import Places
@@ -75,7 +76,7 @@ class HostSurface:
         return self._evaluate(z, with_gradient=True)
 
     def solved(self, z: Points) -> Solution:
-        found = self._solver()(self.systems(z))
+        found = self._solutions(self.systems(z))
         return jax.tree.map(lambda x: x.reshape(*np.shape(z)[:-1], *x.shape[1:]), found)
 
     def systems(self, z: Points) -> Float[np.ndarray, "lanes size"]:
@@ -191,7 +192,7 @@ class HostSurface:
         if with_gradient or not self.solves:
             self.prepare()
         if self.solves:
-            found = self._solver()(numbers)
+            found = self._solutions(numbers)
             if not with_gradient:
                 return found.value, None
             stretch = np.where(self._is_variance[None], found.scale[:, None], 1)
@@ -200,6 +201,12 @@ class HostSurface:
         if self.goal.restricted:
             value, slope = map(np.add, (value, slope), self._solver(of_restriction=True)(numbers))
         return np.where(value == HAND_OVER, np.nan, value), slope * stretch
+
+    def _solutions(self, numbers: Float[np.ndarray, "lanes size"]) -> Solution:
+        found = self._solver()(numbers)
+        if self.traced.bounds is None:
+            return found
+        return constrained_lanes(found, self.traced.bounds, self.goal.is_scalable)
 
     @functools.cached_property
     def _is_variance(self) -> Bool[np.ndarray, " size"]:

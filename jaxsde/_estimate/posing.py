@@ -1,5 +1,6 @@
 """Pose a fit as a search over the parameters that cannot be solved for, and lift its answer."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsde._core.regression import Solution
+from jaxsde._estimate.bounded import CoefficientBounds, aligned_root
 from jaxsde._estimate.centring import as_signals, centred, known_part
 from jaxsde._estimate.decoding import HostDecoder, Kind, traced_decoder
 from jaxsde._estimate.host_surface import HostSurface
@@ -64,7 +66,11 @@ class Posed(NamedTuple):
             return self.surface.values(z)
         found = self.surface.solved(z)
         searched = self.surface.values(self.rescaled(z, found.scale)) if z.shape[1] else z
-        return self._joined(searched, self.base[None] + found.coefficients[:, : len(self.base)])
+        solved = self.base[None] + found.coefficients[:, : len(self.base)]
+        if (bounds := _bounds_of(self.free, self.is_solved)) is not None:
+            lower, upper = bounds.of_all(len(self.base))
+            solved = namespace((solved, bounds)).clip(solved, lower[None], upper[None])
+        return self._joined(searched, solved)
 
     def lifted(self, z: Vector) -> tuple[Surface | HostSurface, Vector]:
         """A surface of all the free parameters, and this point with its solution on it."""
@@ -87,6 +93,17 @@ class Posed(NamedTuple):
         centre = self.base + xp.where(is_found, found.coefficients[:k], 0)
         root = _UNIT * xp.where(is_found, found.root[:k, :k], np.eye(k))
         resolution = 1e-9 + 1e-13 * xp.abs(centre / root.diagonal()).max(initial=0)
+        limits: tuple = (-np.inf, np.inf)
+        corners: tuple = (-np.inf, np.inf)
+        if (bounds := _bounds_of(self.free, self.is_solved)) is not None:
+            root = aligned_root(root, bounds.places)
+            limits = bounds.of_all(k)
+            centre = xp.clip(centre, *limits)
+            for limit in limits:  # a coefficient that a bound holds must lie exactly on it
+                centre = xp.where(
+                    xp.abs(centre - limit) < resolution * root.diagonal(), limit, centre
+                )
+            corners = tuple((limit - centre) / root.diagonal() for limit in limits)
 
         def joined(own: Any, new: tuple) -> list[AnyArray]:
             return [self._joined(x, xp.broadcast_to(y, k)) for x, y in zip(own, new, strict=True)]
@@ -95,8 +112,8 @@ class Posed(NamedTuple):
         return Space(
             self.free,
             Axes(*joined(space.axes, (False, centre, 1.0, 0.0))),
-            Box(*joined(space.box, (-np.inf, np.inf, resolution))),
-            tuple(joined(space.limits, (-np.inf, np.inf))),  # type: ignore[arg-type]
+            Box(*joined(space.box, (*corners, resolution))),
+            tuple(joined(space.limits, limits)),  # type: ignore[arg-type]
             tuple(joined(space.extent, (0.0,) * 4)),
             space.recoded,
             np.diag(~self.is_solved * 1.0) + pick.T @ root @ pick,
@@ -140,10 +157,19 @@ def pose(
     design = design_of(free, is_solved, decode) if solves else None
     base, rest = least_squares(known, design, shown)
     base = base[: is_solved.sum()]
+    bounds = _bounds_of(free, is_solved)
+    if bounds is not None:
+        # A coefficient that the data leave open stays at its base, which must then be allowed.
+        base = namespace((base, bounds)).clip(base, *bounds.of_all(len(base)))
+        bounds = bounds.relative_to(base)
     searched = with_fixed(free, is_solved, base) if solves else free
     layout = lay_out(
         searched, rest if rest is shown else centred(known, rest), decode, recode, lines
     )
-    traced = Surface(layout.space, groups, goal, design, solves)
+    traced = Surface(layout.space, groups, goal, design, solves, bounds)
     surface = HostSurface(traced, host, bool(progress)) if host else traced
     return Posed(free, surface, layout, is_solved, base)
+
+
+def _bounds_of(free: Model, is_solved: Bool[np.ndarray, " p"]) -> CoefficientBounds | None:
+    return CoefficientBounds.of(list(itertools.compress(free_entries(free).values(), is_solved)))

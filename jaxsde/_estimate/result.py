@@ -2,9 +2,11 @@
 
 import dataclasses
 import enum
+import textwrap
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -14,10 +16,12 @@ from jaxsde._estimate.approximation.outcome import Approximation
 from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.space import Space
 from jaxsde._estimate.surface import UserObjective
-from jaxsde._models.entries import free_entries
+from jaxsde._models.entries import entry_name, free_entries, named_entries, parts_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data
-from jaxsde._numerics.host import AnyArray, namespace
+from jaxsde._models.varying import Varying
+from jaxsde._numerics.host import AnyArray, is_concrete, namespace
+from jaxsde._numerics.printing import Record, call_text, html_table, text_table, value_text
 from jaxsde._optimize.quasi_newton import Vector
 
 
@@ -75,9 +79,21 @@ _LONE = (
     "Only 1 of {n_starts} starts reached this maximum, so there may be a higher one: "
     "give MLE more starts."
 )
+_AT_NODES = "The term of {} is 0 at every sample, so it is left at 0 and not counted."
+_UNSEEN = (
+    "The term of {} is 0 at every sample, which leaves it unresolved: check its time or its "
+    "input, or leave it out."
+)
+_NO_SPREAD = (
+    "The spread of {} between the series is 0, as far as the data can tell: take it out of "
+    "Varying, or use its interval as an upper limit."
+)
+ABSENT = "0 at every sample"  # the note beside such a term's coefficient
+_LINE_WIDTH = 100
+_ALIGNMENTS = "<>><"
 
 
-class Peaks(eqx.Module):
+class Peaks(Record):
     """What the starts of a search found. A method that has one start finds nothing else.
 
     Attributes:
@@ -110,6 +126,7 @@ class Summit(eqx.Module):
     is_restricted: bool = eqx.field(static=True)
     height: Float[Array, ""]
     is_fitted: bool = eqx.field(static=True)  # as in `Found`
+    is_absent: Bool[Array, " p"]  # coefficients of shapes that are 0 at every sample
 
 
 class FitResult(eqx.Module):
@@ -165,7 +182,7 @@ class FitResult(eqx.Module):
 
     @property
     def message(self) -> str:
-        """One sentence on the status, with its remedy."""
+        """The status in words, with its remedy."""
         require_single(self)
         labels, coordinates = shown_names(self.free), coordinate_names(self._summit.space)
 
@@ -186,11 +203,81 @@ class FitResult(eqx.Module):
             text = _NOISY
         if status == Status.NOT_CONVERGED and doubt:
             text = f"{text} {doubt}"
-        return text.format(
+        remarks = _remarks(self) if status <= Status.UNRESOLVED else {}
+        at_bound = [x for x in names[np.asarray(self.at_bound)] if x not in remarks]
+        unresolved = [x for x in names[np.asarray(self.unresolved)] if x not in remarks]
+        if status <= Status.UNRESOLVED and not unresolved:  # the remarks say all else
+            text = _MESSAGES[Status.AT_BOUND if at_bound else Status.CONVERGED]
+        text = text.format(
             n_starts=int(self.peaks.n_starts),
-            at_bound=", ".join(map(searched, names[np.asarray(self.at_bound)])),
-            unresolved=", ".join(labels[name] for name in names[np.asarray(self.unresolved)]),
+            at_bound=", ".join(map(searched, at_bound)),
+            unresolved=", ".join(labels[name] for name in unresolved),
         )
+        return " ".join([text, *remarks.values()])
+
+    def __repr__(self) -> str:
+        if not self._is_one_concrete_fit:
+            shown = "model", "log_likelihood", "status", "standard_errors"
+            return call_text("FitResult", {name: getattr(self, name) for name in shown})
+        paragraphs = [textwrap.fill(line, _LINE_WIDTH) for line in self._heading()]
+        return "\n".join([*paragraphs, text_table(self._rows(), _ALIGNMENTS)])
+
+    def _repr_html_(self) -> str | None:
+        """A table for notebooks. With None they show the `repr`."""
+        if not self._is_one_concrete_fit:
+            return None
+        return html_table(self._rows(), _ALIGNMENTS, self._heading())
+
+    @property
+    def _is_one_concrete_fit(self) -> bool:
+        own = self.status, self.model
+        return eqx.is_array(self.status) and is_concrete(own) and np.ndim(self.status) == 0
+
+    def _heading(self) -> list[str]:
+        title = " + ".join(type(part).__name__ for part in parts_of(self.model).values())
+        return [
+            f"{title} fitted by {type(self.method).__name__} to {int(self.n_observations):,} "
+            f"observations, with a log-likelihood of {float(self.log_likelihood):.3f}.",
+            self.message,
+        ]
+
+    def _rows(self) -> list[list[str]]:
+        values = named_entries(jax.device_get(self.model))
+        errors = named_entries(jax.device_get(self.standard_errors))
+        labels = shown_names(self.free)
+        flags = self._summit.is_absent, self.at_bound, self.unresolved
+        notes = np.select(list(map(np.asarray, flags)), [ABSENT, "at bound", "unresolved"], "")
+        rows = [["parameter", "estimate", "std. error", ""]]
+        for name, note in zip(self.names, notes.tolist(), strict=True):
+            error = "" if note == ABSENT else f"{float(errors[name]):.3g}"
+            rows.append([labels[name], value_text(float(values[name])), error, note])
+        return rows
+
+
+def _remarks(result: FitResult) -> dict[str, str]:
+    """By name, the sentences on parameters for which the general advice would be wrong."""
+    labels = shown_names(result.free)
+    summit = summit_of(result)
+    is_unresolved = np.asarray(result.unresolved)
+    is_at_lower_bound = np.asarray(summit.z) <= np.asarray(summit.space.box.lower)
+    spreads = {
+        prefix + entry_name(part, "sd", (i,)): varied
+        for prefix, part in parts_of(result.free).items()
+        if isinstance(part, Varying)
+        for i, varied in enumerate(part.names)
+    }
+    remarks = {}
+    for i, (name, entry) in enumerate(free_entries(result.free).items()):
+        if np.asarray(summit.is_absent)[i]:
+            remarks[name] = (_UNSEEN if is_unresolved[i] else _AT_NODES).format(labels[name])
+        elif name in spreads and (is_unresolved[i] or is_at_lower_bound[i]) and not entry.lower:
+            remarks[name] = _NO_SPREAD.format(spreads[name])
+    return remarks
+
+
+def count_parameters(result: FitResult) -> int:
+    """For information criteria: the free parameters, less those that no sample depends on."""
+    return len(result.names) - int(np.sum(summit_of(result).is_absent))
 
 
 def summit_of(result: FitResult) -> Summit:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsde._core.known import Design, known_in, offset
+from jaxsde._estimate.coefficients import coefficients_of
 from jaxsde._estimate.decoding import Decode
 from jaxsde._estimate.space import Places
-from jaxsde._models.entries import map_parameters, parts_of
+from jaxsde._models.entries import free_entries, map_parameters, parts_of
 from jaxsde._models.free import (
     Parameter,
     entries_of,
@@ -21,6 +22,7 @@ from jaxsde._models.free import (
     map_entries,
     shape_of,
 )
+from jaxsde._models.generic import generic_values
 from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model, parameters
@@ -29,19 +31,11 @@ from jaxsde._numerics.host import AnyArray, is_concrete, namespace
 
 
 def solvable(free: Model) -> tuple[Bool[np.ndarray, " p"], bool]:
-    """The free parameters that are coefficients on no terms, and whether any is not a mean."""
-    found = [
-        (name in part.linear_in, name == "mean")
-        if entry.lower is None and entry.upper is None and entry.prior is None
-        else (False, False)
-        for part in parts_of(free).values()
-        for name, value in parameters(part).items()
-        for entry in filter(is_estimated, entries_of(value))
-    ]
-    is_linear, is_mean = np.array(found).T
-    has_regressors = bool((is_linear & ~is_mean).any())
-    # No search would find the intercept of a trend, so an undeclared mean is taken for one.
-    return is_linear | (is_mean & has_regressors), has_regressors
+    """The coefficients that have no prior, and whether any of them is not an intercept."""
+    found = coefficients_of(free)
+    has_prior = np.array([entry.prior is not None for entry in free_entries(free).values()], bool)
+    is_solvable = found.is_linear & ~has_prior
+    return is_solvable, bool((is_solvable & ~found.is_intercept).any())
 
 
 def is_scalable(free: Model, many: Sequence[Series]) -> bool:
@@ -95,7 +89,8 @@ def with_fixed(free: Model, chosen: Bool[np.ndarray, " p"], values: AnyArray) ->
 def design_of(free: Model, chosen: Bool[np.ndarray, " p"], decode: Decode) -> Design:
     """With rows of 0 for coefficients that are fixed, so that fixing one compiles nothing."""
     places, k = Places.of(free), int(chosen.sum())
-    values = np.vstack([np.zeros(len(chosen)), np.eye(len(chosen))[chosen]]) + ~chosen[None]
+    others = np.where(chosen, 0, generic_values(len(chosen)))
+    values = others[None] + np.vstack([np.zeros(len(chosen)), np.eye(len(chosen))[chosen]])
     systems = decode(places.rows(values), ())[1]
     xp = namespace(systems)
     both = xp.concatenate([systems.mean[:, :, None], systems.D], axis=2)

@@ -21,6 +21,7 @@ from jaxsde._core.likelihood import (
 )
 from jaxsde._core.nonlinear import verbs as nonlinear
 from jaxsde._core.regression import Solution, Terms, at_solution, solution
+from jaxsde._estimate.bounded import CoefficientBounds, constrained
 from jaxsde._estimate.decoding import entries_in
 from jaxsde._estimate.space import Space
 from jaxsde._models.entries import free_entries, free_values
@@ -90,6 +91,7 @@ class Surface(eqx.Module):
     goal: Goal
     design: Design | None = None  # of the coefficients that are, or have been, solved for
     solves: bool = eqx.field(static=True, default=False)  # at each point, for them and the scale
+    bounds: CoefficientBounds | None = None  # within which they are solved for
 
     @property
     def traced(self) -> "Surface":
@@ -99,7 +101,7 @@ class Surface(eqx.Module):
     def value(self, z: Vector) -> Float[AnyArray, "*lanes"]:
         if z.ndim > 1:
             return lax.map(self.value, z)
-        if not self.solves:
+        if not self.solves or self.bounds is not None:  # a bounded solution has no derivative
             return self._to_climb(z)
         return self.solved(z).value + log_prior(self.space.free, self.space.values(z))
 
@@ -111,7 +113,7 @@ class Surface(eqx.Module):
     def solved(self, z: Vector) -> Solution:
         if z.ndim > 1:
             return lax.map(self.solved, z)
-        return self._solution(system_of(self.space.model(z)))
+        return self._bounded_solution(system_of(self.space.model(z)))
 
     def values(self, z: Vector) -> Vector:
         return jax.vmap(self.values)(z) if z.ndim > 1 else self.space.values(z)
@@ -164,10 +166,17 @@ class Surface(eqx.Module):
             return self.goal.of_model(model, self.groups) + value
         system = system_of(model)
         if self.solves:  # at their best values, these have no slope to pass on
-            system = at_solution(system, self.design, self._solution(lax.stop_gradient(system)))
+            found = self._bounded_solution(lax.stop_gradient(system))
+            system = at_solution(system, self.design, found)
         if self.goal.restricted:
             value += self._solution(system).restriction
         return self._log_likelihood(system, self.goal.steady) + value
+
+    def _bounded_solution(self, system: System) -> Solution:
+        found = self._solution(system)
+        if self.bounds is None:
+            return found
+        return constrained(found, self.bounds, self.goal.is_scalable)
 
     def _solution(self, system: System) -> Solution:
         goal = self.goal

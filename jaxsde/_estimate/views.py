@@ -146,6 +146,7 @@ def view_of(posed: Posed, spectral: bool = False, is_brief: bool = False) -> Vie
     n_solved = 0 if real.design is None else (waves_of(known, real.design) >= 0).sum()
     if (
         not has_modes(known)
+        or real.traced.bounds is not None
         or (n_series > 1 and ("diffuse" in known.start or is_tuned.any()))
         or not np.isfinite(np.r_[known.mean, known.D.ravel()]).all()
         or n_solved != is_tuned.sum()  # so that no phase matters

@@ -70,10 +70,12 @@ class Model(Record):
 
     Attributes:
         absorbs_mean: True if a diffuse level makes any mean that is added to the model idle.
+            A sum finds that out from the matrices of your own class.
         absorbs_noise: True if it states all the noise, so that a sum estimates no `obs_var`.
         has_state: False if the system's one state is only a placeholder, which a sum drops.
         linear_in: the parameters that only add known shapes to y, in proportion, like `mean`.
-            A fit solves for them exactly.
+            A fit solves for them exactly. It finds those of your own class whether you list them
+            or not, and refuses a wrong list.
         variance_powers: the parameters that set the size of every noise, each with the power in
             which it grows with y's variance, such as {"sd": 0.5, "obs_var": 1}. A fit then solves
             for the overall scale.

@@ -7,12 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsde._errors import InputError
 from jaxsde._models.channels import Channels
+from jaxsde._models.diffuse_levels import absorbing_outputs
 from jaxsde._models.entries import parts_of
-from jaxsde._models.free import has_free, is_left_out, is_plain, shape_of
+from jaxsde._models.free import entries_of, has_free, is_left_out, is_plain, shape_of
 from jaxsde._models.linear import LinearSDE, System, system_of
 from jaxsde._models.model import Model, parameters, replace
 from jaxsde._models.varying import Varying, resolved, target_of
@@ -23,7 +24,7 @@ class Sum(Model):
     """Independent models whose outputs add: the result of `first + second`.
 
     The data show only the total of the parts' `obs_var`, and of their `mean`, so just one of each
-    is left to estimate and the others become 0. Beside a diffuse part, no mean is estimated.
+    is left to estimate and the others become 0. Beside a diffuse level, no mean is estimated.
     """
 
     parts: tuple[Model, ...]
@@ -32,8 +33,7 @@ class Sum(Model):
         flat = [piece for part in parts for piece in parts_of(part).values()]
         is_stated = any(part.absorbs_noise for part in flat)
         flat = _leave_one_to_estimate(flat, "obs_var", absorbed=is_stated)
-        diffuse = any(part.absorbs_mean for part in flat)
-        flat = _leave_one_to_estimate(flat, "mean", absorbed=diffuse)
+        flat = _with_one_mean(flat)
         self.parts = tuple(resolved(_by_prefix(flat)))
 
     def sde(self) -> LinearSDE:
@@ -162,6 +162,32 @@ def _in_common(systems: list[System], parts: Sequence[Model]) -> tuple[int, int,
             "to give a model of one output to several."
         )
     return m, max(inputs, default=0), min(holds, default="none" if inputs else "constant")
+
+
+def has_diffuse_level(parts: Sequence[Model]) -> Bool[np.ndarray, " #outputs"]:
+    """The outputs in which one of these parts absorbs any mean."""
+    each = [absorbing_outputs(part) for part in parts]
+    count = max(map(len, each))
+    fitting = [np.broadcast_to(own, count) for own in each if len(own) in (1, count)]
+    return np.any(fitting, axis=0)
+
+
+def _with_one_mean(parts: list[Model]) -> list[Model]:
+    """With one mean left to estimate, and that only in the outputs that have no diffuse level."""
+    if not any(has_free(parameters(part).get("mean")) for part in parts):
+        return parts
+    is_absorbed = has_diffuse_level(parts)
+    parts = _leave_one_to_estimate(parts, "mean", absorbed=bool(is_absorbed.all()))
+
+    def trimmed(part: Model) -> Model:
+        mean = parameters(part).get("mean")
+        is_ours = part._leaves_vectors_out and is_left_out(mean)
+        if not (is_ours and is_absorbed.any() and shape_of(mean) == is_absorbed.shape):
+            return part
+        pairs = zip(entries_of(mean), is_absorbed, strict=True)
+        return replace(part, {"mean": tuple(np.zeros(()) if drop else x for x, drop in pairs)})
+
+    return list(map(trimmed, parts))
 
 
 def _leave_one_to_estimate(parts: list[Model], name: str, *, absorbed: bool) -> list[Model]:

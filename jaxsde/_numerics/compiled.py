@@ -84,7 +84,8 @@ class Program:
     def __init__(self, function: Callable[..., Any], fixed: Any, *examples: np.ndarray) -> None:
         self._function, self._examples = function, (fixed, *examples)
         self._code = _machine_code(function, self._examples)
-        self._fixed = jax.device_put(_arrays(fixed))
+        with jax.ensure_compile_time_eval():  # so that it also runs while a caller is traced
+            self._fixed = jax.device_put(_arrays(fixed))
 
     def shapes(self) -> Any:
         """The result's structure and shapes, from whichever is ready: the code or the trace."""

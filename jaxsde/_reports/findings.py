@@ -1,13 +1,14 @@
 """Everything that is reported of a fit, worked out once for the summary and for JSON."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsde._core.discretization import discretize
+from jaxsde._core.discretization import StateSpace, one_step
 from jaxsde._core.prediction import Prediction
 from jaxsde._core.varying_values import varying_values
 from jaxsde._estimate.approximation.outcome import Approximation
@@ -74,6 +75,7 @@ class Findings(NamedTuple):
     varying: dict[str, Prediction] | None = None
     approximation: Approximation | None = None
     names: Names = Names()
+    input_matrices: Mapping[str, np.ndarray] = MappingProxyType({})  # B and B_next, if they act
 
 
 class Step(NamedTuple):
@@ -86,7 +88,7 @@ def prepare_findings(free: Model, series: Data) -> None:
     model = fill(suited(free, series), np.ones(len(free_entries(free))))
     compile_ahead(lambda: diagnose(model, series))
     if is_linear(model):
-        compile_ahead(lambda: discretize(model, 1.0))
+        compile_ahead(lambda: one_step(model, 1.0))
     compile_ahead(lambda: derived_values(model))
 
 
@@ -96,7 +98,7 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
         one.dt is not None and math.isclose(float(one.dt), dt) for one in as_list(result.series)
     )
     approximation = jax.device_get(approximation_of(result))
-    A, Q = (None, None) if approximation else jax.device_get(discretize(result.model, dt))
+    discrete = None if approximation else jax.device_get(one_step(result.model, dt))
     checks, by_output = checks_of(result.model, result.series)
     more = _before_polish(result), rivals_of(result, uncertainty.intervals), find_events(result)
     varying = None
@@ -108,14 +110,20 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
         checks,
         dt,
         is_even,
-        A,
-        Q,
+        None if discrete is None else discrete.A,
+        None if discrete is None else discrete.Q,
         kind,
         *more,
         by_output,
         varying,
         approximation,
+        input_matrices={} if discrete is None else _input_matrices(discrete),
     )
+
+
+def _input_matrices(discrete: StateSpace) -> dict[str, np.ndarray]:
+    matrices = {"B": np.asarray(discrete.B), "B_next": np.asarray(discrete.B_next)}
+    return {name: matrix for name, matrix in matrices.items() if matrix.any()}
 
 
 def is_restricted(result: FitResult) -> bool:
@@ -133,6 +141,8 @@ def typical_step(data: Data) -> Step:
         ]
     )
     steps = np.sort(steps[steps > 0])
+    if not len(steps):  # each series has one time, which a model with no dynamics allows
+        return Step(1.0, "median")
     median = float(np.median(steps))
     # A few long outages do not make bursts of the regular stretches between them.
     outages = math.ceil(_OUTAGE_SHARE * len(steps)) if len(steps) >= _FEWEST_WITH_OUTAGE else 0
@@ -219,6 +229,7 @@ def findings_to_json(findings: Findings, time_unit: str | None = None) -> dict[s
         "evenly_spaced": findings.is_even,
         "A": findings.A,
         "Q": findings.Q,
+        **findings.input_matrices,
     }
 
 

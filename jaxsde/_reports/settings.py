@@ -13,6 +13,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.regressors import Seasonal, Steps, Trend
 from jaxsde._models.series import Series, as_list, origin_of
 from jaxsde._models.spectra import Matern, PowerLaw
+from jaxsde._models.sum import has_diffuse_level
 from jaxsde._reports.times import date_at, time_text, unit_of
 from jaxsde._trust.intervals import Interval
 
@@ -39,7 +40,6 @@ def settings_in(result: FitResult) -> dict[str, Any]:
 
 def sentences_on_settings(result: FitResult, time_unit: str | None) -> list[str]:
     series, parts = as_list(result.series)[0], parts_of(jax.device_get(result.model))
-    has_mean = not any(part.absorbs_mean for part in parts.values())
     sentences = []
     for prefix, part in parts.items():
         if isinstance(part, Steps | Trend | Seasonal):
@@ -47,7 +47,7 @@ def sentences_on_settings(result: FitResult, time_unit: str | None) -> list[str]
             when = times if date_at(series, 0) else f"t = {times}"
         if isinstance(part, Steps):
             sentences.append(f"{prefix}sizes are the steps at {when}.")
-        elif isinstance(part, Trend) and has_mean and len(parts) > 1:
+        elif isinstance(part, Trend) and _has_mean(list(parts.values())):
             sentences.append(f"The mean is the level at {when}, where the trend is 0.")
         elif isinstance(part, Seasonal) and not part.has_state:
             sentences.append(f"{prefix}cos and {prefix}sin count their phase from {when}.")
@@ -79,6 +79,10 @@ def slopes_per_year(
         for name, own in intervals.items()
         if name.partition("[")[0] in [f"{prefix}slope" for prefix in trends]
     }
+
+
+def _has_mean(parts: list[Model]) -> bool:
+    return len(parts) > 1 and not has_diffuse_level(parts).all()
 
 
 def _on_axis(part: Model, series: Series) -> list[float]:

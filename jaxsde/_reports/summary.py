@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsde._estimate.labels import coordinate_names, shown_names
-from jaxsde._estimate.result import FitResult, has_estimate, require_single, summit_of
+from jaxsde._estimate.result import ABSENT, FitResult, has_estimate, require_single, summit_of
 from jaxsde._models.approximations import StudentT
 from jaxsde._models.entries import free_entries, named_entries, parts_of
 from jaxsde._models.outline import roles_of
@@ -27,6 +27,7 @@ _MOST_CANDIDATES = 8
 _MOST_STATES_SHOWN = 8
 _MOST_FIXED_SHOWN = 24
 _MOST_DIFFERENCES_SHOWN = 3
+_TERMS = {"A": "A x[k]", "B": "B u[k]", "B_next": "B_next u[k+1]", "Q": "N(0, Q)"}
 _INTERVAL_NAMES = {
     "profile": "from the profile likelihood",
     "wald": "Wald's, from the curvature",
@@ -151,6 +152,7 @@ def _oscillations(findings: Findings, time_unit: str | None) -> str:
         if re.fullmatch(r"(.*\.)?(damped_)?period(_\d+)?", name)
         and not (interval.note or name in undamped)
     ]
+    periods = list(dict.fromkeys(periods))  # a repeated root gives its period several times
     if not periods:
         return ""
     listed = f"a period of {periods[0]}" if len(periods) == 1 else f"periods {', '.join(periods)}"
@@ -165,7 +167,7 @@ def _estimates(result: FitResult, uncertainty: Uncertainty, time_unit: str | Non
     shown = [name for name in labels if is_small or name in result.names]
     yearly = slopes_per_year(result, found, time_unit)
     found = found | {f"{name} per year": interval for name, interval in yearly.items()}
-    derived = [name for name in found if name not in result.names]
+    derived = _without_repeats({n: own for n, own in found.items() if n not in result.names})
 
     def row(name: str) -> list[str]:
         label = f"  {labels.get(name, name)}"
@@ -174,12 +176,26 @@ def _estimates(result: FitResult, uncertainty: Uncertainty, time_unit: str | Non
         *cells, note = _interval_cells(found[name])
         if note == "at bound" and name in coordinates:
             note = f"{coordinates[name]} at bound"
+        if derived.get(name, 1) > 1:
+            note = ", ".join(filter(None, [note, f"of {derived[name]} equal roots"]))
         return [label, *cells, note]
 
     rows = [["Parameters", "estimate", "std. error", f"{100 * uncertainty.level:g}% interval", ""]]
     rows += map(row, shown)
     rows += [["Derived values", "", "", "", ""], *map(row, derived)] if derived else []
     return table(rows, "<>><<")
+
+
+def _without_repeats(derived: dict[str, Interval]) -> dict[str, int]:
+    """The names to show, each with the number of equal roots that it stands for."""
+    counts: dict[str, int] = {}
+    firsts: dict[tuple, str] = {}
+    for name, interval in derived.items():
+        of_root = re.fullmatch(r"((?:.*\.)?(?:time_constant|period|damping))_\d+", name)
+        key = (of_root[1], interval.estimate) if of_root else (name,)
+        first = firsts.setdefault(key, name)
+        counts[first] = counts.get(first, 0) + 1
+    return counts
 
 
 def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
@@ -196,7 +212,7 @@ def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
 
 def _interval_cells(interval: Interval) -> list[str]:
     digits = _digits_to_resolve(interval)
-    if math.isnan(interval.standard_error):
+    if interval.note == ABSENT or math.isnan(interval.standard_error):
         return [number(interval.estimate), "", "", interval.note]
     span = f"{number(interval.lower, digits - 1)} to {number(interval.upper, digits - 1)}"
     error = number(interval.standard_error, 3)
@@ -261,9 +277,13 @@ def _matrices(findings: Findings, time_unit: str | None) -> str:
     where = "Over one step of" if findings.is_even else where
     if len(findings.A) > _MOST_STATES_SHOWN or any(isinstance(part, PowerLaw) for part in parts):
         return f"{where} {step}, A and Q are too large to show: jaxsde.discretize returns them."
+    matrices = {"A": findings.A, **findings.input_matrices, "Q": findings.Q}
+    width = max(matrix.shape[1] for matrix in matrices.values())
     rows = [
-        [f"  {name} =" if i == 0 else "", *(number(entry, 7) for entry in row)]
-        for name, matrix in (("A", findings.A), ("Q", findings.Q))
+        [f"  {name} =" if i == 0 else "", *(number(x, 7) for x in row), *[""] * (width - len(row))]
+        for name, matrix in matrices.items()
         for i, row in enumerate(matrix)
     ]
-    return f"{where} {step}, x[k+1] = A x[k] + N(0, Q) with\n{table(rows, '>' * len(rows[0]))}"
+    terms = [_TERMS[name] for name in matrices]
+    equation = f"x[k+1] = {' + '.join(terms)}"
+    return f"{where} {step}, {equation} with\n{table(rows, '>' * (width + 1))}"

@@ -1,10 +1,16 @@
 """Times on a series' axis as people write them."""
 
+import math
+from decimal import ROUND_FLOOR, Context, Decimal
+
 import jax
 import numpy as np
 
 from jaxsde._models.dates import NANOSECONDS_IN, Kind
-from jaxsde._models.series import Series, origin_of
+from jaxsde._models.series import GRID_TOLERANCE, Series, origin_of
+
+_SHARE_OF_A_STEP = 0.01
+_EXACT = Context(prec=700)  # digits enough for any float64
 
 
 def unit_of(series: Series) -> str | None:
@@ -31,6 +37,23 @@ def date_at(series: Series, t: float) -> str | None:
 
 
 def time_text(series: Series, t: float) -> str:
-    """With digits enough that a step at this text begins with the sample at `t`."""
+    """A date, or a number with the digits that the sampling calls for.
+
+    A time that needs over 12 digits is rounded down, by under a hundredth of the way to the
+    nearest other sample. So a step at this text still begins with the sample at `t`.
+    """
+    if date := date_at(series, t):
+        return date
     short = f"{t:.12g}"
-    return date_at(series, t) or (short if abs(float(short) - t) <= 4e-16 * abs(t) else repr(t))
+    if abs(float(short) - t) <= 4e-16 * abs(t):
+        return short
+    times = np.asarray(series.t, float)
+    # As far as this before a step, a sample counts as being at it.
+    slack = GRID_TOLERANCE * np.ptp(times) / max(len(times) - 1, 1)
+    distances = np.abs(times - t)
+    nearest = distances[distances > slack].min(initial=np.inf)
+    if not np.isfinite(nearest):
+        return short
+    decimals = max(math.ceil(-math.log10(_SHARE_OF_A_STEP * nearest)), 0)
+    rounded = Decimal(t + slack).quantize(Decimal(1).scaleb(-decimals), ROUND_FLOOR, _EXACT)
+    return min(f"{rounded.normalize(_EXACT):f}", repr(t), key=len)

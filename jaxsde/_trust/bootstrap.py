@@ -28,6 +28,7 @@ from jaxsde._models.series import Data, Series, as_list, with_values
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.cores import on_all_cores
 from jaxsde._numerics.host import require_count, require_key
+from jaxsde._numerics.printing import record_text
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._trust.intervals import Interval, assemble, depth_of, doubtful, within_bounds
 from jaxsde._trust.quantities import Quantities
@@ -52,6 +53,9 @@ class Bootstrap:
     intervals: dict[str, Interval]
     estimates: dict[str, Float[np.ndarray, " resamples"]]
     n_failed: int
+
+    def __repr__(self) -> str:
+        return record_text(self)
 
 
 def bootstrap(

@@ -28,6 +28,7 @@ Values = dict[str, Float[np.ndarray, " *batch"]]
 Ingredients = tuple[dict[str, Array], dict[str, Array], dict[str, Array]]
 
 _ROUNDING = 1e-4  # how far a repeated real root may seem to lie from the real axis
+_SPLITTING = 1e-12  # the relative error of a drift matrix's entries that a repeated root may have
 
 
 def derived_values(model: Model) -> dict[str, float]:
@@ -94,7 +95,31 @@ def namer(model: Model, reference: Ingredients) -> Callable[[Ingredients], Value
 
 
 def _poles(F: Array) -> Complex[np.ndarray, "*batch d"]:
-    return np.linalg.eigvals(np.nan_to_num(F)).astype(complex)
+    return _with_repeats_joined(np.linalg.eigvals(np.nan_to_num(F)).astype(complex))
+
+
+def _with_repeats_joined(poles: Complex[np.ndarray, "*batch d"]) -> Complex[np.ndarray, "*batch d"]:
+    """Each cluster that is one repeated root, with its mean in the place of each member.
+
+    Rounding splits a root of multiplicity k into a regular polygon of relative radius eps^(1/k),
+    which would pass for slow oscillations. The mean stays accurate, and the squares of the
+    deviations from it sum to about eps, unlike those of roots that are only close.
+    """
+    d = poles.shape[-1]
+    count = np.arange(1, d + 1)
+    offsets = poles[..., None, :] - poles[..., :, None]
+    order = np.argsort(np.abs(offsets), axis=-1)
+    offsets = np.take_along_axis(offsets, order, axis=-1)  # to each pole's k nearest, itself first
+    shifts = np.cumsum(offsets, axis=-1) / count
+    squares = np.cumsum(offsets**2, axis=-1) - count * shifts**2
+    size = np.abs(poles)[..., None]
+    is_near = np.abs(offsets) <= 2 * size * _SPLITTING ** (1 / count)
+    is_cluster = is_near & (np.abs(squares) <= _SPLITTING * size**2)
+    multiplicity = (count * is_cluster).max(axis=-1, keepdims=True)
+    # Summed in one order for all members, so that they come out exactly equal.
+    is_member = np.argsort(order, axis=-1) < multiplicity
+    means = (poles[..., None, :] * is_member).sum(axis=-1) / multiplicity[..., 0]
+    return np.where(np.abs(means.imag) <= _SPLITTING * np.abs(means), means.real, means)
 
 
 def _kinds(poles: Complex[np.ndarray, " d"]) -> tuple[int, int]:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsde._core.leave_one_out import Residuals
+from jaxsde._estimate.coefficients import coefficients_of
 from jaxsde._estimate.result import FitResult
 from jaxsde._models.entries import fill, free_values, parts_of
 from jaxsde._models.free import entries_of, is_estimated
@@ -151,14 +152,15 @@ def _coefficient_changes(result: FitResult) -> Iterator[Float[np.ndarray, " p"]]
     def share(part: Model, name: str) -> float:
         if isinstance(part, Seasonal) and name == "period":
             return 0.01  # over so little, it too is linear
-        return float(name in (*part.linear_in, "mean"))
+        return float(name == "mean")
 
-    shares = [
+    own_shares = [
         share(part, name)
         for part in parts_of(result.free).values()
         for name, value in parameters(part).items()
         for _ in filter(is_estimated, entries_of(value))
     ]
+    shares = np.where(coefficients_of(result.free).is_linear, 1.0, own_shares)
     errors = np.sqrt(np.diagonal(np.asarray(result.covariance)))
     for i in np.flatnonzero(shares):
         size = errors[i]

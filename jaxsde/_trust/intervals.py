@@ -6,8 +6,9 @@ import statistics
 import numpy as np
 
 from jaxsde._errors import InputError
-from jaxsde._estimate.result import FitResult, require_estimate
+from jaxsde._estimate.result import ABSENT, FitResult, require_estimate, summit_of
 from jaxsde._models.entries import free_entries
+from jaxsde._numerics.printing import record_text
 from jaxsde._trust.coefficients import widening_of
 from jaxsde._trust.profiles import Profiler
 from jaxsde._trust.quantities import Quantities
@@ -20,8 +21,9 @@ _LOOSE = 1.0  # above it, Wald's interval means nothing
 class Interval:
     """A side that the data do not close is 0 (for a positive quantity) or infinite.
 
-    `note` is "", "at bound" or "unresolved"; or "needs bootstrap", with a standard error of NaN,
-    after a fit to an objective of your own.
+    `note` is "", "at bound" or "unresolved"; "0 at every sample" for the coefficient of such a
+    term; or "needs bootstrap", with a standard error of NaN, after a fit to an objective of
+    your own.
     """
 
     estimate: float
@@ -29,6 +31,9 @@ class Interval:
     lower: float
     upper: float
     note: str
+
+    def __repr__(self) -> str:
+        return record_text(self)
 
 
 def intervals(
@@ -101,7 +106,9 @@ def assemble(
     progress: bool,
 ) -> dict[str, Interval]:
     """Intervals with these `ends`, (2, quantities), but for those `profiled` to `depths`."""
-    ends = ends.copy()
+    is_absent = np.pad(summit_of(result).is_absent, (0, len(profiled) - len(result.names)))
+    ends = np.where(is_absent, [[-np.inf], [np.inf]], ends)
+    profiled = profiled & ~is_absent
     if result.objective is None and profiled.any():
         ends[:, profiled] = _profile_ends(
             result, quantities, np.flatnonzero(profiled), depths, progress
@@ -112,6 +119,7 @@ def assemble(
     notes[np.flatnonzero(np.asarray(result.unresolved))] = "unresolved"
     notes[np.flatnonzero(np.asarray(result.at_bound))] = "at bound"
     notes[np.isnan(errors)] = "needs bootstrap"
+    notes[is_absent] = ABSENT
     rows = zip(*np.array([quantities.estimates, errors, *ends]).tolist(), notes, strict=True)
     return {name: Interval(*row) for name, row in zip(quantities.names, rows, strict=True)}
 

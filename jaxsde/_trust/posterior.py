@@ -19,6 +19,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_key
+from jaxsde._numerics.printing import record_text
 from jaxsde._trust.bounds import require_priors
 
 _MIXED, _ENOUGH = 1.01, 100  # the usual limits on split R-hat, and on draws for each chain
@@ -41,6 +42,9 @@ class Posterior:
     ess: dict[str, float]
     n_divergent: int
     message: str
+
+    def __repr__(self) -> str:
+        return record_text(self)
 
 
 def observe(name: str, model: Model, series: Data) -> None:

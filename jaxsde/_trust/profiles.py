@@ -18,6 +18,7 @@ from jaxsde._estimate.problem import MAX_STEPS, TOLERANCE
 from jaxsde._estimate.result import FitResult, require_estimate, summit_of
 from jaxsde._estimate.space import Places
 from jaxsde._models.entries import free_entries
+from jaxsde._numerics.printing import record_text
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._optimize.quasi_newton import Peak, Stop, climb_all, principal_axes
 from jaxsde._trust.quantities import Quantities
@@ -45,6 +46,9 @@ class Profile:
 
     values: Float[np.ndarray, " n"]
     log_likelihood: Float[np.ndarray, " n"]
+
+    def __repr__(self) -> str:
+        return record_text(self)
 
 
 class _Point(NamedTuple):

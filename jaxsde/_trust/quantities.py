@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsde._estimate.coefficients import coefficients_of
 from jaxsde._estimate.decoding import Kind
 from jaxsde._estimate.problem import surface_of
 from jaxsde._estimate.result import FitResult, summit_of
@@ -32,7 +33,9 @@ class Quantities:
         self.errors = np.sqrt(np.maximum(variances, 0))
         axes = summit.space.axes
         is_own = np.array([name in reference[2] for name in derived], bool)
-        self.positive = np.append(axes.positive, ~is_own & (self.estimates[p:] > 0))
+        # The likelihood is quadratic in a coefficient itself, even if a bound keeps it positive.
+        is_positive = axes.positive & ~coefficients_of(summit.space.free).is_linear
+        self.positive = np.append(is_positive, ~is_own & (self.estimates[p:] > 0))
         self._knee = np.append(axes.knee, np.zeros(len(derived)))
         self.widths = self.errors * self.level_slope(self.estimates)
 

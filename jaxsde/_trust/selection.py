@@ -11,7 +11,7 @@ from jaxsde._core.likelihood import log_likelihood
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit, prepare
 from jaxsde._estimate.problem import Method
-from jaxsde._estimate.result import FitResult, has_estimate
+from jaxsde._estimate.result import FitResult, count_parameters, has_estimate
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list, with_fields
@@ -70,7 +70,7 @@ def select(
     for name, result in fitted.items():
         given = float(log_likelihood(result.model, heads)) if n_spent else 0.0
         n = int(result.n_observations) - n_spent
-        own = criteria(float(result.log_likelihood) - given, len(result.names), n)
+        own = criteria(float(result.log_likelihood) - given, count_parameters(result), n)
         bic[name], aicc[name] = own["bic"], own["aicc"]
     scores = bic if criterion == "bic" else aicc
     return Selection(min(fitted, key=scores.__getitem__), results, bic, aicc)

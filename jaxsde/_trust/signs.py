@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.likelihood import log_likelihood
 from jaxsde._errors import InputError
-from jaxsde._models.entries import fill, free_entries, parts_of
-from jaxsde._models.free import entries_of, is_estimated
-from jaxsde._models.model import Model, parameters
+from jaxsde._estimate.coefficients import coefficients_of
+from jaxsde._models.entries import fill, free_entries
+from jaxsde._models.model import Model
 from jaxsde._models.outline import outline_of
 from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
@@ -77,17 +77,11 @@ def with_signs_of(
 
 def _is_signed(free: Model, reference: Float[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
     """Whether the bounds admit the other sign. That of a mean or a coefficient always shows."""
-    shows = [
-        name in part.linear_in
-        for part in parts_of(free).values()
-        for name, parameter in parameters(part).items()
-        for _ in filter(is_estimated, entries_of(parameter))
-    ]
     admits = [
         (e.upper is None or e.upper > 0) if x < 0 else (e.lower is None or e.lower < 0)
         for e, x in zip(free_entries(free).values(), reference, strict=True)
     ]
-    return np.array(admits, bool) & ~np.array(shows, bool)
+    return np.array(admits, bool) & ~coefficients_of(free).is_linear
 
 
 def _proposals(

@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from jaxsde._errors import InputError
+from jaxsde._estimate.coefficients import require_integrable
 from jaxsde._estimate.problem import MAX_STEPS, Found, Method, Problem
 from jaxsde._models.entries import parts_of
 from jaxsde._models.free import has_free
@@ -42,6 +43,9 @@ class REML(MLE):
 
     Variances and time constants then lose the bias that comes from estimating those, and
     intervals allow for it. The result's `log_likelihood` is still the ordinary one.
+
+    A coefficient counts whatever its name or its bounds. A free parameter that moves only the mean
+    of y and cannot be integrated out, such as an entry of B or one with a prior, is refused.
     """
 
     def search(self, problem: Problem, key: PRNGKeyArray) -> Found:
@@ -49,6 +53,7 @@ class REML(MLE):
         parts = parts_of(problem._free).values()
         if any(isinstance(part, Seasonal) and has_free(part.period) for part in parts):
             raise InputError("REML cannot compare periods: give each Seasonal its own, or use MLE.")
+        require_integrable(problem._free)
         goal = problem._goal._replace(restricted=True)
         return super().search(dataclasses.replace(problem, _goal=goal), key)
 

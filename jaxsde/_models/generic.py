@@ -1,0 +1,26 @@
+"""Stand-in values for looking at a model's structure before its parameters are known."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+T = TypeVar("T")
+
+
+def generic_values(count: int) -> Float[np.ndarray, " count"]:
+    """Unequal values between 0 and 1, at which most models are valid and nothing cancels."""
+    golden_ratio = (np.sqrt(5) - 1) / 2
+    return 0.3 + 0.6 * (golden_ratio * np.arange(1, count + 1) % 1)
+
+
+def without_tracers(tree: T) -> T:
+    """With NumPy arrays throughout. A traced value cannot be seen, so a generic one stands in."""
+
+    def concrete(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return generic_values(leaf.size).reshape(leaf.shape).astype(leaf.dtype)
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+    return jax.tree.map(concrete, tree)
