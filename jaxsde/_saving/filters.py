@@ -5,49 +5,90 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsde._core.evidence import Evidence
+from jaxsde._core.factored import Law
+from jaxsde._core.nonlinear.gaussian import Belief
+from jaxsde._core.nonlinear.moment_flow import Pace
+from jaxsde._core.nonlinear.particles import Swarm
+from jaxsde._core.nonlinear.paths import Cloud
+from jaxsde._core.precision import Leak, Strain
 from jaxsde._core.stepping.approximate import Gaussian, WithParticles
-from jaxsde._core.stepping.linear import Carry
-from jaxsde._core.stepping.verbs import FilterState, parts_of_state, state_from
+from jaxsde._core.stepping.linear import Carry, History
+from jaxsde._core.stepping.state import (
+    FilterState,
+    PublicFields,
+    parts_of_state,
+    ready_to_save,
+    state_from,
+)
 from jaxsde._errors import InputError
 from jaxsde._models.dates import Origin
 from jaxsde._numerics.host import is_concrete, require_float64
+from jaxsde._numerics.small import Spread
 from jaxsde._saving.atomic import FilePath
 from jaxsde._saving.documents import Format
 
-# Its keys are the fields of these classes, so a change to one needs a new version and a migration.
 FORMAT = Format("jaxsde-filter", 1, "filter", "save_filter")
 _KINDS = {"kalman": Carry, "gaussian": Gaussian, "particles": WithParticles}
 _TYPES = {"float64": np.float64, "uint32": np.uint32, "bool": np.bool_}
+
+# The file's keys for each record, in the order of the record's fields. They belong to the format,
+# so a class or a field may be renamed with no change here. To add, drop or reorder a field takes
+# a change here too, and a new key takes a new version and a migration.
+KEYS: dict[type, tuple[str, ...]] = {
+    PublicFields: ("mean", "cov", "log_likelihood", "t", "innovation", "innovation_var", "nis"),
+    Origin: ("kind", "unit", "day", "second", "microsecond", "nanosecond"),
+    Carry: ("law", "before", "evidence", "log_det", "history", "strain", "leak"),
+    Law: ("mean", "spread"),
+    Spread: ("rows", "weights"),
+    Evidence: ("spread", "rounding"),
+    History: ("began", "first_seen", "now", "longest", "n_seen", "widest"),
+    Strain: ("largest", "smallest", "level"),
+    Leak: ("cov", "total"),
+    Gaussian: ("belief", "has_begun", "is_open"),
+    Belief: ("mean", "cov", "log_likelihood", "fault", "pace", "third"),
+    Pace: ("step", "budget"),
+    WithParticles: ("swarm", "has_begun", "is_open"),
+    Swarm: ("cloud", "log_weights", "debts", "is_new", "log_likelihood", "fault", "pace", "key"),
+    Cloud: ("points", "mean", "cov", "lean"),
+}
 
 
 def save_filter(state: FilterState, path: FilePath) -> None:
     """Write a `FilterState`, or a batch of them, exactly. Save its model with `save_model`."""
     if not isinstance(state, FilterState) or not is_concrete(state):
         raise InputError("This takes what filter_init or filter_step returns, outside jit.")
-    parts = parts_of_state(state)
-    [kind] = (name for name, cls in _KINDS.items() if isinstance(parts["carry"], cls))
-    FORMAT.write(path, {"kind": kind, "state": {name: _written(x) for name, x in parts.items()}})
+    fields, u, origin, carry = parts_of_state(ready_to_save(state))
+    [kind] = (name for name, cls in _KINDS.items() if isinstance(carry, cls))
+    private = {"u": _written(u), "origin": _written(origin), "carry": _written(carry)}
+    FORMAT.write(path, {"kind": kind, "state": _written(fields) | private})
 
 
 def load_filter(path: FilePath) -> FilterState:
     """The state that was saved. `filter_step` goes on from it as if it had never stopped."""
     require_float64()
     with FORMAT.loading(path) as saved:
-        classes = {"origin": Origin, "carry": _KINDS[saved["kind"]]}
-        parts = dict(saved["state"]).items()
-        return state_from(**{name: _read(node, classes.get(name)) for name, node in parts})
+        state = saved["state"]
+        return state_from(
+            _read(state, PublicFields),
+            _read(state["u"], np.ndarray),
+            _read(state["origin"], Origin),
+            _read(state["carry"], _KINDS[saved["kind"]]),
+        )
 
 
 def _written(node: Any) -> dict[str, Any]:
     if isinstance(node, tuple):
-        return {name: _written(x) for name, x in node._asdict().items()}  # type: ignore[attr-defined]
+        return {key: _written(x) for key, x in zip(KEYS[type(node)], node, strict=True)}
     array = np.asarray(node)
     values = [x if np.isfinite(x) else str(x) for x in array.ravel().tolist()]
     return {"type": array.dtype.name, "shape": array.shape, "values": values}
 
 
 def _read(node: Any, cls: Any) -> Any:
+    """A record of this class or, if it is no record, an array."""
     if hasattr(cls, "_fields"):
-        return cls(*(_read(node[name], cls.__annotations__[name]) for name in cls._fields))
+        pairs = zip(KEYS[cls], cls.__annotations__.values(), strict=True)
+        return cls(*(_read(node[key], field_class) for key, field_class in pairs))
     values = np.reshape([float(x) for x in node["values"]], node["shape"])
     return jax.device_put(values.astype(_TYPES[node["type"]]))

@@ -14,11 +14,13 @@ from jaxsde._core.nonlinear.dynamics import Dynamics, Fault, Row, first_fault, r
 from jaxsde._core.nonlinear.engines import Engine, engine_of, has_proposal
 from jaxsde._core.nonlinear.gaussian import Belief
 from jaxsde._core.nonlinear.particles import Swarm, weighed_cov, weighed_mean
-from jaxsde._core.nonlinear.paths import exact_steps
-from jaxsde._core.stepping.samples import Outcome, Sample
+from jaxsde._core.nonlinear.paths import Cloud, exact_steps
+from jaxsde._core.stepping.samples import Edit, Increments, Outcome, Sample, selected
 from jaxsde._errors import InputError
+from jaxsde._models.approximations import Particles
 from jaxsde._models.series import Series, origin_of
 from jaxsde._numerics.loops import if_wanted
+from jaxsde._numerics.small import factor
 
 T = TypeVar("T")
 
@@ -33,12 +35,20 @@ class Gaussian(NamedTuple):
         beginning = _engine(dynamics, pair).beginning
         return cls(Belief.first(beginning), jnp.zeros(()), _is_open(dynamics, jnp.zeros(())))
 
-    def stepped(self, dynamics: Dynamics, pair: Series) -> tuple["Gaussian", Outcome]:
+    def stepped(
+        self, dynamics: Dynamics, pair: Series, increments: Increments | None = None
+    ) -> tuple["Gaussian", Outcome]:
         def begin() -> tuple[Belief, Row]:
             engine = _engine(dynamics, pair)
-            return Belief.first(engine.beginning), _row(engine.rows, 0)
+            first = Belief.first(engine.beginning)
+            # Until now the total holds only what the user has added to it.
+            total = first.log_likelihood + self.belief.log_likelihood
+            return first._replace(log_likelihood=total), _row(engine.rows, 0)
 
         belief, row = _unless_begun(self, begin, (self.belief, _row(rows_of(dynamics, pair), 1)))
+        if increments is not None:
+            mean, cov = (jnp.where(self.is_open > 0, 0, x) for x in increments)
+            belief = belief._replace(mean=belief.mean + mean, cov=belief.cov + cov)
         # With the response, the substeps are the very ones that `kalman_filter` takes.
         belief, (_, update) = gaussian.stepped(dynamics, belief, row, is_smoothed=True)
         outcome = Outcome.of(update.innovation, update.variance, row.seen)
@@ -55,7 +65,29 @@ class Gaussian(NamedTuple):
         return self.belief.total
 
     def forgotten(self) -> "Gaussian":
-        return self._replace(has_begun=jnp.zeros(()))
+        belief = self.belief._replace(log_likelihood=jnp.zeros(()))
+        return self._replace(belief=belief, has_begun=jnp.zeros(()))
+
+    def _started(self) -> "Gaussian":
+        """One that keeps its law at the first sample, unless that law is diffuse."""
+        return self._replace(has_begun=1 - self.is_open)
+
+    def edited(self, edit: Edit) -> "Gaussian":
+        """With what the user has set. A new mean alone keeps the skew."""
+        belief = self.belief._replace(
+            mean=edit.mean,
+            cov=edit.cov,
+            log_likelihood=edit.log_likelihood,
+            third=jnp.zeros_like(self.belief.third),
+        )
+        restarted = Gaussian(belief, jnp.ones(()), jnp.zeros(()))
+        shifted = self.belief._replace(mean=self.belief.mean + edit.mean_shift)
+        new = selected(edit.is_cov_set, restarted, self._replace(belief=shifted)._started())
+        return selected(edit.is_started, new, self)
+
+    def with_log_likelihood_plus(self, gain: Float[Array, ""]) -> "Gaussian":
+        total = self.belief.log_likelihood + gain
+        return self._replace(belief=self.belief._replace(log_likelihood=total))
 
     def nudged(self, dynamics: Dynamics, change: "Gaussian") -> "Gaussian":
         old = self.belief.mean
@@ -80,17 +112,27 @@ class WithParticles(NamedTuple):
         clean = swarm._replace(fault=jnp.zeros(2), log_likelihood=jnp.zeros(()))
         return cls(clean, jnp.zeros(()), _is_open(dynamics, jnp.zeros(())))
 
-    def stepped(self, dynamics: Dynamics, pair: Series) -> tuple["WithParticles", Outcome]:
+    def stepped(
+        self, dynamics: Dynamics, pair: Series, increments: Increments | None = None
+    ) -> tuple["WithParticles", Outcome]:
+        """`increments` only carry derivatives, which particles refuse."""
+
         def begin() -> tuple[Swarm, Row, Any]:
             engine = _engine(dynamics, pair)
-            return Swarm.first(dynamics, engine.beginning), _row(engine.rows, 0), engine.beginning
+            first = Swarm.first(dynamics, engine.beginning)
+            # Until now the total holds only what the user has added to it.
+            total = first.log_likelihood + self.swarm.log_likelihood
+            return first._replace(log_likelihood=total), _row(engine.rows, 0), engine.beginning
 
         idle = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(begin)[2])
-        going_on = self.swarm, _row(rows_of(dynamics, pair), 1), idle
+        going_on = _reflected(self.swarm, dynamics), _row(rows_of(dynamics, pair), 1), idle
         swarm, row, beginning = _unless_begun(self, begin, going_on)
         proposal = beginning if has_proposal(dynamics) and dynamics.is_diffuse.any() else None
         step = row, _row(exact_steps(dynamics, pair), 1)
         swarm, (*_, (v, S, score)) = particles.stepped(dynamics, proposal, swarm, step)
+        # Particles that were drawn from a user's law owe nothing to a proposal.
+        is_drawn_anew = (self.has_begun > 0) & self.swarm.is_new
+        swarm = swarm._replace(debts=jnp.where(is_drawn_anew, 0, swarm.debts))
         has_begun, is_open = _flags(self, dynamics, pair)
         # While they wait, a linear model's other states would have moved on.
         is_stuck = dynamics.flow.terms is None and not dynamics.is_diffuse.all()
@@ -110,6 +152,60 @@ class WithParticles(NamedTuple):
 
     def log_likelihood(self, dynamics: Dynamics) -> Float[Array, ""]:
         return self.swarm.total
+
+    def _started(self) -> "WithParticles":
+        """One that keeps its particles at the first sample, unless their law is diffuse."""
+        return self._replace(has_begun=1 - self.is_open)
+
+    def edited(self, edit: Edit) -> "WithParticles":
+        """A new mean alone moves all particles alike, and a new covariance draws them anew."""
+        cloud = self.swarm.cloud
+        shift = edit.mean_shift[None]
+        # A new swarm still has the law that it was drawn from, which the next sample may use.
+        centres = jnp.where(self.swarm.is_new & (shift != 0), edit.mean[None], cloud.mean + shift)
+        moved = self.swarm._replace(cloud=cloud._replace(points=cloud.points + shift, mean=centres))
+        redrawn = WithParticles(_redrawn(self.swarm, edit), jnp.ones(()), jnp.zeros(()))
+        new = selected(edit.is_cov_set, redrawn, self._replace(swarm=moved)._started())
+        return selected(edit.is_started, new, self)
+
+    def with_log_likelihood_plus(self, gain: Float[Array, ""]) -> "WithParticles":
+        total = self.swarm.log_likelihood + gain
+        return self._replace(swarm=self.swarm._replace(log_likelihood=total))
+
+
+def with_usable_start(dynamics: Dynamics) -> Dynamics:
+    """With no diffuse state, if one sample could not fix them. The user then gives the law."""
+    n_diffuse = dynamics.is_diffuse.sum()
+    n_outputs = dynamics.linear.n_outputs
+    is_drawn_linearly = isinstance(dynamics.filter, Particles) and dynamics.flow.terms is None
+    if n_diffuse in (0, n_outputs) or (is_drawn_linearly and n_diffuse < n_outputs):
+        return dynamics
+    start = tuple("given" if kind == "diffuse" else kind for kind in dynamics.linear.start)
+    return dataclasses.replace(dynamics, linear=dataclasses.replace(dynamics.linear, start=start))
+
+
+def _redrawn(swarm: Swarm, edit: Edit) -> Swarm:
+    """With particles of equal weight from N(mean, cov)."""
+    count, d = swarm.cloud.points.shape
+    key, draw_key = jax.random.split(jax.random.wrap_key_data(swarm.key, impl="threefry2x32"))
+    mean = jnp.broadcast_to(edit.mean[None], (count, d))
+    cov = jnp.broadcast_to(edit.cov[None], (count, d, d))
+    points = mean + jax.random.normal(draw_key, (count, d)) @ factor(edit.cov).root().T
+    return swarm._replace(
+        cloud=Cloud(points, mean, cov, jnp.zeros_like(swarm.cloud.lean)),
+        log_weights=jnp.full(count, -np.log(count)),
+        debts=jnp.zeros(count),
+        is_new=jnp.array(True),
+        log_likelihood=edit.log_likelihood,
+        key=jax.random.key_data(key),
+    )
+
+
+def _reflected(swarm: Swarm, dynamics: Dynamics) -> Swarm:
+    """An edit may have put particles of a positive state below 0. Any draw is reflected so."""
+    points = swarm.cloud.points
+    points = jnp.where(np.array(dynamics.flow.positive)[None], jnp.abs(points), points)
+    return swarm._replace(cloud=swarm.cloud._replace(points=points))
 
 
 def _engine(dynamics: Dynamics, pair: Series) -> Engine:

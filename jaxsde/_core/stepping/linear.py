@@ -16,21 +16,24 @@ from jaxsde._core.initial import blur_of, given_law, stationary_part, waiting_st
 from jaxsde._core.kalman import Innovations, Motion, Samples
 from jaxsde._core.known import known_of
 from jaxsde._core.precision import Leak, Strain, has_coasting_state, is_small_leak, rounding_growth
-from jaxsde._core.stepping.samples import Outcome, Sample
+from jaxsde._core.stepping.samples import Edit, Increments, Outcome, Sample, selected
 from jaxsde._core.transitions import expand
 from jaxsde._core.validity import checked
 from jaxsde._models.dates import Kind, origin_at
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, steps_of, times_of
 from jaxsde._numerics.loops import if_wanted
-from jaxsde._numerics.small import Spread, matmul
+from jaxsde._numerics.small import Spread, factor, matmul, sandwich
 
 
 class History(NamedTuple):
     """What the diffuse start and the checks of precision need of the rows so far."""
 
-    began: Float[Array, ""]  # the first row's time, or NaN
-    first_seen: Float[Array, "k+1 outputs"]  # the times of each output's first samples, or inf
+    # The first row's time. Before that row it is NaN, or inf if the user has set the start.
+    began: Float[Array, ""]
+    # The times of each output's first samples, or inf until they come. All are NaN once the user
+    # has set the covariance, which leaves no state diffuse.
+    first_seen: Float[Array, "k+1 outputs"]
     now: Float[Array, ""]
     longest: Float[Array, ""]  # step
     n_seen: Float[Array, ""]  # values
@@ -49,6 +52,11 @@ class History(NamedTuple):
             jnp.maximum(self.widest, H),
         )
         return lax.stop_gradient(found)
+
+    @property
+    def first_times(self) -> Float[Array, "k+1 outputs"]:
+        """`first_seen`, where a covariance that was set counts as samples at the first row."""
+        return jnp.where(jnp.isnan(self.first_seen), self.began, self.first_seen)
 
 
 class Carry(NamedTuple):
@@ -75,12 +83,17 @@ class Carry(NamedTuple):
         checks = Strain.none(system.H), Leak.of(state.cov)
         return cls(law, jnp.zeros(d), Evidence.none(diffuse.shape[1]), zero, history, *checks)
 
-    def stepped(self, system: System, pair: Series) -> tuple["Carry", Outcome]:
+    def stepped(
+        self, system: System, pair: Series, increments: Increments | None = None
+    ) -> tuple["Carry", Outcome]:
         old = if_wanted(jnp.isnan(self.history.began), lambda own: own._begun(system, pair), self)
         both = kalman.samples_of(system, pair.y, pair.yerr, known_of(system, pair))
         sample, step = jax.tree.map(lambda x: x[1], both), steps_of(pair).reshape(-1)[0]
         history = old.history.after(times_of(pair)[0][1], step, sample, system.H)
-        motion = _motion(system, pair, step, is_waiting=old.history.n_seen == 0)
+        motion = _motion(system, pair, step, is_waiting=jnp.isinf(old.history.first_seen).all())
+        if increments is not None:
+            old = old._shifted(increments[0])
+            motion = motion._replace(Q=motion.Q + sandwich(motion.A, increments[1]))
         before = Law(old.law.mean, Spread(jnp.eye(len(old.before)), old.before))
         predicted, rounding = factored.advance(old.law, motion, before), None
         if "diffuse" in system.start:
@@ -98,7 +111,44 @@ class Carry(NamedTuple):
 
     def _begun(self, system: System, pair: Series) -> "Carry":
         is_new = jnp.isnan(self.history.began)
-        return jax.tree.map(lambda a, b: jnp.where(is_new, a, b), self.first(system, pair), self)
+        # Before the first row, log_det holds only what the user has added to the log-likelihood.
+        return selected(is_new, self.first(system, pair)._replace(log_det=self.log_det), self)
+
+    def edited(self, edit: Edit) -> "Carry":
+        """With what the user has set. A new mean alone keeps the factors and the diffuse states."""
+        began = self.history.began + edit.time_shift
+        history = self.history._replace(
+            began=jnp.where(jnp.isfinite(began), began, jnp.fmin(edit.t, np.inf)),
+            first_seen=self.history.first_seen + edit.time_shift,
+            now=self.history.now + edit.time_shift,
+        )
+        moved = self._replace(history=lax.stop_gradient(history))
+        new = selected(edit.is_cov_set, moved._restarted(edit), moved._shifted(edit.mean_shift))
+        return selected(edit.is_started, new, self)
+
+    def with_log_likelihood_plus(self, gain: Float[Array, ""]) -> "Carry":
+        return self._replace(log_det=self.log_det - 2 * gain)
+
+    def _shifted(self, shift: Float[Array, " d"]) -> "Carry":
+        columns = jnp.pad(shift[:, None], [(0, 0), (0, self.law.mean.shape[1] - 1)])
+        return self._replace(law=self.law._replace(mean=self.law.mean + columns))
+
+    def _restarted(self, edit: Edit) -> "Carry":
+        """At N(mean, cov). The arrays keep their shapes, with zeros for the diffuse states."""
+        d, n_columns = self.law.mean.shape
+        n_spare = len(self.law.spread.weights) - d
+        spare = Spread(jnp.zeros((d, n_spare)), jnp.zeros(n_spare))
+        mean = jnp.pad(edit.mean[:, None], [(0, 0), (0, n_columns - 1)])
+        law = Law(mean, Spread(*factor(edit.cov)).plus(spare))
+        # The sum of squares stays, as the checks of precision read the misfit from it.
+        empty = Evidence.none(n_columns - 1)
+        squares = jnp.append(jnp.zeros(n_columns - 1), self.evidence.squares)
+        evidence = empty._replace(spread=empty.spread._replace(weights=squares))
+        rest = log_density(evidence, jnp.zeros(()), self.history.n_seen)
+        history = self.history._replace(first_seen=jnp.full_like(self.history.first_seen, np.nan))
+        leak = Leak.of(edit.cov)._replace(total=self.leak.total)
+        log_det = 2 * (rest - edit.log_likelihood)
+        return Carry(law, jnp.zeros(d), evidence, log_det, history, self.strain, leak)
 
     def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         return moments(self.law, diffuse_law(self.evidence), self.before)
@@ -118,7 +168,8 @@ class Carry(NamedTuple):
 
     def forgotten(self) -> "Carry":
         """One that begins again with the next sample."""
-        return self._replace(history=self.history._replace(began=jnp.full((), np.nan)))
+        history = self.history._replace(began=jnp.full((), np.nan))
+        return self._replace(history=history, log_det=jnp.zeros(()))
 
     def nudged(self, system: System, change: "Carry") -> "Carry":
         """With this change in its means. A variance could turn negative."""
@@ -139,7 +190,7 @@ def _rounding(
     system: System, history: History, law: Law, sample: Samples
 ) -> Float[Array, "outputs k"]:
     """In the diffuse columns of the innovations."""
-    span = jnp.maximum(history.now - history.first_seen.min(), 0)
+    span = jnp.maximum(history.now - history.first_times.min(), 0)
     step = span / jnp.maximum(history.n_seen - 1, 1)
     blur = blur_of(dataclasses.replace(system, H=history.widest), step, span, history.n_seen)[2]
     rounding = matmul(blur, jnp.abs(law.mean[:, 1:]))
@@ -178,7 +229,8 @@ def _weighed(
 
 def _digest(history: History) -> Series:
     """A few rows with the same span, and with each output's first samples at the same times."""
-    ends, first = jnp.stack([jnp.fmin(history.began, history.now), history.now]), history.first_seen
+    ends = jnp.stack([jnp.fmin(history.began, history.now), history.now])
+    first = history.first_times
     is_seen = jnp.isfinite(first)[:, :, None] & np.eye(first.shape[1], dtype=bool)[None]
     y = jnp.where(jnp.pad(is_seen.reshape(first.size, -1), [(2, 0), (0, 0)]), 0.0, np.nan)
     t = jnp.concatenate([ends, jnp.minimum(first, history.now).reshape(-1)])

@@ -1,14 +1,17 @@
 """What a filter takes and gives in one step."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsde._models.dates import Origin
 from jaxsde._models.series import Series, times_of, with_origin, with_rows
 from jaxsde._numerics.host import AnyArray, namespace
+
+T = TypeVar("T")
 
 
 class Sample(NamedTuple):
@@ -31,7 +34,7 @@ class Sample(NamedTuple):
 
 
 class Last(NamedTuple):
-    """The row before. Its time is NaN if there was none."""
+    """The row before. Its time is NaN if there was none, and so are inputs that are not known."""
 
     t: Float[Array, ""]
     u: Float[Array, " inputs"]
@@ -43,9 +46,32 @@ class Last(NamedTuple):
     def then(self, sample: Sample, origin: Origin) -> Series:
         """The two rows as a series, so that a step reads them as a whole filter would."""
         is_first = jnp.isnan(self.t)
-        t, u = jnp.where(is_first, sample.t, self.t), jnp.where(is_first, sample.u, self.u)
+        t = jnp.where(is_first, sample.t, self.t)
+        u = jnp.where(is_first | jnp.isnan(self.u), sample.u, self.u)
         pairs = zip((t, np.nan * sample.y, sample.yerr, u), sample, strict=True)
         return Sample(*map(jnp.stack, pairs)).as_series(origin)
+
+
+class Edit(NamedTuple):
+    """What a user has made of a filter's state between two steps."""
+
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]  # only if `is_cov_set`
+    log_likelihood: Float[Array, ""]
+    t: Float[Array, ""]
+    mean_shift: Float[Array, " d"]
+    time_shift: Float[Array, ""]
+    is_cov_set: Bool[Array, ""]  # the law is then N(mean, cov), and else only shifts
+    is_started: Bool[Array, ""]  # so that the next step does not take its start from the model
+
+
+# To add to the mean and the covariance before a step.
+Increments = tuple[Float[Array, " d"], Float[Array, "d d"]]
+
+
+def selected(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 class Outcome(NamedTuple):

@@ -1,5 +1,6 @@
 """`filter_init` and `filter_step`."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,15 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.kalman import check_match
 from jaxsde._core.nonlinear.dynamics import Dynamics, dynamics_of
 from jaxsde._core.nonlinear.verbs import cause_of
 from jaxsde._core.refusals import explained
-from jaxsde._core.stepping.approximate import Gaussian, WithParticles
+from jaxsde._core.stepping.approximate import Gaussian, WithParticles, with_usable_start
 from jaxsde._core.stepping.linear import Carry
-from jaxsde._core.stepping.samples import Last, Outcome, Sample
+from jaxsde._core.stepping.samples import Increments, Last, Outcome, Sample
+from jaxsde._core.stepping.state import (
+    AnyCarry,
+    FilterState,
+    PublicFields,
+    parts_of_state,
+    refuse_bad_edits,
+    state_from,
+    unchanged_moments,
+    with_edits_applied,
+    with_float_fields,
+    with_law,
+)
 from jaxsde._errors import InputError
 from jaxsde._models.approximations import Particles
 from jaxsde._models.dates import Kind, Origin, earliest, elapsed, origin_at, read_stamps
@@ -28,35 +41,33 @@ from jaxsde._models.series import Series, origin_of, require_one
 from jaxsde._models.times import refuse
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
-from jaxsde._numerics.host import as_floats, holds_dates, is_concrete, namespace, require_float64
-
-AnyCarry = Carry | Gaussian | WithParticles
-
-
-class FilterState(eqx.Module):
-    """A filter after a sample. Its size never grows, and its fields are one row of `Filtered`.
-
-    Attributes:
-        mean, cov: the state's law, given the samples so far.
-        log_likelihood: of all those samples.
-        t: the last sample's time, or NaN before the first. Dates count days from the first.
-        innovation, innovation_var, nis: of the last sample.
-    """
-
-    mean: Float[Array, " d"]
-    cov: Float[Array, "d d"]
-    log_likelihood: Float[Array, ""]
-    t: Float[Array, ""]
-    innovation: Float[Array, "*outputs"]
-    innovation_var: Float[Array, "*outputs"]
-    nis: Float[Array, ""]
-    _u: Float[Array, " inputs"]
-    _origin: Origin
-    _carry: Any
+from jaxsde._numerics.host import (
+    as_floats,
+    holds_dates,
+    is_concrete,
+    is_on_host,
+    namespace,
+    require_float64,
+)
 
 
-def filter_init(model: Model, series: Series | None = None) -> FilterState:
+def filter_init(
+    model: Model,
+    series: Series | None = None,
+    *,
+    mean: Any = None,
+    cov: Any = None,
+    t: Any = None,
+    u: Any = None,
+) -> FilterState:
     """The state for `filter_step`: before any sample or, to go on from it, after `series`.
+
+    Args:
+        series: samples to absorb, from the start that the other arguments give.
+        mean, cov: the law of the state at the start, each in the place of the model's own. `cov` is
+            a matrix, its diagonal, or one variance for all. A diffuse state needs a `cov`.
+        t: the time or date at which that law holds. By default it is the first sample's.
+        u: the inputs at `t`, if any drive the state.
 
     Examples:
         >>> nile = jaxsde.load_dataset("nile")
@@ -65,12 +76,23 @@ def filter_init(model: Model, series: Series | None = None) -> FilterState:
         >>> state = jaxsde.filter_step(model, state, t=1971.0, y=800.0)
         >>> print(f"{state.mean[0]:.1f}")
         798.8
+        >>> state = jaxsde.filter_init(model, mean=[1000.0], cov=[[100.0]], t=1870.0)
+        >>> print(f"{jaxsde.filter_step(model, state, t=1871.0, y=1120.0).mean[0]:.1f}")
+        1011.3
     """
     model = steppable(model)
+    origin = origin_at(Kind.NUMBERS) if series is None else origin_of(require_one(series))
+    if series is None and holds_dates(t):
+        origin = earliest(read_stamps(t, "t"))
+    state = first_state(model, origin) if cov is None else _first_state_to_set(model, origin)
+    if any(given is not None for given in (mean, cov, t, u)):
+        state = _with_users_start(model, state, mean, cov, t, u)
     if series is None:
-        return _explained(first_state(model, origin_at(Kind.NUMBERS)), model, None)
-    state = first_state(model, origin_of(require_one(series)))
-    return _explained(_after_all(model, state, Sample.each_of(series)), model, series)
+        return _explained(state, model, None)
+    samples = Sample.each_of(series)
+    if t is not None:
+        _refuse_step(model, state, samples.t[0])
+    return _explained(_after_all(model, state, samples), model, series)
 
 
 def filter_step(
@@ -78,8 +100,9 @@ def filter_step(
 ) -> FilterState:
     """Move a filter on to time `t`, and absorb a sample there. `jit`, `scan` and `vmap` work.
 
-    The model's values may change from step to step. Where a plain call raises `InputError`, as for
-    a sample that is late, a traced one gives NaN from there on.
+    The model's values may change from step to step, and so may the state: see `FilterState`. Where
+    a plain call raises `InputError`, as for a sample that is late, a traced one gives NaN from
+    there on.
 
     Args:
         t: a number or, in a plain call, a date. It may equal `state.t`.
@@ -89,8 +112,9 @@ def filter_step(
     model = steppable(model)
     if not isinstance(state, FilterState):
         raise InputError(f"state must come from filter_init or filter_step, not {state!r:.40}.")
-    if np.ndim(state.t):
+    if np.ndim(state._shown.t):
         raise InputError("This takes one state: use jax.vmap for a batch.")
+    state = with_float_fields(state)
     if holds_dates(t):
         state, t = _on_axis(state, t)
     sample = _checked(state, t, y, yerr, u)
@@ -122,7 +146,8 @@ def first_carry(terms: System | Dynamics, origin: Origin) -> AnyCarry:
 
 def advanced(model: Model, state: FilterState, sample: Sample) -> FilterState:
     """`filter_step` with no checks of values, for a model from `steppable`."""
-    terms, pair = terms_of(model), Last(state.t, state._u).then(sample, state._origin)
+    terms = _terms_to_go_on(model)
+    pair = Last(state.t, state._u).then(sample, state._origin)
     check_match(_system_in(terms), pair)
     wanted, given = (
         jax.tree.map(np.shape, own, is_leaf=eqx.is_array)
@@ -131,22 +156,16 @@ def advanced(model: Model, state: FilterState, sample: Sample) -> FilterState:
     if type(wanted) is not type(given) or wanted != given:
         raise InputError("This state is of another kind of model: make a new one with filter_init.")
     step = _stepped if isinstance(state._carry, WithParticles) else _fused_step
-    carry, outcome = step(terms, state._carry, pair)
-    is_void = jnp.isnan(state.log_likelihood) | (sample.t < state.t) | jnp.isnan(sample.t)
+    increments = unchanged_moments(state)
+    state = with_edits_applied(state)
+    carry, outcome = step(terms, state._carry, pair, increments)
+    is_void = jnp.isnan(state.log_likelihood) | jnp.isnan(sample.t)
+    is_void |= jnp.stack(list(_bad_steps(terms, state, sample.t).values())).any()
     return _shown(terms, carry, outcome, sample, state._origin, is_void)
 
 
-def parts_of_state(state: FilterState) -> dict[str, Any]:
-    """Every field, by a name that `state_from` takes."""
-    return {name.lstrip("_"): value for name, value in vars(state).items()}
-
-
-def state_from(u: Any, origin: Origin, carry: AnyCarry, **shown: Any) -> FilterState:
-    return FilterState(**shown, _u=u, _origin=origin, _carry=carry)
-
-
-def _stepped(terms: Any, carry: Any, pair: Series) -> tuple[Any, Outcome]:
-    return carry.stepped(terms, pair)
+def _stepped(terms: Any, carry: Any, pair: Series, increments: Increments) -> tuple[Any, Outcome]:
+    return carry.stepped(terms, pair, increments)
 
 
 _fused_step = fused(_stepped)
@@ -161,10 +180,109 @@ def _after_all(model: Model, state: FilterState, samples: Sample) -> FilterState
 
 @compiled
 def first_state(model: Model, origin: Origin) -> FilterState:
+    return _blank_state(terms_of(model), origin)
+
+
+@compiled
+def _first_state_to_set(model: Model, origin: Origin) -> FilterState:
+    """`first_state` for a user who gives the covariance, so that no diffuse start is refused."""
+    return _blank_state(_terms_to_go_on(model), origin)
+
+
+def _terms_to_go_on(model: Model) -> System | Dynamics:
     terms = terms_of(model)
-    none, u = jnp.full(_system_in(terms).n_outputs, np.nan), jnp.zeros(_system_in(terms).n_inputs)
-    outcome, blank = Outcome.of(none, none, none > 0), Sample(none[0], none, none, u)
+    return terms if isinstance(terms, System) else with_usable_start(terms)
+
+
+def _blank_state(terms: System | Dynamics, origin: Origin) -> FilterState:
+    missing = jnp.full(_system_in(terms).n_outputs, np.nan)
+    outcome = Outcome.of(missing, missing, missing > 0)
+    blank = Sample(missing[0], missing, missing, jnp.full(_system_in(terms).n_inputs, np.nan))
     return _shown(terms, first_carry(terms, origin), outcome, blank, origin, False)
+
+
+def _with_users_start(
+    model: Model, state: FilterState, mean: Any, cov: Any, t: Any, u: Any
+) -> FilterState:
+    """A new filter's state, with what `filter_init` was given."""
+    d = len(state.mean)
+    if t is None and u is not None:
+        raise InputError("u holds the inputs at the time t: give t too, or leave u out.")
+    if mean is None and u is None and _starts_in_equilibrium(model):
+        raise InputError(
+            "This model starts in equilibrium with its first inputs: give mean too, or t and u."
+        )
+    if t is not None:
+        if holds_dates(t):
+            t = elapsed(read_stamps(t, "t"), state._origin).reshape(np.shape(t))
+        inputs = np.zeros(state._u.shape) if u is None else u
+        row = _checked(state, t, np.full(state.innovation.size, np.nan), None, _or_none(inputs))
+        if u is not None and mean is None:
+            # The model may start in equilibrium with these inputs, as at a row with no sample.
+            state = _after_one(model, state, row)
+        # Under jit, a time that is not finite has become NaN, which here would mean "no time".
+        time = namespace(row.t).where(row.t == row.t, row.t, np.inf)
+        state = dataclasses.replace(state, t=time, _u=state._u if u is None else row.u)
+    if mean is not None:
+        mean = as_floats(mean, "mean")
+        if mean.shape not in ((), (d,)):
+            raise InputError(f"The model has {d} states, but mean has the shape {mean.shape}.")
+        mean = namespace(mean).broadcast_to(mean, (d,))
+    if cov is not None:
+        cov = as_floats(cov, "cov")
+        if cov.shape not in ((), (d,), (d, d)):
+            raise InputError(f"The model has {d} states, but cov has the shape {cov.shape}.")
+        xp = namespace(cov)
+        cov = cov if cov.ndim == 2 else xp.diag(xp.broadcast_to(cov, (d,)))
+    given = with_law(state, mean, cov)
+    started = _started(model, given)
+    if is_concrete(started.log_likelihood) and np.isnan(started.log_likelihood):
+        if cov is None:
+            _explained(state, model, None)
+        refuse_bad_edits(given)
+        _refuse_step(model, given, given.t)
+    return started
+
+
+def _starts_in_equilibrium(model: Model) -> bool:
+    system = _system_in(eqx.filter_eval_shape(terms_of, model))
+    return any(system.balanced) and system.B.size > 0
+
+
+def _or_none(u: Any) -> Any:
+    return u if np.size(u) else None
+
+
+@compiled
+def _started(model: Model, state: FilterState) -> FilterState:
+    fields, *rest = parts_of_state(with_edits_applied(state, is_started=True))
+    is_bad = jnp.stack(list(_bad_steps(_terms_to_go_on(model), state, state.t).values())).any()
+    fields = fields._replace(log_likelihood=jnp.where(is_bad, np.nan, fields.log_likelihood))
+    return _strongly_typed(state_from(fields, *rest))  # type: ignore[arg-type]
+
+
+def _bad_steps(terms: System | Dynamics, state: FilterState, t: Any) -> dict[str, Bool[Array, ""]]:
+    """Each reason why this model cannot take the state on to time t, and whether it holds."""
+    is_nonlinear = isinstance(terms, Dynamics) and terms.flow.terms is not None
+    is_driven = is_nonlinear or _system_in(terms).B.size > 0
+    is_positive = np.array(terms.flow.positive) if isinstance(terms, Dynamics) else False
+    is_negative = (is_positive & (state.mean < 0)).any()
+    return {
+        "The first sample is before the state's time t: give an earlier t.": t < state.t,
+        "Inputs drive this model from the state's time t on: give them to filter_init as u=.": (
+            is_driven & jnp.isnan(state._u).any() & (t > state.t)
+        ),
+        "The mean of a positive state must not be negative.": (
+            is_positive & (state.mean < 0)
+        ).any(),
+    }
+
+
+def _refuse_step(model: Model, state: FilterState, t: Any) -> None:
+    if is_on_host((model, state, t)):
+        for message, is_bad in _bad_steps(terms_of(model), state, t).items():
+            if is_bad:
+                raise InputError(message)
 
 
 def _shown(
@@ -175,8 +293,12 @@ def _shown(
     is_void |= jnp.isnan(total) | jnp.isnan(cov).any()
     found = mean, cov, total, *outcome.shown(sample.y)
     mean, cov, total, v, S, nis = (jnp.where(is_void, np.nan, x) for x in found)
-    state = FilterState(mean, cov, total, sample.t, v, S, nis, sample.u, origin, carry)
-    # A weak type would change the type of a scan's carry.
+    fields = PublicFields(mean, cov, total, sample.t, v, S, nis)
+    return _strongly_typed(state_from(fields, sample.u, origin, carry))
+
+
+def _strongly_typed(state: FilterState) -> FilterState:
+    """A weak type would change the type of a scan's carry."""
     return jax.tree.map(lambda x: lax.convert_element_type(x, jnp.result_type(x)), state)
 
 
@@ -186,7 +308,8 @@ def _system_in(terms: System | Dynamics) -> System:
 
 def _on_axis(state: FilterState, date: Any) -> tuple[FilterState, Float[Array, ""]]:
     stamps = read_stamps(date, "t")
-    if is_concrete(state.t) and np.isnan(state.t):
+    times = state.t, state._shown.t
+    if is_concrete(times) and np.isnan(times).all():
         state = eqx.tree_at(lambda own: own._origin, state, earliest(stamps))
     return state, elapsed(stamps, state._origin).reshape(np.shape(date))
 
@@ -218,8 +341,9 @@ def _explained(state: FilterState, model: Model, given: Any) -> FilterState:
     """`given` is a series, the state and the sample of a step, or None."""
     if not is_concrete(state.log_likelihood) or not np.isnan(state.log_likelihood):
         return state
-    if isinstance(given, tuple) and np.isnan(given[0].log_likelihood):
-        raise InputError("This state has failed already: go on from an earlier one, or begin anew.")
+    if isinstance(given, tuple):
+        refuse_bad_edits(given[0])
+        _refuse_step(model, given[0], given[1].t)
     if not isinstance(state._carry, Carry):
         raise InputError(cause_of(state._carry.fault))
     if isinstance(given, tuple):
