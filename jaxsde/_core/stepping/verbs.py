@@ -272,9 +272,7 @@ def _bad_steps(terms: System | Dynamics, state: FilterState, t: Any) -> dict[str
         "Inputs drive this model from the state's time t on: give them to filter_init as u=.": (
             is_driven & jnp.isnan(state._u).any() & (t > state.t)
         ),
-        "The mean of a positive state must not be negative.": (
-            is_positive & (state.mean < 0)
-        ).any(),
+        "The mean of a positive state must not be negative.": is_negative,
     }
 
 
