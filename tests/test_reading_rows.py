@@ -241,3 +241,12 @@ def test_bursts_are_sought_within_a_series_and_not_in_random_times():
     assert read(panel, group="id").warnings == ()
     pair = csv(id=np.repeat([1, 2], [8, 3992]), t=bursty_stamps(4000), y=LEVELS[:4000])
     assert "bursts" in read(pair, group="id").warnings[0]
+
+
+@pytest.mark.parametrize(("label", "mended"), [("#2", '"#2"'), ("%RH", '"%RH"'), ("max", "top")])
+def test_a_series_does_not_vanish_for_its_label(label, mended):
+    text = "name,t,y\nb,0,1\nb,1,2\n{0},0,3\n{0},1,4\n"
+    (warning,) = read(text.format(label), group="name").warnings
+    assert "Skipped 2 lines (4, 5)" in warning
+    reading = read(text.format(mended), group="name")
+    assert (len(reading.series), reading.warnings) == (2, ())

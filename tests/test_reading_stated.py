@@ -1,6 +1,7 @@
 """What a format states about a column: its type, scale, null, epoch and index."""
 
 import datetime
+import struct
 
 import numpy as np
 import pandas as pd
@@ -311,3 +312,59 @@ def test_a_step_beside_the_table_is_not_ignored_in_silence(content, place):
     (warning,) = read(content).warnings
     assert place in warning
     assert read(content, dt=0.5).warnings == ()
+
+
+@pytest.mark.parametrize("dtype", ["i2", "i4", "i8", "u2", "f4", "f8"])
+def test_big_endian_numbers_keep_their_values_beside_nulls_and_as_labels(dtype):
+    y = MaskedColumn(
+        [1, 2, 3, 4], mask=[0, 1, 0, 0], dtype=dtype, fill_value=np.nan if "f" in dtype else 77
+    )
+    table = Table({"time": SECONDS, "y": y, "band": np.array([1, 1, 2, 2], dtype)})
+    reading = read(astropy_file(table, "fits"), value="y", group="band")
+    assert reading.labels == ("1", "2")
+    assert_array_equal([series.y for series in reading.series], [[1, np.nan], [3, 4]])
+
+
+@pytest.mark.parametrize(
+    ("form", "meta"),
+    [
+        ("ascii.ecsv", {"MJDREF": 50814.0, "TIMESYS": "TT"}),
+        ("ascii.ipac", {"keywords": {"MJDREF": {"value": 50814.0}, "TIMESYS": {"value": "TT"}}}),
+    ],
+)
+def test_the_keywords_of_a_text_table_state_its_epoch(form, meta):
+    reading = read(astropy_file(Table({"TIME": 7.5e8 + SECONDS, "y": Y}, meta=meta), form))
+    start = utc(1998, 1, 1) + datetime.timedelta(seconds=7.5e8 - 69.184)
+    assert seconds_between(reading.time_origin, start) < 1e-4
+
+
+def test_spreadsheet_clocks_may_leave_the_day():
+    rows = [["time", "y"], *zip([-0.25, 0.5, 1.0, 1.25], Y, strict=True)]
+    assert_array_equal(read(workbook_file(rows, "hh:mm"), time_unit="h").series.t, [-6, 12, 24, 30])
+
+
+def test_a_datetime_in_an_older_matlab_file_is_named():
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def matrix(class_code, *parts):
+        return element(14, element(6, struct.pack("<II", class_code, 0)) + b"".join(parts))
+
+    shape = element(5, struct.pack("<ii", 6, 1))
+    reference = matrix(13, shape, element(1, b""), element(6, DATETIME[1].tobytes()))
+    opaque = matrix(17, *(element(1, text) for text in (b"t", b"MCOS", b"datetime")), reference)
+    (warning,) = read(saved(lambda file: scipy.io.savemat(file, {"y": Y})) + opaque).warnings
+    assert "MATLAB datetime 't'" in warning
+
+
+@pytest.mark.parametrize(
+    ("above", "null"),
+    [("# missing value: 0\n", "0"), ("_FillValue = -3.5\n", "-3.5"), ("", "9.96921e+36")],
+)
+def test_a_stated_or_standard_null_is_reported(above, null):
+    text = f"{above}t,y\n0,1.5\n1,{null}\n2,-2.5\n"
+    (warning,) = read(text).warnings
+    assert f"--missing {null}" in warning
+    reading = read(text, missing=[null])
+    assert_array_equal(reading.series.y, [1.5, np.nan, -2.5])
+    assert reading.warnings == ()

@@ -58,6 +58,9 @@ def array_table(fields: Sequence[Field], unread: Sequence[str] = ()) -> Table:
 
 
 def _column(number: int, field: Field, lines: np.ndarray) -> Column:
+    if not field.values.dtype.isnative:
+        # FITS is big-endian, and NumPy spells such numbers as text without swapping their bytes.
+        field = field._replace(values=field.values.astype(field.values.dtype.newbyteorder("=")))
     if field.values.dtype.kind == "m":
         field = _counted_durations(field)
     column = Column(

@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._reading.arrays import Field, array_table
+from jaxsde._reading.arrays import Field
 from jaxsde._reading.containers import guarded, library
 from jaxsde._reading.counts import TimeCount, durations_in
-from jaxsde._reading.limits import check_limit
 from jaxsde._reading.names import unit_in
 from jaxsde._reading.remarks import note, quote
-from jaxsde._reading.table import Table
 
 _KEPT_FORMATS = {
     "jd": TimeCount("days", "Julian dates"),
@@ -29,32 +27,25 @@ _KEPT_FORMATS = {
 _SCALES_TAKEN_AS_UTC = ("utc", "ut1", "local")
 
 
-def astronomy_text_table(text: str, what: str) -> Table:
-    """`what` is 'ECSV' or 'IPAC'."""
-    ascii_tables = library("astropy.io.ascii", "astro", f"{what} tables")
-    check_limit(text.count("\n"), "rows")
-    with guarded(f"{what} table"):
-        lines = text.split("\n")  # One string could be taken for a path or an address.
-        table = ascii_tables.read(lines, format=what.lower(), guess=False)
-        return array_table(astropy_fields(table))
+def astropy(module: str) -> Any:
+    """A module of astropy, which is an optional dependency."""
+    return library(f"astropy.{module}", "astro", "the tables of astronomy")
 
 
 def astropy_fields(table: Any) -> list[Field]:
     """The columns of an astropy table."""
-    from astropy.table import represent_mixins_as_columns
-    from astropy.time import Time, TimeDelta
-
     fields = []
     for name, column in table.columns.items():
-        if isinstance(column, TimeDelta):
+        if isinstance(column, astropy("time").TimeDelta):
             fields.append(_duration_field(name, column))
-        elif isinstance(column, Time):
+        elif isinstance(column, astropy("time").Time):
             fields.append(time_field(name, column))
         elif isinstance(column, np.ndarray):
             unit = str(getattr(column, "unit", None) or "")
             fields.append(field_with_unit(name, _masked(getattr(column, "value", column)), unit))
         else:  # Such as coordinates, which have a column for each component.
-            fields += astropy_fields(represent_mixins_as_columns(table[[name]]))
+            components = astropy("table").represent_mixins_as_columns(table[[name]])
+            fields += astropy_fields(components)
     return unfolded(fields)
 
 
@@ -77,14 +68,12 @@ def field_with_unit(name: str, values: np.ndarray, unit: str) -> Field:
 
 def time_field(name: str, time: Any) -> Field:
     """A column of astropy's `Time`."""
-    from astropy.time import Time
-
     if time.format in _KEPT_FORMATS:
         return Field((name,), _masked(time.value), _KEPT_FORMATS[time.format])
     if time.value.dtype.kind == "f":
         # The format is read anew in its own scale, which for GPS seconds has no leap seconds.
         def time_of(count: float) -> Any:
-            return Time(count, format=time.format, scale=time.scale)
+            return astropy("time").Time(count, format=time.format, scale=time.scale)
 
         if time.format in ("plot_date", "stardate"):
             return time_field(name, time.replicate(format="isot"))
@@ -102,8 +91,7 @@ def in_utc(time_of: Callable[[float], Any]) -> Callable[[float], str]:
     """From a function that gives astropy's `Time`, one that gives its ISO date in UTC."""
 
     def date_of(count: float) -> str:
-        from astropy.utils import iers
-
+        iers = astropy("utils.iers")
         # Reading a file must not reach for the network, so the installed leap seconds serve.
         with guarded("table of times"), iers.conf.set_temp("auto_download", False):
             time = time_of(count)

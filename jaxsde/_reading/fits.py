@@ -19,7 +19,14 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._reading.arrays import Field, array_table
-from jaxsde._reading.astronomy import astropy_fields, field_with_unit, in_utc, time_field, unfolded
+from jaxsde._reading.astronomy import (
+    astropy,
+    astropy_fields,
+    field_with_unit,
+    in_utc,
+    time_field,
+    unfolded,
+)
 from jaxsde._reading.containers import Sheet, choose_table, guarded, library
 from jaxsde._reading.counts import TimeCount
 from jaxsde._reading.limits import check_shape
@@ -68,17 +75,11 @@ def _fields(table: Any, header: Header) -> list[Field]:
     for number, column in enumerate(table.columns, start=1):
         values = np.ma.array(table.data[column.name], mask=_nulls(table, column))
         field = field_with_unit(column.name, values, column.unit or "")
-        kind = _scale_name(header.get(f"TCTYP{number}", ""))
-        is_time = kind in _SCALES or "TIME" in (kind, column.name.upper())
-        if is_time and values.dtype.kind in "fiu":
-            field = _time_field(field, number, header)
-        fields[column.name] = field
+        fields[column.name] = with_time_keywords(field, number, header)
     if "--BEGIN-ASTROPY-SERIALIZED-COLUMNS--" not in table.header.get("COMMENT", ()):
         return list(fields.values())
     # astropy spreads a duration or a mask over several columns, which only it can join again.
-    from astropy.table import Table as AstropyTable
-
-    joined = astropy_fields(AstropyTable.read(table))
+    joined = astropy_fields(astropy("table").Table.read(table))
     return [
         field if f"{field.labels[0]}.mask" in fields else fields.get(field.labels[0], field)
         for field in joined
@@ -102,6 +103,15 @@ def _nulls(table: Any, column: Any) -> np.ndarray | bool:
     if values.dtype.kind == "u" and not nulls.any():
         return values == column.null  # astropy writes the null of unsigned numbers after scaling.
     return nulls
+
+
+def with_time_keywords(field: Field, number: int, header: Header) -> Field:
+    """The column of this number, from 1, with what the header states if it holds times."""
+    kind = _scale_name(header.get(f"TCTYP{number}", ""))
+    is_time = kind in _SCALES or "TIME" in (kind, field.labels[0].upper())
+    if is_time and field.values.dtype.kind in "fiu":
+        return _time_field(field, number, header)
+    return field
 
 
 def _time_field(field: Field, number: int, header: Header) -> Field:
@@ -156,14 +166,13 @@ def _time_count(header: Header, stated_unit: str, scale_name: str) -> TimeCount:
         return TimeCount(unit, meaning, None, scale, offset)
 
     def time_of(count: float) -> Any:
-        from astropy.time import Time, TimeDelta
-
+        times = astropy("time")
         seconds = count * _ratio(unit, "seconds") + _TAI_MINUS_GPS * (scale_name == "GPS")
         # Days of UTC are those of the calendar, and so are seconds since 1970 or before.
         if epoch.scale == "utc" and (unit != "seconds" or epoch.mjd < _MJD_OF_LEAP_SECONDS):
             days, rest = divmod(seconds, _SECONDS_IN_DAY)
-            return Time(epoch.jd1 + days, epoch.jd2 + rest / _SECONDS_IN_DAY, format="jd")
-        return epoch + TimeDelta(seconds, format="sec")
+            return times.Time(epoch.jd1 + days, epoch.jd2 + rest / _SECONDS_IN_DAY, format="jd")
+        return epoch + times.TimeDelta(seconds, format="sec")
 
     meaning = f"{unit} since {epoch_name} in {scale_name}"
     return TimeCount(unit, meaning, in_utc(time_of), scale, offset)
@@ -171,14 +180,13 @@ def _time_count(header: Header, stated_unit: str, scale_name: str) -> TimeCount:
 
 def _epoch(header: Header, scale_name: str) -> tuple[Any, str]:
     """The `Time` that the header counts from, or None, and its name."""
-    from astropy.time import Time
-
+    times = astropy("time")
     scale = _SCALES.get(scale_name, "utc")
     for name in ("MJD", "JD"):
         if parts := _split_number(header, f"{name}REF", f"{name}REFI", f"{name}REFF"):
-            return Time(*parts, format=name.lower(), scale=scale), f"{name} {sum(parts):.12g}"
+            return times.Time(*parts, format=name.lower(), scale=scale), f"{name} {sum(parts):.12g}"
     if date := header.get("DATEREF"):
-        return Time(date, format="fits", scale=scale), date
+        return times.Time(date, format="fits", scale=scale), date
     return None, ""
 
 
@@ -191,8 +199,7 @@ def _split_number(header: Header, whole: str, *parts: str) -> tuple[float, float
 
 def _unit(stated: str) -> tuple[str | None, float]:
     """Our name for a unit, and 1. For one that we lack, such as 'ks', seconds and their number."""
-    from astropy import units
-
+    units = astropy("units")
     if name := unit_in(stated):
         return name, 1.0
     unit = units.Unit(stated, parse_strict="silent")
@@ -216,14 +223,13 @@ def _julian_pairs(pairs: np.ndarray, scale: str) -> Any:
     FITS does not keep the format, but the digits show it. A pair has twice the digits of one float,
     so it is exactly a Julian date or a modified one only if it was made from one.
     """
-    from astropy.time import Time
-
+    times = astropy("time")
     is_null = ~np.isfinite(np.ma.filled(pairs.astype(float), np.nan)).all(axis=1)
     known = np.where(is_null[:, None], [2_451_545.0, 0.0], pairs)  # Any date serves for a null.
-    time = Time(known[:, 0], known[:, 1], format="jd", scale=scale)
+    time = times.Time(known[:, 0], known[:, 1], format="jd", scale=scale)
 
     def was_made_from(name: str) -> bool:
-        again = Time(getattr(time, name), format=name, scale=scale)
+        again = times.Time(getattr(time, name), format=name, scale=scale)
         return bool(((again.jd1 - time.jd1) + (again.jd2 - time.jd2) == 0).all())
 
     if was_made_from("jd") and (time.jd2 % _ROUND_FRACTION).any():

@@ -12,7 +12,11 @@ from jaxsde._reading.remarks import note, warn
 from jaxsde._reading.spellings import BOOLEANS, UNIT_SIGNS, either_number, plain_number
 from jaxsde._reading.table import Table
 
-_SENTINEL = re.compile(r"-?(?:9{2,}(?:\.9+)?|9\.9{2,}|32767|32768|65535|8{3,}|1e\+[23]\d)")
+_SENTINEL = re.compile(
+    r"-?(?:9{2,}(?:\.9+)?|9\.9{2,}|32767|32768|65535|8{3,}|1e\+[23]\d"
+    # netCDF's fill value, and the largest numbers in 32 bits.
+    r"|9\.96921e\+36|3\.40282e\+38|2\.14748e\+09|4\.29497e\+09)"
+)
 
 
 def read_numbers(

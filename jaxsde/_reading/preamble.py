@@ -1,4 +1,4 @@
-"""Take from the lines above a text table what they state about its columns and its step."""
+"""Take from the lines above a text table what they state about its labels, step and nulls."""
 
 import io
 import re
@@ -15,6 +15,11 @@ _STEP = re.compile(
     r"[^\w.]{1,5}(?:\w{1,3}[)\]][^\w.]{1,5})?\.?\d",
     re.IGNORECASE,
 )
+_NULL = re.compile(
+    r"(?:missing[ _]?(?:value|data)s?|fill[ _]?value|no[ _]?data(?:[ _]value)?)"
+    r"(?: (?:is|are|code|flag))?[\s:=,;\"']+(?P<number>-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)(?![\d.]* ?%)",
+    re.IGNORECASE,
+)
 
 
 def with_preamble(table: Table, text: bytes) -> Table:
@@ -26,6 +31,8 @@ def with_preamble(table: Table, text: bytes) -> Table:
         elif table.stated_step is None and (step := _STEP.search(line)):
             words = " ".join(line[step.start() :].split())
             table = replace(table, stated_step=f"{quote(words)} on line {number}")
+        elif null := _NULL.search(line):
+            table = replace(table, stated_null=float(null["number"]))
     return table
 
 

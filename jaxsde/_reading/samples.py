@@ -36,6 +36,7 @@ def read_samples(
                 f"Every value in {column.title} is missing; choose another with --value."
             )
         _warn_of_sentinels(column, y)
+        _warn_of_stated_null(column, y, table.stated_null)
     for column, y in zip((column.select(rows) for column in roles.errors), ys, strict=False):
         yerr = np.where(np.isnan(y), np.nan, measured(column))
         _drop_unusable(column, y, yerr)
@@ -85,6 +86,15 @@ def _drop_unusable(column: Column, y: np.ndarray, yerr: np.ndarray) -> None:
     if len(lost := column.lines[np.isnan(yerr) & ~np.isnan(y)]):
         note(f"The value has no error on {name_lines(lost)}, and is left out.")
     y[np.isnan(yerr)] = np.nan
+
+
+def _warn_of_stated_null(column: Column, y: np.ndarray, null: float | None) -> None:
+    """It is not applied, since 'missing values: 3' may also be a count."""
+    if null is not None and (y == null).any() and null not in likely_sentinels(y):
+        warn(
+            f"The value {null:.12g} in {column.title}, on {name_lines(column.lines[y == null])}, "
+            f"is named above the table; if it means missing, give --missing {null:.12g}."
+        )
 
 
 def _warn_of_sentinels(

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from jaxsde._errors import InputError
-from jaxsde._reading.astronomy import astronomy_text_table
+from jaxsde._reading.astronomy_text import astronomy_text_table
 from jaxsde._reading.containers import Sheet, is_npz, members_of, read_all, unpack
 from jaxsde._reading.encodings import plain_utf8
 from jaxsde._reading.fits import fits_table

@@ -39,6 +39,7 @@ class Table:
     repeated_lines: Sequence[int] = ()  # Those that repeat the header.
     unread: Sequence[str] = ()  # What else the file holds, such as "the MATLAB datetime 't'".
     stated_step: str | None = None  # Where the file seems to give the step between its rows.
+    stated_null: float | None = None  # The number that the lines above say is for missing values.
     unnamed_first_row: Row | None = None  # The first row of data, if no names lie above it.
 
 
@@ -65,6 +66,7 @@ def build_table(
     end = _end_of_data(cells, layout.data_columns)
     if len(footer := lines[end:][(cells[end:] != "").any(axis=1)]):
         note(f"Skipped {name_lines(footer)} below the data.")
+        _warn_of_full_footers(cells[end:], lines[end:], layout.data_columns)
     keep = ~_repeats(cells, labels)
     repeats = lines[~keep].tolist()
     keep[end:] = False
@@ -183,6 +185,14 @@ def _is_footer(row: list[str], first_row: list[str], data_columns: Sequence[int]
     opening = next(filter(None, row))
     is_prose = is_text(opening) and not opening.lstrip("+-.<>~ ")[:1].isdigit()
     return is_prose and not any(is_data(row[index]) for index in data_columns)
+
+
+def _warn_of_full_footers(cells: np.ndarray, lines: np.ndarray, data_columns: list[int]) -> None:
+    """A total has no time. A last row with every number in place may be of a series named 'max'."""
+    is_full = [all(is_data(row[index]) for index in data_columns) for row in cells.tolist()]
+    if len(data_columns) > 1 and any(is_full):
+        text = f"Skipped {name_lines(lines[is_full])} as totals or the like"
+        warn(f"{text}; if they are samples, give them another label.")
 
 
 def _check_lengths(

@@ -15,8 +15,8 @@ from jaxsde._reading.bulk import bulk_columns, count_in, holds
 from jaxsde._reading.header import HEAD_ROWS, Row, typical_rows
 from jaxsde._reading.limits import check_limit
 from jaxsde._reading.preamble import with_preamble
-from jaxsde._reading.remarks import name_lines, note, pass_on, quote, recording
-from jaxsde._reading.spellings import MISSING_WORDS, is_data, is_text
+from jaxsde._reading.remarks import name_lines, note, pass_on, quote, recording, warn
+from jaxsde._reading.spellings import MISSING_WORDS, Kind, is_data, is_text, kind_of
 from jaxsde._reading.table import SPACES, Record, Table, build_table
 
 _COMMENT_MARKS = ("#", "%", "//", "```", "~~~")
@@ -49,9 +49,28 @@ def text_table(text: bytes, decimal: str | None) -> Table:
     table, odd = found or (build_table(_split(text, separator), separator, header), _sift(text)[1])
     if comments := sorted(line for line, content in odd.items() if _is_comment(content)):
         note(f"Skipped comments on {name_lines(comments)}.")
+        _warn_of_marked_labels(table, {line: odd[line] for line in comments[:HEAD_ROWS]})
     first, last = table.columns[0].lines[[0, -1]]
     table = replace(table, blank_lines=[n for n in odd if not odd[n] and first < n < last])
     return with_preamble(table, text)
+
+
+def _warn_of_marked_labels(table: Table, comments: dict[int, str]) -> None:
+    """A row whose label is '#2' or '%RH' passes for a comment."""
+    kinds = [column.kind for column in table.columns[:1]]
+    if kinds != [Kind.TEXT]:
+        return
+    kinds += [column.kind for column in table.columns[1:]]
+    lost = [
+        line
+        for line, content in comments.items()
+        if list(map(kind_of, cells_of(content, str(table.separator))))[1:] == kinds[1:]
+    ]
+    if lost and Kind.NUMBER in kinds:
+        warn(
+            f"Skipped {name_lines(lost)} as comments, though they fit the table; if they are "
+            "samples, put their first cells in quotes."
+        )
 
 
 def _read_in_bulk(

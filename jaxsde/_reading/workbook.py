@@ -20,6 +20,7 @@ from jaxsde._reading.table import Record, Table, build_table
 
 # Real sheets shrink about tenfold. Far more means a file built to exhaust memory.
 _MOST_COMPRESSION = 200
+_LATEST_EPOCH = 1904  # Spreadsheets count days from this year, or from 1900.
 
 
 def workbook_table(content: bytes, sheet: Sheet) -> Table:
@@ -90,12 +91,15 @@ def _exact_rows(content: bytes, sheet: Any) -> Iterator[Sequence[Any]]:
     """The rows, with the digits beyond milliseconds that openpyxl rounds away from times.
 
     Those are in the numbers of days that the file stores, which openpyxl gives if no style marks
-    them as times. That second reading starts only when a fraction of a second has been seen.
+    them as times. That second reading starts only at the first cell that may need it.
     """
     rows = _rows(sheet)
     n_done = 0
+    clock_columns: set[int] = set()
     while block := list(islice(rows, HEAD_ROWS)):
-        if any(_has_fraction(value) for row in block for value in row):
+        cells = [(index, value) for row in block for index, value in enumerate(row)]
+        clock_columns |= {index for index, value in cells if isinstance(value, datetime.time)}
+        if any(_has_fraction(value) or _overruns(value, i in clock_columns) for i, value in cells):
             break
         yield from block
         n_done += len(block)
@@ -104,11 +108,18 @@ def _exact_rows(content: bytes, sheet: Any) -> Iterator[Sequence[Any]]:
     with closing(_open(_without_styles(content))) as plain:
         plain_rows = islice(_rows(plain[sheet.title]), n_done, None)
         for row, numbers in zip(chain(block, rows), plain_rows, strict=True):
-            yield [_exact(value, days) for value, days in zip(row, numbers, strict=True)]
+            clock_columns |= {i for i, value in enumerate(row) if isinstance(value, datetime.time)}
+            pairs = enumerate(zip(row, numbers, strict=True))
+            yield [_exact(value, days, index in clock_columns) for index, (value, days) in pairs]
 
 
 def _has_fraction(value: object) -> bool:
     return bool(getattr(value, "microsecond", 0) or getattr(value, "microseconds", 0))
+
+
+def _overruns(value: object, is_among_clocks: bool) -> bool:
+    """openpyxl takes a clock time below 0:00, or from 24:00 on, for a date near the epoch."""
+    return is_among_clocks and isinstance(value, datetime.datetime) and value.year <= _LATEST_EPOCH
 
 
 def _without_styles(content: bytes) -> bytes:
@@ -121,16 +132,16 @@ def _without_styles(content: bytes) -> bytes:
     return stream.getvalue()
 
 
-def _exact(value: Any, days: Any) -> Any:
+def _exact(value: Any, days: Any, is_among_clocks: bool) -> Any:
     """A cell that was stored as so many days, to the 15 digits that every spreadsheet keeps."""
     if not isinstance(days, int | float):
         return value
+    if isinstance(value, datetime.time | datetime.timedelta) or _overruns(value, is_among_clocks):
+        return _spell_duration(round(days * SECONDS_IN_DAY * 10**9))
     if isinstance(value, datetime.datetime):
         milliseconds = days % 1 * SECONDS_IN_DAY * 1000
         lost = 1000 * (milliseconds - round(milliseconds))
         return value + datetime.timedelta(microseconds=round(lost, -1))
-    if isinstance(value, datetime.time | datetime.timedelta):
-        return _spell_duration(round(days * SECONDS_IN_DAY * 10**9))
     return value
 
 
