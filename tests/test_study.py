@@ -189,6 +189,36 @@ def test_another_truth_or_method_is_refused(copy, monkeypatch):
     assert "another method" in command(*OWN, "--out", copy)[2]
 
 
+def test_a_study_that_begins_in_the_same_folder_at_once_replaces_no_chunk(copy, monkeypatch):
+    before = {path: path.read_bytes() for path in copy.rglob("*.*")}
+    monkeypatch.setattr(resuming, "load_chunks", lambda *_: {})  # the folder was still empty
+    status, _, remarks = command(*OWN, "--seed", 1, "--out", copy)
+    assert status == 1
+    assert "another seed" in remarks
+    assert before == {path: path.read_bytes() for path in copy.rglob("*.*")}
+
+
+def test_the_tables_are_printed_even_if_a_plot_fails(copy, monkeypatch):
+    def fail(tables):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(study_plots, "figures", fail)
+    status, printed, _ = command(*OWN, "--out", copy)
+    assert status == 130
+    assert printed == (copy / "tables.txt").read_text()
+
+
+def test_a_study_prints_its_summary():
+    runs = {"estimate": np.array([[1.0], [4.0]]), "status": np.zeros(2, int), "nees": np.ones(2)}
+    study = jaxsde.MonteCarlo({"rate": 2.0}, {"<mle>": runs}, runs, 90, 1, 1)
+    title, heading, row = repr(study).splitlines()
+    assert title == "Monte Carlo study of 2 runs of 90 samples"
+    cells = dict(zip(heading.split(), row.split(), strict=True))
+    assert [cells[name] for name in ("truth", "mean", "bias")] == ["2", "2.5", "0.5"]
+    assert float(cells["rmse"]) == pytest.approx(2.5**0.5, rel=1e-5)
+    assert "&lt;mle&gt;</td>" in study._repr_html_() and ">2.5</td>" in study._repr_html_()
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -234,7 +264,8 @@ def test_a_folder_of_each_format_opens_whole_and_resumes(own, tmp_path, monkeypa
     assert document["mixed_versions"] is False
     for kind in ("estimates", "consistency", "statuses"):
         new = pd.DataFrame(document["tables"][kind])
-        pd.testing.assert_frame_equal(new, pd.DataFrame(old[kind]), check_dtype=False)
+        before = pd.DataFrame(old[kind])  # a later status adds a column
+        pd.testing.assert_frame_equal(new[before.columns], before, check_dtype=False)
     assert f"All runs were made by jaxsde 0.{version}.0" in (folder / "tables.txt").read_text()
 
     printed, remarks = finished(folder, *OWN)

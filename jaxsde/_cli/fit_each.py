@@ -5,9 +5,10 @@ from pathlib import Path
 
 import jax
 
-from jaxsde._cli import own
+from jaxsde._cli import idle, interrupt, own
 from jaxsde._cli.cluster import add_cluster_arguments
 from jaxsde._cli.input import add_input_arguments, input_files, read_input, tell_how_read
+from jaxsde._cli.keeping import add_overwrite_argument, keep_earlier_output, write_or_rescue
 from jaxsde._cli.model_names import Columns
 from jaxsde._cli.modelling import add_model_arguments, named_method, named_model, suited_method
 from jaxsde._cli.options import whole_number
@@ -15,8 +16,11 @@ from jaxsde._cli.supervisor import as_asked
 from jaxsde._cli.terminal import add_progress_arguments, show, shows_progress, tell, warn
 from jaxsde._errors import InputError
 from jaxsde._models.series import as_list
+from jaxsde._reading import Reading
 from jaxsde._saving.atomic import check_outputs, is_stream, write_atomically
-from jaxsde._study.catalogue import MOST_IN_A_BATCH, columns_of, fit_each
+from jaxsde._saving.locks import exclusively
+from jaxsde._study.catalogue import MOST_IN_A_BATCH, columns_of, fit_catalogue
+from jaxsde._study.journal import Journal
 from jaxsde._study.tables import as_csv
 from jaxsde._study.team import team_of
 
@@ -45,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write the CSV here, not to the screen; a run that was stopped resumes from "
         "FILE.partial",
     )
+    add_overwrite_argument(group)
     add_progress_arguments(group)
     add_cluster_arguments(parser)
 
@@ -65,11 +70,13 @@ def _fit(arguments: argparse.Namespace, is_first: bool) -> None:
     method, reading = named_method(arguments), read_input(arguments)
     n_outputs = len(reading.value_columns) if arguments.together else 1
     model = named_model(arguments, Columns(n_outputs, len(reading.input_columns)))
+    method = suited_method(arguments, method, model)
     output = arguments.output
     checkpoint = None if output is None or is_stream(output) else f"{output}.partial"
     if is_first:
         check_outputs([output, checkpoint], [*input_files(arguments), *own.files()])
         tell_how_read(reading)
+        _warn_of_idle_flags(arguments, reading)
 
     many, labels = as_list(reading.series), {"group": list(reading.labels)}
     if len(reading.value_columns) > n_outputs:
@@ -81,26 +88,48 @@ def _fit(arguments: argparse.Namespace, is_first: bool) -> None:
     if is_first and checkpoint and Path(checkpoint).exists():
         tell(f"Resuming from {checkpoint!r}.")
     key, progress = jax.random.key(arguments.seed), shows_progress(arguments)
-    table = fit_each(
-        model,
-        many,
-        suited_method(arguments, method, model),
-        key,
-        checkpoint=checkpoint,
-        chunk_size=arguments.chunk_size,
-        progress=progress,
-    )
-    if not is_first:
-        return
-
-    for name, column in reversed(labels.items()):
-        if column:
-            table.insert(0, name, column, allow_duplicates=True)
-    text = as_csv(table.assign(time_unit=reading.time_unit, format_version=FORMAT_VERSION))
-    write_atomically(output, text) if output else show(text)
-    if checkpoint:
-        Path(checkpoint).unlink(missing_ok=True)
+    with Journal(checkpoint) as journal:
+        table = fit_catalogue(
+            model, many, method, key, journal, arguments.chunk_size, None, progress
+        )
+        if not is_first:
+            return
+        for name, column in reversed(labels.items()):
+            if column:
+                table.insert(0, name, column, allow_duplicates=True)
+        text = as_csv(table.assign(time_unit=reading.time_unit, format_version=FORMAT_VERSION))
+        _write(text, arguments)
+        if cause := journal.remove():
+            tell(f"{checkpoint!r} is kept, as {cause}.")
     counts = table.status.value_counts()
     tell(f"Fitted {len(table):,} series: {', '.join(f'{n:,} {s}' for s, n in counts.items())}.")
     if counts.get("converged", 0) < len(table):
         warn("The message column says what is doubtful in each of the others.")
+
+
+def _warn_of_idle_flags(arguments: argparse.Namespace, reading: Reading) -> None:
+    idle.check_reading(arguments, reading)
+    idle.check_seed(arguments)
+    if len(reading.value_columns) == 1:
+        idle.warn_if_given(arguments, "--together", "with one --value column")
+    if arguments.output is None:
+        idle.warn_if_given(arguments, "--overwrite", "without --output")
+
+
+def _write(text: str, arguments: argparse.Namespace) -> None:
+    """A table that another run has left in the output is kept, unless it is the same."""
+    if arguments.output is None:
+        show(text)
+        return
+    path = Path(arguments.output)
+    with interrupt.shielded(), exclusively(path.parent):
+        if path.is_file() and not _holds(path, text):
+            keep_earlier_output(arguments)
+        write_or_rescue(arguments.output, lambda target: write_atomically(target, text))
+
+
+def _holds(path: Path, text: str) -> bool:
+    try:
+        return path.read_bytes() == text.encode()
+    except OSError:
+        return False

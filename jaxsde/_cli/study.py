@@ -11,9 +11,10 @@ from jaxsde._cli import own
 from jaxsde._cli.cluster import add_cluster_arguments
 from jaxsde._cli.model_names import model_names, references_in, require_no_inputs
 from jaxsde._cli.options import MAX_SEED, own_method, parse_model, whole_number
+from jaxsde._cli.stages import Stages
 from jaxsde._cli.supervisor import as_asked
 from jaxsde._cli.tables import MAX_ROWS, add_own_argument, load, positive_number
-from jaxsde._cli.terminal import add_progress_arguments, show, shows_progress, tell, warn
+from jaxsde._cli.terminal import add_progress_arguments, shows_progress, tell, warn
 from jaxsde._errors import InputError
 from jaxsde._estimate.problem import Method
 from jaxsde._models.entries import all_free, free_entries
@@ -100,12 +101,15 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _report(cases: list[Case], chunks: Chunks, arguments: argparse.Namespace) -> None:
     from jaxsde._study.report import tabulate, write_report  # pandas and matplotlib are slow
+    from jaxsde._study.tables import as_json, as_text
 
     tables, warnings = tabulate(cases, chunks)
     warn(*warnings)
     settings = {"n_runs": arguments.runs, "seed": arguments.seed}
-    text, document = write_report(tables, arguments.out, settings)
-    show(document if arguments.json else text)
+    stages = Stages([])
+    stages.show(as_json(tables, settings) if arguments.json else as_text(tables))
+    write_report(tables, arguments.out, settings)
+    stages.raise_first_error()
     tell(f"Tables and plots are in {str(arguments.out)!r}.")
 
 
@@ -198,8 +202,9 @@ def _terms(arguments: argparse.Namespace, model_references: list[str], team: Tea
             raise InputError(
                 f"There is no method {item!r:.40}: use {', '.join(METHODS)}, or FILE.py:CLASS."
             )
+    names = tuple(reference.rpartition(":")[2].strip() for reference in model_references)
     return Terms(
-        methods or None, arguments.runs, arguments.seed, arguments.chunk_size, team, sources
+        methods or None, arguments.runs, arguments.seed, arguments.chunk_size, team, sources, names
     )
 
 

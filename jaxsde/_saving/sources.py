@@ -42,11 +42,11 @@ def _files_of(name: str) -> list[Path]:
     if spec is None:
         return []
     places = spec.submodule_search_locations or [str(spec.origin)] * spec.has_location
-    own = [Path(place) for place in places if not _is_installed(Path(place))]
+    own = [Path(place) for place in places if not is_installed(Path(place))]
     files = (file for p in own for file in (sorted(p.rglob("*.py")) if p.is_dir() else [p]))
     return [file for file in files if file.is_file()]
 
 
-def _is_installed(path: Path) -> bool:
+def is_installed(path: Path) -> bool:
     in_library = bool({"site-packages", "dist-packages"} & {*path.parts})
     return in_library or path.is_relative_to(sysconfig.get_path("stdlib"))

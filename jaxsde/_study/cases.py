@@ -34,6 +34,7 @@ class Terms(NamedTuple):
     chunk_size: int | None
     team: Team
     sources: Mapping[str, str]  # as in `Experiment`
+    model_names: tuple[str, ...] = ()  # likewise
 
 
 class Case(NamedTuple):
@@ -98,4 +99,6 @@ def _case(
         n=scenario.n,
         dt=scenario.dt,
     )
-    return Case(name, scenario, study._replace(sources=terms.sources))
+    return Case(
+        name, scenario, study._replace(sources=terms.sources, model_names=terms.model_names)
+    )

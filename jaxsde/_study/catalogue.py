@@ -26,8 +26,10 @@ from jaxsde._numerics.cores import on_all_cores
 from jaxsde._numerics.host import is_on_host, require_count, require_key
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._saving.atomic import FilePath
-from jaxsde._study.journal import Journal, Row, digests_of
+from jaxsde._study.journal import Journal, Row
+from jaxsde._study.keys import row_keys
 from jaxsde._study.memory import bytes_per_run, chunk_size_within
+from jaxsde._study.old_keys import trusted_old_rows
 from jaxsde._study.team import Team, from_first, pooled, require_same, share, team_of
 
 if TYPE_CHECKING:
@@ -70,7 +72,8 @@ def fit_each(
             to be fitted one by one.
         method, key, progress: as in `fit`. Every series gets the same key.
         checkpoint: a file to which rows are added as they finish. A later call takes from it those
-            whose model, method and data are the same.
+            whose model, priors, method, key and data are the same, the code of your own classes
+            included.
         chunk_size: how many series a batch holds. By default 256 on the CPU, and elsewhere as many
             as the device's memory allows.
         devices: as in `monte_carlo`, but each process uses only the first of its own. Process 0
@@ -81,6 +84,21 @@ def fit_each(
         >>> jaxsde.fit_each(jaxsde.OU(), records).rate.round(2).to_dict()
         {'nile': 0.15, 'sunspots': 0.19}
     """
+    with Journal(checkpoint) as journal:
+        return fit_catalogue(model, series, method, key, journal, chunk_size, devices, progress)
+
+
+def fit_catalogue(
+    model: Model,
+    series: Sequence[Series] | Mapping[Any, Series] | Series,
+    method: Method | None,
+    key: PRNGKeyArray | None,
+    journal: Journal,
+    chunk_size: int | None,
+    devices: Sequence[Any] | None,
+    progress: bool,
+) -> "pd.DataFrame":
+    """`fit_each`, for a caller that keeps hold of the checkpoint."""
     import pandas as pd
 
     with team_of(devices) as team:
@@ -93,7 +111,7 @@ def fit_each(
         if not is_on_host((terms, many[0])):
             raise InputError("fit_each cannot be traced: use jax.vmap of fit.")
         with jax.default_device(team.own[0] if devices and team.own else jax.default_device.value):
-            rows = _all_rows(_Job(terms, many, chunk_size, team), checkpoint, progress)
+            rows = _all_rows(_Job(terms, many, chunk_size, team), journal, progress)
     table = pd.DataFrame([rows[i] for i in range(len(many))], pd.Index(labels))
     if table.log_likelihood.isna().all() and table.message.nunique() == 1 and len(many) > 1:
         raise InputError(table.message.iloc[0])  # the fault is no one series'
@@ -115,13 +133,14 @@ def _labelled(series: Any) -> tuple[list[Any], list[Series]]:
     return list(range(len(many))), many
 
 
-def _all_rows(job: _Job, checkpoint: FilePath | None, progress: bool) -> dict[int, Row]:
+def _all_rows(job: _Job, journal: Journal, progress: bool) -> dict[int, Row]:
     terms, many, _, team = job
-    journal = Journal(checkpoint if team.is_first else None)
-    names = digests_of(*terms, many) if checkpoint or team.is_spread else [""] * len(many)
+    if team.is_first:
+        journal.open()
+    names = row_keys(*terms, many) if journal.path or team.is_spread else [""] * len(many)
     require_same(team, "model, method, seed or set of series", names)
-    kept = [(i, journal.rows[name]) for i, name in enumerate(names) if name in journal.rows]
-    rows = dict(from_first(team, lambda: kept))
+    kept = trusted_old_rows(journal, *terms, many) | journal.take(names)
+    rows = dict(from_first(team, lambda: list(kept.items())))
     left = np.setdiff1d(np.arange(len(many)), list(rows))
     # Long stretches, so that a process has enough of each stack to fill its batches.
     n_stretches = len(team.devices) * (len(left) // (len(team.devices) * _WAVE) + 1)

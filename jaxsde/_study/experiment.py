@@ -25,6 +25,7 @@ from jaxsde._models.series import Series, require_one, with_values
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_float64, require_key
 from jaxsde._numerics.names import numbered
+from jaxsde._study.fingerprint import fingerprint
 from jaxsde._study.labels import Labels, labels_of
 from jaxsde._study.memory import bytes_per_run, chunk_size_within
 from jaxsde._study.team import Team, require_same
@@ -53,6 +54,7 @@ class Experiment(NamedTuple):
     parallel: bool  # whether the fits use the parallel scan
     # Digests of the user's files, by row. That of `TRUTH` is the model's.
     sources: Mapping[str, str] = MappingProxyType({})
+    model_names: tuple[str, ...] = ()  # those that the model's parts have in the user's files
 
     @property
     def n_chunks(self) -> int:
@@ -131,8 +133,14 @@ def _outline(study: Experiment) -> list[Any]:
     leaves = jax.tree.leaves((study.truth, study.free, with_values(study.plan, 0 * study.plan.y)))
     numbers = [np.ravel(x) for x in leaves if eqx.is_array_like(x)]
     sizes = [f"{np.abs(x).sum():.9g}" for x in numbers]
-    methods = [(name, type(method).__name__) for name, method in study.methods.items()]
-    return [sizes, methods, study.key_data.tolist(), study.n_runs, study.chunk_size]
+    priors = [entry.prior for entry in free_entries(study.free).values()]
+    return [
+        sizes,
+        fingerprint((priors, study.methods)),
+        study.key_data.tolist(),
+        study.n_runs,
+        study.chunk_size,
+    ]
 
 
 @compiled

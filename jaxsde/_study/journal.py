@@ -1,123 +1,121 @@
-"""Keep the finished rows of a catalogue on disk, as lines of JSON, so that it can be resumed."""
+"""Keep the finished rows of a catalogue on disk, as lines of JSON, so that it can be resumed.
 
-import hashlib
+Several runs may share one file. Each adds whole lines at its end, and marks it as in use, so that a
+run that finishes does not remove it from under the others.
+"""
+
+import contextlib
 import json
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, Self
 
-import equinox as eqx
-import jax
-import numpy as np
-from jaxtyping import PRNGKeyArray
-
-from jaxsde._core.nonlinear import verbs as nonlinear
 from jaxsde._errors import InputError
-from jaxsde._estimate.problem import Method
-from jaxsde._models.entries import fill, free_entries, named_entries
-from jaxsde._models.extent import suited
-from jaxsde._models.model import Model
-from jaxsde._models.outline import is_linear, outline_of
-from jaxsde._models.series import Series, origin_of
-from jaxsde._numerics.compiled import brief, compiled
-from jaxsde._saving.atomic import FilePath, check_outputs
-from jaxsde._study.store import described, options_of
+from jaxsde._saving.atomic import FilePath, cannot_write, check_outputs
+from jaxsde._saving.locks import exclusively, is_sole_user, mark_in_use
 
 FORMAT = "jaxsde-checkpoint"
 FORMAT_VERSION = 1
+_HEADER = {"format": FORMAT, "format_version": FORMAT_VERSION}
+# An earlier release left the header out if another run had removed the file under it.
+_FIRST_ROW = re.compile(rb'\{"[0-9a-f]{24,}": \{"status": ')
 
 Row = dict[str, Any]
 
 
 class Journal:
-    """With no path it keeps nothing. A line that a kill has cut short is passed over."""
+    """Rows by their keys. With no path, or until it is opened, it keeps nothing."""
 
     def __init__(self, path: FilePath | None) -> None:
-        self._path = None if path is None else Path(path)
+        self.path = path
         self.rows: dict[str, Row] = {}
-        check_outputs([path])
-        if self._path is None:
+        self._stream: IO[bytes] | None = None
+        self._claimed: set[str] = set()  # the keys that belong to this run
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._stream is not None:
+            self._stream.close()
+
+    def open(self) -> None:
+        """Read the file, or begin it."""
+        if self.path is None:
             return
-        content = self._path.read_bytes() if self._path.is_file() else b""
-        if not content:
-            self._append({"format": FORMAT, "format_version": FORMAT_VERSION})
-            return
-        head, *lines = map(_parsed, filter(None, content.split(b"\n")))
-        if head.get("format") != FORMAT:
-            raise InputError(f"{os.fspath(self._path)!r} is not a checkpoint: name another file.")
-        if head.get("format_version") != FORMAT_VERSION:
-            raise InputError(
-                f"{os.fspath(self._path)!r} has format version {head.get('format_version')!r:.20}, "
-                f"and this jaxsde reads {FORMAT_VERSION}: upgrade jaxsde, or name another file."
-            )
-        for line in lines:
-            self.rows |= {name: row for name, row in line.items() if isinstance(row, dict)}
+        check_outputs([self.path])
+        with exclusively(Path(self.path).parent):
+            try:
+                self._stream = open(self.path, "ab", buffering=0)  # noqa: SIM115
+                content = self._content()
+            except OSError as error:
+                raise cannot_write(self.path, error) from None
+            mark_in_use(self._stream)
+            if content:
+                self.rows = _rows_in(content, os.fspath(self.path))
+            else:
+                self._append(json.dumps(_HEADER))
+
+    def take(self, keys: Sequence[str]) -> dict[int, Row]:
+        """Claim these keys for this run. Returns the stored rows by the places of their keys."""
+        self._claimed.update(keys)
+        return {place: self.rows[key] for place, key in enumerate(keys) if key in self.rows}
 
     def add(self, rows: dict[str, Row]) -> None:
-        if self._path is not None and rows:
-            self._append(rows)
+        if self._stream is not None and rows:
+            # The line break comes first, to end any line that a kill has cut short.
+            self._append("\n" + json.dumps(rows))
 
-    def _append(self, document: dict[str, Any]) -> None:
-        assert self._path is not None
+    def remove(self) -> str | None:
+        """Delete the file, unless another run needs it. Then returns the cause, as a clause."""
+        if self.path is None or self._stream is None:
+            return None
+        with exclusively(Path(self.path).parent), contextlib.suppress(OSError):
+            if not is_sole_user(self._stream):
+                return "another run is using it"
+            if others := _rows_in(self._content(), os.fspath(self.path)).keys() - self._claimed:
+                return f"{len(others):,} of its rows are of another model, method or series"
+            self._stream.close()
+            os.unlink(self.path)
+        return None
+
+    def _content(self) -> bytes:
+        assert self.path is not None
+        return Path(self.path).read_bytes() if os.path.isfile(self.path) else b""
+
+    def _append(self, text: str) -> None:
+        assert self.path is not None and self._stream is not None
+        rest = memoryview(text.encode())
         try:
-            with open(self._path, "ab") as stream:
-                stream.write(b"\n" * (stream.tell() > 0) + json.dumps(document).encode())
+            while rest:
+                rest = rest[self._stream.write(rest) :]
         except OSError as error:
             raise InputError(
-                f"Cannot write {os.fspath(self._path)!r} ({error.strerror}): make room, and run "
+                f"Cannot write {os.fspath(self.path)!r} ({error.strerror}): make room, and run "
                 "again to resume."
             ) from None
 
 
-def digests_of(
-    model: Model, method: Method, key: PRNGKeyArray, many: Sequence[Series]
-) -> list[str]:
-    """Of all that decides each series' row. The model's matrices stand for a user's code."""
-    probe = 0.3 + 0.01 * np.arange(len(free_entries(model)))
-    priors = [getattr(entry, "prior", None) for entry in named_entries(model).values()]
-    numbers = eqx.filter((priors, method, _matrices(fill(suited(model, None), probe))), _is_number)
-    terms = [
-        described(model),
-        [type(x).__name__ for x in (method, *priors)],
-        options_of(method),
-        np.asarray(jax.random.key_data(key)).tolist(),
-        [f"{x:.9g}" for leaf in jax.tree.leaves(numbers) for x in np.ravel(leaf)],
-    ]
-    shared = hashlib.sha256(json.dumps(terms).encode())
-
-    def digest(series: Series) -> str:
-        own = shared.copy()
-        for x in (series.y, series.t, series.yerr, series.u, origin_of(series)):
-            own.update(b"none" if x is None else np.asarray(x, float).tobytes() + b"end")
-        return own.hexdigest()[:24]
-
-    return list(map(digest, many))
+def _rows_in(content: bytes, name: str) -> dict[str, Row]:
+    """A line that a kill has cut short is passed over."""
+    lines = [line for line in content.split(b"\n") if line]
+    if lines and not _FIRST_ROW.match(lines[0]):
+        _check_header(_parsed(lines[0]), name)
+    return {
+        key: row for line in lines for key, row in _parsed(line).items() if isinstance(row, dict)
+    }
 
 
-@compiled
-@brief
-def _matrices(model: Model) -> tuple:
-    own = outline_of(model)
-    if not is_linear(model):  # whose functions an outline does not show
-        k = own.n_inputs
-        plan = Series(np.zeros((3, own.n_outputs)), dt=0.1, u=np.ones((3, k)) if k else None)
-        return own.F, own.W, own.H, nonlinear.drawn(model, plan, jax.random.key(0))[0].y
-    return (
-        own.F,
-        own.W,
-        own.H,
-        own.obs_cov,
-        own.mean,
-        own.B,
-        own.D,
-        own.initial_mean,
-        own.initial_cov,
-    )
-
-
-def _is_number(leaf: Any) -> bool:
-    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+def _check_header(header: dict[str, Any], name: str) -> None:
+    if header.get("format") != FORMAT:
+        raise InputError(f"{name!r} is not a checkpoint: name another file.")
+    if header.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{name!r} has format version {header.get('format_version')!r:.20}, "
+            f"and this jaxsde reads {FORMAT_VERSION}: upgrade jaxsde, or name another file."
+        )
 
 
 def _parsed(line: bytes) -> dict[str, Any]:

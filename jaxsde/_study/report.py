@@ -34,16 +34,14 @@ def tabulate(cases: Sequence[Case], chunks: Chunks) -> tuple[Tables, list[str]]:
     return tables.stacked(parts) | {"versions": versions}, warnings
 
 
-def write_report(found: Tables, folder: Path, settings: Mapping[str, Any]) -> tuple[str, str]:
-    """Write every table and picture. Returns the tables as text and as JSON."""
-    text, document = tables.as_text(found), tables.as_json(found, settings)
-    write_atomically(folder / "tables.txt", text)
-    write_atomically(folder / "tables.json", document)
+def write_report(found: Tables, folder: Path, settings: Mapping[str, Any]) -> None:
+    """Write every table, and then every picture."""
+    write_atomically(folder / "tables.txt", tables.as_text(found))
+    write_atomically(folder / "tables.json", tables.as_json(found, settings))
     for kind, table in found.items():
         write_atomically(folder / f"{kind}.csv", tables.as_csv(table))
     for name, figure in plots.figures(found):
         save_figure(figure, folder / f"study-{name}.png")
-    return text, document
 
 
 def _result(case: Case, chunks: Chunks) -> MonteCarlo:

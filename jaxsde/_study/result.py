@@ -11,6 +11,7 @@ from jaxsde._errors import InputError
 from jaxsde._estimate.result import Status, has_estimate
 from jaxsde._models.entries import free_entries, named_entries
 from jaxsde._models.extent import shape_of_system
+from jaxsde._numerics.printing import html_table, text_table, value_text
 from jaxsde._study import statistics
 from jaxsde._study.experiment import TRUTH, Experiment
 from jaxsde._study.labels import relabelled
@@ -22,9 +23,9 @@ if TYPE_CHECKING:
 _FILTER_SCORES = ("nees", "nis", "fresh_nis")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class MonteCarlo:
-    """What `monte_carlo` returns. Each method gives a pandas table.
+    """What `monte_carlo` returns. It prints as its `summary`. Each method gives a pandas table.
 
     A run has failed if its status is `NO_CONTINUOUS_MODEL` or `FAILED`. It then has no estimate,
     so means leave it out and `n_failed` counts it. A column that ends in `_se` holds the Monte
@@ -49,6 +50,12 @@ class MonteCarlo:
     @property
     def n_runs(self) -> int:
         return len(self.true_filter["nees"])
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{text_table(*self._cells())}"
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._cells(), [self._title()])
 
     def to_pandas(self) -> "DataFrame":
         """One row for each method and run."""
@@ -163,6 +170,19 @@ class MonteCarlo:
                 | {"median_lower": median_lower, "median_upper": median_upper}
             )
         return _table(rows)
+
+    def _title(self) -> str:
+        return f"Monte Carlo study of {self.n_runs:,} runs of {self.n_samples:,} samples"
+
+    def _cells(self) -> tuple[list[list[str]], str]:
+        """The rows and alignments of the summary, or with no method of the true filter's scores."""
+        table = self.summary() if self.runs else self.consistency()
+        rows = [
+            [value_text(cell) if isinstance(cell, float) else str(cell) for cell in row]
+            for row in table.itertuples(index=False)
+        ]
+        sides = "".join("<" if name in ("method", "parameter") else ">" for name in table.columns)
+        return [list(table.columns), *rows], sides
 
     def _regret(self, method: str) -> Float[np.ndarray, " runs"]:
         best = np.fmax.reduce([runs["log_likelihood"] for runs in self.runs.values()])

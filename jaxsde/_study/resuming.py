@@ -7,6 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._models.entries import free_entries, parts_of
+from jaxsde._models.linear import LinearSDE
+from jaxsde._models.outline import is_linear
 from jaxsde._study.cases import Case
 from jaxsde._study.experiment import TRUTH
 from jaxsde._study.runs import run_chunks
@@ -39,6 +42,8 @@ def complete(cases: Sequence[Case], stored: Chunks, folder: Path, team: Team) ->
     """Add what is missing to `stored` and the folder. Yields the task at hand as it advances."""
     for case in cases if team.is_first else ():
         _require_same_records(case, stored, Team(team.own))
+        _require_same_system(case, stored, Team(team.own))
+        _require_same_priors(case, stored, Team(team.own))
     for name, _, study, *_ in cases:
         for row in study.rows:
             chunks = stored.get((name, row), {})
@@ -67,9 +72,56 @@ def _require_same_records(case: Case, stored: Chunks, team: Team) -> None:
     }
     for made_by, (number, old) in begun.items():
         [(_, new)] = run_chunks(study, TRUTH, [number], team)
-        if not np.allclose(new["log_likelihood"], old, rtol=1e-6, atol=1e-6, equal_nan=True):
+        if not _agree(new["log_likelihood"], old):
             raise InputError(
                 f"jaxsde {made_by.jaxsde} on JAX {made_by.jax} drew other records for {case.name} "
                 "than this version does, so new runs cannot be paired with its runs: ask only for "
                 "the --methods and --runs that are finished, or name a new folder with --out."
             )
+
+
+def _require_same_system(case: Case, stored: Chunks, team: Team) -> None:
+    """Draw one chunk again where the files cannot tell whether the truth is the same.
+
+    A user's code may read other files, and older chunks lack a `LinearSDE`'s start and hold.
+    """
+    study = case.experiment
+    chunks = stored[case.name, TRUTH]
+    if not chunks:
+        return
+    number = min(chunks)
+    chunk = chunks[number]
+    # Only the records of a linear model are the same in every version.
+    is_repeatable = is_linear(study.truth) or chunk.made_by == current_versions()
+    has_sde = LinearSDE in map(type, parts_of(study.truth).values())
+    if is_repeatable and (TRUTH in study.sources or (has_sde and not chunk.has_identity)):
+        [(_, runs)] = run_chunks(study, TRUTH, [number], team)
+        if not _agree(runs["log_likelihood"], chunk.runs["log_likelihood"]):
+            raise _other_terms(case, "truth")
+
+
+def _require_same_priors(case: Case, stored: Chunks, team: Team) -> None:
+    """Older chunks hold nothing of the priors, so one chunk of each method is fitted again."""
+    study = case.experiment
+    if all(entry.prior is None for entry in free_entries(study.free).values()):
+        return
+    for row in study.methods:
+        chunks = stored[case.name, row]
+        for number in [n for n, chunk in chunks.items() if not chunk.has_identity][:1]:
+            old = chunks[number].runs
+            [(_, new)] = run_chunks(study, row, [number], team)
+            # Another version's search may end elsewhere in a few runs, and a little way off in all.
+            is_apart = np.abs(new["estimate"] - old["estimate"]) > 0.01 * old["standard_error"]
+            if is_apart.any(axis=1).mean() > 0.5:
+                raise _other_terms(case, "prior")
+
+
+def _agree(new: np.ndarray, old: np.ndarray) -> bool:
+    return np.allclose(new, old, rtol=1e-6, atol=1e-6, equal_nan=True)
+
+
+def _other_terms(case: Case, what: str) -> InputError:
+    return InputError(
+        f"The stored runs of {case.name} were made with another {what}: resume with the model that "
+        "began this study, or name a new folder with --out."
+    )

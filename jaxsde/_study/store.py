@@ -14,11 +14,13 @@ import numpy as np
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import Status
 from jaxsde._models.entries import free_entries, named_entries, parts_of
-from jaxsde._models.free import is_free
+from jaxsde._models.free import Free, is_free
 from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Model
+from jaxsde._models.regressors import Seasonal, Trend
 from jaxsde._numerics.host import require_count
 from jaxsde._saving.atomic import write_atomically
+from jaxsde._saving.locks import exclusively
 from jaxsde._saving.models import settings_of
 from jaxsde._study.experiment import MAX_RUNS, TRUTH, Experiment
 from jaxsde._study.runs import Runs, shapes_of, weights_shape
@@ -32,6 +34,7 @@ _WEIGHTS = "kernel_weights"
 class Chunk(NamedTuple):
     runs: Runs
     made_by: Versions
+    has_identity: bool = True  # False in a file from before chunks held `_identity`
 
 
 def stored_chunk_size(folder: Path) -> int | None:
@@ -67,10 +70,17 @@ def save_chunk(folder: Path, experiment: Experiment, row: str, chunk: int, runs:
         "settings": _settings(experiment) | {"chunk": chunk},
         "method": options_of(experiment.methods.get(row)),
         "sources": _sources(experiment, row),
+        "identity": _identity(experiment),
         "runs": {name: values.tolist() for name, values in runs.items()},
     }
     make_folder(folder)
-    write_atomically(_path(folder, row, chunk), json.dumps(document))
+    with exclusively(folder):
+        # A study on other terms may have begun here since this one looked. Their chunks must not
+        # replace each other, as neither could then be resumed.
+        first = _path(folder, TRUTH, 0)
+        if first.exists():
+            _load(first, experiment, TRUTH, _settings(experiment) | {"chunk": 0}, lambda: None)
+        write_atomically(_path(folder, row, chunk), json.dumps(document))
 
 
 def make_folder(folder: Path) -> None:
@@ -106,6 +116,47 @@ def _sources(experiment: Experiment, row: str) -> dict[str, str]:
     }
 
 
+def _identity(experiment: Experiment) -> dict[str, Any]:
+    """What else tells two models apart, such as two instances in one file of the user's."""
+    parts = parts_of(experiment.truth).values()
+    settings = [settings_of(part) for part in parts if type(part) is LinearSDE]
+    entries = free_entries(experiment.free).items()
+    return {
+        "model": list(experiment.model_names),
+        "start or hold": json.loads(json.dumps(settings)),
+        "prior": {name: _log_densities(free) for name, free in entries if free.prior is not None},
+    }
+
+
+def _log_densities(free: Free) -> list[float]:
+    """Of the prior, at a few points within the bounds. They outlast any change in its class."""
+    shares = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+    if free.lower is not None and free.upper is not None:
+        points = free.lower + shares * (free.upper - free.lower)
+    elif free.lower is not None:
+        points = free.lower + shares / (1 - shares)
+    elif free.upper is not None:
+        points = free.upper - shares / (1 - shares)
+    else:
+        points = np.log(shares / (1 - shares))
+    return np.asarray(free.prior.log_prob(points), float).tolist()
+
+
+def needs_dates(model: Model) -> bool:
+    """Whether a trend or a season has a date as its origin."""
+    return any(_has_date_origin(part) for part in parts_of(model).values())
+
+
+def _has_date_origin(part: Model) -> bool:
+    return isinstance(part, Trend | Seasonal) and part.origin is None and part.epoch is not None
+
+
+def _stored_settings(part: Model) -> dict[str, Any]:
+    """Folders and checkpoints hold an origin that is a date as 0, counted from that epoch."""
+    settings = settings_of(part) | ({"origin": 0.0} if _has_date_origin(part) else {})
+    return dict(sorted(settings.items()))
+
+
 def options_of(method: Any) -> dict[str, Any]:
     """A method's fields as JSON holds them. Its kind is the name of the file, not of a class."""
     fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
@@ -123,20 +174,22 @@ def described(model: Model) -> dict[str, Any]:
 
     entries = {name: entry(value) for name, value in named_entries(model).items()}
     described = {"kind": type(model).__name__, "entries": entries}
-    settings = {name: settings_of(part) for name, part in parts_of(model).items()}
+    settings = {name: _stored_settings(part) for name, part in parts_of(model).items()}
     # Earlier folders have no settings for a LinearSDE, and must still match.
     own = {n: s for n, s in settings.items() if s and type(parts_of(model)[n]) is not LinearSDE}
     return described | ({"settings": json.loads(json.dumps(own))} if own else {})
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(old: Any, new: Any, tolerance: float = 1e-14) -> bool:
     """Equal but for rounding, which varies with NumPy. Order counts, as estimates follow it."""
     if isinstance(old, dict) and isinstance(new, dict):
-        return list(old) == list(new) and _same(list(old.values()), list(new.values()))
+        return list(old) == list(new) and _same(list(old.values()), list(new.values()), tolerance)
     if isinstance(old, list) and isinstance(new, list):
-        return len(old) == len(new) and all(map(_same, old, new))
+        return len(old) == len(new) and all(
+            _same(a, b, tolerance) for a, b in zip(old, new, strict=True)
+        )
     if isinstance(old, float) and isinstance(new, float):
-        return math.isclose(old, new, rel_tol=1e-14)
+        return math.isclose(old, new, rel_tol=tolerance)
     return bool(old == new)
 
 
@@ -170,6 +223,10 @@ def _load(
     try:
         stored, made_by = document["settings"], _made_by(document)
         changed = [name for name in settings if not _same(stored[name], settings[name])]
+        identity = _identity(experiment) if "identity" in document else {}
+        changed += [
+            name for name in identity if not _same(document["identity"][name], identity[name], 1e-9)
+        ]
         # What a method's name stands for is part of a version, and the tables report versions.
         is_ours = made_by.jaxsde == current_versions().jaxsde
         if is_ours and document["method"] != options_of(experiment.methods.get(row)):
@@ -200,7 +257,7 @@ def _load(
         raise damaged
     if file_version == 1:
         runs["nees"] = np.where(_has_sound_nees(runs, experiment, row), runs["nees"], np.nan)
-    return Chunk(runs, made_by)
+    return Chunk(runs, made_by, "identity" in document)
 
 
 def _made_by(document: dict[str, Any]) -> Versions:

@@ -1,0 +1,227 @@
+"""A digest of a model or a method that changes with anything that could change a fit.
+
+It is the same in every process, and depends on no `repr`, address, file name or line number.
+
+- jaxsde's own objects count by their class and their public fields. A field at its default is left
+  out, so that a new option changes no digest.
+- A user's functions count by their bytecode, defaults, closures and the globals that they name,
+  and a user's classes by all that they define.
+- A library's functions and classes count by their names, and its objects, such as priors and
+  kernels, by the state that `pickle` would save.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+import sys
+import types
+import weakref
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsde._estimate.problem import Method
+from jaxsde._models.model import Model
+from jaxsde._saving.sources import is_installed
+
+_MOST_DEPTH = 80  # of nested objects, so that a long chain of them stays within Python's stack
+_PICKLE_PROTOCOL = 4
+
+
+def fingerprint(value: Any) -> str:
+    """64 hexadecimal digits."""
+    return _Walk().digest(value)
+
+
+class _Walk:
+    """One pass over an object and all that it refers to."""
+
+    def __init__(self) -> None:
+        # By id. Each object is kept beside its digest, so that no other takes over its id.
+        self._seen: dict[int, tuple[Any, str]] = {}
+        self._depth = 0
+        # An installed package that defines the model or the method is the user's code too.
+        self._users_packages: set[str] = set()
+
+    def digest(self, value: Any) -> str:
+        if id(value) in self._seen:
+            return self._seen[id(value)][1]
+        if self._depth >= _MOST_DEPTH:
+            return type(value).__name__
+        self._seen[id(value)] = value, "a cycle"
+        self._depth += 1
+        description = self._described(value)
+        self._depth -= 1
+        digest = hashlib.sha256(json.dumps(description).encode()).hexdigest()
+        self._seen[id(value)] = value, digest
+        return digest
+
+    def _described(self, value: Any) -> Any:
+        """As JSON can hold it, with a digest in the place of each thing that it refers to."""
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, bytes | bytearray):
+            return ["bytes", hashlib.sha256(value).hexdigest()]
+        if isinstance(value, np.ndarray | np.generic | jax.Array):
+            return self._array(value)
+        if isinstance(value, list | tuple):
+            kind = None if type(value) in (list, tuple) else type(value)
+            return ["list", self.digest(kind), *map(self.digest, value)]
+        if isinstance(value, set | frozenset):
+            return ["set", *sorted(map(fingerprint, value))]
+        if isinstance(value, Mapping):
+            return ["dict", *([self.digest(key), self.digest(x)] for key, x in value.items())]
+        if isinstance(value, types.ModuleType):
+            return ["module", value.__name__ if self._is_library(value.__name__) else None]
+        if isinstance(value, type):
+            return self._class(value)
+        if isinstance(value, types.CodeType):
+            arguments = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
+            return self.digest((value.co_code, value.co_consts, value.co_names, arguments))
+        if isinstance(value, types.FunctionType):
+            return self._function(value)
+        return self._instance(value)
+
+    def _array(self, value: Any) -> Any:
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return ["key", str(jax.random.key_impl(value)), self.digest(jax.random.key_data(value))]
+        array = np.asarray(value)
+        if array.dtype == object:
+            return ["array", self.digest(array.tolist())]
+        if array.ndim == 0 and array.dtype.kind in "biuf":
+            return array.item()
+        return ["array", array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).hexdigest()]
+
+    def _class(self, cls: type) -> Any:
+        if issubclass(cls, Model | Method) and not _is_ours(cls):
+            self._users_packages.add(_package_of(cls.__module__))
+        if self._is_library(cls.__module__):
+            return ["class", _package_of(cls.__module__), cls.__qualname__]
+        members = {
+            name: member
+            for name, member in vars(cls).items()
+            if inspect.isfunction(member) or not name.startswith(("__", "_abc_"))
+        }
+        return ["class", cls.__name__, self.digest(cls.__bases__), self._named(members)]
+
+    def _function(self, function: types.FunctionType) -> Any:
+        # A decorator copies the name and the module of what it wraps, but not the globals.
+        module = function.__globals__.get("__name__")
+        code = function.__code__
+        closure = self.digest([_content(cell) for cell in function.__closure__ or ()])
+        if module and self._is_library(module):
+            return ["function", _package_of(module), code.co_qualname, closure]
+        defaults = self.digest((function.__defaults__, function.__kwdefaults__))
+        names = sorted(set(_names_in(code)))
+        return ["function", self.digest(code), defaults, closure, self._used(function, names)]
+
+    def _used(self, function: types.FunctionType, names: list[str]) -> list[Any]:
+        """What these names stand for in the function's module, and in the user's other modules."""
+        spaces = [function.__globals__]
+        found = []
+        for space in spaces:  # which grows
+            used = {name: space[name] for name in names if name in space and name != "__file__"}
+            found.append(self._named(used))
+            for module in filter(inspect.ismodule, used.values()):
+                is_new = all(vars(module) is not known for known in spaces)
+                if is_new and not self._is_library(module.__name__):
+                    spaces.append(vars(module))
+        return found
+
+    def _instance(self, value: Any) -> Any:
+        kind = self.digest(type(value))
+        if isinstance(value, weakref.ref):
+            return kind
+        if isinstance(value, property):
+            return [kind, self.digest(value.fget)]
+        if isinstance(value, functools.cached_property):
+            return [kind, self.digest(value.func)]
+        if isinstance(value, functools.partial):
+            return [kind, self.digest((value.func, value.args, value.keywords))]
+        if isinstance(value, types.MethodType):
+            return [kind, self.digest((value.__func__, value.__self__))]
+        if dataclasses.is_dataclass(value) and _is_ours(type(value)):
+            return [kind, self._named(self._public_fields(value))]
+        if isinstance(value, jax.custom_jvp | jax.custom_vjp) or dataclasses.is_dataclass(value):
+            return [kind, self._state(value)]
+        if self._is_library(type(value).__module__) and hasattr(value, "__wrapped__"):
+            return [kind, self.digest(value.__wrapped__)]  # as of jax.jit and staticmethod
+        return [kind, self._state(value)]
+
+    def _public_fields(self, record: Any) -> dict[str, Any]:
+        arguments = inspect.signature(type(record).__init__).parameters
+        fields = {}
+        for field in dataclasses.fields(record):
+            if field.name.startswith("_"):
+                continue
+            value = getattr(record, field.name)
+            default = arguments[field.name].default if field.name in arguments else None
+            if self.digest(value) != self.digest(default):
+                fields[field.name] = value
+        return fields
+
+    def _state(self, value: Any) -> Any:
+        try:
+            recipe = value.__reduce_ex__(_PICKLE_PROTOCOL)
+        except Exception:  # as for an open file or a lock, which hold nothing that decides a fit
+            return None
+        if isinstance(recipe, str):  # the name of a global, such as a NumPy ufunc
+            return recipe
+        _, arguments, state, *items = *recipe, None
+        if isinstance(state, dict):
+            state = self._named(_without_caches(state, type(value)))
+        return self.digest((arguments, state, [list(x) for x in items[:2] if x is not None]))
+
+    def _named(self, members: Mapping[str, Any]) -> list[list[str]]:
+        return [[str(name), self.digest(members[name])] for name in sorted(members, key=str)]
+
+    def _is_library(self, module: str) -> bool:
+        package = _package_of(module)
+        if package == "__main__" or package in self._users_packages:
+            return False
+        if package in ("jaxsde", *sys.builtin_module_names):
+            return True
+        file = getattr(sys.modules.get(module), "__file__", None)
+        return file is not None and is_installed(Path(file))
+
+
+def _without_caches(state: dict[str, Any], cls: type) -> dict[str, Any]:
+    """Leave out what a mere use of the object fills in: lazy properties and weak references."""
+
+    def is_lazy(name: str) -> bool:
+        declared = inspect.getattr_static(cls, str(name), None)
+        return type(declared).__name__ in ("cached_property", "lazy_property")
+
+    return {
+        name: value
+        for name, value in state.items()
+        if not (value is None or isinstance(value, weakref.ref) or is_lazy(name))
+    }
+
+
+def _names_in(code: types.CodeType) -> Iterator[str]:
+    """The globals and attributes that this code names, in its inner functions too."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names_in(constant)
+
+
+def _content(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # the variable has no value yet
+        return None
+
+
+def _package_of(module: str) -> str:
+    return module.partition(".")[0]
+
+
+def _is_ours(cls: type) -> bool:
+    return _package_of(cls.__module__) == "jaxsde"
