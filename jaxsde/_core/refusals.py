@@ -12,6 +12,7 @@ from jaxsde._core.initial import fused_stationary_part
 from jaxsde._core.kalman import require_dates
 from jaxsde._core.lists import each_of
 from jaxsde._core.nonlinear import verbs as nonlinear
+from jaxsde._core.nonlinear.unmarked_angles import warn_of_unmarked_angles
 from jaxsde._core.precision import has_sound_axes
 from jaxsde._core.validity import fades_unseen, span_of
 from jaxsde._errors import InputError
@@ -45,6 +46,8 @@ def explained(value: Array, model: Model, data: Data, is_drawn: bool = False) ->
     if not is_concrete(value):
         return with_nan_derivatives(value, value, (model, data))
     if not np.isnan(np.asarray(value)).any():
+        if not is_drawn:
+            warn_of_unmarked_angles(model, data)
         return value
     if not is_linear(model):
         raise InputError(nonlinear.cause(model, as_list(data), is_drawn))

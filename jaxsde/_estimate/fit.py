@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsde._core.nonlinear import verbs as nonlinear
+from jaxsde._core.nonlinear.unmarked_angles import warn_of_unmarked_angles
 from jaxsde._errors import InputError
 from jaxsde._estimate.approximation.check import check_approximation
 from jaxsde._estimate.assessment import assess
@@ -82,6 +83,7 @@ def fit(
     nonlinear.require_plain(not goal.is_linear and bool(factored or parallel))
     if is_on_host((model, groups, method, key)) and not _closes_over_tracer(model, goal):
         result = _on_host(model, groups, goal, method, key, progress)
+        warn_of_unmarked_angles(result.model, series)
     else:
         result = fit_traced(model, groups, goal, method, key)
     return _with_arguments(result, series, method)

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from jaxsde._errors import InputError
 from jaxsde._models.covariance import require_covariance
 from jaxsde._models.free import Parameter, as_parameter, shape_of
-from jaxsde._models.model import Model
-from jaxsde._numerics.host import is_concrete, require_count
+from jaxsde._models.model import GIVEN, Model
+from jaxsde._numerics.host import as_floats, is_concrete, require_count
 
 MAX_STATES, MAX_INPUTS = 32, 32
 
@@ -44,6 +44,10 @@ class NonlinearSDE(Model):
             then see only positive values of them.
         hold: whether inputs are "constant" or "linear" between samples.
         n_inputs: by default the fewest with which the functions can be evaluated.
+        angles: the numbers of the outputs that are angles in radians, so that their errors wrap.
+            Samples may lie on any branch. Predictions and simulated samples lie in [-π, π].
+        breakpoints: the times at which the drift or the diffusion jumps or bends, such as the
+            start and the end of a dose. No substep crosses one. They may depend on parameters.
 
     Examples:
         >>> swing = jaxsde.NonlinearSDE(
@@ -63,6 +67,8 @@ class NonlinearSDE(Model):
     obs_var: Parameter
     initial_mean: Parameter
     initial_cov: Parameter
+    breakpoints: Any = eqx.field(metadata=GIVEN)
+    angles: tuple[int, ...] = eqx.field(static=True)
     start: tuple[str, ...] = eqx.field(static=True)
     positive: tuple[bool, ...] = eqx.field(static=True)
     hold: str = eqx.field(static=True)
@@ -84,6 +90,8 @@ class NonlinearSDE(Model):
         positive: bool | Sequence[bool] = False,
         hold: str = "constant",
         n_inputs: int | None = None,
+        angles: Sequence[int] = (),
+        breakpoints: Any = None,
     ) -> None:
         if not callable(drift) or not (output is None or callable(output)):
             raise InputError("drift and output must be functions of (x, u, t).")
@@ -108,6 +116,8 @@ class NonlinearSDE(Model):
         self.start = tuple(map(str, np.broadcast_to(start, d)))
         self.positive = tuple(map(bool, np.broadcast_to(positive, d)))
         self.hold, self.n_inputs = hold, n_inputs
+        self.angles = _as_angles(angles)
+        self.breakpoints = _as_breakpoints(breakpoints)
 
     def __check_init__(self) -> None:
         if not set(self.start) <= {"given", "diffuse"}:
@@ -174,6 +184,10 @@ def terms_of(sde: NonlinearSDE) -> Terms:
             f"obs_var has shape {shape_of(sde.obs_var)}, but with {m} outputs it must have (), "
             "(outputs,) or (outputs, outputs)."
         )
+    if max(sde.angles, default=0) >= m:
+        raise InputError(
+            f"angles names output {max(sde.angles)}, but the outputs count from 0 to {m - 1}."
+        )
     return Terms(drift, noise, output, jnp.broadcast_to(jnp.asarray(mean, float), d), k, m)
 
 
@@ -203,6 +217,25 @@ def _counts(terms: Callable, d: int, n_inputs: int | None) -> tuple[int, int]:
             "entry for each state."
         ) from errors[-1]
     raise errors[-1] if isinstance(errors[0], IndexError) else errors[0]
+
+
+def _as_angles(angles: Any) -> tuple[int, ...]:
+    numbers = np.atleast_1d(np.asarray(() if angles is None else angles, object)).tolist()
+    are_whole = all(isinstance(x, int | np.integer) and not isinstance(x, bool) for x in numbers)
+    if not are_whole or min(numbers, default=0) < 0:
+        raise InputError(
+            f"angles must list outputs by their numbers from 0, such as [1], not {angles!r:.40}."
+        )
+    return tuple(sorted(set(map(int, numbers))))
+
+
+def _as_breakpoints(breakpoints: Any) -> Float[Array, " k"] | None:
+    if breakpoints is None:
+        return None
+    times = as_floats(breakpoints, "breakpoints").reshape(-1)
+    if is_concrete(times) and not np.isfinite(times).all():
+        raise InputError("breakpoints must be finite times, on the axis of Series.t.")
+    return times if times.size else None
 
 
 def _as_pytree(function: Callable) -> Callable:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -46,6 +46,21 @@ def depends_on(function: Callable[..., Array], place: int, *examples: Array) -> 
         if any(id(x) in varied for x in equation.invars):
             varied.update(map(id, equation.outvars))
     return any(id(x) in varied for x in jaxpr.outvars)
+
+
+def uses_any(closure: Any, operations: tuple[str, ...]) -> bool:
+    """Whether a result of `as_pytree` holds a primitive of one of these names."""
+    return any(equation.primitive.name in operations for equation in equations_in(closure.jaxpr))
+
+
+def equations_in(jaxpr: Any) -> Iterator[Any]:
+    """Those of its loops, branches and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                if hasattr(inner, "eqns"):
+                    yield from equations_in(inner)
 
 
 def _affine_results(closed: Any, marks: list[bool]) -> list[bool] | None:

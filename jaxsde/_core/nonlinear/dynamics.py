@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float
 from jaxsde._core import kalman
 from jaxsde._core.initial import fused_stationary_part, given_law, rows_seen
 from jaxsde._core.known import known_of, loadings, offset
+from jaxsde._core.nonlinear.angles import wrapped
+from jaxsde._core.nonlinear.legs import Leg
 from jaxsde._errors import InputError
 from jaxsde._models.approximations import GaussianFilter, Measurement, Particles
 from jaxsde._models.entries import parts_of
@@ -53,6 +55,7 @@ class Flow(eqx.Module):
     terms: tuple[Term, Term] | None
     own: tuple[int, int] = eqx.field(static=True)  # where the nonlinear states begin and end
     positive: tuple[bool, ...] = eqx.field(static=True)
+    breakpoints: Float[Array, " k"] | None = None  # sorted
     refinement: Refinement | None = None
 
     def tightened(self, tolerance: float) -> Float[Array, ""] | float:
@@ -97,21 +100,9 @@ class Row(NamedTuple):
     shift: Float[Array, "*n outputs"]  # what does not pass through the state
     H: Float[Array, "*n outputs d"] | None  # of the linear states
 
-
-class Leg(NamedTuple):
-    """The way from one sample to the next."""
-
-    start: Float[Array, ""]
-    span: Float[Array, ""]
-    u: Float[Array, " inputs"]
-    slope: Float[Array, " inputs"]
-
-    @classmethod
-    def to(cls, row: Row) -> "Leg":
-        return cls(row.t - row.span, row.span, row.u_before, row.u_slope)
-
-    def at(self, elapsed: Float[Array, ""]) -> tuple[Float[Array, " inputs"], Float[Array, ""]]:
-        return self.u + self.slope * elapsed, self.start + elapsed
+    @property
+    def leg(self) -> Leg:
+        return Leg(self.t - self.span, self.span, self.u_before, self.u_slope)
 
 
 class Dynamics(eqx.Module):
@@ -121,6 +112,7 @@ class Dynamics(eqx.Module):
     filter: GaussianFilter | Particles
     measurement: Measurement | None
     is_affine: bool = eqx.field(static=True)  # the signal, in the state
+    is_angle: tuple[bool, ...] = eqx.field(static=True)  # for each output
 
     def signal(self, x: Float[Array, " d"], row: Row) -> Float[Array, " outputs"]:
         total = row.shift if row.H is None else row.shift + matvec(row.H, x)
@@ -128,6 +120,10 @@ class Dynamics(eqx.Module):
             return total
         x = x if self.is_affine else self.flow.inside(x)
         return total + self.output(x[slice(*self.flow.own)], row.u, row.t)
+
+    def error(self, signal: Float[Array, " outputs"], row: Row) -> Float[Array, " outputs"]:
+        """The sample less the signal. That of an angle goes the short way round."""
+        return wrapped(row.y - signal, self.is_angle)
 
     def noise(self, row: Row) -> Float[Array, "outputs outputs"]:
         return self.linear.obs_cov + jnp.where(np.eye(len(row.y), dtype=bool), row.errors[None], 0)
@@ -142,11 +138,15 @@ def dynamics_of(model: Model) -> Dynamics:
     terms: tuple[Callable, Callable] | None = None
     stand_in, output, own, is_plain = None, None, (0, 0), True
     positive: tuple[bool, ...] = ()
+    angles: tuple[int, ...] = ()
+    breakpoints = None
     if roles.nonlinear is not None:
         found = terms_of(sde := sde_of(roles.signals[roles.nonlinear]))
         d, m, k = len(sde.start), found.n_outputs, found.n_inputs
         zeros = (np.zeros(shape) for shape in [(d, d), (d,), (m, d), (d, k), (m, k)])
         stand_in, positive = as_linear(sde, found, *zeros), sde.positive
+        angles = sde.angles
+        breakpoints = None if sde.breakpoints is None else jnp.sort(sde.breakpoints)
     whole = joined(roles, stand_in)
     linear = system_of(whole)
     if roles.nonlinear is not None:
@@ -166,8 +166,9 @@ def dynamics_of(model: Model) -> Dynamics:
     flags = (False,) * own[0] + positive + (False,) * (count - own[1])
     if roles.measurement is not None and linear.obs_cross is not None:
         raise InputError("A Measurement takes its outputs one by one: give obs_var as a vector.")
-    flow = Flow(matrices, terms, own, flags)
-    return Dynamics(linear, flow, output, roles.filter, roles.measurement, is_plain)
+    flow = Flow(matrices, terms, own, flags, breakpoints)
+    is_angle = tuple(i in angles for i in range(linear.n_outputs))
+    return Dynamics(linear, flow, output, roles.filter, roles.measurement, is_plain, is_angle)
 
 
 def rows_of(dynamics: Dynamics, series: Series, to_the_end: bool = True) -> Row:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsde._core.chain import chain_of
 from jaxsde._core.nonlinear import gaussian, particles
+from jaxsde._core.nonlinear.angles import around_their_mean
 from jaxsde._core.nonlinear.dynamics import Dynamics, Row, given_start, rows_of
 from jaxsde._core.nonlinear.particles import Forecast, Generation, Swarm, weighed_cov, weighed_mean
 from jaxsde._core.nonlinear.paths import exact_steps
@@ -146,6 +147,8 @@ class _WithParticles(Engine):
         found = self._forward[1]
         weights = particles.smoothing_weights(found)[chosen]
         y = jax.vmap(shown)(*jax.tree.map(lambda x: x[chosen], (found.points, self.rows)))
+        if not self.dynamics.is_affine:  # an affine output has no cut, and may spread over turns
+            y = around_their_mean(y, weights, self.dynamics.is_angle)
         return weighed_mean(weights, y), weighed_cov(weights, y, y)
 
     def path(self, key: PRNGKeyArray) -> Float[Array, "n d"]:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsde._core.nonlinear import skew
-from jaxsde._core.nonlinear.dynamics import Dynamics, Fault, Leg, Row, fault_if, first_fault
+from jaxsde._core.nonlinear.dynamics import Dynamics, Fault, Row, fault_if, first_fault
 from jaxsde._core.nonlinear.moment_flow import Arrival, Pace, advanced
 from jaxsde._core.nonlinear.moments import (
     Expansion,
@@ -55,7 +55,7 @@ def stepped(
     """The `Pass` has an update only if it `is_kept`, and a response only if it `is_smoothed`."""
     options = dynamics.filter
     assert isinstance(options, GaussianFilter)
-    flow, leg = dynamics.flow, Leg.to(row)
+    flow, leg = dynamics.flow, row.leg
     leg = leg._replace(span=jnp.where(belief.fault[0] > 0, 0, leg.span))
     moments = belief.mean, belief.cov, belief.third
     there = advanced(flow, options, *moments, leg, belief.pace, is_smoothed)
@@ -84,7 +84,7 @@ def _absorbed(
     assert isinstance(dynamics.filter, GaussianFilter)
     shown = signal_of(dynamics, mean, cov, row)
     noise = dynamics.noise(row) + shown.scatter
-    update = updated(mean, cov, row.y - shown.mean, shown.slope, noise, row.seen)
+    update = updated(mean, cov, dynamics.error(shown.mean, row), shown.slope, noise, row.seen)
     mean = kept_positive(update.mean, update.cov, mean, dynamics.flow.positive)
     # A curved output has a skew of its own, which may cancel the state's.
     is_shown = dynamics.is_affine and not dynamics.filter.linearised
@@ -103,7 +103,7 @@ def signal_of(dynamics: Dynamics, mean: Array, cov: Array, row: Row) -> Expansio
     # Without the shift, which may be large, differences keep their digits.
     own = functools.partial(dynamics.signal, row=row._replace(shift=jnp.zeros_like(row.shift)))
     is_plain = options.linearised or dynamics.is_affine
-    found = expansion(own, mean, cov, dynamics.flow.positive, is_plain)
+    found = expansion(own, mean, cov, dynamics.flow.positive, is_plain, dynamics.is_angle)
     return found._replace(centre=found.centre + row.shift)
 
 

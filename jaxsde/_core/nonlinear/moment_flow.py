@@ -16,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.nonlinear import skew
-from jaxsde._core.nonlinear.dynamics import Fault, Flow, Leg, fault_if
+from jaxsde._core.nonlinear.dynamics import Fault, Flow, fault_if
+from jaxsde._core.nonlinear.legs import Leg
 from jaxsde._core.nonlinear.moments import expansion
 from jaxsde._models.approximations import GaussianFilter
 from jaxsde._numerics.forward_mode import solved
@@ -93,7 +94,9 @@ def advanced(
 ) -> Arrival:
     d = len(mean)
     z = _packed(mean, cov, third, jnp.eye(d) if with_response else None)
-    solver = functools.partial(_integrated, options.tolerance)
+    solver = functools.partial(
+        _integrated if flow.breakpoints is None else _by_pieces, options.tolerance
+    )
     settings = lax.stop_gradient((flow, leg, pace.refilled(flow, leg)))
     z, notes = solved(solver, functools.partial(_rates, options, d), z, (flow, leg), settings)
     return Arrival(*_unpacked(z, d), Pace(notes[0], notes[1]), notes[2])
@@ -116,8 +119,11 @@ def _unpacked(z: Float[Array, " size"], d: int) -> tuple[Array, Array, Array, Ar
 def _rates(
     options: GaussianFilter, d: int, z: Array, share: Array, terms: tuple[Flow, Leg]
 ) -> Array:
-    """By the share of the leg that has passed."""
+    """By the share of the leg that has passed. With breakpoints, `share` is (piece, its share)."""
     (mean, cov, third, response), (flow, leg) = _unpacked(z, d), terms
+    if flow.breakpoints is not None:
+        number, share = share
+        leg = leg.piece(flow.breakpoints, number)
     u, t = leg.at(share * leg.span)
     drift, noise = (
         expansion(term, mean, cov, flow.positive, options.linearised)
@@ -135,6 +141,35 @@ class _Way(NamedTuple):
     pace: Pace
     largest: Float[Array, " d"]  # of each state's scale on this leg
     fault: Float[Array, ""]
+
+
+def _by_pieces(
+    tolerance: float,
+    rates_at: Callable[[Array, Array], Array],
+    z: Float[Array, " size"],
+    settings: tuple[Flow, Leg, Pace],
+) -> tuple[Float[Array, " size"], Float[Array, " 3"]]:
+    """`_integrated`, from each breakpoint to the next."""
+    flow, leg, pace = settings
+    breakpoints = flow.breakpoints
+    assert breakpoints is not None
+    first, last = leg.pieces(breakpoints)
+
+    def next_piece(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, z, (step, budget, _) = state
+
+        def rates_in_piece(z: Array, share: Array) -> Array:
+            return rates_at(z, jnp.stack([number.astype(share.dtype), share]))
+
+        piece = leg.piece(breakpoints, number)
+        pace = Pace(step, budget).refilled(flow, piece)
+        return number + 1, *_integrated(tolerance, rates_in_piece, z, (flow, piece, pace))
+
+    def goes_on(state: tuple[Array, Array, Array]) -> Bool[Array, ""]:
+        number, _, (_, _, fault) = state
+        return (number <= last) & (fault == 0)
+
+    return lax.while_loop(goes_on, next_piece, (first, z, jnp.stack([*pace, 0.0])))[1:]
 
 
 def _integrated(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsde._core.nonlinear.angles import wrapped
 from jaxsde._numerics.small import (
     Pivot,
     diagonal,
@@ -58,10 +59,12 @@ def expansion(
     cov: Float[Array, "d d"],
     positive: tuple[bool, ...],
     linearised: bool = False,
+    is_angle: tuple[bool, ...] = (),
 ) -> Expansion:
     """By central differences over 2d + 1 sigma points, √3 deviations out, or by the derivative.
 
-    Points draw in rather than cross 0, and the mean of a quadratic stays exact.
+    Points draw in rather than cross 0, and the mean of a quadratic stays exact. Differences of
+    the results that are angles wrap, as points may lie on both sides of their cut.
     """
     if linearised:
         slope, centre = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(mean)
@@ -74,7 +77,8 @@ def expansion(
         reach = reach / jnp.sqrt(jnp.sqrt(1 + (shares**4).sum(axis=1)))
     steps = axes * reach[:, None]
     values = jax.vmap(function)(mean[None] + jnp.concatenate([steps, -steps, jnp.zeros((1, d))]))
-    up, down = values[:d] - values[-1:], values[d:-1] - values[-1:]
+    up = wrapped(values[:d] - values[-1:], is_angle)
+    down = wrapped(values[d:-1] - values[-1:], is_angle)
     along = (up - down) * (0.5 / reach)[:, None]
     slope = along.T if d == 1 else matmul(along.T, unit_lower_inverse(axes.T))
     return Expansion(values[-1], slope, (up + down) * (0.5 * variances / reach**2)[:, None])

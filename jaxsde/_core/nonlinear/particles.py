@@ -16,7 +16,8 @@ from jax.scipy.special import logsumexp, ndtr, ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._core.nonlinear import skew
-from jaxsde._core.nonlinear.dynamics import Dynamics, Fault, Leg, Row, fault_if, first_fault
+from jaxsde._core.nonlinear.angles import nearest_branch
+from jaxsde._core.nonlinear.dynamics import Dynamics, Fault, Row, fault_if, first_fault
 from jaxsde._core.nonlinear.moment_flow import Pace
 from jaxsde._core.nonlinear.moments import log_densities, updated
 from jaxsde._core.nonlinear.paths import Cloud, Exact, moved
@@ -93,7 +94,7 @@ def stepped(
     spent = Cloud(points, points, *map(jnp.zeros_like, swarm.cloud[2:]))
     cloud = jax.tree.map(functools.partial(jnp.where, swarm.is_new), swarm.cloud, spent)
 
-    leg = Leg.to(row)._replace(span=jnp.where(swarm.fault[0] > 0, 0, row.span))
+    leg = row.leg._replace(span=jnp.where(swarm.fault[0] > 0, 0, row.span))
     cloud, pace, code = moved(flow, options.tolerance, cloud, leg, exact, swarm.pace, keys[1])
     weigh = _under_gaussian_noise if dynamics.measurement is None else _under_a_law
     cloud, densities, each = weigh(dynamics, cloud, row, keys[2])
@@ -178,10 +179,12 @@ def _under_gaussian_noise(
 
     def guided(mean: Array, cov: Array) -> Any:
         H = jax.jacfwd(dynamics.signal)(mean, row)
-        return updated(mean, cov, row.y - dynamics.signal(mean, row), H, noise, row.seen)
+        error = dynamics.error(dynamics.signal(mean, row), row)
+        return updated(mean, cov, error, H, noise, row.seen)
 
     def blind(x: Array) -> Any:
-        error, H = row.y - dynamics.signal(x, row), jnp.zeros((len(row.y), d))
+        error = dynamics.error(dynamics.signal(x, row), row)
+        H = jnp.zeros((len(row.y), d))
         return updated(x, jnp.zeros((d, d)), error, H, noise, row.seen)
 
     before = cloud
@@ -202,6 +205,7 @@ def _under_a_law(
     dynamics: Dynamics, cloud: Cloud, row: Row, key: PRNGKeyArray
 ) -> tuple[Cloud, Float[Array, "count outputs"], Forecast]:
     signal = jax.vmap(dynamics.signal, (0, None))(cloud.points, row)
+    signal = nearest_branch(signal, row.y[None], dynamics.is_angle)
     law, y = law_at(dynamics, signal, row), row.y[None]
     densities = jnp.where(law.support(y), law.log_prob(y), -np.inf)
     twin, tie = jax.random.split(key)

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsde._core import kalman
 from jaxsde._core.nonlinear import skew
-from jaxsde._core.nonlinear.dynamics import Dynamics, Fault, Flow, Leg, fault_if
+from jaxsde._core.nonlinear.dynamics import Dynamics, Fault, Flow, fault_if
+from jaxsde._core.nonlinear.legs import Leg
 from jaxsde._core.nonlinear.moment_flow import Pace
 from jaxsde._core.nonlinear.moments import expansion
 from jaxsde._models.series import Series
@@ -83,7 +84,27 @@ def moved(
         new = Cloud.drawn(flow, mean, jnp.broadcast_to(exact[1][None], cloud.cov.shape), key)
         cloud = jax.tree.map(lambda a, b: jnp.where(leg.span > 0, a, b), new, cloud)
         return cloud, pace, fault_if((~jnp.isfinite(cloud.points).all(), Fault.NOT_FINITE))
+    breakpoints = flow.breakpoints
+    if breakpoints is None:
+        return _in_substeps(flow, tolerance, cloud, leg, pace, key)
+    first, last = leg.pieces(breakpoints)
 
+    def next_piece(state: tuple[Array, Cloud, Pace, Array]) -> tuple[Array, Cloud, Pace, Array]:
+        number, cloud, pace, _ = state
+        piece = leg.piece(breakpoints, number)
+        piece_key = jax.random.fold_in(key, number)
+        return number + 1, *_in_substeps(flow, tolerance, cloud, piece, pace, piece_key)
+
+    def goes_on(state: tuple[Array, Cloud, Pace, Array]) -> Bool[Array, ""]:
+        number, _, _, fault = state
+        return (number <= last) & (fault == 0)
+
+    return lax.while_loop(goes_on, next_piece, (first, cloud, pace, jnp.zeros(())))[1:]
+
+
+def _in_substeps(
+    flow: Flow, tolerance: float, cloud: Cloud, leg: Leg, pace: Pace, key: PRNGKeyArray
+) -> tuple[Cloud, Pace, Float[Array, ""]]:
     def try_step(way: _Way) -> _Way:
         share = way.pace.share(flow, leg.span, way.left)
         h, elapsed = leg.span * share, leg.span * (1 - way.left)

@@ -57,7 +57,7 @@ def solved(dynamics: Dynamics, mean: Array, cov: Array, row: Row, noise: Array) 
         H = jax.jacfwd(dynamics.signal)(x, row)
         inverse, log_det = inverse_and_log_det(matmul(H, pick.T))
         gain = matmul(pick.T, inverse)
-        return x + matvec(gain, row.y - dynamics.signal(x, row)), gain, H, log_det
+        return x + matvec(gain, dynamics.error(dynamics.signal(x, row), row)), gain, H, log_det
 
     def inside(new: Array, old: Array) -> Array:
         return jnp.where(np.array(positive) & (new <= 0), old / 2, new)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxsde._core.nonlinear.angles import wrapped
 from jaxsde._core.nonlinear.dynamics import (
     Fault,
-    Leg,
     dynamics_of,
     first_fault,
     given_start,
@@ -109,6 +109,7 @@ def smoothed(model: Model, series: Series) -> tuple[Array, Array, Array, Float[A
 def signal(model: Model, series: Series, rows: Int[Array, " k"]) -> tuple[Array, Array]:
     engine = engine_of(dynamics_of(model), series)
     mean, cov = engine.signal(rows)
+    mean = wrapped(mean, engine.dynamics.is_angle)
     cov = jnp.where(_waits(engine)[rows, None, None], np.inf, cov)
     return _if_sound(last_of(engine).total, (mean, cov))
 
@@ -131,7 +132,7 @@ def drawn(
 
     def step(carry: tuple[Cloud, Pace, Array], own: tuple) -> tuple[tuple, Array]:
         (cloud, pace, fault), (row, exact, key) = carry, own
-        leg = Leg.to(row)._replace(span=jnp.where(fault[0] > 0, 0, row.span))
+        leg = row.leg._replace(span=jnp.where(fault[0] > 0, 0, row.span))
         cloud, pace, code = moved(flow, _SIMULATION_TOLERANCE, cloud, leg, exact, pace, key)
         return (cloud, pace, first_fault(fault, code, row.t)), cloud.points[0]
 
@@ -147,6 +148,7 @@ def drawn(
         return signal + matvec(factor(dynamics.noise(row)).root(), noise)  # type: ignore[arg-type]
 
     y = jax.vmap(sample)(states, rows, jax.random.split(noise_key, len(plan.y)))
+    y = wrapped(y, dynamics.is_angle)
     is_lost = ~jnp.isfinite(y).all(axis=1)
     fault = first_fault(fault, is_lost.any() * float(Fault.NOT_FINITE), rows.t[is_lost.argmax()])
     y, states = _if_sound(jnp.where(fault[0] > 0, np.nan, 0), (y, states))

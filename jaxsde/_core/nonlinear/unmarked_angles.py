@@ -1,0 +1,104 @@
+"""Warn of an output that behaves as an angle, but is not among the model's `angles`.
+
+Its sign is that prediction errors cluster at whole turns. A filter that takes those errors at face
+value is thrown off by the first, so they are taken from one that wraps them. That needs a pass of
+its own, which is made only where the samples could be those of an angle at its cut.
+"""
+
+import dataclasses
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsde._core.nonlinear import gaussian
+from jaxsde._core.nonlinear.angles import TURN
+from jaxsde._core.nonlinear.dynamics import dynamics_of
+from jaxsde._core.nonlinear.engines import engine_of
+from jaxsde._models.approximations import GaussianFilter
+from jaxsde._models.groups import Groups, group, map_groups
+from jaxsde._models.model import Model
+from jaxsde._models.outline import is_linear, roles_of
+from jaxsde._models.series import Data, Series, as_list
+from jaxsde._numerics.closures import uses_any
+from jaxsde._numerics.compiled import brief, compiled
+from jaxsde._numerics.host import is_on_host
+
+_NEAR = np.pi / 4  # errors that are large for other reasons lie π/2 or more from a whole turn
+_CUTTING = ("atan2", "rem")  # operations whose result jumps
+
+
+def warn_of_unmarked_angles(model: Model, data: Data) -> None:
+    """It does nothing for a linear model, or in a traced call."""
+    if is_linear(model) or roles_of(model).nonlinear is None or not is_on_host((model, data)):
+        return
+    each = [np.reshape(one.y, (len(one.y), -1)) for one in jax.device_get(as_list(data))]
+    jumps, touches_a_cut = _signs_in(each)
+    if not (jumps | touches_a_cut).any():
+        return
+    is_unmarked, has_cut = jax.device_get(_outputs_of(model))
+    is_suspect = is_unmarked & (jumps | (touches_a_cut & has_cut))
+    if not is_suspect.any():
+        return
+    errors = np.asarray(_errors(model, group(data), tuple(is_suspect.tolist())))
+    found = [i for i in np.flatnonzero(is_suspect).tolist() if _cluster_at_turns(errors[:, i])]
+    if found:
+        warnings.warn(
+            f"Prediction errors cluster at 2π, as those of an angle do where it wraps, so this "
+            f"result may be far off: if they are angles, add {found} to the NonlinearSDE's angles, "
+            f"as in angles={found}.",
+            stacklevel=2,
+        )
+
+
+def _signs_in(each: list[np.ndarray]) -> tuple[Bool[np.ndarray, " outputs"], ...]:
+    """Among outputs that stay within one turn: which jump by a turn, and which come near a cut."""
+    y = np.concatenate(each)
+    jumps = np.zeros(y.shape[1], bool)
+    touches_a_cut = np.zeros(y.shape[1], bool)
+    for i, column in enumerate(y.T):
+        seen = column[~np.isnan(column)]
+        if len(seen) and np.ptp(seen) < TURN + _NEAR and np.abs(seen).max() < TURN + _NEAR:
+            jumps[i] = (np.abs(np.diff(seen)) > TURN - _NEAR).any()
+            # The usual ranges, from -π and from 0, end at multiples of π.
+            touches_a_cut[i] = (np.abs(np.sin(seen)) < np.sin(_NEAR)).any()
+    return jumps, touches_a_cut
+
+
+@compiled
+@brief
+def _outputs_of(model: Model) -> tuple[Bool[Array, " outputs"], Bool[Array, ""]]:
+    """Which are not marked as angles, and whether the output function has a cut."""
+    dynamics = dynamics_of(model)
+    return ~jnp.array(dynamics.is_angle), jnp.array(uses_any(dynamics.output, _CUTTING))
+
+
+@compiled
+@brief
+def _errors(
+    model: Model, groups: Groups, is_suspect: tuple[bool, ...]
+) -> Float[Array, "n outputs"]:
+    """Each sample less its prediction, not wrapped, from a filter that takes suspects as angles."""
+    dynamics = dynamics_of(model)
+    dynamics = dataclasses.replace(
+        dynamics,
+        filter=GaussianFilter(linearised=True, tolerance=1e-4),
+        measurement=None,
+        is_angle=tuple(np.logical_or(dynamics.is_angle, is_suspect).tolist()),
+    )
+
+    def one(series: Series) -> Float[Array, "n outputs"]:
+        engine = engine_of(dynamics, series, to_the_end=False)
+        predicted = gaussian.forward(dynamics, engine.beginning, engine.rows)[1].arrival.mean
+        errors = engine.rows.y - jax.vmap(dynamics.signal)(predicted, engine.rows)
+        return jnp.where(engine.rows.seen, errors, jnp.nan)
+
+    return jnp.concatenate([x.reshape(-1, len(is_suspect)) for x in map_groups(one, groups)])
+
+
+def _cluster_at_turns(errors: Float[np.ndarray, " n"]) -> bool:
+    large = errors[np.isfinite(errors) & (np.abs(errors) > np.pi)]
+    off_a_turn = np.abs(large - TURN * np.round(large / TURN))
+    return len(large) > 0 and bool(np.median(off_a_turn) < _NEAR)
