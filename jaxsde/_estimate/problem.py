@@ -158,7 +158,7 @@ class Problem:
         def search(on: Posed) -> Ends:
             return walk(on, n_starts, seed, stop if is_final else stop.rough())
 
-        ends = on_a_view(posed, search, stop if is_final else stop.rough())
+        ends = on_a_view(posed, search, stop if is_final else stop.rough(), seed)
         surface, peak, n_evals = posed.surface, ends.best, n_evals + ends.n_evals
         n_reached, depths, rivals = tally(ends)
         peaks = Peaks(ends.n_starts, n_reached, depths, posed.values(rivals) + 0 * depths[:, None])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._estimate.host_surface import HostSurface
-from jaxsde._estimate.posing import Hint, pose
+from jaxsde._estimate.posing import Hint, Posed, pose
 from jaxsde._estimate.solving import is_scalable
 from jaxsde._estimate.surface import Goal
 from jaxsde._estimate.views import View, view_of
@@ -34,6 +34,7 @@ class Scout:
     ) -> None:
         goal = Goal(is_scalable=is_scalable(model, many))
         posed = pose(model, groups, goal, True, "all", False, lines)
+        self.exact = posed  # on the real likelihood of all the data
         self.view: View | None = view_of(posed, is_brief=True)
         self._posed = posed._replace(surface=self.view or posed.surface)
 
@@ -44,7 +45,7 @@ class Scout:
         """
         posed, layout = self._posed, self._posed.layout
         if not layout.starts.size:
-            return self._at(np.zeros(0), posed.surface.value(np.zeros((1, 0)))[0])
+            return scouted_at(posed, np.zeros(0), posed.surface.value(np.zeros((1, 0)))[0])
         known = posed.point(hints[0])
         size, tries, _ = layout.starts.shape
         groups = [layout.starts[: size if np.isnan(known).all() else _FRESH]]
@@ -78,10 +79,11 @@ class Scout:
         surface = self._posed.surface
         assert isinstance(surface, HostSurface)
         peaks = surface.climb_each(surface.space.tidied(z[None])[None], np.ones(1, bool), _FINE)
-        return self._at(self._posed.rescaled(peaks.x)[0], peaks.value[0])
+        return scouted_at(self._posed, self._posed.rescaled(peaks.x)[0], peaks.value[0])
 
-    def _at(self, z: np.ndarray, value: float) -> Scouted:
-        space = self._posed.surface.space
-        hint = dict(zip(free_entries(space.free), space.searched(z).tolist(), strict=True))
-        is_at_bound = ((z <= space.box.lower) | (z >= space.box.upper)).any()
-        return Scouted(float(value) if np.isfinite(value) else -np.inf, hint, bool(is_at_bound))
+
+def scouted_at(posed: Posed, z: np.ndarray, value: float) -> Scouted:
+    space = posed.surface.space
+    hint = dict(zip(free_entries(space.free), space.searched(z).tolist(), strict=True))
+    is_at_bound = ((z <= space.box.lower) | (z >= space.box.upper)).any()
+    return Scouted(float(value) if np.isfinite(value) else -np.inf, hint, bool(is_at_bound))

@@ -12,8 +12,8 @@ from jaxsde._models.linear import System
 from jaxsde._models.series import Series
 from jaxsde._numerics.host import AnyArray
 
-_LENGTHS = (2**10, 2**12, 2**14)
-MOST_ROWS = _LENGTHS[-1]
+_LENGTHS = (2**10, 2**12, 2**14, 2**16)  # of a table; a longer one takes the next power of 2
+MOST_ROWS = 2**14  # of a search's table
 _RUN = 64  # rows of a long record that are kept together
 _BANDS, _TAPERED, _CELLS_IN_A_STEP = 1024, 0.1, 8
 
@@ -50,6 +50,11 @@ def waves_of(known: System, design: Design) -> Int[np.ndarray, " k"]:
     return np.where(uses.any(axis=1), np.pad(uses, [(0, 0), (0, 1)]).argmax(axis=1), -1)
 
 
+def some_of(rows: Rows) -> Rows:
+    """At most `MOST_ROWS` of them, in runs from all over the record."""
+    return rows if len(rows.y) <= MOST_ROWS else Rows(*(x[_runs(len(rows.y))] for x in rows))
+
+
 def table_of(
     rows: Rows, n_powers: int, leads: Float[np.ndarray, " k"], is_restricted: bool, least: int
 ) -> tuple[Table, Int[np.ndarray, " columns"]]:
@@ -58,8 +63,6 @@ def table_of(
     The first columns are the `n_powers` powers of time that diffuse states absorb. There are at
     `least` so many.
     """
-    if len(rows.y) > MOST_ROWS:
-        rows = Rows(*(x[_runs(len(rows.y))] for x in rows))
     n, is_wave = len(rows.y), ~np.isnan(leads)
     powers = (rows.t - rows.t[0])[:, None] ** np.arange(n_powers)[None]
     basis, y = _orthonormal(np.hstack([powers, rows.regressors[:, ~is_wave]]), rows.y)
@@ -77,7 +80,7 @@ def table_of(
 
     follows = np.r_[False, np.diff(rows.series) == 0]
     steps = np.where(follows, np.diff(rows.t, prepend=0), np.ptp(rows.t) / n)
-    length = next(size for size in _LENGTHS if size >= n)
+    length = next((size for size in _LENGTHS if size >= n), 1 << (n - 1).bit_length())
 
     def blocks(x: np.ndarray) -> np.ndarray:
         padded = np.pad(x.astype(float), [(0, length - n)] + [(0, 0)] * (x.ndim - 1))

@@ -15,13 +15,15 @@ from jaxsde._core.modes import Modes, Periodogram, Table, of_periodogram, of_sam
 from jaxsde._core.shared import Packed
 from jaxsde._estimate.centring import known_part
 from jaxsde._estimate.diagonal import Diagonaliser, has_modes, n_modes
+from jaxsde._estimate.faint_parts import revived
 from jaxsde._estimate.host_surface import HostSurface, Points
-from jaxsde._estimate.lines import Analyser
+from jaxsde._estimate.lines import Analyser, lines_of
 from jaxsde._estimate.posing import Posed
 from jaxsde._estimate.tables import (
     MOST_ROWS,
     periodogram_of,
     rows_of,
+    some_of,
     table_of,
     uneven_periodogram_of,
     waves_of,
@@ -32,7 +34,7 @@ from jaxsde._models.series import has_even_steps
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.lanes import LANES, Spreader, for_each_lane
-from jaxsde._optimize.quasi_newton import Stop
+from jaxsde._optimize.quasi_newton import Peak, Stop
 
 _STEP = 1e-5
 _SHARED_SIZE, _SHORT = 8, 4096
@@ -49,13 +51,17 @@ class _Scale(NamedTuple):
 class View(HostSurface):
     """The same coordinates, with a likelihood of the model's `Modes`.
 
+    A long record is cut down to its periodogram or to some of its samples, unless it `keeps_all`.
+
     Attributes:
         is_whole: whether it is the real likelihood, but for rounding. Otherwise it is Whittle's,
             or that of some of the samples.
         count: of the samples that it stands for.
     """
 
-    def __init__(self, real: HostSurface, spectral: bool, is_brief: bool) -> None:
+    def __init__(
+        self, real: HostSurface, spectral: bool, is_brief: bool, keeps_all: bool = False
+    ) -> None:
         super().__init__(real.traced, real._decoder, real._progress)
         self._is_brief, self._rows_seen = is_brief, None
         known = known_part(self.space.free, self._decoder)
@@ -63,7 +69,8 @@ class View(HostSurface):
         rows, waves = rows_of(known, design, self.groups), waves_of(known, design)
         diffuse = known.has_start("diffuse")
         n_powers = int(diffuse.any()) + bool((known.H @ np.nan_to_num(known.F))[:, diffuse].any())
-        self.is_whole, self.count = len(rows.y) <= MOST_ROWS and not spectral, len(rows.y)
+        self.is_whole = (keeps_all or len(rows.y) <= MOST_ROWS) and not spectral
+        self.count = len(rows.y)
 
         data: Table | Periodogram | None = None
         if spectral or not (self.is_whole or (waves >= 0).any() or rows.errors.any()):
@@ -79,10 +86,12 @@ class View(HostSurface):
             leads = np.array([{"cosine": 0.25, "sine": 0.0}.get(s, np.nan) for s in shapes])
             # Brief searches of many models take longer to compile than to run, so they share one.
             least = _SHARED_SIZE if is_brief and len(rows.y) <= _SHORT else 2
-            data, places = table_of(rows, n_powers, leads, self.goal.restricted, least)
+            kept = rows if keeps_all else some_of(rows)
+            data, places = table_of(kept, n_powers, leads, self.goal.restricted, least)
             self._d = max(self._d, least)
             self._waves, self.count = np.full(len(data.leads), -1), int(data.seen.sum())
-            self._rows_seen = data.t.ravel()[: self.count] if not rows.series.any() else None
+            if not (rows.series.any() or keeps_all):
+                self._rows_seen = data.t.ravel()[: self.count]
             self._waves[places[waves >= 0]] = waves[waves >= 0]
         is_scalable = self.goal.is_scalable and not self.hides_noise
         fixed = data, np.array(1.0 * diffuse.any()), np.array(is_scalable)
@@ -135,7 +144,9 @@ class View(HostSurface):
         return change / (points[0] - points[1]).sum(axis=2)
 
 
-def view_of(posed: Posed, spectral: bool = False, is_brief: bool = False) -> View | None:
+def view_of(
+    posed: Posed, spectral: bool = False, is_brief: bool = False, keeps_all: bool = False
+) -> View | None:
     """None where the model or the data do not suit one."""
     real = posed.surface
     if not isinstance(real, HostSurface) or real.goal.is_direct or real.goal.steady:
@@ -152,11 +163,16 @@ def view_of(posed: Posed, spectral: bool = False, is_brief: bool = False) -> Vie
         or n_solved != is_tuned.sum()  # so that no phase matters
     ):
         return None
-    return View(real, spectral, is_brief)
+    return View(real, spectral, is_brief, keeps_all)
 
 
-def on_a_view(posed: Posed, search: Callable[[Posed], Ends], stop: Stop) -> Ends:
-    """`search`, by way of a view where the search or the record is long enough to repay one."""
+def on_a_view(
+    posed: Posed, search: Callable[[Posed], Ends], stop: Stop, seed: np.ndarray | None = None
+) -> Ends:
+    """`search`, by way of a view where the search or the record is long enough to repay one.
+
+    The result is no lower than the real likelihood at `seed`, whatever the view makes of that.
+    """
     real = posed.surface
     is_long = sum(members.y.size for members in real.groups) > 4 * MOST_ROWS
     is_worth = posed.layout.moves.n_rounds or (is_long and posed.layout.n_teams > 1)
@@ -168,6 +184,8 @@ def on_a_view(posed: Posed, search: Callable[[Posed], Ends], stop: Stop) -> Ends
     _, depths, rivals = tally(ends)
     places = np.vstack([ends.best.x, rivals[depths < (0 if view.is_whole else _CLOSE_RIVAL)]])
     peaks = real.climb_each(places[:, None], np.ones(len(places), bool), stop)
+    if not view.is_whole:
+        peaks = _with_what_the_view_missed(posed, view, peaks, seed, stop)
     best, n_evals = jax.tree.map(lambda x: x[peaks.value.argmax()], peaks), peaks.n_evals.sum()
     rise = best.value - real.value(ends.best.x)
     if not np.isfinite(best.value + ends.best.value) or (view.is_whole and not rise < 1):
@@ -177,6 +195,28 @@ def on_a_view(posed: Posed, search: Callable[[Posed], Ends], stop: Stop) -> Ends
         is_there = np.abs(ends.best.value - depth - ends.values) < 0.1
         values = np.where(is_there, values + depth + value - best.value, values)
     return ends._replace(values=values, best=best, n_evals=ends.n_evals + n_evals)
+
+
+def _with_what_the_view_missed(
+    posed: Posed, view: View, peaks: Peak, seed: np.ndarray | None, stop: Stop
+) -> Peak:
+    """The best of these peaks climbs on from the seed, or with a faint part back, if higher."""
+    real, best = posed.surface, int(peaks.value.argmax())
+    assert isinstance(real, HostSurface)
+    if not np.isfinite(peaks.value[best]):
+        return peaks
+    z = peaks.x[best]
+    if seed is not None and real.value(seed) > peaks.value[best]:
+        z = seed
+    if not view.is_spectral:
+        z = revived(posed, z, lines_of(real.groups, posed.layout.scales))
+    if (z == peaks.x[best]).all():
+        return peaks
+    higher = real.climb_each(z[None, None], np.ones(1, bool), stop)
+    higher = higher._replace(n_evals=higher.n_evals + peaks.n_evals[best])
+    for kept, new in zip(peaks, higher, strict=True):
+        kept[best] = new[0]
+    return peaks
 
 
 def _split(numbers: Any, d: int) -> Modes:
@@ -196,7 +236,8 @@ def _both(
 
     ways = jax.grad(total, (0, 1), has_aux=True), lambda *x: (x, total(*x)[1])
     slopes, found = lax.cond(wants_gradient, *ways, numbers, jnp.zeros((len(numbers), n)))
-    return found, *slopes
+    # Only a search looks at the slopes in y, and those of a long record would fill the memory.
+    return found, slopes[0], slopes[1] if n <= MOST_ROWS else slopes[1][:, :1]
 
 
 _OF_TABLE = fused(functools.partial(_both, of_samples))

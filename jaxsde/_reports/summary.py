@@ -77,7 +77,9 @@ def describe(findings: Findings, time_unit: str | None) -> str:
 
 
 def describe_discovery(found: Discovery) -> str:
+    scores = [getattr(candidate, found.criterion) for candidate in found.candidates]
     lowest = f"chosen: the lowest {'BIC' if found.criterion == 'bic' else 'AICc'}"
+    lowest = lowest if scores[0] <= min(scores) else "chosen"
     rows = [
         [c.name, f"{c.log_likelihood:.3f}", f"{c.bic:.2f}", f"{c.aicc:.2f}", lowest * (i == 0)]
         for i, c in enumerate(found.candidates[:_MOST_CANDIDATES])

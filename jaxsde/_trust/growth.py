@@ -81,6 +81,16 @@ def larger(words: Words) -> list[Words]:
     return list(dict.fromkeys(map(_in_order, found)))
 
 
+def larger_for_a_sensor(words: Words) -> list[Words]:
+    """With one more part that has a steady Allan variance."""
+    return [_in_order((*words, word)) for word in ("ou", "oscillator")]
+
+
+def with_walk_for_trend(words: Words) -> Words:
+    others = [word for word in words if word not in ("trend", "random-walk")]
+    return _in_order((*others, "random-walk"))
+
+
 def with_another_ou(words: Words) -> Words:
     return _in_order((*words, "ou"))
 

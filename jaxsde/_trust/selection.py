@@ -1,7 +1,7 @@
 """Choose among models by an information criterion."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -11,11 +11,14 @@ from jaxsde._core.likelihood import log_likelihood
 from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit, prepare
 from jaxsde._estimate.problem import Method
-from jaxsde._estimate.result import FitResult, count_parameters, has_estimate
+from jaxsde._estimate.result import FitResult, Status, count_parameters, has_estimate
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list, with_fields
+from jaxsde._numerics.printing import html_table, text_table
 from jaxsde._numerics.progress import progress_bar
+
+RANKING_SIDES = "<>>><"  # how the columns of `ranking_rows` are aligned
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +33,18 @@ class Selection:
     @property
     def best(self) -> FitResult:
         return self.results[self.name]
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Selection of {self.name}", text_table(self._rows(), RANKING_SIDES)])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows(), RANKING_SIDES, [f"Selection of {self.name}"])
+
+    def _rows(self) -> list[list[str]]:
+        return ranking_rows(
+            (name, float(r.log_likelihood), self.bic[name], self.aicc[name], int(r.status))
+            for name, r in self.results.items()
+        )
 
 
 def select(
@@ -74,6 +89,14 @@ def select(
         bic[name], aicc[name] = own["bic"], own["aicc"]
     scores = bic if criterion == "bic" else aicc
     return Selection(min(fitted, key=scores.__getitem__), results, bic, aicc)
+
+
+def ranking_rows(models: Iterable[tuple[str, float, float, float, int]]) -> list[list[str]]:
+    """A heading, and the cells of each model's name, log-likelihood, BIC, AICc and status."""
+    rows = [["model", "log-likelihood", "BIC", "AICc", "status"]]
+    for name, value, bic, aicc, status in models:
+        rows.append([str(name), f"{value:.3f}", f"{bic:.2f}", f"{aicc:.2f}", Status(status).name])
+    return rows
 
 
 def require_criterion(criterion: str) -> None:

@@ -1,0 +1,417 @@
+"""The stepwise search behind `find_model`: try each model one step from the best, and move on.
+
+On a long record a shortcut, which is its periodogram or some of its samples, only proposes each
+model's values. The score is always the likelihood of all the samples: at the proposal for a model
+that is far behind, and at its own maximum for one that could lead.
+"""
+
+import dataclasses
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsde._errors import InputError
+from jaxsde._estimate.all_samples import OnAllSamples
+from jaxsde._estimate.decoding import HostDecoder, Kind
+from jaxsde._estimate.lines import lines_of
+from jaxsde._estimate.posing import Hint
+from jaxsde._estimate.result import FitResult, Status
+from jaxsde._estimate.scouting import Scout, Scouted
+from jaxsde._estimate.tables import MOST_ROWS
+from jaxsde._models.entries import free_entries
+from jaxsde._models.extent import suited
+from jaxsde._models.free import has_free
+from jaxsde._models.groups import group
+from jaxsde._models.model import Model
+from jaxsde._models.scales import measure
+from jaxsde._models.series import Series, times_of
+from jaxsde._numerics.printing import record_text
+from jaxsde._numerics.progress import progress_bar
+from jaxsde._trust.growth import (
+    Words,
+    built,
+    harmonics_of,
+    larger,
+    larger_for_a_sensor,
+    n_integrators,
+    n_seasons,
+    n_states,
+    name_of,
+    smaller,
+    with_another_ou,
+    with_power_law,
+    with_walk_for_trend,
+)
+from jaxsde._trust.selection import criteria
+
+_MOST_STEPS = 16
+_MOST_SEASONS = 3
+_SAMPLES_FOR_A_PARAMETER = 3
+_TIE = 0.05  # in the criterion
+_ANOTHER_SCALE = 3.0  # nats that a further OU process must gain before a power law is tried
+_CLOSE = 10.0  # nats: a model this near to the leader is maximised on all the samples
+# Where a faint walk gains 10 nats, a trend fits it better in one record of ten, but by this many
+# nats in under one of a thousand.
+_TREND_BY_CHANCE = 10.0
+_SLOW_TO_FIND_LINES = 100_000  # samples
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidate:
+    """A model that `find_model` tried. Lower criteria are better.
+
+    Attributes:
+        name: as `jaxsde fit --model` takes it.
+        model: with its parameters left out, for `fit`.
+        status: `CONVERGED`, `AT_BOUND` or `FAILED`. Only the chosen model's is judged in full. On
+            a long record, one that was too far behind to be maximised is `NOT_CONVERGED`.
+    """
+
+    name: str
+    model: Model
+    status: Status
+    log_likelihood: float
+    bic: float
+    aicc: float
+
+    def __repr__(self) -> str:
+        return record_text(self)
+
+
+class _Tried(NamedTuple):
+    model: Model
+    scout: Scout
+    proposal: Scouted  # the best that the scout found, on a shortcut if it has one
+    best: Scouted  # on all the samples
+    is_maximised: bool
+
+
+class StepwiseSearch:
+    """`is_sensor` starts from a random walk, keeps it, and adds only stationary parts."""
+
+    def __init__(
+        self,
+        many: list[Series],
+        criterion: str,
+        obs_var: Any,
+        mean: Any,
+        max_states: int,
+        progress: bool,
+        is_sensor: bool = False,
+    ) -> None:
+        self.criterion = criterion
+        self._many = many
+        self._groups = group(many)
+        self._obs_var = obs_var
+        self._mean = mean
+        self._max_states = max_states
+        self._progress = progress
+        self._is_sensor = is_sensor
+        self._first: Words = ("random-walk",) if is_sensor else ()
+        self._n_seen = sum(map(n_seen, many))
+        self._is_long = self._n_seen > MOST_ROWS
+        self._rejected: set[Words] = set()
+        self._tried: dict[Words, _Tried] = {}
+        with np.errstate(all="ignore"):
+            self._scales = measure(self._groups)
+            self._span = float(self._scales.span)
+            self._lines = lines_of(self._groups, self._scales) if self._is_long else None
+            view = self._scout(self._model(("ou",))).view
+        self._is_spectral = view is not None and view.is_spectral
+
+    def grown(self) -> tuple[Words, list[str]]:
+        """The best model, and notes on the limits that stopped its growth."""
+        best = self._first
+        self._try([best], best)
+        for _ in range(_MOST_STEPS):
+            options = larger_for_a_sensor(best) if self._is_sensor else larger(best)
+            is_held_back = self._try_within_limits(options, best)
+            if not self._is_sensor and self._shows_more_scales(best):
+                is_held_back |= self._try_within_limits(with_power_law(best), best)
+            self._try(smaller(best) if len(best) > 2 else [], best)
+            leader = self.leader()
+            if leader is None:
+                raise InputError("There are too few samples for any model: give more.")
+            if leader == best:
+                break
+            best = leader
+            self._refine(best)
+        else:
+            return best, [f"The growth stopped at its limit of {_MOST_STEPS} steps."]
+        limits = {f"{self._max_states} states": is_held_back}
+        limits[f"{_MOST_SEASONS} seasons"] = n_seasons(best) == _MOST_SEASONS
+        held = (limit for limit, is_reached in limits.items() if is_reached)
+        return best, [
+            f"The limit of {limit} kept larger models from being tried." for limit in held
+        ]
+
+    def leader(self) -> Words | None:
+        return min(self._tried, key=self._score, default=None)
+
+    def start_of(self, words: Words) -> tuple[Model, Hint]:
+        return self._tried[words].model, self._tried[words].best.hint
+
+    def ranked(self, chosen: Words, result: FitResult) -> tuple[Candidate, ...]:
+        """The chosen model comes first, with what its full `result` has added."""
+        rise = max(float(result.log_likelihood) - self._tried[chosen].best.value, 0.0)
+
+        def candidate(words: Words) -> Candidate:
+            tried, shift = self._tried[words], rise if words == chosen else 0.0
+            status = Status(int(result.status)) if words == chosen else _status_of(tried)
+            scores = self._criteria(words, shift)
+            value = tried.best.value + shift
+            return Candidate(name_of(words), tried.model, status, value, **scores)
+
+        others = sorted((words for words in self._tried if words != chosen), key=self._plain_score)
+        return tuple(map(candidate, [chosen, *others]))
+
+    def notes(self, chosen: Words) -> list[str]:
+        """On the shortcut, and on a trend that was passed over."""
+        notes = []
+        if any(map(_has_shortcut, (tried.scout for tried in self._tried.values()))):
+            shortcut = "its periodogram" if self._is_spectral else f"{MOST_ROWS:,} of its samples"
+            notes.append(
+                f"The record is long, so starts were found on {shortcut}. Every log-likelihood is "
+                f"of all {self._n_seen:,} samples, but may lie below its maximum for a model that "
+                "is far behind."
+            )
+        if self._is_spectral and not self._is_sensor:
+            notes.append("On so long and even a record, an oscillator stands in for a season.")
+        for words in self._tried:
+            if self._plain_score(words) < self._plain_score(chosen) and self._may_be_a_walk(words):
+                notes.append(
+                    f"{name_of(words)} scores a little better, but a random walk often looks that "
+                    "much like a trend, so the walk was kept."
+                )
+        return notes
+
+    def _try_within_limits(self, options: list[Words], parent: Words) -> bool:
+        """Returns whether the limit on the states kept any out."""
+        options = list(filter(self._is_offered, options))
+        options = [words for words in options if n_seasons(words) <= _MOST_SEASONS]
+        allowed = [words for words in options if sum(map(n_states, words)) <= self._max_states]
+        self._try(allowed, parent)
+        return len(allowed) < len(options)
+
+    def _shows_more_scales(self, words: Words) -> bool:
+        """Without this sign, a power law would tie with one OU process, and win by chance."""
+        narrow = self._tried.get(words)
+        wider = self._tried.get(with_another_ou(words))
+        if narrow is None or wider is None or not any(map(n_states, words)):
+            return False
+        return wider.best.value - narrow.best.value > _ANOTHER_SCALE
+
+    def _try(self, options: Sequence[Words], parent: Words) -> None:
+        new = {w: self._model(w) for w in options if w not in self._tried and self._is_offered(w)}
+        label = f"Growing {name_of(parent)}"
+        with progress_bar(self._progress and bool(new), label, len(new), "model") as tick:
+            for model in new.values():
+                HostDecoder(Kind.of(model))  # each compiles while the next is traced
+            for count, (words, model) in enumerate(new.items(), 1):
+                self._try_one(words, model, parent)
+                tick(count)
+            self._maximise_the_close()
+
+    def _try_one(self, words: Words, model: Model, parent: Words) -> None:
+        before = self._tried.get(parent)
+        names = list(free_entries(model))
+        inherited = _inherited(before.proposal.hint if before else {}, parent, words, names)
+        if all(name.endswith("obs_var") for name in inherited):
+            inherited = {}  # white noise has taken up all the variance, so it is no start
+        scout = self._scout(model)
+        proposal = scout.from_parent([inherited, *_with_longer_periods(inherited, parent, words)])
+        best = proposal
+        if _has_shortcut(scout):
+            known = _inherited(before.best.hint if before else {}, parent, words, names)
+            best = self._best_start(scout, proposal, known)
+        if _has_twin_lines(words, best.hint, self._span):
+            self._rejected.add(words)
+        else:
+            self._tried[words] = _Tried(model, scout, proposal, best, not _has_shortcut(scout))
+
+    def _best_start(self, scout: Scout, proposal: Scouted, known: Hint) -> Scouted:
+        seeks_faint = scout.view is not None and not scout.view.is_spectral
+        return OnAllSamples(scout.exact).best_start(proposal.hint, known, seeks_faint, self._lines)
+
+    def _maximise_the_close(self) -> None:
+        """Climb on all the samples, from the leader down, until no further model could lead.
+
+        What these climbs gain shows how far short the proposals fall, and widens the margin.
+        """
+        margin = _CLOSE
+        while waiting := [words for words, tried in self._tried.items() if not tried.is_maximised]:
+            words = min(waiting, key=self._score)
+            if not self._score(words) - min(map(self._score, self._tried)) < 2 * margin:
+                return  # a criterion counts each nat twice
+            tried = self._tried[words]
+            best = OnAllSamples(tried.scout.exact).climbed(tried.best)
+            margin = max(margin, _CLOSE + best.value - tried.best.value)
+            self._tried[words] = tried._replace(best=best, is_maximised=True)
+
+    def _refine(self, words: Words) -> None:
+        """Search more widely around a new leader, whose earlier parts may now lie elsewhere."""
+        tried = self._tried[words]
+        proposal = tried.scout.refined(tried.proposal)
+        if not _has_shortcut(tried.scout):
+            self._tried[words] = tried._replace(proposal=proposal, best=proposal)
+        elif proposal.value > tried.proposal.value + _TIE:
+            exact = OnAllSamples(tried.scout.exact)
+            rival = exact.climbed(exact.best_start(proposal.hint, {}, False, None))
+            best = max(tried.best, rival, key=lambda scouted: scouted.value)
+            self._tried[words] = tried._replace(proposal=proposal, best=best)
+
+    def _scout(self, model: Model) -> Scout:
+        # Lines are found anew less each model's trend, unless that takes long.
+        lines = self._lines if self._n_seen > _SLOW_TO_FIND_LINES else None
+        return Scout(model, self._many, self._groups, lines)
+
+    def _model(self, words: Words) -> Model:
+        first = self._many[0]
+        # Beside known errors, white noise with no variance of its own would be no model at all.
+        is_bare = first.yerr is not None and not any(map(n_states, words)) and self._is_noiseless
+        n_inputs = 0 if first.u is None else first.u.shape[1]
+        model = built(words, None if is_bare else self._obs_var, self._mean, n_inputs, self._span)
+        return suited(model, self._many)
+
+    @property
+    def _is_noiseless(self) -> bool:
+        return self._obs_var is not None and not has_free(self._obs_var) and self._obs_var == 0
+
+    def _is_offered(self, words: Words) -> bool:
+        if words in self._rejected or not set(self._first) <= set(words):
+            return False
+        if n_integrators(words) and self._mean is not None:
+            return False
+        if n_seasons(words) and self._is_spectral:
+            return False
+        if self._is_noiseless and self._many[0].yerr is None and not any(map(n_states, words)):
+            return False
+        n_free = len(free_entries(built(words, self._obs_var, self._mean, 0, self._span)))
+        return 0 < n_free <= max(self._n_seen // _SAMPLES_FOR_A_PARAMETER, 2)
+
+    def _score(self, words: Words) -> float:
+        if self._may_be_a_walk(words):
+            return self._plain_score(with_walk_for_trend(words)) + _TIE
+        return self._plain_score(words)
+
+    def _plain_score(self, words: Words) -> float:
+        # A CARMA model often equals a sum, whose parts are easier to read.
+        return self._criteria(words, 0.0)[self.criterion] + _TIE * ("carma" in name_of(words))
+
+    def _may_be_a_walk(self, words: Words) -> bool:
+        """Whether this model's trend beats a walk by no more than chance, on a long record.
+
+        A long record detects a walk of which it sees only one or two swings. A trend in its place
+        would claim a slope with a tiny error, and forecast it for ever.
+        """
+        if not self._is_long or "trend" not in words:
+            return False
+        rigid = tuple(word for word in words if word != "random-walk")
+        if rigid not in self._tried or self._plain_score(words) < self._plain_score(rigid):
+            return False  # a walk beside the trend earns its place, so the slope's error is fair
+        walking = with_walk_for_trend(words)
+        level = tuple(word for word in rigid if word != "trend")
+        if walking not in self._tried:
+            return False
+        score = self._plain_score(walking)
+        if level in self._tried and self._plain_score(level) < score:
+            return False
+        is_ahead = self._plain_score(words) < score
+        return is_ahead and score - self._plain_score(rigid) < 2 * _TREND_BY_CHANCE
+
+    def _criteria(self, words: Words, shift: float) -> dict[str, float]:
+        tried = self._tried[words]
+        n_starts = n_integrators(words)
+        value = tried.best.value + shift + sum(_of_first(one, n_starts) for one in self._many)
+        # A walk's start is as much a parameter as the mean that it replaces.
+        scores = criteria(value, len(free_entries(tried.model)) + n_starts, self._n_seen)
+        # What a record tells of a period grows with n³, so in BIC a period counts three times.
+        bic = scores["bic"] + 2 * n_seasons(words) * math.log(self._n_seen)
+        return scores | {"bic": bic - self._paid_for_the_start(words)}
+
+    def _paid_for_the_start(self, words: Words) -> float:
+        """The share of BIC's log n for a walk's start that its likelihood has paid already.
+
+        That likelihood integrates the start out, which costs log m in BIC if m samples fix it. In
+        the steady state of a local level, m = 1/2 + √(1/4 + noise variance/variance of a step).
+        Only on a long record is m large enough to matter.
+        """
+        if "random-walk" not in words or not self._is_long:
+            return 0.0
+        hint = self._tried[words].best.hint
+        step_variance = hint.get("random_walk.psd", hint.get("psd", np.inf))
+        step_variance *= self._span * len(self._many) / self._n_seen
+        noise = max(float(self._scales.roughness[0]) - step_variance / 2, 0.0)
+        if not step_variance > 0:
+            return 0.0
+        n_fixing = 0.5 + math.sqrt(0.25 + noise / step_variance)
+        return math.log(min(n_fixing, self._n_seen / len(self._many)))
+
+
+def _has_shortcut(scout: Scout) -> bool:
+    return scout.view is not None and not scout.view.is_whole
+
+
+def _status_of(tried: _Tried) -> Status:
+    if not math.isfinite(tried.best.value):
+        return Status.FAILED
+    if not tried.is_maximised:
+        return Status.NOT_CONVERGED
+    return Status.AT_BOUND if tried.best.is_at_bound else Status.CONVERGED
+
+
+def n_seen(series: Series) -> int:
+    return int(np.isfinite(series.y).sum())
+
+
+def _of_first(series: Series, count: int) -> float:
+    """A walk's likelihood is of all samples but the first one or two. This is a density for those.
+
+    It is that of any sample of the record, and then that of any change between neighbours.
+    """
+    seen = ~np.isnan(series.y).reshape(-1)
+    t, y = times_of(series)[0][seen], series.y.reshape(-1)[seen]
+    if not count or len(y) < 3 or not np.diff(y).any() or not np.ptp(t):
+        return 0.0
+    value = -(np.log(2 * np.pi * y.var()) + (y[0] - y.mean()) ** 2 / y.var()) / 2
+    if count > 1:
+        second, spread = np.argmax(t > t[0]), np.mean(np.diff(y) ** 2)
+        value += np.log(t[second] - t[0])
+        value -= (np.log(2 * np.pi * spread) + (y[second] - y[0]) ** 2 / spread) / 2
+    return float(value)
+
+
+def _has_twin_lines(words: Words, hint: Hint, span: float) -> bool:
+    """Seasons whose lines the record cannot part would only beat against each other."""
+    periods = [value for name, value in hint.items() if name.startswith("seasonal")]
+    pairs = zip(periods, harmonics_of(words), strict=True)
+    lines = np.sort([k / period for period, count in pairs for k in range(1, count + 1)])
+    return bool((np.diff(lines) * span < 1).any())
+
+
+def _with_longer_periods(hint: Hint, parent: Words, child: Words) -> list[Hint]:
+    """Where a season has gained harmonics, the parent's line may be any of them."""
+    before, after = ([w for w in words if w.startswith("seasonal")] for words in (parent, child))
+    periods = [name for name in hint if name.startswith("seasonal")]
+    if not len(before) == len(after) == len(periods):
+        return []
+    changed = (name for name, a, b in zip(periods, before, after, strict=True) if a != b)
+    return [hint | {name: factor * hint[name]} for name in changed for factor in (2, 3)]
+
+
+def _inherited(hint: Hint, parent: Words, child: Words, names: list[str]) -> Hint:
+    """The parent's values under the child's names: "ou." becomes "ou1." beside a second OU."""
+
+    def key(name: str, words: Words) -> tuple[str, int, str]:
+        part, _, own = name.rpartition(".")
+        if own == "obs_var":
+            return "", 0, own
+        part = part or re.sub(r"[\d,]", "", name_of(words)).replace("-", "_")
+        kind, number = re.fullmatch(r"(\D+)(\d*)", part).groups()  # type: ignore[union-attr]
+        return kind, int(number or 1), own
+
+    known = {key(name, parent): value for name, value in hint.items()}
+    return {name: known[key(name, child)] for name in names if key(name, child) in known}
