@@ -43,7 +43,7 @@ from jaxsde._reading import Reading, read_series
 from jaxsde._reading.datasets import load_dataset
 from jaxsde._reports.kalibr import save_kalibr
 from jaxsde._reports.plots import plot
-from jaxsde._reports.sensors import SensorNoise, sensor_noise
+from jaxsde._reports.sensors import SensorNoise, Vibration, sensor_noise
 from jaxsde._reports.summary import summary
 from jaxsde._saving.filters import load_filter, save_filter
 from jaxsde._saving.models import load_model, save_model
@@ -56,7 +56,7 @@ from jaxsde._trust.bootstrap import Bootstrap, bootstrap
 from jaxsde._trust.bounds import crlb, van_trees
 from jaxsde._trust.derived import derived_values
 from jaxsde._trust.diagnostics import Check, diagnose, nis_consistency
-from jaxsde._trust.finding import Candidate, Discovery, find_model
+from jaxsde._trust.finding import Candidate, Discovery, SearchInterrupted, find_model
 from jaxsde._trust.intervals import Interval, intervals
 from jaxsde._trust.posterior import Posterior, observe, sample_posterior
 from jaxsde._trust.profiles import Profile, profile
@@ -111,6 +111,7 @@ __all__ = [
     "Scales",
     "Scenario",
     "Search",
+    "SearchInterrupted",
     "Seasonal",
     "Selection",
     "SensorNoise",
@@ -126,6 +127,7 @@ __all__ = [
     "Trend",
     "Varying",
     "VectorOU",
+    "Vibration",
     "WhiteNoise",
     "allan_deviation",
     "bootstrap",

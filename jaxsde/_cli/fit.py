@@ -35,7 +35,7 @@ from jaxsde._reports.sensors import SensorNoise
 from jaxsde._saving.atomic import check_outputs
 from jaxsde._saving.models import require_savable, save_model
 from jaxsde._trust.bootstrap import bootstrap
-from jaxsde._trust.finding import Discovery, find_model
+from jaxsde._trust.finding import Discovery, SearchInterrupted, find_model
 from jaxsde._trust.intervals import intervals
 
 LEVEL = 0.95
@@ -93,7 +93,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.save:
         require_savable(model)
     tell_how_read(reading)
-    sensor.check(arguments, reading)
+    sensor.check(arguments, reading, model)
     _warn_of_idle_flags(arguments, reading)
 
     result, selection = _estimate(model, reading.series, method, arguments)
@@ -127,6 +127,8 @@ def _report(
             report.add_estimates(selection)
             if int(result.status) != Status.CONVERGED:
                 warn(result.message)
+        if selection and not selection.is_complete:
+            raise KeyboardInterrupt
         if stages.output_error is None:  # or else nobody is left to read them
             _intervals_and_checks(result, reading, report, stages, arguments)
         noise = _sensor_terms(result, reading, report, stages, arguments)
@@ -223,7 +225,13 @@ def _estimate(
         return fit(model, series, method, key, progress=progress), None
     terms = {name: x for name in ("obs_var", "mean") if not is_plain(x := getattr(model, name))}
     terms |= {"max_states": arguments.max_states, "progress": progress}
-    found = find_model(series, arguments.criterion, method, key, **terms)
+    try:
+        with interrupt.awaited():
+            found = find_model(series, arguments.criterion, method, key, **terms)
+    except SearchInterrupted as stop:
+        tell(f"Fitting {stop.name}, the best model so far. Interrupt again to leave without it.")
+        found = stop.discovery
+        arguments.method = "mle"
     return found.best, found
 
 
@@ -257,6 +265,7 @@ def _plot(
         time_label=tables.time_label(reading),
         index=int(np.argmax([np.isfinite(s.y).sum() for s in as_list(reading.series)])),
         value_label=reading.value_columns,
+        sensor=noise,
         progress=shows_progress(arguments),
     )
     write_or_rescue(arguments.plot, functools.partial(save_figure, sheet))

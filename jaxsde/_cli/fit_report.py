@@ -54,7 +54,7 @@ class TextReport:
             self._stand_in = ""
 
     def add_sensor(self, noise: SensorNoise) -> None:
-        self._stages.show(f"\n{noise}\n")
+        self._stages.show(f"\n{sensor.text_of(noise)}\n")
 
     def finish(self) -> None:
         if self._stand_in:

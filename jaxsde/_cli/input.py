@@ -62,16 +62,18 @@ _FLAGS: dict[str, dict[str, Any]] = {
 }
 
 
-def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+def add_input_arguments(parser: argparse.ArgumentParser, without: Sequence[str] = ()) -> None:
+    """A flag that a command goes `without` reads as if it had been left out."""
+    parser.set_defaults(**dict.fromkeys(without))
     parser.add_argument(
         "file", metavar="FILE", nargs="?", help="a table, such as CSV or xlsx; - for standard input"
     )
     group = parser.add_argument_group("reading the file")
-    group.add_argument(
-        "--example", choices=("sunspots", "nile"), help="a record that comes with jaxsde, as FILE"
-    )
-    for name, terms in _FLAGS.items():
-        group.add_argument("--" + name.replace("_", "-"), **terms)
+    example = {"choices": ("sunspots", "nile"), "help": "a record that comes with jaxsde, as FILE"}
+    flags: dict[str, dict[str, Any]] = {"example": example, **_FLAGS}
+    for name, terms in flags.items():
+        if name not in without:
+            group.add_argument("--" + name.replace("_", "-"), **terms)
 
 
 def read_input(arguments: argparse.Namespace, time_unit: str | None = None) -> Reading:

@@ -26,6 +26,7 @@ _COMMANDS = {
     "predict": "Forecast or fill gaps in a series with a saved model.",
     "simulate": "Draw a series from a saved model.",
     "track": "Filter samples as they arrive, and follow parameters that change.",
+    "imu": "Measure the noise of a gyro's and an accelerometer's axes, for Kalibr.",
     "study": "Compare estimators on simulated records.",
 }
 FAILED, MISUSED, PIPE_CLOSED = 1, 2, 141

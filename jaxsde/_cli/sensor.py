@@ -4,9 +4,12 @@ import argparse
 import dataclasses
 from typing import Any
 
-from jaxsde._cli.terminal import tell, warn
+from jaxsde._cli.keeping import write_or_rescue
+from jaxsde._cli.terminal import shows_progress, tell, warn
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import FitResult
+from jaxsde._models.entries import parts_of
+from jaxsde._models.model import Model
 from jaxsde._reading import Reading
 from jaxsde._reports.kalibr import save_kalibr
 from jaxsde._reports.sensors import (
@@ -15,7 +18,7 @@ from jaxsde._reports.sensors import (
     UNITS,
     SensorNoise,
     sensor_noise,
-    sensor_unit,
+    unit_named,
 )
 
 
@@ -28,21 +31,29 @@ def add_arguments(group: Any) -> None:
     group.add_argument("--kalibr", metavar="FILE", help="with --sensor, write Kalibr's imu.yaml")
 
 
-def check(arguments: argparse.Namespace, reading: Reading) -> None:
+def check(arguments: argparse.Namespace, reading: Reading, model: Model) -> None:
     """Before the fit, which may be long."""
     if arguments.sensor is None:
         if arguments.kalibr:
             raise InputError("--kalibr needs the unit of the values: give it like --sensor deg/s.")
         return
-    sensor_unit(arguments.sensor)
-    if reading.time_column is None and arguments.dt is None:
-        raise InputError("--sensor needs the time between samples: give it in seconds as --dt.")
+    unit_named(arguments.sensor)
     if len(reading.value_columns) > 1:
         raise InputError("--sensor takes one axis at a time: give one --value.")
     if reading.error_column:
         raise InputError("Given errors hide a part of the white noise: leave out --error.")
+    check_times(arguments, reading, "--sensor")
+    if arguments.kalibr and not any(part.has_state for part in parts_of(model).values()):
+        raise InputError(
+            "Kalibr needs a bias, which this model lacks: add +random-walk, or use jaxsde imu."
+        )
+
+
+def check_times(arguments: argparse.Namespace, reading: Reading, asker: str) -> None:
+    if reading.time_column is None and arguments.dt is None:
+        raise InputError(f"{asker} needs the time between samples: give it in seconds as --dt.")
     if not reading.time_unit:
-        tell("For --sensor the times are taken to be in seconds; see --time-unit.")
+        tell(f"For {asker} the times are taken to be in seconds; see --time-unit.")
 
 
 def measured(
@@ -50,14 +61,21 @@ def measured(
 ) -> SensorNoise | None:
     if arguments.sensor is None:
         return None
-    return sensor_noise(result, arguments.sensor, time_unit=reading.time_unit)
+    progress = shows_progress(arguments)
+    return sensor_noise(result, arguments.sensor, time_unit=reading.time_unit, progress=progress)
 
 
 def write(noise: SensorNoise, path: str) -> None:
-    save_kalibr(path, noise)
+    write_or_rescue(path, lambda to: save_kalibr(to, noise))
     other = ACCELEROMETER if noise.kind == GYROSCOPE else GYROSCOPE
-    warn(f"Kalibr needs the {other} too: fill in its two lines in {path!r}.")
+    warn(f"Kalibr needs the {other} too: fill in its two lines in {path!r}, or use jaxsde imu.")
+
+
+def text_of(noise: SensorNoise) -> str:
+    """The reader has already warned of stamps that come in bursts."""
+    warnings = tuple(text for text in noise.warnings if "come in bursts" not in text)
+    return str(dataclasses.replace(noise, warnings=warnings))
 
 
 def to_json(noise: SensorNoise) -> dict[str, Any]:
-    return dataclasses.asdict(noise) | {"units": noise.units}
+    return dataclasses.asdict(noise) | {"units": noise.units, "upper_limits": noise.upper_limits}

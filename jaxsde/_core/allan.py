@@ -51,12 +51,17 @@ def allan_deviation(model: Model, tau: Any, dt: float) -> Float[np.ndarray, "*ta
     return np.sqrt(variance).reshape(steps.shape + (outputs,) * (outputs > 1))
 
 
-def sampled(model: Model, dt: Any) -> Sampled:
-    require_values(model)
-    require_float64()
+def checked_step(dt: Any) -> float:
     dt = as_floats(dt, "dt")
     if dt.ndim or not 0 < dt < np.inf:
         raise InputError(f"dt must be one positive number, the time between samples, not {dt}.")
+    return float(dt)
+
+
+def sampled(model: Model, dt: Any) -> Sampled:
+    require_values(model)
+    require_float64()
+    dt = np.array(checked_step(dt))
     found = jax.device_get(_sampled(model, dt))
     system = found.system
     explained(found.Q + system.stationary_cov, model, Series(np.zeros(2), dt=dt), is_drawn=True)

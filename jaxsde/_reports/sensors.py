@@ -2,27 +2,33 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsde._core.allan import Sampled, allan_variance, sampled
+from jaxsde._core.allan import checked_step
 from jaxsde._errors import InputError
-from jaxsde._estimate.result import FitResult, require_estimate
+from jaxsde._estimate.result import FitResult, Status, require_estimate
+from jaxsde._models.bursts import find_bursts, mean_step
 from jaxsde._models.dates import NANOSECONDS_IN
-from jaxsde._models.entries import parts_of
-from jaxsde._models.extent import shape_of_system
+from jaxsde._models.entries import fill
 from jaxsde._models.model import Model
-from jaxsde._models.series import as_list
-from jaxsde._models.spectra import PowerLaw
+from jaxsde._models.series import Series, as_list
+from jaxsde._numerics.printing import record_text
 from jaxsde._reading.names import time_unit_named
-from jaxsde._reports.findings import typical_step
+from jaxsde._reports.sensor_terms import Line, TermFinder, Terms
+from jaxsde._reports.text import number, paragraph, table
 from jaxsde._reports.times import unit_of
+from jaxsde._trust.function_intervals import term_intervals
+from jaxsde._trust.intervals import Interval, depth_of
 
-GYROSCOPE, ACCELEROMETER = "gyroscope", "accelerometer"
-_DEGREE, _G, _HOUR = math.pi / 180, 9.80665, 3600.0
+GYROSCOPE = "gyroscope"
+ACCELEROMETER = "accelerometer"
+_DEGREE = math.pi / 180
+_G = 9.80665
+_HOUR = 3600.0
 # Each in rad/s or m/s².
 UNITS = {
     "deg/s": (GYROSCOPE, _DEGREE),
@@ -38,21 +44,48 @@ _SPELLINGS = {"dps": "deg/s", "mdps": "mdeg/s", "m/s2": "m/s^2", "deg/hr": "deg/
 _OF_DATASHEETS = {GYROSCOPE: ("deg/s", "deg/h"), ACCELEROMETER: ("ug", "ug")}  # density, bias
 
 _FAST = 1.0  # seconds
-_FLICKER_FLOOR = math.sqrt(2 * math.log(2) / math.pi)
 _LONGEST = 1e6  # seconds of averaging, where no record sets the limit
-_POINTS_IN_A_DECADE = 50
+UPPER_LIMIT = "upper limit"
+_NAMES = Terms._fields[:-1]  # all but the lines
+_TIMES = ("allan_minimum_time", "correlation_time")
+_DIGITS = 4
+_SAME_LINE = 1.25  # the most by which a line's frequency moves, as a factor, along a profile
+
+
+@dataclasses.dataclass(frozen=True)
+class Vibration:
+    """A line in a sensor's spectrum, which counts neither as white noise nor as a bias.
+
+    Attributes:
+        frequency: in Hz. On even steps it may be the alias of a line above half the sample rate.
+        rms: its standard deviation, in the unit of the sensor's values.
+        damping: its damping ratio, which is 0 for a `Seasonal`.
+        intervals: of these three, after a fit.
+    """
+
+    frequency: float
+    rms: float
+    damping: float
+    intervals: dict[str, Interval] = dataclasses.field(default_factory=dict, hash=False)
+
+    def __repr__(self) -> str:
+        return record_text(self)
 
 
 @dataclasses.dataclass(frozen=True)
 class SensorNoise:
     """One axis, in the `units` of datasheets. What the model does not have is NaN.
 
+    A size that the record cannot tell from 0 holds its upper confidence limit, and is named in
+    `upper_limits`.
+
     Attributes:
         kind: "gyroscope" or "accelerometer".
         noise_density: N in the Allan deviation N/√τ, from `obs_var` and every mode with a time
-            constant below a second, or below one step.
-        allan_minimum, allan_minimum_time: the floor of the Allan deviation: its first minimum
-            past a second or, if it has none, its flattest point.
+            constant below a second, or below one step. It is the root of a two-sided density, as
+            Kalibr takes it. A datasheet's one-sided figure for the same sensor is √2 times higher.
+        allan_minimum, allan_minimum_time: the floor of the Allan deviation without the vibrations:
+            its first minimum past a second or, if it has none, its flattest point.
         bias_instability: that floor over 0.664, which is √psd for flicker noise.
         correlation_time: the time constant of the largest of the slower stationary parts.
         rate_random_walk: K in the Allan deviation K·√(τ/3): that of the model's random walk or,
@@ -60,6 +93,11 @@ class SensorNoise:
         bias_random_walk: the K for a filter that has only white noise and a walk: the least with
             which it covers the Allan deviation, from where the bias outweighs the white noise.
         sample_rate: samples in a second.
+        vibrations: the modes with a damping ratio below 0.2 and the seasons, by frequency.
+        intervals: after a fit, an `Interval` at this `level` for each term that is not NaN. Its
+            `note` is "", "upper limit", "at bound" or "unresolved".
+        unit, time_unit: those of the record that was fitted.
+        warnings: what makes these terms doubtful, in words.
     """
 
     kind: str
@@ -71,6 +109,12 @@ class SensorNoise:
     rate_random_walk: float
     bias_random_walk: float
     sample_rate: float
+    vibrations: tuple[Vibration, ...] = ()
+    intervals: dict[str, Interval] = dataclasses.field(default_factory=dict, hash=False)
+    level: float = 0.95
+    unit: str | None = None
+    time_unit: str = "seconds"
+    warnings: tuple[str, ...] = ()
 
     @property
     def units(self) -> dict[str, str]:
@@ -87,40 +131,46 @@ class SensorNoise:
             "sample_rate": "Hz",
         }
 
+    @property
+    def upper_limits(self) -> tuple[str, ...]:
+        """The terms that hold an upper confidence limit, and not an estimate."""
+        return tuple(name for name, ends in self.intervals.items() if ends.note == UPPER_LIMIT)
+
+    def __repr__(self) -> str:
+        return record_text(self)
+
     def __str__(self) -> str:
-        def line(name: str, unit: str) -> str:
-            value = getattr(self, name)
-            text = f"{'none':>10}" if math.isnan(value) else f"{value:>10.4g} {unit}"
-            return f"  {name:<19}{text}"
-
-        lines = [line(*pair) for pair in self.units.items()]
-        if self.kind == GYROSCOPE:
-            lines[0] += f", an angle random walk of {60 * self.noise_density:.4g} deg/sqrt(h)"
-        else:
-            lines[0] += f", a velocity random walk of {60 * in_si(self)[0]:.4g} m/s/sqrt(h)"
-        return "\n".join([f"The {self.kind}'s noise", *lines])
+        return "\n".join([f"The {self.kind}'s noise", terms_table(self), *_remarks(self)])
 
 
-class _Split(NamedTuple):
-    """One part, in the model's units."""
+class _Record(NamedTuple):
+    """What the terms need to know of the record, in the model's unit of time."""
 
-    white: float = 0.0  # the density of its fast modes
-    walk: float | None = None  # and of its random walks
-    variance: float = 0.0  # of its slow modes
-    time_constant: float = math.nan  # of the largest of those
+    dt: float
+    span: float | None
+    time_unit: str
+    warnings: tuple[str, ...] = ()
 
 
 def sensor_noise(
-    fitted: FitResult | Model, unit: str, *, dt: float | None = None, time_unit: str | None = None
+    fitted: FitResult | Model,
+    unit: str,
+    *,
+    dt: float | None = None,
+    time_unit: str | None = None,
+    level: float = 0.95,
+    progress: bool = False,
 ) -> SensorNoise:
     """The noise of one axis of an inertial sensor at rest, from a fit or from a model.
 
     Args:
-        fitted: with a result, the Allan deviation is read only up to a third of the record.
+        fitted: with a result, each term has a likelihood interval, and the Allan deviation is read
+            only up to a third of the record.
         unit: that of y: "deg/s", "mdeg/s", "deg/h", "rad/s", "m/s^2", "g", "mg" or "ug".
         dt: the time between samples, for a model. A result has its own.
         time_unit: that of the model. By default it is the series' own if that has dates or was
             read with a unit, and else seconds.
+        level, progress: as in `intervals`, for a result.
 
     Examples:
         >>> gyro = jaxsde.RandomWalk(psd=1e-8, obs_var=0.01)
@@ -128,138 +178,236 @@ def sensor_noise(
         >>> print(f"{noise.noise_density:.3f} {noise.units['noise_density']}")
         0.010 deg/s/sqrt(Hz)
     """
-    kind, size = sensor_unit(unit)
-    model, dt, span, second = _record_of(fitted, dt, time_unit)
-    own = sampled(model, dt)
-    if own.system.n_outputs > 1:
-        raise InputError("This model has several outputs: fit each axis of the sensor by itself.")
-    fast, longest = max(_FAST * second, dt), span / 3 if span else _LONGEST * second
-    splits = list(_splits(model, own, dt, fast))
-    white = float(own.system.obs_var[0]) * dt + sum(split.white for split in splits)
-    slow = max(splits, key=lambda split: split.variance, default=_Split())
-    walks = [split.walk for split in splits if split.walk is not None]
-    walk = sum(walks) if walks else 2 * slow.variance / slow.time_constant
+    unit = unit_named(unit)
+    depth_of(level)  # which checks it
+    record = _record_of(fitted, dt, time_unit)
+    model = fitted if isinstance(fitted, Model) else fitted.model
+    second = 1 / seconds_in(record.time_unit)
+    longest = record.span / 3 if record.span else _LONGEST * second
+    finder = TermFinder(model, record.dt, max(_FAST * second, record.dt), longest)
+    terms = finder(model)
+    factors = _factors(unit, second, len(terms.lines))
+    estimates = factors * _as_vector(terms, terms.lines)
 
-    decades = math.log10(max(longest / dt, 3))
-    steps = np.unique(np.logspace(0, decades, 3 + int(_POINTS_IN_A_DECADE * decades)).round())
-    tau, variance = steps * dt, allan_variance(own, steps.astype(np.int64))[:, 0]
-    when, floor = _floor(tau, variance, fast)
-    covering = _covering_walk(tau, variance, white, fast) if walks or _has_bias(model, slow) else 0
+    ends: list[Interval | None] = [None] * len(estimates)
+    warnings = record.warnings
+    if isinstance(fitted, FitResult) and fitted.objective is not None:
+        warnings += ("A fit to an objective of your own gives these terms no intervals.",)
+    elif isinstance(fitted, FitResult) and fitted.names:
+        rows = factors[None] * _spreads(fitted, finder, terms, level, progress)
+        ends = [_interval(*column) for column in zip(estimates, *rows, strict=True)]
 
-    density, bias = (size / UNITS[name][1] for name in _OF_DATASHEETS[kind])
+    intervals = {}
+    values = {}
+    for name, estimate, interval in zip(_NAMES, estimates.tolist(), ends, strict=False):
+        if interval and name not in _TIMES and interval.lower == 0 and interval.upper < math.inf:
+            interval = dataclasses.replace(interval, note=UPPER_LIMIT)
+            estimate = interval.upper
+        values[name] = estimate if 0 < estimate < math.inf or name == "noise_density" else math.nan
+        if interval and not math.isnan(values[name]):
+            intervals[name] = interval
     return SensorNoise(
-        kind,
-        noise_density=density * math.sqrt(white / second),
-        allan_minimum=bias * floor,
-        allan_minimum_time=when / second,
-        bias_instability=bias * floor / _FLICKER_FLOOR,
-        correlation_time=slow.time_constant / second,
-        rate_random_walk=bias * math.sqrt(walk * second * _HOUR),
-        bias_random_walk=bias * math.sqrt(covering * second * _HOUR) or math.nan,
-        sample_rate=second / dt,
+        UNITS[unit][0],
+        **values,
+        sample_rate=second / record.dt,
+        vibrations=_vibrations(estimates[len(_NAMES) :], ends[len(_NAMES) :]),
+        intervals=intervals,
+        level=level,
+        unit=unit,
+        time_unit=record.time_unit,
+        warnings=warnings,
     )
 
 
-def sensor_unit(unit: str) -> tuple[str, float]:
-    """The kind of sensor, and the unit's size in SI."""
+def unit_named(unit: str) -> str:
+    """Its key in `UNITS`."""
     name = str(unit).lower().replace(" ", "").replace("°", "deg").replace("²", "^2")
     name = name.replace("µ", "u").replace("μ", "u")
     if (name := _SPELLINGS.get(name, name)) not in UNITS:
         raise InputError(f"The sensor's unit {unit!r:.40} is unknown: use {', '.join(UNITS)}.")
-    return UNITS[name]
+    return name
 
 
-def in_si(noise: SensorNoise) -> tuple[float, float]:
-    """The noise density and the bias random walk, with radians, metres and seconds."""
-    density, bias = (UNITS[name][1] for name in _OF_DATASHEETS[noise.kind])
-    return noise.noise_density * density, noise.bias_random_walk * bias / math.sqrt(_HOUR)
+def seconds_in(time_unit: str) -> float:
+    return NANOSECONDS_IN[time_unit] / NANOSECONDS_IN["seconds"]
 
 
-def _record_of(
-    fitted: FitResult | Model, dt: float | None, time_unit: str | None
-) -> tuple[Model, float, float | None, float]:
-    """The model and, in its unit of time, the step, the record's span and a second."""
-    unit, span = time_unit_named(time_unit), None
+def si_factors(kind: str) -> dict[str, float]:
+    """What takes the noise density and the bias walk to radians, metres and seconds."""
+    density, bias = (UNITS[name][1] for name in _OF_DATASHEETS[kind])
+    return {"noise_density": density, "bias_random_walk": bias / math.sqrt(_HOUR)}
+
+
+def terms_table(noise: SensorNoise) -> str:
+    """A row for each term and for each vibration line."""
+
+    def row(name: str, value: float, unit: str, interval: Interval | None) -> list[str]:
+        if math.isnan(value):
+            return [f"  {name}", "none", "", "", ""]
+        if interval is None:
+            return [f"  {name}", number(value, _DIGITS), unit, "", ""]
+        digits = _digits_for(interval)
+        sign = "< " if interval.note == UPPER_LIMIT else ""
+        ends = f"{number(interval.lower, digits)} to {number(interval.upper, digits)}"
+        return [f"  {name}", sign + number(value, digits), unit, ends, interval.note]
+
+    rows = [["", "", "", f"{100 * noise.level:g}% interval", ""]] if noise.intervals else []
+    for name, unit in noise.units.items():
+        rows.append(row(name, getattr(noise, name), unit, noise.intervals.get(name)))
+    for line in noise.vibrations:
+        rows.append(row("vibration at", line.frequency, "Hz", line.intervals.get("frequency")))
+        rows.append(row("  its rms", line.rms, noise.unit or "", line.intervals.get("rms")))
+        rows.append(row("  its damping", line.damping, "", line.intervals.get("damping")))
+    return table(rows, "<><<<")
+
+
+def density_remark(noise: SensorNoise) -> str:
+    """The noise density in the other forms that datasheets use."""
+    if noise.kind == GYROSCOPE:
+        walk = f"an angle random walk of {60 * noise.noise_density:.4g} deg/sqrt(h)"
+    else:
+        in_si = noise.noise_density * si_factors(noise.kind)["noise_density"]
+        walk = f"a velocity random walk of {60 * in_si:.4g} m/s/sqrt(h)"
+    return (
+        f"The noise density is {walk}. It is two-sided, as Kalibr takes it. A datasheet that is "
+        f"one-sided would give sqrt(2) times as much: {math.sqrt(2) * noise.noise_density:.4g} "
+        f"{noise.units['noise_density']}."
+    )
+
+
+def _remarks(noise: SensorNoise) -> list[str]:
+    remarks = [density_remark(noise)]
+    if noise.upper_limits:
+        remarks.append(
+            "The record cannot tell a term marked < from 0, so this is its upper confidence "
+            "limit: record for longer to measure it."
+        )
+    remarks += [f"Warning: {warning}" for warning in noise.warnings]
+    return [paragraph(remark) for remark in remarks]
+
+
+def _digits_for(interval: Interval) -> int:
+    """Enough to tell the ends apart, as for the frequency of a sharp line."""
+    width = interval.upper - interval.lower
+    if not 0 < width < interval.estimate < math.inf:
+        return _DIGITS
+    return int(np.clip(math.log10(interval.estimate / width) + 2, _DIGITS, 10))
+
+
+def _factors(unit: str, second: float, n_lines: int) -> Float[np.ndarray, " k"]:
+    """From the units of the model to those of datasheets, in the order of `_as_vector`."""
+    kind, size = UNITS[unit]
+    density, bias = (size / UNITS[name][1] for name in _OF_DATASHEETS[kind])
+    walk = bias * math.sqrt(second * _HOUR)
+    factors = Terms(
+        noise_density=density / math.sqrt(second),
+        allan_minimum=bias,
+        allan_minimum_time=1 / second,
+        bias_instability=bias,
+        correlation_time=1 / second,
+        rate_random_walk=walk,
+        bias_random_walk=walk,
+        lines=(),
+    )
+    return np.array([*factors[:-1], *Line(frequency=second, rms=1.0, damping=1.0) * n_lines])
+
+
+def _as_vector(terms: Terms, wanted: tuple[Line, ...]) -> Float[np.ndarray, " k"]:
+    """The terms, and then the lines that match the `wanted` ones. A lost line has an rms of 0."""
+    # A floor that never comes lies beyond the record, and a bias that has gone fast lasts no time.
+    terms = terms._replace(
+        allan_minimum_time=np.nan_to_num(terms.allan_minimum_time, nan=math.inf),
+        correlation_time=np.nan_to_num(terms.correlation_time, nan=0.0),
+    )
+    vector = list(terms[:-1])
+    for line in wanted:
+        distances = [abs(math.log(other.frequency / line.frequency)) for other in terms.lines]
+        if min(distances, default=math.inf) < math.log(_SAME_LINE):
+            vector += terms.lines[int(np.argmin(distances))]
+        else:
+            vector += Line(frequency=math.nan, rms=0.0, damping=math.nan)
+    return np.array(vector, float)
+
+
+def _spreads(
+    result: FitResult, finder: TermFinder, terms: Terms, level: float, progress: bool
+) -> Float[np.ndarray, "3 k"]:
+    free = jax.device_get(result.free)
+    no_answer = np.full_like(_as_vector(terms, terms.lines), np.nan)
+
+    def of_parameters(values: Float[np.ndarray, " p"]) -> Float[np.ndarray, " k"]:
+        try:
+            return _as_vector(finder(fill(free, values)), terms.lines)
+        except (InputError, np.linalg.LinAlgError):  # a profile may try a model that is not stable
+            return no_answer
+
+    return term_intervals(result, of_parameters, level, progress)
+
+
+def _interval(estimate: float, error: float, lower: float, upper: float) -> Interval | None:
+    """None for a term that is absent wherever the likelihood is high."""
+    if not (upper > 0 and lower < math.inf):
+        return None
+    note = ""
+    if lower == 0 or upper == math.inf:
+        note = "unresolved"
+    elif lower < upper and not lower < estimate < upper:
+        note = "at bound"
+    return Interval(float(estimate), float(error), float(lower), float(upper), note)
+
+
+def _vibrations(
+    estimates: Float[np.ndarray, " k"], ends: list[Interval | None]
+) -> tuple[Vibration, ...]:
+    size = len(Line._fields)
+    vibrations = []
+    for first in range(0, len(estimates), size):
+        pairs = zip(Line._fields, ends[first : first + size], strict=True)
+        intervals = {name: interval for name, interval in pairs if interval}
+        line = Line(*estimates[first : first + size].tolist())
+        vibrations.append(Vibration(*line, intervals))
+    return tuple(vibrations)
+
+
+def _record_of(fitted: FitResult | Model, dt: float | None, time_unit: str | None) -> _Record:
+    unit = time_unit_named(time_unit)
     if isinstance(fitted, Model):
         if dt is None:
             raise InputError("obs_var is a variance per sample, so give the step too, as dt=.")
-        model = fitted
-    else:
-        require_estimate(fitted)
-        model, many = fitted.model, as_list(fitted.series)
-        if dt is not None:
-            raise InputError("A fit has the step of its record: leave out dt=, or pass its model.")
-        if any(one.yerr is not None for one in many):
-            raise InputError("Given errors hide a part of the white noise: fit without them.")
-        if unit and unit_of(many[0]) not in (None, unit):
-            raise InputError(f"The series is in {unit_of(many[0])}: leave out time_unit=.")
-        dt, span = typical_step(many).size, max(float(np.ptp(one.t)) for one in many)
-        unit = unit or unit_of(many[0])
+        return _Record(checked_step(dt), None, _checked_time_unit(unit))
+    require_estimate(fitted)
+    many = jax.device_get(as_list(fitted.series))
+    if dt is not None:
+        raise InputError("A fit has the step of its record: leave out dt=, or pass its model.")
+    if any(one.yerr is not None for one in many):
+        raise InputError("Given errors hide a part of the white noise: fit without them.")
+    if unit and unit_of(many[0]) not in (None, unit):
+        raise InputError(f"The series is in {unit_of(many[0])}: leave out time_unit=.")
+    unit = _checked_time_unit(unit or unit_of(many[0]))
+
+    longest = max(many, key=lambda one: len(one.y))
+    warnings = []
+    if bursts := find_bursts(longest.t, seconds_in(unit)):
+        remedy = f"fit Series(y, dt={bursts.step:.6g}), or give --dt in place of --time"
+        warnings.append(bursts.describe(remedy))
+    if int(fitted.status) == Status.NOT_CONVERGED:
+        warnings.append(fitted.message)
+    span = max(float(np.ptp(one.t)) for one in many)
+    return _Record(_step_of(many, unit), span, unit, tuple(warnings))
+
+
+def _step_of(many: list[Series], time_unit: str) -> float:
+    """White noise of a variance per sample has the density variance × mean step."""
+    many = [one for one in many if np.ptp(one.t) > 0]
+    steps = [
+        mean_step(one.t, seconds_in(time_unit)) if one.dt is None else float(one.dt) for one in many
+    ]
+    if not steps:
+        raise InputError("No series has samples at two times, so there is no sample rate.")
+    return float(np.average(steps, weights=[len(one.y) for one in many]))
+
+
+def _checked_time_unit(unit: str | None) -> str:
     if (unit := unit or "seconds") not in NANOSECONDS_IN:
         raise InputError(f"time_unit must be a unit of time, such as seconds, not {unit!r}.")
-    return model, dt, span, NANOSECONDS_IN["seconds"] / NANOSECONDS_IN[unit]
-
-
-def _splits(model: Model, own: Sampled, dt: float, fast: float) -> Iterator[_Split]:
-    system, first = own.system, 0
-    for part in (part for part in parts_of(model).values() if part.has_state):
-        states = first + np.arange(shape_of_system(part).F.shape[0])
-        first = states[-1] + 1
-        if isinstance(part, PowerLaw):  # whose fast terms are no more white than its slow ones
-            if part.exponent < 0.5:
-                yield _Split(white=float(part.psd * (2 * math.pi / fast) ** -part.exponent))
-            continue
-        walking = states[~system.has_start("stationary")[states]]
-        if len(walking):
-            h = system.H[0, walking]
-            yield _Split(walk=float(h @ system.W[np.ix_(walking, walking)] @ h))
-        if len(rest := np.setdiff1d(states, walking)):
-            yield _by_modes(own, rest, dt, fast)
-
-
-def _by_modes(own: Sampled, states: np.ndarray, dt: float, fast: float) -> _Split:
-    """The covariance at a lag is the sum of share·exp(pole·lag) over the modes."""
-    block, h, eye = np.ix_(states, states), own.system.H[0, states], np.eye(len(states))
-    F, P, A = (np.asarray(x)[block] for x in (own.system.F, own.system.stationary_cov, own.A))
-    poles, modes = np.linalg.eig(F)
-    is_fast = -poles.real * fast > 1
-    if is_fast.all():  # repeated roots have no shares
-        # Summed over all the lags between samples, which counts the power that aliases.
-        return _Split(float(dt * h @ (eye + A) @ np.linalg.solve(eye - A, P @ h)))
-    if not is_fast.any() and np.ptp(poles.real) < -0.1 * poles.real.mean():
-        return _Split(0.0, None, float(h @ P @ h), float(-1 / poles.real.mean()))
-    shares = (h @ modes) * np.linalg.solve(modes, P @ h)
-    white = (shares * dt / np.tanh(-poles * dt / 2))[is_fast].sum().real
-    largest = np.where(is_fast, -1, np.abs(shares)).argmax()
-    variance = max(float(shares[~is_fast].sum().real), 0)
-    return _Split(max(float(white), 0), None, variance, float(-1 / poles[largest].real))
-
-
-def _has_bias(model: Model, slow: _Split) -> bool:
-    laws = [part for part in parts_of(model).values() if isinstance(part, PowerLaw)]
-    return slow.variance > 0 or any(law.exponent >= 0.5 for law in laws)
-
-
-def _floor(
-    tau: Float[np.ndarray, " n"], variance: Float[np.ndarray, " n"], fast: float
-) -> tuple[float, float]:
-    """Its averaging time and its deviation, or NaN if the curve never flattens."""
-    if not variance.min() > 0 or tau[-2] < fast:
-        return math.nan, math.nan
-    slopes, first = np.diff(np.log(variance)) / np.diff(np.log(tau)), int((tau >= fast).argmax())
-    is_rising = slopes[first:] > 0
-    place = first + int(is_rising.argmax() if is_rising.any() else slopes[first:].argmax())
-    if slopes[place] < -0.5:  # nearer to white noise than to a floor
-        return math.nan, math.nan
-    while is_rising[0] and place and slopes[place - 1] > 0:  # the minimum came sooner
-        place -= 1
-    return float(tau[place]), math.sqrt(variance[place])
-
-
-def _covering_walk(
-    tau: Float[np.ndarray, " n"], variance: Float[np.ndarray, " n"], white: float, fast: float
-) -> float:
-    """Its density. A bias that never outweighs the white noise counts from where it is nearest."""
-    excess = np.where(tau >= fast, variance * tau - white, 0)
-    first = int((excess >= min(white, excess.max())).argmax())
-    return max(float((3 * excess / tau**2)[first:].max()), 0)
+    return unit

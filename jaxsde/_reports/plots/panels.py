@@ -12,7 +12,10 @@ from jaxsde._estimate.labels import shown_names
 from jaxsde._models.entries import named_entries
 from jaxsde._models.outline import is_linear
 from jaxsde._reports.plots import curves
+from jaxsde._reports.plots.sensor import draw_terms
+from jaxsde._reports.plots.style import ACCENT, DATA, MODEL, PLAIN_TEXT, finish
 from jaxsde._reports.plots.view import CURVE_POINTS, View
+from jaxsde._reports.sensors import seconds_in
 from jaxsde._reports.text import printable
 from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._trust.profiles import Profile
@@ -24,18 +27,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
 PROFILES_IN_A_ROW = 6
-DATA, MODEL, ACCENT = "#333333", "#0072b2", "#d55e00"
 Z95 = 1.959964
 _ROUNDING = 1e-6  # nats
-# A name from a file is not a formula.
-PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def signal(figure: "SubFigure", view: View) -> None:
     axes = figure.subplots()
     _dots(axes, view.t, view.y, label="data")
     _prediction(axes, view, view.predicted[0], is_labelled=True)
-    _finish(axes, "Data and signal, with 95% bands", view.time_label, view.value_label)
+    finish(axes, "Data and signal, with 95% bands", view.time_label, view.value_label)
 
 
 def parts(figure: "SubFigure", view: View) -> None:
@@ -46,7 +46,7 @@ def parts(figure: "SubFigure", view: View) -> None:
             note = "the data fix only its sum with another part"
             axes.text(0.01, 0.95, note, transform=axes.transAxes, fontsize=8, va="top")
         title = "Each part by itself" if axes is rows[0] else ""
-        _finish(axes, title, view.time_label if axes is rows[-1] else "", "")
+        finish(axes, title, view.time_label if axes is rows[-1] else "", "")
         axes.set_ylabel(printable(name).replace("_", "\n"), fontsize=9, **PLAIN_TEXT)
 
 
@@ -76,14 +76,23 @@ def spectrum(figure: "SubFigure", view: View) -> None:
         label = "undriven signal" if system.B.size else "signal alone"
         axes.plot(fine, exact, "--", color=ACCENT, linewidth=1, label=label, scaley=False)
     title = "Noise spectrum" if view.shapes.size else "Spectrum"
-    _finish(axes, title, "cycles per unit of time", "one-sided density")
+    if view.sensor is None:
+        finish(axes, title, "cycles per unit of time", "one-sided density")
+    else:
+        hertz = "Hz" if view.sensor.time_unit == "seconds" else f"(1/{view.sensor.time_unit})"
+        density = f"one-sided, ({view.sensor.unit})^2/{hertz}"
+        finish(axes, title, f"frequency ({hertz.strip('()')})", density)
 
 
 def allan(figure: "SubFigure", view: View) -> None:
     axes = figure.subplots()
     _against_twins(axes, view, curves.allan_variance, np.sqrt)
     title = "Allan deviation of the noise" if view.shapes.size else "Allan deviation"
-    _finish(axes, title, "averaging time", view.value_label)
+    if view.sensor is None:
+        finish(axes, title, "averaging time", view.value_label)
+    else:
+        finish(axes, title, f"averaging time ({view.sensor.time_unit})", view.value_label)
+        draw_terms(axes, view.sensor, seconds_in(view.sensor.time_unit))
 
 
 def residuals(figure: "SubFigure", view: View) -> None:
@@ -93,20 +102,20 @@ def residuals(figure: "SubFigure", view: View) -> None:
 
     _dots(in_time, t, z)
     in_time.axhspan(-Z95, Z95, color=MODEL, alpha=0.15, linewidth=0)
-    _finish(in_time, "One-step prediction errors", view.time_label, "standard deviations")
+    finish(in_time, "One-step prediction errors", view.time_label, "standard deviations")
 
     reach = np.abs(z).max(initial=3.5)
     size = np.linspace(-reach, reach, 400)
     bins = int(np.clip(2 * len(z) ** 0.4, 9, 80))
     by_size.hist(z, bins, range=(-reach, reach), density=True, color=DATA, alpha=0.45)
     by_size.plot(size, np.exp(-(size**2) / 2) / np.sqrt(2 * np.pi), color=MODEL)
-    _finish(by_size, "Against the normal law", "standard deviations", "")
+    finish(by_size, "Against the normal law", "standard deviations", "")
 
     lags = np.arange(1, min(30, len(z) // 2) + 1)
     by_lag.vlines(lags, 0, curves.autocorrelation(z, len(lags)), color=DATA)
     chance = Z95 / np.sqrt(len(z))
     by_lag.axhspan(-chance, chance, color=MODEL, alpha=0.15, linewidth=0)
-    _finish(by_lag, "Autocorrelation", "lag in samples", "")
+    finish(by_lag, "Autocorrelation", "lag in samples", "")
 
 
 def profiles(figure: "SubFigure", view: View) -> None:
@@ -120,7 +129,7 @@ def profiles(figure: "SubFigure", view: View) -> None:
         axes, is_first = figure.add_subplot(rows, columns, place + 1), place % columns == 0
         label = _profile(axes, found[place], labels[name], float(estimates[name]))
         axes.tick_params(labelleft=is_first)
-        _finish(axes, "" if place else "Profiles, cut at 95%", label, "nats" if is_first else "")
+        finish(axes, "" if place else "Profiles, cut at 95%", label, "nats" if is_first else "")
 
 
 def _profile(axes: "Axes", curve: Profile, name: str, estimate: float) -> str:
@@ -165,7 +174,7 @@ def _ascent(axes: "Axes", values: np.ndarray, reached: float, has_weights: bool)
     axes.set_yscale("symlog", linthresh=0.01)
     axes.set_ylim(bottom=-0.002)
     axes.yaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
-    _finish(axes, "Search", "evaluation" if are_trials else "iteration", "below the maximum")
+    finish(axes, "Search", "evaluation" if are_trials else "iteration", "below the maximum")
 
 
 def _weights(axes: "Axes", weights: np.ndarray, last: int, kernels: Any) -> None:
@@ -176,7 +185,7 @@ def _weights(axes: "Axes", weights: np.ndarray, last: int, kernels: Any) -> None
         axes.plot(np.arange(last - len(weight), last) + 1, weight, linewidth=1.2, label=name)
     if not ((weights < 0) | (weights > 1.03)).any():
         axes.set_ylim(-0.03, 1.03)
-    _finish(axes, "Kernel weights" if are_named else "Weights", "evaluation", "")
+    finish(axes, "Kernel weights" if are_named else "Weights", "evaluation", "")
 
 
 def _against_twins(
@@ -209,18 +218,3 @@ def _dots(axes: "Axes", t: np.ndarray, y: np.ndarray, **style: Any) -> None:
 
 def _band(axes: "Axes", x: np.ndarray, low: np.ndarray, high: np.ndarray, color: str) -> None:
     axes.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
-
-
-def _finish(axes: "Axes", title: str, x_label: str, y_label: str) -> None:
-    axes.set_title(title, loc="left", fontsize=10, **PLAIN_TEXT)
-    axes.set_xlabel(printable(x_label), fontsize=9, **PLAIN_TEXT)
-    axes.set_ylabel(printable(y_label), fontsize=9, **PLAIN_TEXT)
-    axes.tick_params(labelsize=8)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.get_offset_text().set_fontsize(8)
-    axes.spines[["top", "right"]].set_visible(False)
-    if len(names := axes.get_legend_handles_labels()[1]) > 1:
-        # Above the plot, where it can hide no data.
-        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        spacing: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.5, "handletextpad": 0.4}
-        axes.legend(ncols=len(names), fontsize=8, frameon=False, **place, **spacing)

@@ -12,7 +12,8 @@ from jaxsde._errors import InputError
 from jaxsde._estimate.labels import shown_names
 from jaxsde._estimate.track import Track
 from jaxsde._models.entries import free_entries, named_entries
-from jaxsde._reports.plots.panels import ACCENT, DATA, MODEL, PLAIN_TEXT, Z95
+from jaxsde._reports.plots.panels import Z95
+from jaxsde._reports.plots.style import ACCENT, DATA, MODEL, PLAIN_TEXT
 from jaxsde._reports.text import printable
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """Choose panels, lay them out, and write the picture."""
 
+import dataclasses
 import io
 import math
 import warnings
@@ -18,7 +19,9 @@ from jaxsde._models.series import as_list
 from jaxsde._numerics.host import require_count
 from jaxsde._reports.plots import panels as draw
 from jaxsde._reports.plots.paths import drawn_paths, paths_of
+from jaxsde._reports.plots.style import PLAIN_TEXT
 from jaxsde._reports.plots.view import View
+from jaxsde._reports.sensors import SensorNoise
 from jaxsde._reports.text import printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.traces import values_of, weights_of
@@ -55,6 +58,7 @@ def plot(
     time_label: str = "time",
     value_label: str | Sequence[str] = "y",
     progress: bool = False,
+    sensor: SensorNoise | None = None,
 ) -> "Figure":
     """A matplotlib figure of a fit. It does not touch pyplot: keep it with `.savefig(path)`.
 
@@ -68,6 +72,8 @@ def plot(
         output: which of several to draw. By default each has panels of its own.
         value_label: one, or one for each output.
         progress: show progress bars on standard error.
+        sensor: the `sensor_noise` of this result. The panels then have the sensor's units, and the
+            Allan deviation has its N and K lines.
 
     Examples:
         >>> result = jaxsde.fit(jaxsde.OU(), jaxsde.load_dataset("nile"))
@@ -78,15 +84,20 @@ def plot(
     """
     from matplotlib.figure import Figure
 
+    if sensor is not None and not (isinstance(sensor, SensorNoise) and sensor.unit):
+        raise InputError("sensor must be what sensor_noise returns for this result.")
     if isinstance(result, Track):
-        if panels is not None or index or output is not None:
-            raise InputError("A track has one picture: leave out panels, index and output.")
+        if panels is not None or index or output is not None or sensor:
+            raise InputError("A track has one picture: leave out panels, index, output and sensor.")
         paths = paths_of(result)
         count = paths.flagged.shape[1] - 1
         return drawn_paths(paths, "Tracking", time_label, _labels(value_label, count, count > 1))
     require_estimate(result)
     chosen = _chosen(result, panels)
     views = _views(result, index, output, time_label, value_label, progress, "parts" in chosen)
+    if sensor is not None:
+        label = f"{views[0].value_label} ({sensor.unit})"
+        views = [dataclasses.replace(views[0], sensor=sensor, value_label=label), *views[1:]]
     if panels is None and max(len(view.t) for view in views) < _FEWEST_FOR_A_SPECTRUM:
         chosen = [name for name in chosen if name not in ("spectrum", "allan")]
     each = [name for name in chosen if name not in _OF_THE_WHOLE or len(views) == 1]
@@ -97,7 +108,7 @@ def plot(
     figure.suptitle(
         f"{model_title(result.model)}, log-likelihood {float(result.log_likelihood):.3f}"
         f"{_part_drawn(views, index)}",
-        **draw.PLAIN_TEXT,
+        **PLAIN_TEXT,
     )
     grid = figure.add_gridspec(len(rows), 2, height_ratios=heights)
     for place, (view, row) in enumerate(rows):
@@ -106,7 +117,7 @@ def plot(
             _PANELS[name](part, view)
             if len(views) > 1 and name in each:
                 title = f"{printable(view.value_label, 16)}: {part.axes[0].get_title('left')}"
-                part.axes[0].set_title(title, loc="left", fontsize=10, **draw.PLAIN_TEXT)
+                part.axes[0].set_title(title, loc="left", fontsize=10, **PLAIN_TEXT)
     return figure
 
 

@@ -17,6 +17,7 @@ from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._reports.findings import typical_step
 from jaxsde._reports.plots.curves import Grid, on_grid
+from jaxsde._reports.sensors import SensorNoise
 
 # The range of 19 draws is the least that makes a 90% band.
 _MOST_TWINS, _FEWEST_TWINS, _TWIN_SAMPLES = 100, 19, 4_000_000
@@ -34,6 +35,7 @@ class View:
     value_label: str
     progress: bool = False
     by_part: bool = False  # whether the parts are drawn too, so that one program gives all
+    sensor: SensorNoise | None = None
 
     def of_output(self, values: np.ndarray | jax.Array) -> np.ndarray:
         """This output's column of an array shaped like y."""
