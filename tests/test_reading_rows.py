@@ -30,13 +30,14 @@ def csv(frame=None, **columns):
     return pd.DataFrame(columns if frame is None else frame).to_csv(index=False)
 
 
-def streamed(text, value):
-    """The values and warnings of a pipe that delivers the text at once."""
+def streamed(text, value, lines_at_once=100):
+    """The values and warnings of a pipe that delivers the text."""
     selectors = dict.fromkeys(("time", "error", "input", "group", "where"), ()) | {"value": [value]}
     wishes = Wishes(Options(None, (), None, None, None, None), selectors, {})
     warnings = []
-    chunk = list(enumerate(text.splitlines(), start=1))
-    *_, batches = opened(iter([chunk]), wishes, warnings.append)
+    lines = list(enumerate(text.splitlines(), start=1))
+    chunks = (lines[start : start + lines_at_once] for start in range(0, len(lines), lines_at_once))
+    *_, batches = opened(chunks, wishes, warnings.append)
     return np.concatenate([batch.y[:, 0] for batch in batches]), warnings
 
 
@@ -86,6 +87,12 @@ def test_a_pipe_heeds_doses_and_flags():
     y, warnings = streamed(csv(DOSES[:5].assign(BLQ=[0, 0, 1, 0, 0])), "DV")
     assert_array_equal(y, [NAN, 12.4, 9.8, NAN, 19.1])
     assert ["'EVID'" in warnings[0], "'BLQ'" in warnings[1]] == [True, True]
+
+
+@pytest.mark.parametrize("marker", ["EVID", "AMT"])
+def test_a_slow_pipe_does_not_start_with_a_dose_as_a_sample(marker):
+    y, _ = streamed(csv(DOSES[["TIME", marker, "DV"]][:5]), "DV", lines_at_once=1)
+    assert_array_equal(y, [NAN, 12.4, 9.8, NAN, 19.1])
 
 
 def test_a_pipe_reports_a_stated_step_and_a_header_of_numbers():

@@ -270,6 +270,14 @@ def test_spreadsheet_times_keep_fractions_of_a_millisecond(number_format, start,
     assert_allclose(t - t[0], seconds, rtol=0, atol=tolerance)
 
 
+def test_a_fine_spreadsheet_clock_joins_its_date():
+    day = datetime.datetime(2024, 1, 31)
+    rows = [["time", "date", "y"], *([(3600 + 2.5e-4 * k) / 86_400, day, 1.5] for k in range(8))]
+    reading = read(workbook_file(rows, "hh:mm:ss.000"), time_unit="ms")
+    assert_allclose(reading.series.t, 0.25 * np.arange(8), atol=1e-6)
+    assert reading.time_origin == "2024-01-31T01:00:00"
+
+
 def test_a_fine_spreadsheet_time_far_down_the_sheet():
     seconds = [*range(1200), 1200.01234]
     rows = [["time", "y"], *([t / 86_400, 1.5] for t in seconds)]

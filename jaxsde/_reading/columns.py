@@ -78,6 +78,8 @@ def choose_columns(
     for role, own in {"value": values, "error": errors, "input": inputs, "label": groups}.items():
         named += [(role, column) for column in own]
     note(f"Used {', '.join(f'{column.title} as {role}' for role, column in named)}.")
+    if not has_step and any(column.is_index for column in parts.values()):
+        note("The time is the index that the file states.")
     with recording() if has_step else nullcontext():  # Then its flaws do not matter.
         time = join_parts(parts, options.timezone is not None) if parts else None
     unused = [column for column in free if column not in values and column.kind is not Kind.MISSING]

@@ -37,7 +37,7 @@ def blank_events(value: Column, y: np.ndarray, columns: Sequence[Column], rows: 
         is_known = ~np.isnan(y)
         is_event = is_known & (np.nan_to_num(marker.select(rows).floats) != 0)
         is_amount = fold(marker.name) == "amt"
-        if is_amount and (is_event == is_known).all():
+        if is_amount and (is_event == is_known).all() and y[is_known].any():
             continue  # An amount on every row describes the subject.
         is_filler = is_event if is_dv and not is_amount else is_event & (y == 0)
         is_doubtful = is_event & ~is_filler
