@@ -270,6 +270,34 @@ def test_spreadsheet_times_keep_fractions_of_a_millisecond(number_format, start,
     assert_allclose(t - t[0], seconds, rtol=0, atol=tolerance)
 
 
+@pytest.mark.parametrize(
+    ("content", "options", "flag"),
+    [
+        ("y\n1.5\n2\n", {"dt": 1, "date_order": "dmy"}, "--date-order"),
+        ("date,y\n2024-01-01,1.5\n2024-01-02,2\n", {"dt": 1, "timezone": "UTC"}, "--timezone"),
+        ("t,y\n0,1.5\n1,2\n", {"timezone": "Asia/Tokyo"}, "--timezone"),
+        ("t,y\n10:00,1.5\n11:00,2\n", {"date_order": "mdy"}, "--date-order"),
+        ("t,y\n2024-01-02,1.5\n2024-01-03,2\n", {"date_order": "dmy"}, "--date-order"),
+        ("t,y\n2024-01-01T00:00Z,1\n2024-01-02T00:00+01:00,2\n", {"timezone": "UTC"}, "--timezone"),
+        (pd.DataFrame({"y": Y}).to_parquet(), {"decimal": ","}, "--decimal"),
+        (pd.DataFrame({"y": Y}).to_parquet(), {"encoding": "cp1251"}, "--encoding"),
+        (workbook_file([["y"], [1.234], [2]]), {"decimal": ","}, "--decimal"),
+    ],
+    ids=range(9),
+)
+def test_an_option_that_cannot_act_is_named(content, options, flag):
+    reading = read(content, **options)
+    (warning,) = reading.warnings
+    assert f"{flag} has no effect" in warning
+    plain = read(content, dt=options.get("dt"))
+    assert_array_equal([reading.series.t, reading.series.y], [plain.series.t, plain.series.y])
+
+
+def test_a_decimal_mark_acts_on_text_in_a_workbook():
+    reading = read(workbook_file([["y"], ["1,234"], ["2,500"]]), decimal=",")
+    assert (reading.series.y.tolist(), reading.warnings) == ([1.234, 2.5], ())
+
+
 def test_a_fine_spreadsheet_clock_joins_its_date():
     day = datetime.datetime(2024, 1, 31)
     rows = [["time", "date", "y"], *([(3600 + 2.5e-4 * k) / 86_400, day, 1.5] for k in range(8))]

@@ -24,6 +24,7 @@ _YEAR_AT_EITHER_END = re.compile(r"\d\d[-/. ]*[a-z]{3,}[-/., ]*\d\d", re.IGNOREC
 _NAMED_ORDER = re.compile(r"(yy|mm|dd)\1?\W?(m{2,3}|mon|dd)\W?(yy|dd)")
 _SHORT_YEAR = re.compile(r"\d\d?\D+(?:\d\d?\D)?\d\d")
 _LONGEST_SHORT_YEAR_SPAN = 60 * 366
+_PLAIN_ZONE = re.compile(r"z|utc|gmt|.*\d", re.IGNORECASE)
 _TO_ZEROS = str.maketrans("123456789", "0" * 9)
 _BLOCK_ROWS = 2**15  # These stay in the processor's cache.
 
@@ -56,6 +57,8 @@ def read_dates(column: Column, order: str | None, timezone: str | None) -> Insta
     elif local.any():
         offsets[local] = local_offsets(column.select(local), wall[local], timezone)
         note(f"Read the clock times in the zone {timezone}.")
+    elif all(_PLAIN_ZONE.fullmatch(zone) for zone in zones):  # Else it tells what 'CST' means.
+        warn("--timezone has no effect on the file's times, since each states its own zone.")
     return Instants(wall - offsets, nanoseconds, True)
 
 
@@ -145,6 +148,9 @@ def _day_numbers(
 ) -> np.ndarray:
     """Each of `days` since 1970, in the one order of day and month that fits them all."""
     open_forms = [form for day in days if (form := _NEEDS_ORDER.fullmatch(day))]
+
+    if order and not open_forms and not any(map(_YEAR_AT_EITHER_END.fullmatch, days)):
+        warn("--date-order has no effect on the file's times, since the dates show their order.")
 
     def reading(order: str) -> np.ndarray:
         return np.array([_day_number(day, order) for day in days], float)

@@ -12,6 +12,7 @@ from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._reading.cells import Column
 from jaxsde._reading.columns import Roles
 from jaxsde._reading.groups import row_order
+from jaxsde._reading.idle import EVENLY_SPACED, idle_date_options
 from jaxsde._reading.names import PLAIN, is_quality_name
 from jaxsde._reading.options import Options
 from jaxsde._reading.remarks import name_lines, note, quote, recording, warn
@@ -73,6 +74,10 @@ def read_axis(
         if falls:
             text = f"The times in {roles.time.title} fall, so the rows were put oldest first"
             warn(f"{text}; leave out --dt to keep any gaps between them.")
+    # The order of day and month has its say in whether the dates fall.
+    idle = replace(options, date_order=None) if falls else options
+    for warning in idle_date_options(idle, EVENLY_SPACED):
+        warn(warning)
     return Axis(None, None if options.unit == PLAIN else options.unit, is_reversed=falls)
 
 

@@ -17,6 +17,7 @@ from jaxsde._reading.groups import (
     rows_matching,
     split_series,
 )
+from jaxsde._reading.idle import warn_of_idle_decimal
 from jaxsde._reading.merges import warn_of_labels, warn_of_ties
 from jaxsde._reading.names import mentions_time
 from jaxsde._reading.options import Options
@@ -125,6 +126,9 @@ def read_series(
             kept = rows_matching(find_column(table.columns, name, "--where"), as_items(wanted))
             table = replace(table, columns=[column.select(kept) for column in table.columns])
         roles = _choose_roles(table, selectors, options)
+        if options.decimal and table.separator is None:
+            used = [*roles.parts.values(), *roles.values, *roles.errors, *roles.inputs]
+            warn_of_idle_decimal(used)
         groups = find_groups(roles)
         rows, axis, samples = _read_rows(roles, groups, table, options)
         codes = groups.codes if rows.all() else groups.codes[rows]

@@ -18,6 +18,7 @@ from jaxsde._reading.cells import CellError, Column
 from jaxsde._reading.columns import Roles, Selector, choose_columns, find_column
 from jaxsde._reading.groups import rows_matching
 from jaxsde._reading.header import HEAD_ROWS
+from jaxsde._reading.idle import EVENLY_SPACED, idle_date_options
 from jaxsde._reading.options import Options
 from jaxsde._reading.remarks import Remarks, recording
 from jaxsde._reading.rows import step_advice
@@ -257,8 +258,11 @@ def _batches(
     layout: Layout, chunks: Iterator[list[Line]], warn: Callable[[str], None]
 ) -> Iterator[Batch]:
     n_rows, kinds = 0, set()
-    if not layout.has_times and layout.wishes.options.dt is None and layout.table.stated_step:
-        warn(step_advice(layout.table))
+    if not layout.has_times:
+        for text in idle_date_options(layout.wishes.options, EVENLY_SPACED):
+            warn(text)
+        if layout.wishes.options.dt is None and layout.table.stated_step:
+            warn(step_advice(layout.table))
     for chunk in chunks:
         records = _records(layout, chunk, warn)
         with recording() as remarks:

@@ -14,6 +14,7 @@ from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._reading.cells import Column, bytes_of
 from jaxsde._reading.counts import TimeCount
 from jaxsde._reading.dates import SECONDS_IN_DAY, Instants, read_clocks, read_dates
+from jaxsde._reading.idle import idle_date_options
 from jaxsde._reading.names import PLAIN, mentions_time, time_unit_named, unit_in, words_of
 from jaxsde._reading.numbers import read_numbers
 from jaxsde._reading.options import Options
@@ -46,16 +47,23 @@ class Axis:
 
 def read_times(column: Column, table: Table, options: Options) -> Axis:
     """The times of a column in which none is missing."""
-    if column.kind is Kind.CLOCK:
-        return _clock_axis(column, options.unit)
-    if column.time_count and column.kind is Kind.NUMBER:
-        return _counted_axis(column, column.time_count, table, options)
-    if column.kind is Kind.NUMBER:
-        if options.unit == PLAIN or (spelled := _spell_compact_dates(column)) is None:
-            return _number_axis(column, table, options)
+    may_be_dates = column.kind is Kind.NUMBER and not column.time_count and options.unit != PLAIN
+    if may_be_dates and (spelled := _spell_compact_dates(column)) is not None:
         note(f"Read times like {column.sample[0]} as dates; {_AS_PLAIN}.")
         column = column.with_cells(spelled)
+    elif column.kind in (Kind.NUMBER, Kind.CLOCK):
+        return _undated_axis(column, table, options)
     return _since_first(read_dates(column, options.date_order, options.timezone), options.unit)
+
+
+def _undated_axis(column: Column, table: Table, options: Options) -> Axis:
+    for warning in idle_date_options(options, "they are not written as dates"):
+        warn(warning)
+    if column.kind is Kind.CLOCK:
+        return _clock_axis(column, options.unit)
+    if column.time_count:
+        return _counted_axis(column, column.time_count, table, options)
+    return _number_axis(column, table, options)
 
 
 def _counted_axis(column: Column, count: TimeCount, table: Table, options: Options) -> Axis:
