@@ -164,6 +164,11 @@ def test_an_edit_of_a_users_code_changes_the_key(old, new):
     assert fingerprint(before) != fingerprint(after)
 
 
+def test_the_times_of_a_series_that_a_function_holds_change_the_key():
+    held = [Series(Y, dt=step) for step in (1.0, 2.0)]
+    assert_all_differ(fingerprint(lambda series=series: series.t) for series in held)
+
+
 def test_a_file_that_a_users_class_reads_changes_the_key(tmp_path):
     def key_with(rate):
         (tmp_path / "rate").write_text(rate)

@@ -2,8 +2,8 @@
 
 It is the same in every process, and depends on no `repr`, address, file name or line number.
 
-- jaxsde's own objects count by their class and their public fields. A field at its default is left
-  out, so that a new option changes no digest.
+- jaxsde's own models, methods and `Free`s count by their class and their public fields. A field at
+  its default is left out, so that a new option changes no digest.
 - A user's functions count by their bytecode, defaults, closures and the globals that they name,
   and a user's classes by all that they define.
 - A library's functions and classes count by their names, and its objects, such as priors and
@@ -26,6 +26,7 @@ import jax
 import numpy as np
 
 from jaxsde._estimate.problem import Method
+from jaxsde._models.free import Free
 from jaxsde._models.model import Model
 from jaxsde._saving.sources import is_installed
 
@@ -145,7 +146,7 @@ class _Walk:
             return [kind, self.digest((value.func, value.args, value.keywords))]
         if isinstance(value, types.MethodType):
             return [kind, self.digest((value.__func__, value.__self__))]
-        if dataclasses.is_dataclass(value) and _is_ours(type(value)):
+        if isinstance(value, Model | Method | Free) and _is_ours(type(value)):
             return [kind, self._named(self._public_fields(value))]
         if isinstance(value, jax.custom_jvp | jax.custom_vjp) or dataclasses.is_dataclass(value):
             return [kind, self._state(value)]
