@@ -86,7 +86,8 @@ def test_tables_without_filled_dose_rows_get_no_warning(text, options):
 def test_a_pipe_heeds_doses_and_flags():
     y, warnings = streamed(csv(DOSES[:5].assign(BLQ=[0, 0, 1, 0, 0])), "DV")
     assert_array_equal(y, [NAN, 12.4, 9.8, NAN, 19.1])
-    assert ["'EVID'" in warnings[0], "'BLQ'" in warnings[1]] == [True, True]
+    assert "2 lines (2, 5), where column 'EVID'" in warnings[0]
+    assert "line 4, which column 'BLQ'" in warnings[1]
 
 
 @pytest.mark.parametrize("marker", ["EVID", "AMT"])

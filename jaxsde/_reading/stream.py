@@ -197,7 +197,10 @@ def _records(layout: Layout, lines: list[Line], warn: Callable[[str], None]) -> 
 
 def _read(layout: Layout, records: Sequence[Record]) -> tuple[Batch, Axis]:
     roles, options = layout.roles, layout.wishes.options
-    records = [*layout.first, *(own for own in records if own[1])]
+    wanted = [line for line, _ in records]
+    # The first rows are read with every batch. In their own, a warning must not count them twice.
+    first_lines = {line for line, _ in layout.first}
+    records = [*layout.first, *(own for own in records if own[1] and own[0] not in first_lines)]
     if not records:
         raise InputError("The file has no rows of numbers.")
     lines, cells = np.array([n for n, _ in records]), np.array([row for _, row in records], "T")
@@ -228,7 +231,7 @@ def _read(layout: Layout, records: Sequence[Record]) -> tuple[Batch, Axis]:
         if not (is_same and np.allclose(t[:old], settled.t, 1e-9, 1e-9 * np.abs(t).max())):
             raise InputError(f"Line {lines[-1]} has a time of another kind than the first rows'.")
     rest = found.get("yerr", np.zeros_like(y)), found.get("u", y[:, :0])
-    return Batch(lines, stamps, t, y, *rest).at(slice(old, None)), axis
+    return Batch(lines, stamps, t, y, *rest).at(np.isin(lines, wanted)), axis
 
 
 def _good_rows(
