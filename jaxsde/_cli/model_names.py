@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -226,7 +227,7 @@ def _settings(recipe: _Recipe) -> dict[str, Any]:
             is_static = name not in fields or fields[name].metadata.get("static")
             return not (is_static or name in required or isinstance(default, str | bool | None))
     else:
-        usual = parameters(cls(**recipe.arguments))
+        usual = parameters(_called(cls, recipe.arguments))
 
         def is_parameter(name: str, default: Any) -> bool:
             return name in usual
@@ -266,4 +267,11 @@ def _built(recipe: _Recipe) -> Model:
             f"{recipe.source.__name__} needs {', '.join(missing)}: give --fix {missing[0]}=VALUE"
             f"{other_way}."
         )
-    return recipe.source(**recipe.arguments)
+    return _called(recipe.source, recipe.arguments)
+
+
+def _called(source: Any, arguments: dict[str, Any]) -> Model:
+    with warnings.catch_warnings():
+        # The columns gave n_outputs, and not the user, to parts that may turn out not to need it.
+        warnings.filterwarnings("ignore", "n_outputs has no effect")
+        return source(**arguments)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsde._errors import InputError
+from jaxsde._errors import InputError, warn_of_no_effect
 from jaxsde._models.alignment import at_times
 from jaxsde._models.dates import elapsed, read_stamps
 from jaxsde._models.entries import parts_of, require_values
@@ -173,6 +173,8 @@ def _with_given(
     u = u.reshape(recorded.shape)
     is_used = is_outside[:, None] | (~xp.isnan(u) & (not is_driving))
     inputs = xp.where(is_used, u, recorded)
+    if xp is np and not np.allclose(np.where(np.isnan(u), inputs, u), inputs, equal_nan=True):
+        warn_of_no_effect("u within the record", "the inputs that were recorded drive the state")
     if is_concrete(inputs) and not np.isfinite(inputs).all():
         row = np.argwhere(~np.isfinite(inputs))[0, 0]
         raise InputError(f"u is not finite at index {row}: inputs must be known, so fill the gap.")

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsde._errors import InputError
+from jaxsde._errors import InputError, warn_of_no_effect
 from jaxsde._models.covariance import COVARIANCES, if_covariance, require_covariance
 from jaxsde._models.free import (
     Parameter,
@@ -43,7 +44,8 @@ class LinearSDE(Model):
             Correlated noise has a matrix.
         B, D: how the series' inputs `u` enter, (states, inputs) and (outputs, inputs).
         initial_mean, initial_cov: the state's law at the first sample, before that sample is
-            seen. The covariance is one variance, one for each state, or a matrix.
+            seen. The covariance is one variance, one for each state, or a matrix. Only the states
+            whose start is "given" take theirs from it.
         start: "stationary", "given" or "diffuse" (exactly flat), or one of them for each state.
             It is "given" with an `initial_cov`, else "stationary". Without an `initial_mean`,
             stationary states start in equilibrium with the first input. Beside one, the start
@@ -105,6 +107,7 @@ class LinearSDE(Model):
         self.hold, self._is_companion, self._is_checked = hold, False, False
         self.seen_through = None if seen_through is None else tuple(seen_through)
         self._signals, self._timing, self._blocks = (), None, ()
+        _warn_of_idle_arguments(self)
 
     def __check_init__(self) -> None:
         for name in (
@@ -240,6 +243,19 @@ def _n_inputs(sde: LinearSDE) -> int:
     widths = [(0, *shape_of(matrix))[-1] for matrix in (sde.D, sde.B) if matrix is not None]
     named = [i + 1 for i in sde.seen_through or () if isinstance(i, int | np.integer)]
     return widths[0] if widths else max(named, default=0)
+
+
+def _warn_of_idle_arguments(sde: LinearSDE) -> None:
+    def is_set(value: Parameter) -> bool:
+        leaves = jax.tree.leaves(value)
+        return has_free(value) or not is_concrete(leaves) or any(map(np.any, leaves))
+
+    if "given" not in sde.start and is_set(sde.initial_cov):
+        warn_of_no_effect("initial_cov", 'no state has the start "given"')
+    if set(sde.start) == {"equilibrium"} and is_set(sde.initial_mean):
+        warn_of_no_effect("initial_mean", "every state starts in equilibrium")
+    if sde.hold == "linear" and sde.B is None and sde.D is None and sde.seen_through is None:
+        warn_of_no_effect("hold", "the model has no inputs")
 
 
 def _check_gains(sde: LinearSDE) -> None:

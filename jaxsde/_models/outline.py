@@ -91,12 +91,11 @@ def as_linear(sde: NonlinearSDE, terms: Terms, F: Any, W: Any, H: Any, B: Any, D
         np.zeros((d, d)),
         H=np.zeros((terms.n_outputs, d)),
         obs_var=sde.obs_var,
-        initial_cov=cov,
+        initial_cov=cov if "given" in sde.start else 0.0,
         start=sde.start,
-        hold=sde.hold,
     )
     inputs = {"B": B, "D": D} if has_inputs else {}
-    matrices = {"F": F, "psd": W, "H": H, "initial_mean": terms.initial_mean}
+    matrices = {"F": F, "psd": W, "H": H, "initial_mean": terms.initial_mean, "hold": sde.hold}
     return replace(shape, matrices | inputs)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsde._errors import InputError
+from jaxsde._errors import InputError, warn_of_no_effect
 from jaxsde._models.dates import days_since_1970
 from jaxsde._models.free import (
     Free,
@@ -74,7 +74,7 @@ class _Timed(_Regressors):
     def _set_origin(self, origin: Any, epoch: Any) -> Any:
         if origin is not None and _is_date(origin):
             if epoch is not None:
-                raise InputError("An origin that is a date sets the epoch: leave out one of them.")
+                warn_of_no_effect("epoch", "the origin is a date")
             epoch = days_since_1970(origin, "origin").reshape(())
             origin = None
         self.epoch = None if epoch is None else _finite(epoch, "epoch", 0)
@@ -121,6 +121,8 @@ class Trend(_Timed):
     ) -> None:
         slope = _LEFT_OUT if slope is None else as_parameter(slope, "slope")
         self.slope = _for_outputs(slope, n_outputs) if is_free(slope) else slope
+        if not is_free(slope):
+            _check_rows(shape_of(slope), n_outputs)
         if len(shape_of(self.slope)) > 1:
             raise InputError("slope must be one number, or a list with one for each output.")
         self.origin = self._set_origin(0.0 if origin is None and epoch is None else origin, epoch)
@@ -181,7 +183,7 @@ class Seasonal(_Timed):
         lengths = [(1, *shape_of(x))[-1] for x in given if not is_free(x)]
         harmonics = next(iter(lengths), 1) if harmonics is None else harmonics
         self.harmonics = require_count(harmonics, "harmonics", 1, MAX_COLUMNS // 2)
-        self.psd = _drift(psd, given, ())
+        self.psd = _drift(psd, given, (), n_outputs)
         self.cos, self.sin = (
             _coefficients(x, name, self.harmonics, n_outputs) if psd is None else None
             for x, name in ((cos, "cos"), (sin, "sin"))
@@ -254,6 +256,8 @@ class Steps(_Timed):
     ) -> None:
         if has_free(at):
             raise InputError("at cannot be estimated: give the times, which a summary suggests.")
+        if _is_date(at) and epoch is not None:
+            warn_of_no_effect("epoch", "the steps are at dates")
         self.in_days = bool(in_days) or _is_date(at)
         at = days_since_1970(at, "at") if _is_date(at) else as_floats(at, "at")
         self.at = _finite(at[None] if at.ndim == 0 else at, "at", 1)
@@ -302,7 +306,7 @@ class Regression(_Regressors):
         n_inputs = (1, *shape_of(known[0]))[-1] if n_inputs is None else n_inputs
         self.n_inputs = k = require_count(n_inputs, "n_inputs", 1, MAX_COLUMNS)
         # Inputs have units of their own, so they share no density that is estimated.
-        self.psd = _drift((psd,) * k if is_free(psd) else psd, given, (k,))
+        self.psd = _drift((psd,) * k if is_free(psd) else psd, given, (k,), n_outputs)
         self.coefficients = (
             _coefficients(coefficients, "coefficients", k, n_outputs) if psd is None else None
         )
@@ -333,12 +337,28 @@ def _coefficients(value: Parameter, name: str, count: int, n_outputs: int | None
         raise InputError(
             f"{name} has shape {shape_of(value)}: give {count} of them, or {count} for each output."
         )
+    _check_rows(shape_of(value)[:-1], n_outputs)
     return value
 
 
-def _drift(psd: Parameter, coefficients: list, shape: tuple[int, ...]) -> Parameter:
+def _check_rows(rows: tuple[int, ...], n_outputs: int | None) -> None:
+    """`rows` is the shape of the given coefficients' axis for the outputs, if they have one."""
+    if n_outputs is None or (rows or (1,)) == (n_outputs,):
+        return
+    if rows:
+        raise InputError(
+            f"n_outputs is {n_outputs}, but the coefficients are for {rows[0]}: leave it out."
+        )
+    warn_of_no_effect("n_outputs", "all outputs share the coefficients that are given")
+
+
+def _drift(
+    psd: Parameter, coefficients: list, shape: tuple[int, ...], n_outputs: int | None
+) -> Parameter:
     if psd is None:
         return None
+    if n_outputs not in (None, 1):
+        warn_of_no_effect("n_outputs", "it is Channels that gives each output a drift of its own")
     if coefficients:
         raise InputError("Coefficients that drift are states: leave out either them or psd.")
     require_positive(psd := as_parameter(psd, "psd"), "psd", or_zero=True)

@@ -69,8 +69,7 @@ class Sum(Model):
             psd=block_diag(*(s.W for s in systems)),
             obs_var=noise,
             mean=sum(jnp.broadcast_to(s.mean, m) for s in everything),
-            initial_mean=jnp.concatenate([s.initial_mean for s in systems]),
-            initial_cov=block_diag(*(s.initial_cov for s in systems)),
+            initial_cov=0.0,
             start=[
                 "equilibrium" if is_balanced else start
                 for s in systems
@@ -78,6 +77,8 @@ class Sum(Model):
             ],
         )
         known = {
+            "initial_mean": jnp.concatenate([s.initial_mean for s in systems]),
+            "initial_cov": block_diag(*(s.initial_cov for s in systems)),
             "B": B if any(s.B.size for s in systems) else None,
             "D": D if D.size else None,
             "hold": hold,
