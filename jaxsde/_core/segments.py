@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsde._core.mode_filter import Carry, Step, coasted, filtered
 from jaxsde._core.pairs import Autocovariance, autocovariance, n_states
 from jaxsde._core.precision import HAND_OVER
-from jaxsde._numerics.fused import LARGEST_SUM
+from jaxsde._numerics.fusible import LARGEST_SUM
 from jaxsde._numerics.loops import jvp_of_varied
 from jaxsde._numerics.small import inverse_and_log_det, matmul, matvec, sandwich, squared_size
 

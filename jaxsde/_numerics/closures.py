@@ -68,7 +68,7 @@ def _affine_results(closed: Any, marks: list[bool]) -> list[bool] | None:
     varied = {id(x) for x, mark in zip(closed.jaxpr.invars, marks, strict=False) if mark}
     for equation in closed.jaxpr.eqns:
         name, own = equation.primitive.name, [id(x) in varied for x in equation.invars]
-        if not any(own):
+        if not any(own) or not equation.outvars:  # a print has no result
             continue
         found: list[bool] | None = [True] * len(equation.outvars)
         if name == "jit":

@@ -4,13 +4,13 @@ Left alone, XLA's CPU runtime dispatches each operation of each step, at about 8
 undocumented hint on a call prevents that, but the call fails to compile if it holds anything that
 XLA hands to a library, such as a product or a sum of thousands of terms. `vmap` and `grad` can
 create those, so the call is a primitive: it maps its lanes in a loop, and it is inspected after
-all transformations, when it is lowered. No result depends on the hint.
+all transformations, when it is lowered (see `fusible.py`). No result depends on the hint.
 """
 
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -21,16 +21,15 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxsde._numerics.fusible import is_worth_fusing
 from jaxsde._numerics.platform import accelerated, is_accelerated
 
 T = TypeVar("T")
 Flat = Callable[..., Sequence[Array]]
 Mask = tuple[bool, ...]
 
-LARGEST_SUM = 4095  # XLA sends sums over more elements than this to a library
 _BUNDLE, _LARGE_BATCH = 8, 256  # bundles take longer to compile, so only large batches get them
 _CHEAP_TO_REPEAT = 8192  # numbers in an argument, which `vmap` may copy for each of its lanes
-_NEED_THE_RUNTIME = ("dot", "conv_", "scatter", "sort", "lu", "custom_linear", "eig", "cholesky")
 
 _call = Primitive("jaxsde_fused")
 _call.multiple_results = True
@@ -51,7 +50,10 @@ def fused(function: Callable[..., T], is_lanewise: bool = False) -> Callable[...
             return traced(*args)
         leaves, structure = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
-        results = jax.tree.structure(jax.eval_shape(traced, *jax.tree.unflatten(structure, leaves)))
+        program = traced.trace(*jax.tree.unflatten(structure, leaves))
+        if program.jaxpr.effects:  # such as a print, which JAX must see to keep
+            return traced(*args)
+        results = program.out_tree
         found = _call.bind(*leaves, function=_flat(traced, structure), is_lanewise=is_lanewise)
         return jax.tree.unflatten(results, found)
 
@@ -219,26 +221,6 @@ def _with_more_lanes(function: Flat, args: Sequence[Array], batched: Mask) -> Se
     return [x.reshape(size, lanes, *x.shape[1:]) for x in results]
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else [value]:
-                if hasattr(inner, "eqns"):
-                    yield from _equations(inner)
-
-
-def _fits(jaxpr: Any) -> bool:
-    """Whether it has a loop to gain from the hint, and nothing that the hint would break."""
-    names = set()
-    for equation in _equations(jaxpr):
-        names.add(name := equation.primitive.name)
-        is_large_sum = name.startswith("reduce") and equation.invars[0].aval.size > LARGEST_SUM
-        if is_large_sum or name.startswith(_NEED_THE_RUNTIME):
-            return False
-    return not names.isdisjoint(["scan", "while"])
-
-
 def _without_hint(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
     with accelerated(True):
         return function(*args)
@@ -246,7 +228,7 @@ def _without_hint(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
 
 def _with_hint(*args: Array, function: Flat, faster: Flat | None = None, **_: Any) -> Any:
     forms = (_trace(form, [*map(jax.typeof, args)]) for form in (faster, function) if form)
-    jaxpr = next(filter(_fits, forms), None)
+    jaxpr = next(filter(is_worth_fusing, forms), None)
     if jaxpr is None:
         return function(*args)
     filled = tuple(arg.size > 0 for arg in args)
