@@ -164,6 +164,21 @@ def test_an_edit_of_a_users_code_changes_the_key(old, new):
     assert fingerprint(before) != fingerprint(after)
 
 
+def test_what_a_users_class_gives_a_nonlinear_system_changes_the_key():
+    def model_with(**settings):
+        class Pulled(jaxsde.Model):
+            obs_var: float
+
+            def sde(self):
+                terms = {"obs_var": self.obs_var, "initial_mean": 1.0, **settings}
+                return jaxsde.NonlinearSDE(lambda x, u, t: -x, 1.0, **terms)
+
+        return Pulled()
+
+    models = [model_with(), model_with(angles=[0]), model_with(breakpoints=[8.0])]
+    assert_all_differ(map(fingerprint, models))
+
+
 def test_the_times_of_a_series_that_a_function_holds_change_the_key():
     held = [Series(Y, dt=step) for step in (1.0, 2.0)]
     assert_all_differ(fingerprint(lambda series=series: series.t) for series in held)

@@ -8,6 +8,7 @@ import argparse
 import importlib
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -121,6 +122,19 @@ CASES = {
         "--plot": ("{}", "out.png"),
         "--save": ("{}", "out.json"),
     },
+    "imu": READING
+    | PROGRESS
+    | {
+        "--gyro": ("{}", "x"),
+        "--gyro-unit": ("{}", "rad/s"),
+        "--accel": ("{} --accel x --accel-unit m/s^2", "late"),
+        "--accel-unit": ("{} --accel x --accel-unit m/s^2", "g"),
+        "--max-states": ("{}", "2"),
+        "--kalibr": ("{}", "out.yaml"),
+        "--rostopic": ("{} --kalibr out.yaml", "/other"),
+        "--plot": ("{}", "out.png"),
+        "--json": ("{}", ""),
+    },
     "study": {flag: ("", value) for flag, (_, value) in CLUSTER.items()}
     | {
         "--methods": ("", "em"),
@@ -143,7 +157,9 @@ CASES = {
 # These act after the library's call, so the command runs to its end.
 OF_THE_OUTPUT = {"--intervals", "--json", "--plot", "--save", "--sensor", "--kalibr", "--output"}
 OF_THE_OUTPUT |= {"--overwrite", "--out", "--alarm", "--states"}
+OF_THE_OUTPUT |= {"--gyro-unit", "--accel", "--accel-unit", "--rostopic"}
 LIBRARY_CALLS = {
+    "imu": ["find_sensor_model"],
     "fit": ["fit", "find_model"],
     "fit-each": ["fit_catalogue"],
     "track": ["_Run"],
@@ -166,6 +182,8 @@ IDLE = [
     ("fit-each", "{}", "--together"),
     ("fit-each", "{}", "--overwrite"),
     ("fit-each", "{}", "--timezone Europe/Berlin"),
+    ("imu", "{}", "--rostopic /other"),
+    ("imu", "{}", "--timezone Europe/Berlin"),
     ("predict", "{}", "--date-order dmy"),
     ("predict", "{}", "--own own.py:Room"),
     ("track", "{} --model saved.json --frozen", "--warmup 5"),
@@ -228,6 +246,8 @@ def first_words(command, flag):
     quick = "--model white-noise" + " --warmup 10 --memory 30" * (command == "track")
     if command == "study":
         return STUDY
+    if command == "imu":
+        return "--gyro y --gyro-unit deg/s"
     return quick * (flag in OF_THE_OUTPUT) + " --group site" * is_grouped
 
 
@@ -241,6 +261,13 @@ def outcome(inputs, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(module_of("fit"), "plot", lambda *given, **options: Figure())
     for name in ("prepare", "prepare_findings"):
         monkeypatch.setattr(module_of("fit"), name, lambda *given: None)
+
+    def find_a_walk(series, *options):
+        best = jaxsde.fit(jaxsde.RandomWalk(obs_var=1.0), series)
+        return SimpleNamespace(best=best, name="random-walk", notes=())
+
+    monkeypatch.setattr(module_of("imu"), "find_sensor_model", find_a_walk)
+    monkeypatch.setattr(module_of("imu"), "sensor_sheet", lambda axes: Figure())
 
     def stop(*given, **options):
         raise Called(fingerprint((given, options)))
@@ -258,13 +285,16 @@ def outcome(inputs, tmp_path, monkeypatch, capsys):
     stoppers = {"track": stop_tracking, "study": stop_studying}
 
     def run(command, words, runs_to_the_end):
+        words = words.replace("{}", COLUMNS)
+        if command == "imu":
+            words = words.replace("--value", "--gyro")
         folder = tmp_path / str(len(list(tmp_path.iterdir())))
         monkeypatch.chdir(shutil.copytree(inputs, folder))
         with monkeypatch.context() as patch:
             for name in [] if runs_to_the_end else LIBRARY_CALLS.get(command, []):
                 patch.setattr(module_of(command), name, stoppers.get(command, stop))
             try:
-                status = main([command, *words.replace("{}", COLUMNS).split()])
+                status = main([command, *words.split()])
             except Called as call:
                 return 0, call.args, capsys.readouterr().err
         printed, remarks = capsys.readouterr()

@@ -173,10 +173,12 @@ class _Walk:
             return None
         if isinstance(recipe, str):  # the name of a global, such as a NumPy ufunc
             return recipe
-        _, arguments, state, *items = *recipe, None
+        arguments = recipe[1]
+        state = recipe[2] if len(recipe) > 2 else None
+        items = [list(iterator) for iterator in recipe[3:5] if iterator is not None]
         if isinstance(state, dict):
             state = self._named(_without_caches(state, type(value)))
-        return self.digest((arguments, state, [list(x) for x in items[:2] if x is not None]))
+        return self.digest((arguments, state, items))
 
     def _named(self, members: Mapping[str, Any]) -> list[list[str]]:
         return [[str(name), self.digest(members[name])] for name in sorted(members, key=str)]
