@@ -5,7 +5,7 @@ python benchmarks/gyros.py FILE [--count 100] [--jobs auto imu] [--report]
 Each gyro samples evenly at 100 Hz. It has white noise and a random walk, and every second one has
 a vibration line. The host stamps the samples as they arrive, in packets. There are two jobs:
 
-auto  `find_model` with its defaults, on the stamps as they are. The walk's gain is the maximum
+auto  `find_model`'s default search, on the stamps as they are. The walk's gain is the maximum
       log-likelihood of `RandomWalk()` less that of `WhiteNoise()`, given the first sample, by a
       Kalman filter in NumPy that shares nothing with jaxsde. Where it is under 10 nats,
       either choice is right and the search is not run.
@@ -106,7 +106,10 @@ def auto(gyro: Gyro) -> dict[str, Any]:
     gain = gain_of_a_walk(gyro.t, gyro.y)
     if gain < CLEAR_GAIN:
         return {"model": None, "gain": gain}
-    return {"model": jaxsde.find_model(jaxsde.Series(gyro.y, t=gyro.t)).name, "gain": gain}
+    # The method only refits the model that has been chosen, which would take most of the time.
+    no_refit = jaxsde.MLE(n_starts=1, max_steps=0)
+    found = jaxsde.find_model(jaxsde.Series(gyro.y, t=gyro.t), method=no_refit)
+    return {"model": found.name, "gain": gain}
 
 
 def imu(gyro: Gyro) -> dict[str, Any]:

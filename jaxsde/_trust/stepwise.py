@@ -56,6 +56,7 @@ _CLOSE = 10.0  # nats: a model this near to the leader is maximised on all the s
 # Where a faint walk gains 10 nats, a trend fits it better in one record of ten, but by this many
 # nats in under one of a thousand.
 _TREND_BY_CHANCE = 10.0
+_SLOW_STEPS = 100  # the least time constant of an OU process that can stand for a walk
 _SLOW_TO_FIND_LINES = 100_000  # samples
 
 
@@ -301,6 +302,11 @@ class StepwiseSearch:
         # A CARMA model often equals a sum, whose parts are easier to read.
         return self._criteria(words, 0.0)[self.criterion] + _TIE * ("carma" in name_of(words))
 
+    def _has_bounded_bias(self, words: Words) -> bool:
+        hint = self._tried[words].best.hint
+        rates = [rate for name, rate in hint.items() if re.fullmatch(r"ou\d*\.rate", name)]
+        return any(rate * _SLOW_STEPS * self._span / self._n_seen < 1 for rate in rates)
+
     def _may_be_a_walk(self, words: Words) -> bool:
         """Whether this model's trend beats a walk by no more than chance, on a long record.
 
@@ -327,7 +333,12 @@ class StepwiseSearch:
         n_starts = n_integrators(words)
         value = tried.best.value + shift + sum(_of_first(one, n_starts) for one in self._many)
         # A walk's start is as much a parameter as the mean that it replaces.
-        scores = criteria(value, len(free_entries(tried.model)) + n_starts, self._n_seen)
+        n_parameters = len(free_entries(tried.model)) + n_starts
+        # A slow OU process in the place of a walk would add only its rate. A sensor's walk stays
+        # even so, and must not count against it.
+        if self._is_sensor and self._has_bounded_bias(words):
+            n_parameters -= 1
+        scores = criteria(value, n_parameters, self._n_seen)
         # What a record tells of a period grows with n³, so in BIC a period counts three times.
         bic = scores["bic"] + 2 * n_seasons(words) * math.log(self._n_seen)
         return scores | {"bic": bic - self._paid_for_the_start(words)}

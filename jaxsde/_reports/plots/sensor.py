@@ -104,4 +104,5 @@ def _spectrum(axes: "Axes", axis: Axis, grid: curves.Grid) -> None:
             place["transform"] = axes.get_xaxis_transform()
             label = f"vibration at {line.frequency:.4g} Hz"
             axes.text(line.frequency, 0.98, label, rotation=90, fontsize=8, **place, **PLAIN_TEXT)
+    axes.tick_params(which="minor", labelsize=7)
     finish(axes, "One-sided spectrum", "frequency (Hz)", f"{axis.noise.unit}/sqrt(Hz)")
