@@ -25,6 +25,7 @@ from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics import printing
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.loops import if_wanted
+from jaxsde._numerics.memory import require_room
 from jaxsde._numerics.small import (
     Factors,
     Spread,
@@ -106,6 +107,7 @@ class Chain(NamedTuple):
 def chain_of(
     system: System, series: Series, parallel: bool = False, to_the_end: bool = True
 ) -> Chain:
+    require_room_for_rows(system, series)
     record, rewind = record_of(system, series, to_the_end), None
     if "diffuse" in system.start:
         pick, steps = system.selector("diffuse"), steps_of(series)
@@ -122,6 +124,14 @@ def chain_of(
             loading=jnp.where(is_lost, jnp.nan, chain.loading),
         )
     return chain._replace(log_likelihood=checked(chain.log_likelihood, system, series))
+
+
+def require_room_for_rows(system: System, series: Series) -> None:
+    """Each row keeps a covariance, and the factor that it is made from."""
+    n = len(series.y)
+    d = len(system.F)
+    work = f"Filtering {n:,} rows of {d} states"
+    require_room(2 * n * d * d, work, "split the series", system.F, series.y)
 
 
 def _rows_lost(system: System, record: Record, rewind: Float[Array, "n k d"]) -> Bool[Array, " n"]:

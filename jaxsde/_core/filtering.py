@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsde._core.chain import require_room_for_rows
 from jaxsde._core.evidence import Evidence, diffuse_law, integrated, moments
 from jaxsde._core.factored import Law
 from jaxsde._core.forward import ForwardPass, Record, filter_step, forward, record_of
@@ -67,6 +68,7 @@ def _kalman_filter(model: Model, series: Series, parallel: bool) -> Filtered:
 
 
 def filter_system(system: System, series: Series, parallel: bool = False) -> Filtered:
+    require_room_for_rows(system, series)
     record = record_of(system, series)
     return filtered_from(forward(filter_step, record, parallel), record, system, series, parallel)
 

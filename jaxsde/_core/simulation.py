@@ -26,6 +26,7 @@ from jaxsde._models.series import Series, with_fields, with_values
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.host import require_count, require_key
+from jaxsde._numerics.memory import require_room
 from jaxsde._numerics.printing import Record
 from jaxsde._numerics.small import factor, matvec, unit_lower_inverse
 from jaxsde._numerics.voids import with_nan_derivatives
@@ -91,23 +92,26 @@ def sampling_plan(
 ) -> Series | list[Series]:
     """Series of zeros at the times at which this model is to be sampled."""
     require_values(model)
-    outputs = shape_of_system(model).n_outputs
+    system = shape_of_system(model)
     is_nested = isinstance(t, list | tuple) and len(t) > 0 and np.ndim(t[0]) == 1
     if not (is_nested or isinstance(n, list | tuple)):
-        return _one_plan(outputs, n, dt, t, yerr, u)
+        return _one_plan(system, n, dt, t, yerr, u)
     count = len(t if is_nested else n)
     columns = [x if isinstance(x, list | tuple) else [x] * count for x in (n, dt, t, yerr, u)]
     if not count or any(len(column) != count for column in columns):
         raise InputError(
             "For several series, give each of n, dt, t, yerr and u once, or once for each."
         )
-    return [_one_plan(outputs, *row) for row in zip(*columns, strict=True)]
+    return [_one_plan(system, *row) for row in zip(*columns, strict=True)]
 
 
-def _one_plan(outputs: int, n: int | None, dt: Any, t: Any, yerr: Any, u: Any) -> Series:
+def _one_plan(system: System, n: int | None, dt: Any, t: Any, yerr: Any, u: Any) -> Series:
     if (n is None and t is None) or (t is not None and np.ndim(t) != 1):
         raise InputError("Give the sampling as n= and dt=, or as a list of times t=.")
     n = require_count(len(t) if n is None else n, "The number of samples", 1, MAX_SAMPLES)
+    outputs = system.n_outputs
+    # The states and the samples, and the noise behind each.
+    require_room(2 * n * (system.F.shape[0] + outputs), f"Drawing {n:,} samples", "draw fewer")
     return Series(np.zeros((n, outputs) if outputs > 1 else n), t=t, dt=dt, yerr=yerr, u=u)
 
 

@@ -19,6 +19,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_key
+from jaxsde._numerics.memory import require_room
 from jaxsde._numerics.printing import record_text
 from jaxsde._trust.bounds import require_priors
 
@@ -76,6 +77,9 @@ def sample_posterior(
     n_samples = require_count(n_samples, "n_samples", 10, 10**7)
     n_warmup = require_count(n_warmup, "n_warmup", 10, 10**7)
     n_chains = require_count(n_chains, "n_chains", 1, 1000)
+    # The draws are held twice: as JAX made them, and for their diagnostics.
+    n_numbers = 2 * n_chains * n_samples * len(free_entries(model))
+    require_room(n_numbers, f"Drawing {n_chains:,} chains of {n_samples:,} samples", "draw fewer")
     mode = fit(model, series, MLE())
     require_estimate(mode)
     model = mode.free  # with the settings that it took from the record

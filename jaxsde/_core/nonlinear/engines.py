@@ -20,6 +20,7 @@ from jaxsde._core.nonlinear.start import Beginning, begun, first_seen, solved
 from jaxsde._errors import InputError
 from jaxsde._models.approximations import Particles
 from jaxsde._models.series import Series, with_fields
+from jaxsde._numerics.memory import require_room
 from jaxsde._numerics.small import as_diagonal, sandwich
 
 # Of the variance from which particles draw their diffuse states. Outliers call for more.
@@ -52,6 +53,11 @@ class Engine:
 
     @functools.cached_property
     def _forward(self) -> tuple[Any, Any]:
+        n = len(self.rows.y)
+        d = len(self.beginning.mean)
+        # Each row keeps a covariance before and after its sample, and a response.
+        work = f"Filtering {n:,} rows of {d} states"
+        require_room(3 * n * d * d, work, "split the series", self.rows.y)
         return gaussian.forward(self.dynamics, self.beginning, self.rows)
 
     def filtered(self) -> Run:
@@ -128,9 +134,23 @@ class _WithParticles(Engine):
 
     @functools.cached_property
     def _forward(self) -> tuple[Any, Any]:
+        self._require_room(1.5)  # a weight and a parent
         return self._scanned(lambda own: own)
 
+    def _require_room(self, beside_states: float) -> None:
+        """For all particles at all rows, each with its states and so many more numbers."""
+        options = self.dynamics.filter
+        assert isinstance(options, Particles)
+        n = len(self.rows.y)
+        require_room(
+            n * options.count * (len(self.beginning.mean) + beside_states),
+            f"Smoothing {n:,} rows with {options.count:,} particles",
+            "use fewer Particles, or split the series",
+            *jax.tree.leaves((self.dynamics, self.rows.y, self.rows.t)),
+        )
+
     def smoothed(self) -> tuple[Array, Array, Array]:
+        self._require_room(2.5 + len(self.beginning.mean))  # also a second weight and parent states
         found = self._forward[1]
         weights, x = particles.smoothing_weights(found), found.points
         parents = jnp.take_along_axis(x[:-1], found.parents[1:, :, None], axis=1)

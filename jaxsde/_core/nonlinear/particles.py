@@ -25,6 +25,7 @@ from jaxsde._core.nonlinear.start import Beginning
 from jaxsde._models.approximations import Particles
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.loops import if_wanted
+from jaxsde._numerics.memory import require_room
 from jaxsde._numerics.scalars import by_entries
 from jaxsde._numerics.small import diagonal, factor, matmul, unit_lower_inverse
 
@@ -48,6 +49,13 @@ class Swarm(NamedTuple):
     def first(cls, dynamics: Dynamics, beginning: Beginning) -> "Swarm":
         options = dynamics.filter
         assert isinstance(options, Particles)
+        d = len(beginning.mean)
+        # A step holds each particle with the law that it was drawn from, before and after.
+        require_room(
+            2 * options.count * (2 * d + d * d),
+            f"A filter of {options.count:,} particles with {d} states",
+            "use fewer Particles",
+        )
         key = jax.random.key(jnp.asarray(options.seed).astype(jnp.uint32), impl="threefry2x32")
         (key, own), n = jax.random.split(key), options.count
         mean, cov = (jnp.broadcast_to(x, (n, *x.shape)) for x in beginning[:2])

@@ -1,0 +1,78 @@
+"""Refuse work that cannot fit in memory, before anything is allocated.
+
+XLA fails only once it runs, and the system may kill the process before that. Callers count just the
+numbers that they are sure to hold at once, so nothing that would fit is refused.
+"""
+
+import functools
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxsde._errors import InputError
+
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def require_room(n_numbers: float, work: str, remedy: str, *operands: Any) -> None:
+    """Refuse `work`, such as "Smoothing 1,000 rows", if its floats would not fit.
+
+    Args:
+        operands: arrays that the work depends on. If `vmap` maps any, it counts for each lane.
+    """
+    needed = n_numbers * jnp.result_type(float).itemsize
+    if needed > (limit := capacity()):
+        raise InputError(
+            f"{work} needs at least {_in_words(needed)} of memory, and there is "
+            f"{_in_words(limit)}: {remedy}."
+        )
+    if traced := tuple(x for x in operands if isinstance(x, jax.core.Tracer)):
+        _require_room_for_lanes(n_numbers, work, remedy, traced)
+
+
+def _require_room_for_lanes(n_numbers: float, work: str, remedy: str, operands: tuple) -> None:
+    """Only a batching rule learns the number of lanes. Its call is dropped before it compiles."""
+
+    @custom_vmap
+    def marker(*_: Any) -> Any:
+        return jnp.zeros(())
+
+    @marker.def_vmap
+    def _(lanes: int, is_mapped: list[bool], *mapped: Any) -> tuple[Any, bool]:
+        batch = f"{work}, {lanes:,} times at once,"
+        require_room(n_numbers * lanes, batch, "take fewer at a time", *mapped)
+        return jnp.zeros(()), False
+
+    marker(*lax.stop_gradient(operands))
+
+
+@functools.cache
+def capacity() -> float:
+    """In bytes: that of all accelerators, or else the host's. It is infinite if it is unknown."""
+    if jax.default_backend() != "cpu":
+        each = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+        return each * jax.device_count()
+    try:
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
+        return math.inf
+    return min(limit if limit > 0 else math.inf, *map(_limit_in, _CONTAINER_LIMITS))
+
+
+def _limit_in(path: str) -> float:
+    try:
+        return int(Path(path).read_text("ascii"))
+    except (OSError, ValueError):  # no such file, or "max"
+        return math.inf
+
+
+def _in_words(n_bytes: float) -> str:
+    if n_bytes < 1e9:
+        return f"{n_bytes / 1e6:.3g} MB"
+    return f"{n_bytes / 1e9:,.{0 if n_bytes >= 1e10 else 1}f} GB"
