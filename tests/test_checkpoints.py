@@ -179,9 +179,11 @@ def test_what_a_users_class_gives_a_nonlinear_system_changes_the_key():
     assert_all_differ(map(fingerprint, models))
 
 
-def test_the_times_of_a_series_that_a_function_holds_change_the_key():
-    held = [Series(Y, dt=step) for step in (1.0, 2.0)]
-    assert_all_differ(fingerprint(lambda series=series: series.t) for series in held)
+def test_whatever_a_function_holds_changes_the_key():
+    held = [Series(Y, dt=1.0), Series(Y, dt=2.0), np.sin, np.cos, jax.nn.relu, jax.nn.softplus]
+    held += [Y, np.ma.masked_less(Y, 2), pd.DataFrame({"y": Y}), pd.DataFrame({"y": -Y})]
+    held += [jax.vmap(lambda x, gain=gain: gain * x) for gain in (1, 2)]
+    assert_all_differ(fingerprint(lambda thing=thing: thing) for thing in held)
 
 
 def test_a_file_that_a_users_class_reads_changes_the_key(tmp_path):
@@ -210,6 +212,33 @@ def test_comments_use_and_printing_change_no_key(monkeypatch):
     monkeypatch.setattr(jaxsde.Model, "__repr__", lambda self: "a model")
     assert fingerprint(things) == before
     assert fingerprint(users_objects(f"# A note.\n\n{USERS_CODE}")) == fingerprint(things[:2])
+
+
+def test_a_global_that_only_shares_an_attributes_name_changes_no_key():
+    assert fingerprint(users_objects(f"{USERS_CODE}\ntau = 3")) == fingerprint(
+        users_objects(USERS_CODE)
+    )
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import helper\ndef rate():\n    return helper.rate()",
+        "def rate():\n    from helper import rate\n    return rate()",
+    ],
+)
+def test_an_edit_of_a_users_other_module_changes_the_key(code, tmp_path, monkeypatch):
+    def key_with(rate):
+        (tmp_path / "helper.py").write_text(f"def rate():\n    return {rate}\n")
+        names = {"__name__": "__main__"}
+        exec(code, names)
+        key = fingerprint(names["rate"])
+        sys.modules.pop("helper", None)
+        return key
+
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    assert key_with(1) == key_with(1) != key_with(2)
 
 
 def test_keys_are_the_same_in_another_process():

@@ -14,7 +14,7 @@ def source_files(paths: Iterable[Path]) -> list[Path]:
     found = list(dict.fromkeys(paths))
     for path in found:  # which grows
         for name in _imported(path):
-            found += [file for file in _files_of(name) if file not in found]
+            found += [file for file in files_of(name) if file not in found]
     return found
 
 
@@ -33,7 +33,7 @@ def _imported(path: Path) -> Iterator[str]:
                 yield node.module.partition(".")[0]
 
 
-def _files_of(name: str) -> list[Path]:
+def files_of(name: str) -> list[Path]:
     """A package counts whole, as finding one of its modules would run it."""
     try:
         spec = None if name == "jaxsde" else importlib.util.find_spec(name)

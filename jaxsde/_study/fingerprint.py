@@ -10,7 +10,9 @@ It is the same in every process, and depends on no `repr`, address, file name or
   kernels, by the state that `pickle` would save.
 """
 
+import copyreg
 import dataclasses
+import dis
 import functools
 import hashlib
 import inspect
@@ -28,7 +30,7 @@ import numpy as np
 from jaxsde._estimate.problem import Method
 from jaxsde._models.free import Free
 from jaxsde._models.model import Model
-from jaxsde._saving.sources import is_installed
+from jaxsde._saving.sources import digest_of, files_of, is_installed
 
 _MOST_DEPTH = 80  # of nested objects, so that a long chain of them stays within Python's stack
 _PICKLE_PROTOCOL = 4
@@ -91,6 +93,8 @@ class _Walk:
     def _array(self, value: Any) -> Any:
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             return ["key", str(jax.random.key_impl(value)), self.digest(jax.random.key_data(value))]
+        if np.ma.is_masked(value):
+            return ["masked", self.digest((value.data, value.mask))]
         array = np.asarray(value)
         if array.dtype == object:
             return ["array", self.digest(array.tolist())]
@@ -118,21 +122,27 @@ class _Walk:
         if module and self._is_library(module):
             return ["function", _package_of(module), code.co_qualname, closure]
         defaults = self.digest((function.__defaults__, function.__kwdefaults__))
-        names = sorted(set(_names_in(code)))
-        return ["function", self.digest(code), defaults, closure, self._used(function, names)]
+        return ["function", self.digest(code), defaults, closure, self._surroundings(function)]
 
-    def _used(self, function: types.FunctionType, names: list[str]) -> list[Any]:
-        """What these names stand for in the function's module, and in the user's other modules."""
-        spaces = [function.__globals__]
-        found = []
-        for space in spaces:  # which grows
-            used = {name: space[name] for name in names if name in space and name != "__file__"}
-            found.append(self._named(used))
-            for module in filter(inspect.ismodule, used.values()):
-                is_new = all(vars(module) is not known for known in spaces)
-                if is_new and not self._is_library(module.__name__):
-                    spaces.append(vars(module))
-        return found
+    def _surroundings(self, function: types.FunctionType) -> list[Any]:
+        """The globals that it reads, what it takes from the user's modules, and what it imports."""
+        names = list(_names_in(function.__code__))
+        read = {name for operation, name in names if operation in ("LOAD_GLOBAL", "LOAD_NAME")}
+        used = _entries(function.__globals__, read - {"__file__", "__name__"})
+        found: list[Any] = [self._named(used)]
+
+        attributes = {name for _, name in names}
+        modules = [value for value in used.values() if inspect.ismodule(value)]
+        for module in modules:  # which grows by their submodules
+            if not self._is_library(module.__name__):
+                used = _entries(vars(module), attributes)
+                found.append(self._named(used))
+                modules += [x for x in used.values() if inspect.ismodule(x) and x not in modules]
+
+        # These may not be loaded yet, so their source files stand for them.
+        imported = {_package_of(name) for operation, name in names if operation == "IMPORT_NAME"}
+        files = [file for name in sorted(imported - {""}) for file in files_of(name)]
+        return [*found, digest_of(files)]
 
     def _instance(self, value: Any) -> Any:
         kind = self.digest(type(value))
@@ -167,8 +177,9 @@ class _Walk:
         return fields
 
     def _state(self, value: Any) -> Any:
+        registered = copyreg.dispatch_table.get(type(value))
         try:
-            recipe = value.__reduce_ex__(_PICKLE_PROTOCOL)
+            recipe = registered(value) if registered else value.__reduce_ex__(_PICKLE_PROTOCOL)
         except Exception:  # as for an open file or a lock, which hold nothing that decides a fit
             return None
         if isinstance(recipe, str):  # the name of a global, such as a NumPy ufunc
@@ -207,12 +218,18 @@ def _without_caches(state: dict[str, Any], cls: type) -> dict[str, Any]:
     }
 
 
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    """The globals and attributes that this code names, in its inner functions too."""
-    yield from code.co_names
+def _names_in(code: types.CodeType) -> Iterator[tuple[str, str]]:
+    """Each global, attribute or module that this code or an inner function names, with its use."""
+    for instruction in dis.get_instructions(code):
+        if instruction.opcode in dis.hasname:
+            yield instruction.opname, instruction.argval
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _names_in(constant)
+
+
+def _entries(space: dict[str, Any], names: set[str]) -> dict[str, Any]:
+    return {name: space[name] for name in sorted(names) if name in space}
 
 
 def _content(cell: types.CellType) -> Any:
