@@ -102,13 +102,14 @@ def _float_text(value: float) -> str:
 
 
 def _array_text(array: np.ndarray) -> str:
+    formatter: Any = {"float_kind": _float_text, "int_kind": str, "bool": str}
     text = np.array2string(
         array,
         max_line_width=np.iinfo(np.int32).max,
         separator=", ",
         threshold=_MOST_ENTRIES_IN_FULL,
         edgeitems=3 if array.ndim == 1 else 1,
-        formatter={"float_kind": _float_text, "int_kind": str, "bool": str},
+        formatter=formatter,
     )
     text = " ".join(text.split())
     return text if array.size <= _MOST_ENTRIES_IN_FULL else f"{text} of shape {array.shape}"
