@@ -8,19 +8,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.known import known_of
 from jaxsde._core.stepping.samples import Sample
 from jaxsde._errors import InputError
 from jaxsde._estimate.centring import centred, known_part
 from jaxsde._estimate.checks import check_model, check_problem
-from jaxsde._estimate.decoding import HostDecoder, Kind, traced_decoder
+from jaxsde._estimate.coefficients import coefficients_of
+from jaxsde._estimate.decoding import Decode, HostDecoder, Kind, traced_decoder
 from jaxsde._estimate.fit import fit
 from jaxsde._estimate.layout import lay_out
 from jaxsde._estimate.recursion import Plan, Report, Tracker, first_tracker, tracked
 from jaxsde._estimate.solving import solvable
-from jaxsde._estimate.space import Axes, Space
+from jaxsde._estimate.space import Axes, Places, Space
 from jaxsde._models.covariance import correlated, to_correlations
 from jaxsde._models.dates import NANOSECONDS_IN, elapsed, origin_at, read_stamps
 from jaxsde._models.dates import Kind as Times
@@ -39,13 +40,15 @@ from jaxsde._models.entries import (
 )
 from jaxsde._models.extent import suited
 from jaxsde._models.free import Free, has_free, is_estimated, is_free, map_entries
-from jaxsde._models.linear import System
-from jaxsde._models.model import Model
+from jaxsde._models.generic import generic_values
+from jaxsde._models.linear import LinearSDE, System
+from jaxsde._models.model import Model, parameters
 from jaxsde._models.outline import has_particles
 from jaxsde._models.series import Series, origin_of, require_one
 from jaxsde._models.times import refuse
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import (
+    AnyArray,
     as_floats,
     holds_dates,
     is_concrete,
@@ -57,6 +60,8 @@ from jaxsde._numerics.host import (
 WARMUP = 100
 _MEMORIES = np.append(50 * 2.5 ** np.arange(7), np.inf)  # in mean steps
 _CLEAR_OF_ZERO = 6.5  # on an axis with a knee. For obs_var, a third of the roughness of the data.
+# The warm-up cannot scale a coefficient that it does not see, so its axis is this much wider.
+_UNSEEN_WIDTH = 1e15
 
 
 class Track(eqx.Module):
@@ -65,6 +70,7 @@ class Track(eqx.Module):
     Attributes:
         model: the model after each sample. Pick one with `jax.tree.map(lambda x: x[i], model)`.
         standard_errors: a tree like it. They are of the noise, and leave out any lag.
+            That of a coefficient is inf until a sample shows it.
         memories, weights: the memories that were run, and the weight of each.
         mean, cov, innovation, innovation_var, nis: as in `Filtered`, each under the parameters
             from before its sample.
@@ -149,37 +155,87 @@ def planned(free: Model, given: Model | None, head: Series, memory: Any) -> Plan
     decode = (HostDecoder if on_host else traced_decoder)(Kind.of(free))
     with np.errstate(all="ignore"):
         known = known_part(free, decode)
-        space = _evened(lay_out(free, centred(known, groups), decode, False).space, known, head)
+        space = lay_out(free, centred(known, groups), decode, False).space
+        is_coefficient, has_regressors = _coefficients(space)
+        is_unseen = _unseen(free, decode, known, head) if has_regressors else False
+        space = _evened(space, known, head, is_coefficient, is_unseen)
         model = fit(free, head).model if given is None else given
         starts = _searched(jax.device_get(model) if is_concrete(model) else model, free)
         xp, (low, high, *_) = namespace((starts, space, head)), space.extent
         if given is None:
             # So short a fit may leave a parameter where later data could never reach it.
-            starts = xp.where(solvable(free)[0], starts, xp.clip(starts, low, high))
+            starts = xp.where(is_coefficient, starts, xp.clip(starts, low, high))
             starts = xp.where(xp.isnan(starts), space.axes.decode(0 * low), starts)
         start = xp.clip(space.axes.encode(starts), space.box.lower, space.box.upper)
     is_floored = (space.axes.knee > 0) & (space.box.lower == 0)
     centre = xp.where(is_floored, xp.clip(start, _CLEAR_OF_ZERO, space.box.upper), start)
     t = Sample.each_of(head).t
     memories = _memories(memory, (t[-1] - t[0]) / (len(t) - 1), head)
-    return Plan(space, start, centre, memories, np.asarray(len(t), float), origin_of(head))
+    n_rows = np.asarray(len(t), float)
+    marks = is_coefficient if has_regressors else None
+    return Plan(space, start, centre, memories, n_rows, origin_of(head), marks)
 
 
-def _evened(space: Space, known: System, head: Series) -> Space:
+def _coefficients(space: Space) -> tuple[Bool[AnyArray, " p"], bool]:
+    """The parameters in which the innovations are linear, and whether any is not a mean.
+
+    They are those that a fit solves for, and the entries of B. One that has a prior counts only if
+    it has no bounds, as a step on a linear axis could end where the prior has no density.
+    """
+    entries = free_entries(space.free)
+    found = coefficients_of(space.free)
+    is_gain = np.array([name.split("[")[0].split(".")[-1] == "B" for name in entries])
+    is_linear = found.is_linear | (is_gain & _has_ready_made_gains(space.free))
+    has_prior = np.array([entry.prior is not None for entry in entries.values()])
+    lower, upper = space.limits
+    is_unbounded = (lower == -np.inf) & (upper == np.inf)
+    return is_linear & (~has_prior | is_unbounded), bool((is_linear & ~found.is_intercept).any())
+
+
+def _has_ready_made_gains(free: Model) -> bool:
+    """In a user's class, a field that is named B could mean anything."""
+    owners = [part for part in parts_of(free).values() if "B" in parameters(part)]
+    return all(isinstance(part, LinearSDE) for part in owners)
+
+
+def _unseen(free: Model, decode: Decode, known: System, head: Series) -> Bool[AnyArray, " p"]:
+    """Whether each parameter moves no mean, and no column that is other than 0 in the warm-up."""
+    p = len(free_entries(free))
+    values = generic_values(p)[None] + np.vstack([np.zeros(p), np.eye(p)])
+    systems = decode(Places.of(free).rows(values), ())[1]
+    columns = known_of(known, head)
+    is_live = np.zeros(0, bool) if columns is None else (columns != 0).any(axis=1)
+
+    def moves_live_column(matrices: Float[AnyArray, "1+p rows columns"], is_live: Any) -> Any:
+        is_moved = (matrices[1:] != matrices[:1]).any(axis=1)
+        return (is_moved & is_live[None, : matrices.shape[2]]).any(axis=1)
+
+    return ~(
+        moves_live_column(systems.mean[:, :, None], np.ones(1, bool))
+        | moves_live_column(systems.D, is_live)
+        | moves_live_column(systems.B, is_live)
+    )
+
+
+def _evened(
+    space: Space, known: System, head: Series, is_coefficient: Any, is_unseen: Any
+) -> Space:
     """With wide, linear axes for coefficients, whose likelihood is quadratic on those alone."""
     columns, xp = known_of(known, head), namespace((space, known, head))
     distance = 1.0  # of a regressor from 0, in its own range: its slope sways the mean by as much
     if columns is not None:
         width = columns.max(axis=1) - columns.min(axis=1)
         distance = xp.where(width > 1e-12 * abs(columns[:, 0]), abs(columns[:, 0]) / width, 0).max()
-    is_plain, (positive, centre, scale, knee) = solvable(space.free)[0], space.axes
+    positive, centre, scale, knee = space.axes
     message = (
         "A trend or an input is far from 0 for its range: give an origin, or subtract a value."
     )
-    scale = refuse(xp.asarray((distance > 1e5) & (is_plain.sum() > 1)), scale, message)
+    has_several = solvable(space.free)[0].sum() > 1
+    scale = refuse(xp.asarray((distance > 1e5) & has_several), scale, message)
     wide = 1e3 * xp.maximum(distance, 1) * xp.where(knee > 0, knee, scale)
+    wide = xp.where(is_unseen, _UNSEEN_WIDTH * wide, wide)
     own = zip((False, centre, wide, 0.0), (positive, centre, scale, knee), strict=True)
-    axes = Axes(*(xp.where(is_plain, new, old) for new, old in own))
+    axes = Axes(*(xp.where(is_coefficient, new, old) for new, old in own))
     box = space.box._replace(lower=axes.encode(space.limits[0]), upper=axes.encode(space.limits[1]))
     return dataclasses.replace(space, axes=axes, box=box)
 

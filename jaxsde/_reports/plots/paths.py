@@ -89,6 +89,7 @@ def drawn_paths(paths: Paths, title: str, time_label: str, labels: Sequence[str]
         axes.plot(*paths.flagged[:, [0, 1 + j]].T, "x", color=ACCENT, markersize=5)
     for i, axes in enumerate(rows[m:]):
         value, error = paths.kept[:, 1 + m + i], paths.kept[:, 1 + m + p + i]
+        error = np.where(np.isinf(error), np.nan, error)  # a coefficient not yet seen has no band
         axes.plot(t, value, color=MODEL, linewidth=1)
         low, high = value - Z95 * error, value + Z95 * error
         axes.fill_between(t, low, high, color=MODEL, alpha=0.2, linewidth=0)
