@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsde._errors import InputError
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import as_floats
+from jaxsde._numerics.printing import call_text
 from jaxsde._optimize import bo
 from jaxsde._optimize.maximize import Maximum, checked_terms, in_box, is_logarithmic, unpolished
 from jaxsde._optimize.settings import Settings
@@ -23,7 +24,11 @@ _begin, _tell, _unpolished = compiled(bo.begin), compiled(bo.tell), compiled(unp
 class Search:
     """A search that `start_search` has begun. It never changes: `tell` returns the next.
 
+    With `dataclasses.replace` you may set any field, to correct a value, widen the box or raise the
+    method's budget. The search is then played again from those fields.
+
     Attributes:
+        lower, upper, method, key: as given to `start_search`.
         points, values: what it has been told, in order.
     """
 
@@ -34,6 +39,11 @@ class Search:
     points: Float[np.ndarray, "n *dim"]
     values: Float[np.ndarray, " n"]
     _state: State
+    _played: tuple[Any, ...]  # the public fields that gave `_state`
+
+    def __post_init__(self) -> None:
+        if any(now is not then for now, then in zip(self._public(), self._played, strict=True)):
+            vars(self).update(vars(replayed(*self._public())))
 
     @property
     def is_done(self) -> bool:
@@ -47,6 +57,8 @@ class Search:
 
     def tell(self, value: Any, x: Any = None) -> "Search":
         """The search after this value, which is NaN if the evaluation failed.
+
+        A place is given up only once it has failed on several occasions.
 
         Args:
             x: where it was made, if not at `ask()`, as when a rig rounds its settings.
@@ -63,9 +75,10 @@ class Search:
         if x.shape != asked.shape or not ((self.lower <= x) & (x <= self.upper)).all():
             raise InputError(f"x must be a point of the box, with the shape {asked.shape}.")
         index = np.array(len(self.values))
-        state = _tell(self.method, self._state, index, value.reshape(()), self._in_cube(x))
-        points, values = np.concatenate([self.points, x[None]]), np.append(self.values, value)
-        return dataclasses.replace(self, points=points, values=values, _state=state)
+        state = _tell(self.method, self._state, index, value.reshape(()), self._in_cube(x), False)
+        points = np.concatenate([self.points, x[None]])
+        values = np.append(self.values, value)
+        return _search_at(self.lower, self.upper, self.method, self.key, points, values, state)
 
     def result(self) -> Maximum:
         """As from `maximize`, with no polish, once the search `is_done`."""
@@ -82,7 +95,22 @@ class Search:
         )  # which nobody has evaluated
 
     def __repr__(self) -> str:
-        return f"Search({len(self.values)} of {len(self._state.values)} evaluations)"
+        has_succeeded = np.isfinite(self.values)
+        shown: dict[str, Any] = {
+            "n_told": len(self.values),
+            "n_failed": int((~has_succeeded).sum()),
+            "budget": len(self._state.values),
+            "lower": self.lower,
+            "upper": self.upper,
+        }
+        if has_succeeded.any():
+            best = np.argmax(np.where(has_succeeded, self.values, -np.inf))
+            shown["best_point"] = self.points[best]
+            shown["best_value"] = float(self.values[best])
+        return call_text("Search", shown)
+
+    def _public(self) -> tuple[Any, ...]:
+        return self.lower, self.upper, self.method, self.key, self.points, self.values
 
     def _asked(self) -> Float[np.ndarray, " dim"]:
         return bo.ask(self._state, np.array(len(self.values)))  # type: ignore[arg-type,return-value]
@@ -114,4 +142,37 @@ def start_search(
     lower, upper, method, key = checked_terms(lower, upper, method, key)
     key = jax.random.wrap_key_data(key) if key.ndim else key
     state = _begin(method, lower.size, key)
-    return Search(lower, upper, method, key, np.zeros((0, *lower.shape)), np.zeros(0), state)
+    return _search_at(lower, upper, method, key, np.zeros((0, *lower.shape)), np.zeros(0), state)
+
+
+def replayed(
+    lower: Any, upper: Any, method: Settings, key: PRNGKeyArray, points: Any, values: Any
+) -> Search:
+    """A new search that has been told these values at these points."""
+    search = start_search(lower, upper, method, key)
+    if np.ndim(values) != 1 or np.shape(points)[:1] != np.shape(values):
+        raise InputError(
+            f"A search needs one value for each point, but points has the shape {np.shape(points)} "
+            f"and values {np.shape(values)}."
+        )
+    if len(values) > search.method.n_initial + search.method.n_iterations:
+        raise InputError(
+            f"{len(values)} values exceed the method's n_initial + n_iterations: raise those."
+        )
+    for x, value in zip(points, values, strict=True):
+        search = search.tell(value, x)
+    return search
+
+
+def _search_at(
+    lower: Any, upper: Any, method: Settings, key: Any, points: Any, values: Any, state: State
+) -> Search:
+    fields = _locked(lower), _locked(upper), method, key, _locked(points), _locked(values)
+    return Search(*fields, state, fields)
+
+
+def _locked(array: Any) -> np.ndarray:
+    """A copy that refuses a change in place, which the search would not notice."""
+    copy = np.array(array)
+    copy.flags.writeable = False
+    return copy

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxsde._errors import InputError
 from jaxsde._numerics.host import namespace, require_count
 from jaxsde._optimize import acquisition, candidates, gp, noisy, warp
+from jaxsde._optimize.failures import Trials, judge_trials
 from jaxsde._optimize.settings import Settings
 from jaxsde._optimize.state import Forecast, State
 
@@ -19,6 +20,10 @@ MAX_DIMENSIONS = 100_000  # the metric of one GP would then take 80 GB
 
 # No point is evaluated twice, as a clipped candidate on a corner otherwise could be.
 MIN_SPACING = 1e-9
+# If failures have left less than this share of the hypercube, new points fill the space instead.
+# Each is the one of so many random points that lies farthest from the others.
+FEWEST_INITIAL = 0.5
+N_FILLING_TRIES = 8
 
 # The constants below act only with `local_search`.
 # The GPs see the best points, and the latest ones so as not to repeat a mistake.
@@ -122,20 +127,35 @@ def _scaling_and_roaming(
     return fine._replace(knee=jnp.where(roaming, coarse.knee, fine.knee)), roaming
 
 
-def _modelled_rows(depths: Float[Array, " n"], count: Int[Array, ""], dim: int) -> Int[Array, " m"]:
-    rows = jnp.arange(len(depths))
-    priority = jnp.where(rows >= count, jnp.inf, jnp.where(rows >= count - N_RECENT, 0.0, depths))
+def _modelled_rows(
+    depths: Float[Array, " n"], is_modelled: Bool[Array, " n"], dim: int
+) -> Int[Array, " m"]:
+    is_recent = is_modelled.sum() - jnp.cumsum(is_modelled) < N_RECENT
+    priority = jnp.where(is_modelled, jnp.where(is_recent, 0.0, depths), jnp.inf)
     return jnp.argsort(priority)[: MODELLED_BASE + MODELLED_PER_DIM * dim]
 
 
-def _propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKeyArray) -> State:
+def _lacks_initial_values(method: Settings, trials: Trials) -> Bool[Array, ""]:
+    """Whether failures that the GPs cannot use have left too few values to go by."""
+    return trials.is_modelled.sum() < FEWEST_INITIAL * method.n_initial
+
+
+def _filling_point(trials: Trials, key: PRNGKeyArray) -> Float[Array, " dim"]:
+    tries = jax.random.uniform(key, (N_FILLING_TRIES, trials.points.shape[1]), trials.points.dtype)
+    return tries[jnp.argmax(trials.clearance(tries))]
+
+
+def _propose(
+    method: Settings, state: State, trials: Trials, count: Int[Array, ""], key: PRNGKeyArray
+) -> State:
     """Refit the ensemble to the first `count` evaluations and choose the next point."""
     n, dim = len(state.values), state.points.shape[1]
     local, finished = method.local_search, count == n
     scaling, roaming = _scaling_and_roaming(method, state, count)
     depths = warp.depth(state.values, scaling, method.warp)
-    rows = _modelled_rows(depths, count, dim) if local else jnp.arange(n)
-    present, depths = rows < count, depths[rows]
+    rows = _modelled_rows(depths, trials.is_modelled, dim) if local else jnp.arange(n)
+    present = trials.is_modelled[rows]
+    depths = depths[rows]
 
     # Targets are heights above the prior mean, so the best value seen has height `prior_depth`.
     prior_depth = jnp.mean(depths, where=present)
@@ -151,19 +171,17 @@ def _propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKey
     stride = state.first_stride * (1 - count / (STRIDE_END * n)) if local else 0.0
     spacing = jnp.where(roaming, ROAMING_SPACING, jnp.maximum(stride, MIN_SPACING))
 
-    def clearance(points: Float[Array, "m dim"]) -> Float[Array, " m"]:
-        squared = gp.squared_distances(state.points[:n].T, points.T)
-        return jnp.sqrt(jnp.min(squared, axis=0, where=jnp.arange(n)[:, None] < count, initial=dim))
-
     def score(points: Float[Array, "m dim"]) -> tuple[Float[Array, " m"], Float[Array, "m 2 k"]]:
         means, variances = gp.predict(kernels, posterior, data, points)
         mean, variance = acquisition.mixture_moments(weights, means, variances)
         variance *= VARIANCE_FACTOR if local else 1.0
         log_ei = acquisition.log_expected_improvement(mean, variance, goal)
-        # Crowded candidates rank below all others, and among themselves by their clearance.
-        crowding = 1 - clearance(points) / spacing
-        log_ei = jnp.where(crowding > 0, crowding * jnp.finfo(log_ei.dtype).min, log_ei)
-        return jnp.where(finished, mean, log_ei), jnp.stack([means.T, variances.T], axis=1)
+        merit = jnp.where(finished, mean, log_ei)
+        # Candidates too near an earlier point or a failure rank below all others, by how near.
+        crowding = jnp.where(finished, 0, 1 - trials.clearance(points) / spacing)
+        crowding = jnp.maximum(crowding, trials.intrusion(points))
+        merit = jnp.where(crowding > 0, crowding * jnp.finfo(merit.dtype).min, merit)
+        return merit, jnp.stack([means.T, variances.T], axis=1)
 
     metric, log_noise = posterior.hyperparameters
     draws = candidates.draw(key, metric[jnp.argmax(weights)], local)
@@ -173,9 +191,14 @@ def _propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKey
     else:
         opening = candidates.global_opening(draws, _best_seen(state))
     point, (means, variances) = candidates.maximize_score(score, opening, draws)
+    if trials.is_avoided is not None:
+        is_filling = _lacks_initial_values(method, trials) & ~finished
+        point = jnp.where(is_filling, _filling_point(trials, jax.random.fold_in(key, 1)), point)
+        # The forecasts are not of such a point, so its value must not weigh the kernels.
+        means = jnp.where(is_filling, jnp.nan, means)
 
     noises = jnp.nan_to_num(posterior.amplitude) * jnp.exp(log_noise)
-    novelty = jnp.minimum(clearance(point[None])[0] / ROAMING_SPACING, 1.0)
+    novelty = jnp.minimum(trials.clearance(point[None])[0] / ROAMING_SPACING, 1.0)
     return state._replace(
         points=state.points.at[count].set(point),
         novelty=state.novelty.at[count].set(novelty, mode="drop"),
@@ -185,24 +208,34 @@ def _propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKey
 
 
 def _propose_in_noise(
-    method: Settings, state: State, count: Int[Array, ""], key: PRNGKeyArray
+    method: Settings, state: State, trials: Trials, count: Int[Array, ""], key: PRNGKeyArray
 ) -> State:
     """Far from the top the noise is small beside the slopes, and the usual search finds the way."""
-    own = noisy.propose(method, state, count, key)
+    own = noisy.propose(method, state, trials, count, key)
 
     def as_usual() -> State:
-        usual = _propose(Settings(kernels=method.kernels), state, count, key)
+        plain = Settings(method.n_initial, method.n_iterations, method.kernels)
+        usual = _propose(plain, state, trials, count, key)
         return own._replace(points=usual.points, novelty=usual.novelty, training=usual.training)
 
-    return jax.lax.cond(count < noisy.SEEKING * len(state.values), as_usual, lambda: own)
+    n = len(state.values)
+    is_seeking = (count < noisy.SEEKING * n) | (_lacks_initial_values(method, trials) & (count < n))
+    return jax.lax.cond(is_seeking, as_usual, lambda: own)
 
 
 def tell(
-    method: Settings, state: State, index: Int[Array, ""], value: Any, twin: Any = None
+    method: Settings,
+    state: State,
+    index: Int[Array, ""],
+    value: Any,
+    twin: Any = None,
+    is_deterministic: bool = True,
 ) -> State:
     """Take the value at point `index`, weigh the kernels by their forecasts, choose the next.
 
-    `twin` is another point that is known to have this value, to keep in the place of the first.
+    Args:
+        twin: another point that is known to have this value, to keep in the place of the first.
+        is_deterministic: whether a failure is always due to its place. See `failures.py`.
     """
     if twin is not None:
         state = state._replace(points=state.points.at[index].set(twin))
@@ -218,7 +251,8 @@ def tell(
         variances,
         warp.depth(value, scaling, method.warp and not method.noisy),
     )
-    log_weights = jnp.where(index >= method.n_initial, log_weights, state.log_weights)
+    was_forecast = (index >= method.n_initial) & (is_deterministic | jnp.isfinite(value))
+    log_weights = jnp.where(was_forecast, log_weights, state.log_weights)
     state = state._replace(
         values=state.values.at[index].set(value),
         log_weights=log_weights,
@@ -227,9 +261,12 @@ def tell(
     # The index is the same in every lane of a batch, so this stays a true branch under vmap.
     count = index + 1
     propose = _propose_in_noise if method.noisy else _propose
-    return jax.lax.cond(
-        count >= method.n_initial, lambda: propose(method, state, count, key), lambda: state
-    )
+
+    def with_next_point() -> State:
+        trials = judge_trials(state.points[:-1], state.values, count, is_deterministic)
+        return propose(method, state, trials, count, key)
+
+    return jax.lax.cond(count >= method.n_initial, with_next_point, lambda: state)
 
 
 def search_unit_cube(
@@ -240,11 +277,12 @@ def search_unit_cube(
 ) -> State:
     """Maximise `f(point, index)` on `[0, 1]^dim` in `n_initial + n_iterations` evaluations.
 
-    `f` is traced once and never differentiated.
+    `f` is traced once and never differentiated. Unless the method is noisy, it is deterministic.
     """
 
     def step(index: Int[Array, ""], state: State) -> State:
-        return tell(method, state, index, f(ask(state, index), index))
+        value = f(ask(state, index), index)
+        return tell(method, state, index, value, is_deterministic=not method.noisy)
 
     state = begin(method, dim, key)
     return jax.lax.fori_loop(0, len(state.values), step, state)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._numerics import lapack
 from jaxsde._optimize import acquisition, gp, hill, warp
+from jaxsde._optimize.failures import Trials
 from jaxsde._optimize.settings import Settings
 from jaxsde._optimize.state import Belief, Forecast, Hilltop, State
 
@@ -38,12 +39,14 @@ def begun(state: State) -> State:
     )
 
 
-def propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKeyArray) -> State:
+def propose(
+    method: Settings, state: State, trials: Trials, count: Int[Array, ""], key: PRNGKeyArray
+) -> State:
     """Refit the ensemble to the first `count` evaluations and choose the next point."""
     n, weights, keys = len(state.values), jnp.exp(state.log_weights), jax.random.split(key, 3)
     belief, gaps, believed = _measured(state, count)
     (centre, frame, unit), dim = belief[:3], len(belief.centre)
-    rows = jnp.argsort(jnp.where(jnp.arange(n) < count, believed, jnp.inf))
+    rows = jnp.argsort(jnp.where(trials.is_modelled, believed, jnp.inf))
     rows, back = rows[: _MODELLED_BASE + _MODELLED_PER_DIM * dim], lapack.inv(frame)
 
     def framed(points: Float[Array, "m dim"]) -> Float[Array, "m dim"]:
@@ -58,7 +61,7 @@ def propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKeyA
     u = framed(state.points[rows])
     most = 1 + (u**2).sum(axis=1)
     depths = jnp.minimum(gaps[rows] / unit, 2 * most), jnp.minimum(believed[rows] / unit, most)
-    samples = hill.Samples(u, -depths[0], depths[1], rows < count)
+    samples = hill.Samples(u, -depths[0], depths[1], trials.is_modelled[rows])
     model = hill.fitted(list(map(gp.build_kernel, method.kernels)), belief.variances, samples)
 
     def higher(point: Array, round_: tuple[PRNGKeyArray, Any]) -> tuple[Array, None]:
@@ -79,9 +82,9 @@ def propose(method: Settings, state: State, count: Int[Array, ""], key: PRNGKeyA
     totals, links = spreads + model.noises(height - mean), model.covariances(places, framed(tries))
     telling = weights @ (((links[:, 1:] - links[:, :1]) ** 2).sum(axis=1) / totals)
     gain = acquisition.log_expected_improvement(mean, variance, height)
-    chosen = jnp.argmax(
-        jnp.nan_to_num(jnp.where(count % _IMPROVING == 0, gain, telling), nan=-jnp.inf)
-    )
+    merit = jnp.nan_to_num(jnp.where(count % _IMPROVING == 0, gain, telling), nan=-jnp.inf)
+    intrusion = trials.intrusion(tries)
+    chosen = jnp.argmax(jnp.where(intrusion > 0, intrusion * jnp.finfo(merit.dtype).min, merit))
 
     level, (bends, axes, doubt) = belief.top.value, _shape(model, weights, framed(top[None]))
     expected = belief.expected.at[rows].set(level + unit * weights @ model.means(samples.u))

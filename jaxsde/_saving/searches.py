@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.methods.bo import EnsembleBO
-from jaxsde._optimize.asking import Search, start_search
+from jaxsde._optimize.asking import Search, replayed
 from jaxsde._optimize.settings import Settings
 from jaxsde._saving.atomic import FilePath
 from jaxsde._saving.documents import Format
@@ -42,7 +42,6 @@ def load_search(path: FilePath) -> Search:
         key = jax.random.wrap_key_data(
             jax.numpy.array(saved["key"][1], np.uint32), impl=saved["key"][0]
         )
-        search = start_search(saved["lower"], saved["upper"], EnsembleBO(**saved["method"]), key)
-        for x, value in zip(saved["points"], saved["values"], strict=True):
-            search = search.tell(float(value), x)
-        return search
+        method = EnsembleBO(**saved["method"])
+        values = [float(value) for value in saved["values"]]
+        return replayed(saved["lower"], saved["upper"], method, key, saved["points"], values)
