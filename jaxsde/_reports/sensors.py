@@ -49,6 +49,7 @@ UPPER_LIMIT = "upper limit"
 _NAMES = Terms._fields[:-1]  # all but the lines
 _TIMES = ("allan_minimum_time", "correlation_time")
 _DIGITS = 4
+_USUAL_LEVEL = 0.95
 _SAME_LINE = 1.25  # the most by which a line's frequency moves, as a factor, along a profile
 
 
@@ -180,6 +181,8 @@ def sensor_noise(
     """
     unit = unit_named(unit)
     depth_of(level)  # which checks it
+    if isinstance(fitted, Model) and level != _USUAL_LEVEL:
+        raise InputError("A model has no intervals: leave out level=, or pass the result of a fit.")
     record = _record_of(fitted, dt, time_unit)
     model = fitted if isinstance(fitted, Model) else fitted.model
     second = 1 / seconds_in(record.time_unit)

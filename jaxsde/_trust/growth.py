@@ -86,9 +86,8 @@ def larger_for_a_sensor(words: Words) -> list[Words]:
     return [_in_order((*words, word)) for word in ("ou", "oscillator")]
 
 
-def with_walk_for_trend(words: Words) -> Words:
-    others = [word for word in words if word not in ("trend", "random-walk")]
-    return _in_order((*others, "random-walk"))
+def without_walk(words: Words) -> Words:
+    return tuple(word for word in words if word != "random-walk")
 
 
 def with_another_ou(words: Words) -> Words:

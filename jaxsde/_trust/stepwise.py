@@ -6,6 +6,7 @@ that is far behind, and at its own maximum for one that could lead.
 """
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -43,7 +44,7 @@ from jaxsde._trust.growth import (
     smaller,
     with_another_ou,
     with_power_law,
-    with_walk_for_trend,
+    without_walk,
 )
 from jaxsde._trust.selection import criteria
 
@@ -53,9 +54,8 @@ _SAMPLES_FOR_A_PARAMETER = 3
 _TIE = 0.05  # in the criterion
 _ANOTHER_SCALE = 3.0  # nats that a further OU process must gain before a power law is tried
 _CLOSE = 10.0  # nats: a model this near to the leader is maximised on all the samples
-# Where a faint walk gains 10 nats, a trend fits it better in one record of ten, but by this many
-# nats in under one of a thousand.
-_TREND_BY_CHANCE = 10.0
+# The nats of likelihood by which a trend or a slow stationary part must beat a faint walk.
+_MIMIC_BY_CHANCE = 10.0
 _SLOW_STEPS = 100  # the least time constant of an OU process that can stand for a walk
 _SLOW_TO_FIND_LINES = 100_000  # samples
 
@@ -114,6 +114,7 @@ class StepwiseSearch:
         self._first: Words = ("random-walk",) if is_sensor else ()
         self._n_seen = sum(map(n_seen, many))
         self._is_long = self._n_seen > MOST_ROWS
+        self._of_first = functools.cache(lambda count: sum(_of_first(one, count) for one in many))
         self._rejected: set[Words] = set()
         self._tried: dict[Words, _Tried] = {}
         with np.errstate(all="ignore"):
@@ -138,8 +139,10 @@ class StepwiseSearch:
                 raise InputError("There are too few samples for any model: give more.")
             if leader == best:
                 break
+            # A walk or a trend hardly moves the other parts, and a long record is slow to search.
+            if not (self._is_long and set(leader) ^ set(best) in ({"random-walk"}, {"trend"})):
+                self._refine(leader)
             best = leader
-            self._refine(best)
         else:
             return best, [f"The growth stopped at its limit of {_MOST_STEPS} steps."]
         limits = {f"{self._max_states} states": is_held_back}
@@ -150,7 +153,8 @@ class StepwiseSearch:
         ]
 
     def leader(self) -> Words | None:
-        return min(self._tried, key=self._score, default=None)
+        scores = self._scores()
+        return min(scores, key=scores.__getitem__, default=None)
 
     def start_of(self, words: Words) -> tuple[Model, Hint]:
         return self._tried[words].model, self._tried[words].best.hint
@@ -170,7 +174,7 @@ class StepwiseSearch:
         return tuple(map(candidate, [chosen, *others]))
 
     def notes(self, chosen: Words) -> list[str]:
-        """On the shortcut, and on a trend that was passed over."""
+        """On the shortcut, and on a model that was passed over for a walk."""
         notes = []
         if any(map(_has_shortcut, (tried.scout for tried in self._tried.values()))):
             shortcut = "its periodogram" if self._is_spectral else f"{MOST_ROWS:,} of its samples"
@@ -181,12 +185,12 @@ class StepwiseSearch:
             )
         if self._is_spectral and not self._is_sensor:
             notes.append("On so long and even a record, an oscillator stands in for a season.")
-        for words in self._tried:
-            if self._plain_score(words) < self._plain_score(chosen) and self._may_be_a_walk(words):
-                notes.append(
-                    f"{name_of(words)} scores a little better, but a random walk often looks that "
-                    "much like a trend, so the walk was kept."
-                )
+        rival = min(self._tried, key=self._plain_score)
+        if self._plain_score(rival) < self._plain_score(chosen):
+            notes.append(
+                f"{name_of(rival)} scores a little better, but a random walk often looks that "
+                "much like it, so the walk was kept."
+            )
         return notes
 
     def _try_within_limits(self, options: list[Words], parent: Words) -> bool:
@@ -244,8 +248,9 @@ class StepwiseSearch:
         """
         margin = _CLOSE
         while waiting := [words for words, tried in self._tried.items() if not tried.is_maximised]:
-            words = min(waiting, key=self._score)
-            if not self._score(words) - min(map(self._score, self._tried)) < 2 * margin:
+            scores = self._scores()
+            words = min(waiting, key=scores.__getitem__)
+            if not scores[words] - min(scores.values()) < 2 * margin:
                 return  # a criterion counts each nat twice
             tried = self._tried[words]
             best = OnAllSamples(tried.scout.exact).climbed(tried.best)
@@ -293,10 +298,29 @@ class StepwiseSearch:
         n_free = len(free_entries(built(words, self._obs_var, self._mean, 0, self._span)))
         return 0 < n_free <= max(self._n_seen // _SAMPLES_FOR_A_PARAMETER, 2)
 
-    def _score(self, words: Words) -> float:
-        if self._may_be_a_walk(words):
-            return self._plain_score(with_walk_for_trend(words)) + _TIE
-        return self._plain_score(words)
+    def _scores(self) -> dict[Words, float]:
+        """The criterion, but that a model which may only mimic a walk goes behind that walk.
+
+        A long record detects a walk of which it sees only one or two swings. A trend, a slow OU
+        process or a slow root of a CARMA model then often fits a little better by chance, and
+        would claim to know that the drift goes on for ever, or that it is bounded.
+        """
+        scores = {words: self._plain_score(words) for words in self._tried}
+        walks = [
+            words
+            for words, score in scores.items()
+            if "random-walk" in words and score < scores.get(without_walk(words), np.inf)
+        ]
+        if not self._is_long or self._is_sensor or not walks:
+            return scores
+        walk = min(walks, key=scores.__getitem__)
+        for words, score in scores.items():
+            n_more = self._n_parameters(words) - self._n_parameters(walk)
+            if score < scores[walk] and n_more >= 0:
+                lead = self._criteria(walk, 0.0)["bic"] - self._criteria(words, 0.0)["bic"]
+                if (lead + n_more * math.log(self._n_seen)) / 2 < _MIMIC_BY_CHANCE:
+                    scores[words] = scores[walk] + _TIE
+        return scores
 
     def _plain_score(self, words: Words) -> float:
         # A CARMA model often equals a sum, whose parts are easier to read.
@@ -307,38 +331,16 @@ class StepwiseSearch:
         rates = [rate for name, rate in hint.items() if re.fullmatch(r"ou\d*\.rate", name)]
         return any(rate * _SLOW_STEPS * self._span / self._n_seen < 1 for rate in rates)
 
-    def _may_be_a_walk(self, words: Words) -> bool:
-        """Whether this model's trend beats a walk by no more than chance, on a long record.
-
-        A long record detects a walk of which it sees only one or two swings. A trend in its place
-        would claim a slope with a tiny error, and forecast it for ever.
-        """
-        if not self._is_long or "trend" not in words:
-            return False
-        rigid = tuple(word for word in words if word != "random-walk")
-        if rigid not in self._tried or self._plain_score(words) < self._plain_score(rigid):
-            return False  # a walk beside the trend earns its place, so the slope's error is fair
-        walking = with_walk_for_trend(words)
-        level = tuple(word for word in rigid if word != "trend")
-        if walking not in self._tried:
-            return False
-        score = self._plain_score(walking)
-        if level in self._tried and self._plain_score(level) < score:
-            return False
-        is_ahead = self._plain_score(words) < score
-        return is_ahead and score - self._plain_score(rigid) < 2 * _TREND_BY_CHANCE
-
-    def _criteria(self, words: Words, shift: float) -> dict[str, float]:
-        tried = self._tried[words]
-        n_starts = n_integrators(words)
-        value = tried.best.value + shift + sum(_of_first(one, n_starts) for one in self._many)
-        # A walk's start is as much a parameter as the mean that it replaces.
-        n_parameters = len(free_entries(tried.model)) + n_starts
+    def _n_parameters(self, words: Words) -> int:
+        """A walk's start is as much a parameter as the mean that it replaces."""
+        count = len(free_entries(self._tried[words].model)) + n_integrators(words)
         # A slow OU process in the place of a walk would add only its rate. A sensor's walk stays
         # even so, and must not count against it.
-        if self._is_sensor and self._has_bounded_bias(words):
-            n_parameters -= 1
-        scores = criteria(value, n_parameters, self._n_seen)
+        return count - (self._is_sensor and self._has_bounded_bias(words))
+
+    def _criteria(self, words: Words, shift: float) -> dict[str, float]:
+        value = self._tried[words].best.value + shift + self._of_first(n_integrators(words))
+        scores = criteria(value, self._n_parameters(words), self._n_seen)
         # What a record tells of a period grows with n³, so in BIC a period counts three times.
         bic = scores["bic"] + 2 * n_seasons(words) * math.log(self._n_seen)
         return scores | {"bic": bic - self._paid_for_the_start(words)}

@@ -63,6 +63,7 @@ NOT_CALLED = [
     "Scales",
     "Scenario",
     "Search",
+    "SearchInterrupted",
     "Selection",
     "SensorNoise",
     "Simulation",
@@ -70,6 +71,7 @@ NOT_CALLED = [
     "StateSpace",
     "Status",
     "Track",
+    "Vibration",
 ]
 
 
@@ -577,6 +579,7 @@ call(
     output=1,
     time_label="year",
     value_label="flow",
+    sensor=Lazy(lambda: jaxsde.sensor_noise(jaxsde.RandomWalk(1.0, 1.0), "deg/s", dt=1.0)),
 )
 
 
@@ -689,6 +692,7 @@ call(
     unit="rad/s",
     dt=0.02,
     time_unit="hours",
+    level=0.9,
 )
 AXES = Lazy(lambda: [jaxsde.sensor_noise(**GYRO)])
 OTHER_AXES = Lazy(lambda: [jaxsde.sensor_noise(**(GYRO | {"unit": "rad/s"}))])
