@@ -112,6 +112,7 @@ def test_paths_keep_their_drive_case_and_plus_signs():
     assert references_in(listed) == [r"C:\C++\Room.PY:Room", "a+b.py:B"]
     Path("ou+More").mkdir()
     Path("ou+More/Room.py").write_text(ROOM)
+    Path("ou+More/room_units.py").write_text("HOUR = 1\n")
     assert model_title(parsed("car2+ou+More/Room.py:Room+ou")) == "CAR(2) + Room + OU"
 
 

@@ -94,7 +94,7 @@ def run(arguments: argparse.Namespace) -> int:
         require_savable(model)
     tell_how_read(reading)
     sensor.check(arguments, reading, model)
-    _warn_of_idle_flags(arguments, reading)
+    _warn_of_idle_flags(arguments)
 
     result, selection = _estimate(model, reading.series, method, arguments)
     require_estimate(result)
@@ -102,8 +102,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _warn_of_idle_flags(arguments: argparse.Namespace, reading: Reading) -> None:
-    idle.check_reading(arguments, reading)
+def _warn_of_idle_flags(arguments: argparse.Namespace) -> None:
     if arguments.intervals != "bootstrap":
         idle.check_seed(arguments)
     if arguments.model.lower() != "auto":

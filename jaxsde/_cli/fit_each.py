@@ -108,7 +108,6 @@ def _fit(arguments: argparse.Namespace, is_first: bool) -> None:
 
 
 def _warn_of_idle_flags(arguments: argparse.Namespace, reading: Reading) -> None:
-    idle.check_reading(arguments, reading)
     idle.check_seed(arguments)
     if len(reading.value_columns) == 1:
         idle.warn_if_given(arguments, "--together", "with one --value column")

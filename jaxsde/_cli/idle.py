@@ -6,7 +6,6 @@ It is no error, because a command line that worked in one release works in all l
 import argparse
 
 from jaxsde._cli.terminal import warn
-from jaxsde._reading import Reading
 
 _METHODS_WITH_NO_CHANCE = ("mle", "reml", "em")
 
@@ -21,9 +20,3 @@ def check_seed(arguments: argparse.Namespace) -> None:
     """For a command whose only random part is its method."""
     if arguments.method in _METHODS_WITH_NO_CHANCE:
         warn_if_given(arguments, "--seed", f"here, as {arguments.method} draws nothing at random")
-
-
-def check_reading(arguments: argparse.Namespace, reading: Reading) -> None:
-    if reading.time_origin is None:
-        for flag in ("--timezone", "--date-order"):
-            warn_if_given(arguments, flag, "here, as the times are not dates")

@@ -142,7 +142,6 @@ def _named(wanted: list[_Wanted], reading: Reading) -> list[tuple[_Wanted, str]]
 def _warn_before_the_fits(
     arguments: argparse.Namespace, reading: Reading, wanted: list[_Wanted]
 ) -> None:
-    idle.check_reading(arguments, reading)
     if not arguments.kalibr:
         idle.warn_if_given(arguments, "--rostopic", "without --kalibr")
         return

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsde._cli import idle, own, tables
+from jaxsde._cli import own, tables
 from jaxsde._cli.input import add_input_arguments, input_files, read_input
 from jaxsde._cli.model_names import Columns
 from jaxsde._cli.modelling import require_columns
@@ -48,7 +48,6 @@ def run(arguments: argparse.Namespace) -> int:
     check_outputs([arguments.output], [arguments.model, *input_files(arguments), *own.files()])
     reading = read_input(arguments, saved.time_unit)
     many = series_for(saved, reading, arguments)
-    idle.check_reading(arguments, reading)
     system = jax.device_get(_outline_of(suited(saved.model, many)))
     _check_columns(system, reading, arguments)
     times = _times(reading, arguments)

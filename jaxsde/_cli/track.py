@@ -97,7 +97,6 @@ def run(arguments: argparse.Namespace) -> int:
         series = series_for(saved, reading, arguments)[0] if saved else reading.series
         if saved is None:
             tell_how_read(reading)
-        idle.check_reading(arguments, reading)
         _warn_of_idle_flags(arguments, saved)
         model, start = _model(arguments, saved, reading)
         if arguments.save:

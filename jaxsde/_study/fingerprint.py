@@ -177,6 +177,7 @@ class _Walk:
         return fields
 
     def _state(self, value: Any) -> Any:
+        recipe: Any
         registered = copyreg.dispatch_table.get(type(value))
         try:
             recipe = registered(value) if registered else value.__reduce_ex__(_PICKLE_PROTOCOL)
