@@ -17,7 +17,7 @@ import pytest
 import jaxsde
 from jaxsde._cli import fit as fit_command
 from jaxsde._cli.main import main
-from jaxsde._trust import finding
+from jaxsde._trust import stepwise
 
 SUNSPOTS = jaxsde.load_dataset("sunspots").y
 CAR2 = "fit --example sunspots --model car2"
@@ -102,7 +102,7 @@ def test_errors_replace_obs_var(capsys):
 
 @pytest.mark.slow
 def test_auto_shows_progress_and_both_criteria(capsys, monkeypatch):
-    monkeypatch.setattr(finding, "larger", lambda words: [] if words else [("ou",), ("car2",)])
+    monkeypatch.setattr(stepwise, "larger", lambda words: [] if words else [("ou",), ("car2",)])
     found = document("fit data.csv --model auto", capsys)
     assert found["model"] == "car2"
     assert found["selection"]["ou"]["bic"] == pytest.approx(2813.169 + 4 * np.log(309), abs=0.01)

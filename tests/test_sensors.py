@@ -9,6 +9,7 @@ import oracle
 import pytest
 import scipy.fft
 import scipy.optimize
+import scipy.signal
 from numpy.testing import assert_allclose
 
 import jaxsde
@@ -210,3 +211,17 @@ def test_the_plot_has_the_sensors_units_and_lines():
     assert_allclose(deviation, np.sqrt(float(result.model.obs_var) * DT / tau))
     tau, deviation = lines["K ="]
     assert_allclose(deviation, np.sqrt(float(result.model.psd) * tau / 3), rtol=1e-3)
+
+
+def test_a_bounded_bias_has_the_intervals_of_its_parameters():
+    rng = np.random.default_rng(3)
+    bias = scipy.signal.lfilter([0.02], [1, -math.exp(-0.1 / 4)], rng.normal(size=N))
+    result = jaxsde.fit(OU(), jaxsde.Series(bias + 0.3 * rng.normal(size=N), dt=0.1))
+    terms = sensor_noise(result, "deg/h", level=0.9).intervals
+    parameters = jaxsde.intervals(result, level=0.9)
+    time, rate = terms["correlation_time"], parameters["rate"]
+    assert_allclose([time.lower, time.upper], [1 / rate.upper, 1 / rate.lower], rtol=0.02)
+    walk, psd = terms["rate_random_walk"], parameters["psd"]
+    assert_allclose([walk.lower, walk.upper], 60 * np.sqrt([psd.lower, psd.upper]), rtol=0.02)
+    assert len(terms) == 7
+    assert all(term.lower < term.estimate < term.upper for term in terms.values())
