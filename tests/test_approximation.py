@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.distributions import Normal
 from scipy.special import logsumexp
 from scipy.stats import norm
 
@@ -101,3 +102,10 @@ def test_the_summary_and_json_explain_an_unverified_fit(biased):
 def test_a_traced_fit_gets_the_same_verdict(biased):
     status = jax.jit(lambda many: jaxsde.fit(biased.free, many).status)(biased.series)
     assert status == Status.UNVERIFIED
+
+
+@pytest.mark.slow
+def test_a_posterior_on_a_bad_approximation_says_so(biased):
+    model = Absorption(Free(prior=Normal(0.4, 1.0)), spread=1.5, obs_var=0.05)
+    posterior = jaxsde.sample_posterior(model, biased.series, jax.random.key(0), 10, 10, 1)
+    assert "failed its check" in posterior.message

@@ -103,7 +103,7 @@ def _heading(findings: Findings) -> str:
         + (f"; {reached} of {starts} starts reached this maximum" if starts > 1 else ""),
         _polish(findings),
         paragraph(result.message),
-        findings.approximation and paragraph(findings.approximation.message),
+        paragraph(findings.approximation.message) if findings.approximation else "",
     )
     return "\n".join(filter(None, lines))
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsde._core.likelihood import log_likelihood
 from jaxsde._estimate.fit import fit
 from jaxsde._estimate.methods.mle import MLE
-from jaxsde._estimate.result import require_estimate
+from jaxsde._estimate.result import approximation_of, require_estimate
 from jaxsde._estimate.surface import log_prior
 from jaxsde._models.entries import fill, free_entries, free_values
 from jaxsde._models.model import Model
@@ -109,6 +109,9 @@ def sample_posterior(
         message = "The chains have not mixed well: draw more samples."
     else:
         message = "The chains have mixed."
+    # Chains mix just as well on a likelihood that is wrong.
+    if (approximation := approximation_of(mode)) is not None and approximation.is_doubtful:
+        message = f"{message} {approximation.advice}"
     return Posterior(
         model=fill(model, jnp.asarray(draws.mean(axis=(0, 1)))),
         samples=dict(zip(mode.names, np.moveaxis(draws, -1, 0), strict=True)),

@@ -21,6 +21,8 @@ from jaxsde._core.nonlinear.dynamics import Dynamics, Refinement, Row, dynamics_
 from jaxsde._core.nonlinear.engines import engine_of
 from jaxsde._estimate.approximation.outcome import ROUGHEST, Approximation, Verdict
 from jaxsde._estimate.approximation.windows import (
+    LARGEST_GAP,
+    STANDARD_ERRORS,
     Comparison,
     Windows,
     compare,
@@ -38,10 +40,7 @@ from jaxsde._numerics.host import AnyArray, is_on_host, namespace
 
 T = TypeVar("T")
 
-# A 95% profile interval ends 1.92 nats below the top, so an error beyond that can move it wholly.
-_LARGEST_GAP = 2.0
 _LARGEST_CHANGE = 0.5  # nats, with finer substeps: this comparison has no noise to allow for
-_STANDARD_ERRORS = 3.0  # by which a random estimate must exceed the largest gap
 _ROWS_COMPARED = 1024  # which bounds the particles' cost, however long the record
 _MOST_TOO_ROUGH = 0.1  # share of the observations that may go unjudged, outliers apart
 _LEAST_COMPARED = 0.5  # share of the observations that must be judged
@@ -104,7 +103,7 @@ def _with_finer_steps(
         return history.log_likelihood[-1], is_certain, windows
 
     totals, are_certain, stacks = zip(*(over_members(one, x) for x in groups), strict=True)
-    total = sum(x.sum() for x in totals)
+    total = jnp.concatenate(totals).sum()
     if _stays_gaussian(dynamics):
         return total, jnp.array(True), None
     n_rows = [members.y.shape[0] * members.y.shape[1] for members in groups]
@@ -125,15 +124,15 @@ def _against_particles(
 ) -> Approximation:
     """Before the Gaussian filter is blamed for a gap, the particles try finer substeps too."""
     dynamics = dynamics_of(model)
-    efforts = _PLAIN_PARTICLES, _FINER_PARTICLES._replace(tightening=4.0)
+    efforts = _PLAIN_PARTICLES, _FINER_PARTICLES
     refinements = _stacked([_refinement(dynamics, groups, effort) for effort in efforts])
 
     def attempt(state: tuple[Array, Approximation]) -> tuple[Array, Approximation]:
-        index = state[0]
+        index, earlier = state
+        is_repeat = index > 0
         refined = _refined(dynamics, jax.tree.map(lambda x: x[index], refinements))
-        each = _stacked([compare(refined, stack) for stack in windows])
-        total = jax.tree.map(jnp.sum, each)
-        return index + 1, dataclasses.replace(
+        total = compare(refined, windows, stops_once_apart=is_repeat)
+        latest = dataclasses.replace(
             outcome,
             verdict=_verdict_of(total),
             by_particles=total.by_particles,
@@ -141,6 +140,9 @@ def _against_particles(
             scatter=jnp.sqrt(total.variance),
             n_compared=total.n_compared,
         )
+        # A repeat that confirms the gap has stopped early, so the first figures say more.
+        is_confirmed = is_repeat & total.is_apart
+        return index + 1, jax.tree.map(lambda a, b: jnp.where(is_confirmed, a, b), earlier, latest)
 
     def goes_on(state: tuple[Array, Approximation]) -> Bool[Array, ""]:
         index, latest = state
@@ -151,13 +153,11 @@ def _against_particles(
 
 
 def _verdict_of(total: Comparison) -> Int[Array, ""]:
-    gap = jnp.abs(total.by_particles - total.by_gaussian)
-    is_apart = gap > _LARGEST_GAP + _STANDARD_ERRORS * jnp.sqrt(total.variance)
     n_all = total.n_compared + total.n_too_rough + total.n_after_outliers
     is_judged = total.n_too_rough <= _MOST_TOO_ROUGH * n_all
     is_judged &= total.n_compared >= _LEAST_COMPARED * n_all
     verdict = jnp.where(is_judged, Verdict.PASSED.value, Verdict.NOT_CHECKED.value)
-    return jnp.where(is_apart, Verdict.BIASED.value, verdict).astype(int)
+    return jnp.where(total.is_apart, Verdict.BIASED.value, verdict).astype(int)
 
 
 @compiled
@@ -182,7 +182,7 @@ def _check_particles(model: Model, groups: Groups) -> Approximation:
     scatter = plain.std(ddof=1)
     change = logsumexp(finer) - logsumexp(plain)
     # The finer runs' own scatter is left out: it is huge where they meet a dose that does not fit.
-    allowed = _LARGEST_GAP + _STANDARD_ERRORS * scatter * (2 / _RUNS) ** 0.5
+    allowed = LARGEST_GAP + STANDARD_ERRORS * scatter * (2 / _RUNS) ** 0.5
     verdict = jnp.where(abs(change) < allowed, Verdict.PASSED.value, Verdict.STEPS_TOO_LONG.value)
     return Approximation(
         filter="particles",

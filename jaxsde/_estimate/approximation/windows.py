@@ -27,9 +27,14 @@ _WINDOW_ROWS = SHORT
 _PARTICLES = 256
 _FEWEST_RUNS = 4  # from which the error of their mean can be estimated
 _MOST_RUNS = 128
-_ERROR_SOUGHT = 0.1  # nats in one window, which makes about 0.5 in all of them
+_MOST_WORK = 2**14  # rows in all runs of all windows, so that a hard model's check stays short
+_ERROR_SOUGHT = 0.7  # nats, in all windows together
+_ROUGHEST_SOUGHT = 0.2  # nats in one window, as a few runs can look more precise than they are
 # An error above this means that three runs or fewer carry the mean, which may then be far too low.
 _LARGEST_ERROR = 0.55
+# A 95% profile interval ends 1.92 nats below the top, so an error beyond that can move it wholly.
+LARGEST_GAP = 2.0
+STANDARD_ERRORS = 3.0  # by which a random estimate must exceed the largest gap
 _OUTLIER = 4.0  # standard deviations, beyond which few particles ever land
 
 
@@ -52,6 +57,11 @@ class Comparison(NamedTuple):
     n_compared: Int[Array, ""]
     n_too_rough: Int[Array, ""]  # observations that the particles could not judge
     n_after_outliers: Int[Array, ""]  # observations that were left out for an outlier before them
+
+    @property
+    def is_apart(self) -> Bool[Array, ""]:
+        gap = jnp.abs(self.by_particles - self.by_gaussian)
+        return gap > LARGEST_GAP + STANDARD_ERRORS * jnp.sqrt(self.variance)
 
 
 def windows_of(beginning: Beginning, rows: Row, history: History) -> Windows:
@@ -91,51 +101,75 @@ def evenly_chosen(windows: Windows, n_rows: int) -> Windows:
     return chosen._replace(rows=rows, running=jnp.where(is_real[:, None], chosen.running, 0))
 
 
-def compare(dynamics: Dynamics, windows: Windows) -> Comparison:
+def compare(
+    dynamics: Dynamics, stacks: list[Windows], stops_once_apart: Bool[Array, ""]
+) -> Comparison:
     """The two filters' log-likelihoods, summed over the windows that particles can judge."""
-    seeds = _MOST_RUNS * np.arange(len(windows.running))
-    each = lax.map(lambda pair: _compare_one(dynamics, *pair), (windows, seeds))
-    return jax.tree.map(jnp.sum, each)
+    n_windows = sum(len(stack.running) for stack in stacks)
+    error_sought = min(_ERROR_SOUGHT / n_windows**0.5, _ROUGHEST_SOUGHT)
+    n_rows = sum(stack.running.size for stack in stacks)
+    most_runs = int(np.clip(_MOST_WORK // n_rows, _FEWEST_RUNS, _MOST_RUNS))
+
+    def add(total: Comparison, next_one: tuple[Windows, Array]) -> tuple[Comparison, None]:
+        window, seed = next_one
+        is_skipped = stops_once_apart & total.is_apart
+        runs = _run(dynamics, window, seed, error_sought, jnp.where(is_skipped, 0, most_runs))
+        more = jax.tree.map(jnp.add, total, _judged(window, runs))
+        return jax.tree.map(lambda old, new: jnp.where(is_skipped, old, new), total, more), None
+
+    total = Comparison(*jnp.zeros(3), *jnp.zeros(3, int))
+    for stack in stacks:
+        total = lax.scan(add, total, (stack, _MOST_RUNS * np.arange(len(stack.running))))[0]
+    return total
 
 
 class _Runs(NamedTuple):
     """The likelihoods L of a window's first rows, pooled over runs as log ΣL and log ΣL²."""
 
-    count: Int[Array, ""]
+    n_runs: Int[Array, ""]
     log_sum: Float[Array, " rows"]
     log_sum_of_squares: Float[Array, " rows"]
 
     @property
     def log_mean(self) -> Float[Array, " rows"]:
-        return self.log_sum - jnp.log(self.count)
+        return self.log_sum - jnp.log(self.n_runs)
 
     @property
     def variance(self) -> Float[Array, " rows"]:
         """Of `log_mean`, by the delta method. It nears 1 where one run outweighs all others."""
         concentration = jnp.exp(self.log_sum_of_squares - 2 * self.log_sum)
-        return jnp.maximum(self.count * concentration - 1, 0) / (self.count - 1)
+        return jnp.maximum(self.n_runs * concentration - 1, 0) / (self.n_runs - 1)
 
 
-def _compare_one(dynamics: Dynamics, window: Windows, seed: Int[Array, ""]) -> Comparison:
+def _run(
+    dynamics: Dynamics,
+    window: Windows,
+    seed: Int[Array, ""],
+    error_sought: float,
+    most_runs: Int[Array, ""],
+) -> _Runs:
+    """Filter one window with particles, again and again until the mean is precise."""
     beginning = Beginning.at(window.mean, window.cov)
-    n_seen = jnp.cumsum(window.rows.seen.sum(axis=1))
 
     def one_more(runs: _Runs) -> _Runs:
-        seeded = dataclasses.replace(dynamics, filter=Particles(_PARTICLES, seed + runs.count))
+        seeded = dataclasses.replace(dynamics, filter=Particles(_PARTICLES, seed + runs.n_runs))
         running = running_log_likelihood(seeded, beginning, window.rows)
         return _Runs(
-            runs.count + 1,
+            runs.n_runs + 1,
             jnp.logaddexp(runs.log_sum, running),
             jnp.logaddexp(runs.log_sum_of_squares, 2 * running),
         )
 
     def needs_more(runs: _Runs) -> Bool[Array, ""]:
-        is_rough = (runs.variance[-1] > _ERROR_SOUGHT**2) & (runs.count < _MOST_RUNS)
-        return (n_seen[-1] > 0) & ((runs.count < _FEWEST_RUNS) | is_rough)
+        is_rough = (runs.n_runs < _FEWEST_RUNS) | (runs.variance[-1] > error_sought**2)
+        return window.rows.seen.any() & is_rough & (runs.n_runs < most_runs)
 
-    nothing = jnp.full(len(n_seen), -np.inf, window.running.dtype)
-    runs = lax.while_loop(needs_more, one_more, _Runs(jnp.array(0), nothing, nothing))
+    nothing = jnp.full_like(window.running, -np.inf)
+    return lax.while_loop(needs_more, one_more, _Runs(jnp.array(0), nothing, nothing))
 
+
+def _judged(window: Windows, runs: _Runs) -> Comparison:
+    n_seen = jnp.cumsum(window.rows.seen.sum(axis=1))
     # No particle reaches an outlier, whichever filter is right. If one has made the window too
     # rough, the rows before it can still be judged.
     is_precise = runs.variance < _LARGEST_ERROR**2
