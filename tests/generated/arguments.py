@@ -283,6 +283,16 @@ model_call(
     hold="linear",
     n_inputs=2,
 )
+# A dose that is too short for the solver to meet, and samples that lie a turn from the state.
+DOSE = [T[3] + 0.1, T[3] + 0.1001]
+call(
+    "NonlinearSDE",
+    CUBIC | {"drift": lambda x, u, t: 1e4 * ((DOSE[0] < t) & (t < DOSE[1])) - x},
+    likelihood_of(Series(Y + 10, t=T), None),
+    costly=True,
+    angles=[0],
+    breakpoints=DOSE,
+)
 SHORT_RATE = {"rate": 0.5, "level": 3.0, "psd": 0.2, "obs_var": 0.1}
 model_call("CIR", SHORT_RATE, costly=True)
 model_call("CKLS", {**SHORT_RATE, "exponent": 0.7}, costly=True)
