@@ -137,7 +137,7 @@ def with_law(
     # failed, as an unstable one has no stationary law.
     unlike = namespace(cov).where(cov == cov, np.nan, 0)
     shown = state._shown._replace(cov=unlike, log_likelihood=np.zeros(()))
-    return dataclasses.replace(state, cov=cov, log_likelihood=np.zeros(()), _shown=shown)
+    return dataclasses.replace(state, cov=cov, log_likelihood=jnp.zeros(()), _shown=shown)
 
 
 def unchanged_moments(state: FilterState) -> Increments:
