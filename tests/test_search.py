@@ -92,6 +92,18 @@ def test_unpolished_bo_finds_the_sunspots(seed):
 
 
 @pytest.mark.slow
+def test_unpolished_bo_finds_a_line_that_is_narrower_than_the_periodogram_shows():
+    phase = 2 * np.pi * np.arange(240) / 12
+    noise = 2.3 * np.random.default_rng(1).normal(size=240)
+    months = Series(49 + 11.5 * np.sin(phase) + 1.5 * np.sin(2 * phase) + noise, dt=1.0)
+    best = jaxsde.fit(CAR(order=2), months)
+    for seed in range(3):
+        method = jaxsde.EnsembleBO(polish=False)
+        result = jaxsde.fit(CAR(order=2), months, method, jax.random.key(seed))
+        assert result.log_likelihood > best.log_likelihood - 0.1
+
+
+@pytest.mark.slow
 def test_a_model_grows_the_parts_that_the_record_has():
     truth = OU(0.3, 0.6, 0.1, 0.0) + jaxsde.Seasonal(17.3, cos=[1.5], sin=[0.0])
     series = jaxsde.simulate(truth, jax.random.key(0), n=400, dt=1.0).series

@@ -59,7 +59,9 @@ def cube_of(posed: Posed, n_first: int) -> Cube:
     reach = np.where(errors < np.inf, 2, 1) * _REACH
     lower = xp.minimum(xp.minimum(low - _MARGIN, points.min(axis=0)), centre - reach)
     upper = xp.maximum(xp.maximum(high + _MARGIN + is_noise, points.max(axis=0)), centre + reach)
-    lower = xp.where(is_noise, space.box.lower, xp.maximum(lower, space.box.lower))
+    # A periodogram cannot show how narrow a line is, as leakage widens it. So a peak that it puts
+    # below the usual range may lie any distance further down, as far as the limit of the search.
+    lower = xp.where(is_noise | (centre < low), space.box.lower, xp.maximum(lower, space.box.lower))
     upper = xp.minimum(upper, space.box.upper)
     near, far = (xp.arcsinh((end - centre) / widths) for end in (lower, upper))
     spread = np.eye(len(is_pinned))[~is_pinned]
