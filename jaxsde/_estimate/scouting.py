@@ -69,6 +69,10 @@ class Scout:
         peaks = posed.surface.climb_each(starts, np.ones(len(starts), bool), _ROUGH)
         return self._climbed(peaks.x[peaks.value.argmax()])
 
+    def from_point(self, hint: Hint) -> Scouted:
+        """One climb, from a hint that has every value."""
+        return self._climbed(self._posed.point(hint))
+
     def refined(self, found: Scouted) -> Scouted:
         """By walkers, which may move the parts that were there before."""
         if not self._posed.layout.moves.n_rounds:

@@ -56,6 +56,7 @@ _ANOTHER_SCALE = 3.0  # nats that a further OU process must gain before a power 
 _CLOSE = 10.0  # nats: a model this near to the leader is maximised on all the samples
 # The nats of likelihood by which a trend or a slow stationary part must beat a faint walk.
 _MIMIC_BY_CHANCE = 10.0
+_TIME_CONSTANTS_IN_A_RECORD = 30  # of a bounded bias, at the start of its climb
 _SLOW_STEPS = 100  # the least time constant of an OU process that can stand for a walk
 _SLOW_TO_FIND_LINES = 100_000  # samples
 
@@ -228,6 +229,10 @@ class StepwiseSearch:
             inherited = {}  # white noise has taken up all the variance, so it is no start
         scout = self._scout(model)
         proposal = scout.from_parent([inherited, *_with_longer_periods(inherited, parent, words)])
+        if self._is_sensor and before and words == with_another_ou(parent):
+            known = _inherited(before.best.hint, parent, words, names)
+            bounded = scout.from_point(_with_walk_bounded(known, names, self._span))
+            proposal = max(proposal, bounded, key=lambda scouted: scouted.value)
         best = proposal
         if _has_shortcut(scout):
             known = _inherited(before.best.hint if before else {}, parent, words, names)
@@ -413,6 +418,15 @@ def _with_longer_periods(hint: Hint, parent: Words, child: Words) -> list[Hint]:
         return []
     changed = (name for name, a, b in zip(periods, before, after, strict=True) if a != b)
     return [hint | {name: factor * hint[name]} for name in changed for factor in (2, 3)]
+
+
+def _with_walk_bounded(known: Hint, names: list[str], span: float) -> Hint:
+    """A start at which the new OU process does the walk's work. Climbs seldom find that trade."""
+    [part] = {name.rpartition(".")[0] for name in names if name not in known}
+    rate = _TIME_CONSTANTS_IN_A_RECORD / span
+    psd = known["random_walk.psd"]
+    variance = psd / (2 * rate)  # which is what a search takes in the place of an OU's psd
+    return known | {f"{part}.rate": rate, f"{part}.psd": variance, "random_walk.psd": psd / 1e3}
 
 
 def _inherited(hint: Hint, parent: Words, child: Words, names: list[str]) -> Hint:
