@@ -264,6 +264,8 @@ class StepwiseSearch:
 
     def _refine(self, words: Words) -> None:
         """Search more widely around a new leader, whose earlier parts may now lie elsewhere."""
+        if self._is_sensor and not self._is_spectral:
+            return  # off the periodogram it takes minutes for each axis, and lines seldom move
         tried = self._tried[words]
         proposal = tried.scout.refined(tried.proposal)
         if not _has_shortcut(tried.scout):
