@@ -22,10 +22,10 @@ from jaxsde._core.prefixes import prefixes
 from jaxsde._core.validity import checked
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, steps_of
-from jaxsde._numerics import printing
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.loops import if_wanted
 from jaxsde._numerics.memory import require_room
+from jaxsde._numerics.printing import Printable
 from jaxsde._numerics.small import (
     Factors,
     Spread,
@@ -37,7 +37,7 @@ from jaxsde._numerics.small import (
 )
 
 
-class Smoothed(printing.Record):
+class Smoothed(Printable):
     """The state at each sample, given all samples."""
 
     mean: Float[Array, "n d"]

@@ -22,7 +22,7 @@ from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.host import as_floats, is_concrete
 from jaxsde._numerics.loops import MAX_ROUNDS
-from jaxsde._numerics.printing import Record
+from jaxsde._numerics.printing import Printable
 from jaxsde._numerics.small import balanced_norm
 from jaxsde._numerics.voids import with_nan_derivatives
 
@@ -30,7 +30,7 @@ from jaxsde._numerics.voids import with_nan_derivatives
 _PLAIN_SQUARINGS = 10
 
 
-class StateSpace(Record):
+class StateSpace(Printable):
     """x[k+1] = A·x[k] + B·u[k] + B_next·u[k+1] + N(0, Q),  y[k] = mean + H·x[k] + D·u[k] + N(0, R).
 
     `B_next` is 0 unless the inputs are linear between samples.

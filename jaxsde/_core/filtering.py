@@ -19,13 +19,13 @@ from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
 from jaxsde._models.outline import is_linear
 from jaxsde._models.series import Data, Series
-from jaxsde._numerics import printing
 from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.fused import fused
+from jaxsde._numerics.printing import Printable
 from jaxsde._numerics.small import Spread
 
 
-class Filtered(printing.Record):
+class Filtered(Printable):
     """The state at each sample, given the samples up to and including it.
 
     With several outputs, each innovation is conditional on the outputs before it too. Until the

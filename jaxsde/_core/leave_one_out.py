@@ -26,12 +26,12 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.fused import fused
-from jaxsde._numerics.printing import Record
+from jaxsde._numerics.printing import Printable
 from jaxsde._numerics.small import block_diagonal, diagonal, matmul, matvec, outer, sandwich
 from jaxsde._numerics.voids import with_nan_derivatives
 
 
-class LeftOut(Record):
+class LeftOut(Printable):
     """Each value of y as all the other values predict it, its noise included.
 
     A missing value has NaN throughout. One that alone fixes a diffuse state has an infinite

@@ -30,11 +30,11 @@ from jaxsde._models.sum import systems_of_parts
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_key
 from jaxsde._numerics.names import words_of
-from jaxsde._numerics.printing import Record
+from jaxsde._numerics.printing import Printable
 from jaxsde._numerics.voids import with_nan_derivatives
 
 
-class Prediction(Record):
+class Prediction(Printable):
     """The noiseless output, mean included. Add `obs_var` to `cov` for a new measurement's.
 
     If y is a vector, so are `mean` and `cov`, which then holds variances. Under a

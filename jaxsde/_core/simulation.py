@@ -27,14 +27,14 @@ from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.host import require_count, require_key
 from jaxsde._numerics.memory import require_room
-from jaxsde._numerics.printing import Record
+from jaxsde._numerics.printing import Printable
 from jaxsde._numerics.small import factor, matvec, unit_lower_inverse
 from jaxsde._numerics.voids import with_nan_derivatives
 
 MAX_SAMPLES = 10**9
 
 
-class Simulation(Record):
+class Simulation(Printable):
     """A draw: the noisy `series`, and the true `states` at its samples."""
 
     series: Any  # a Series, or a list of them

@@ -23,7 +23,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.outline import is_linear
 from jaxsde._models.series import Data
 from jaxsde._numerics.host import AnyArray, namespace
-from jaxsde._numerics.printing import Record
+from jaxsde._numerics.printing import Printable
 from jaxsde._optimize.quasi_newton import Peak, Stop, Vector
 
 T = TypeVar("T")
@@ -237,7 +237,7 @@ def surface_of(summit: Summit, series: Data) -> HostSurface:
     )
 
 
-class Method(Record):
+class Method(Printable):
     """A way to search. Subclass it, declare its options as fields, and write `search`.
 
     Examples:

@@ -21,7 +21,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data
 from jaxsde._models.varying import Varying
 from jaxsde._numerics.host import AnyArray, is_concrete, namespace
-from jaxsde._numerics.printing import Record, call_text, html_table, text_table, value_text
+from jaxsde._numerics.printing import Printable, call_text, html_table, text_table, value_text
 from jaxsde._optimize.quasi_newton import Vector
 
 
@@ -93,7 +93,7 @@ _LINE_WIDTH = 100
 _ALIGNMENTS = "<>><"
 
 
-class Peaks(Record):
+class Peaks(Printable):
     """What the starts of a search found. A method that has one start finds nothing else.
 
     Attributes:

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from jaxsde._errors import InputError
 from jaxsde._models.priors import support_of
 from jaxsde._numerics.host import as_floats, is_concrete, namespace, require_count
-from jaxsde._numerics.printing import Record
+from jaxsde._numerics.printing import Printable
 
 
-class Free(Record):
+class Free(Printable):
     """In a parameter's place: estimate it, on these terms. What is left out comes from the data.
 
     Args:

@@ -21,7 +21,7 @@ from jaxsde._models.free import (
 )
 from jaxsde._models.scales import Range, Scales, mean_range, noise_variance_range
 from jaxsde._models.series import with_fields
-from jaxsde._numerics.printing import Record
+from jaxsde._numerics.printing import Printable
 
 M = TypeVar("M", bound="Model")
 
@@ -61,7 +61,7 @@ class Extent(NamedTuple):
     has_dates: bool  # False also where they are traced, and so unknown
 
 
-class Model(Record):
+class Model(Printable):
     """A stochastic system with named parameters.
 
     Subclass it, declare each parameter as a field, and write `sde`. A field's default `Free`

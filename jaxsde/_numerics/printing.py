@@ -21,7 +21,7 @@ _MOST_ENTRIES_IN_FULL = 64  # an 8 × 8 matrix; a longer array shows only its en
 _MOST_ITEMS_IN_FULL = 16  # of a list of records, such as the series of a panel
 
 
-class Record(eqx.Module):
+class Printable(eqx.Module):
     """A pytree whose `repr` shows the values of its public fields."""
 
     def __repr__(self) -> str:

@@ -8,10 +8,11 @@ import jax
 from jaxsde._estimate.labels import shown_names
 from jaxsde._estimate.result import FitResult, Status
 from jaxsde._models.entries import named_entries, named_parameters
+from jaxsde._numerics.printing import text_table
 from jaxsde._reports.findings import Findings, Uncertainty, _before_polish
 from jaxsde._reports.settings import settings_in
 from jaxsde._reports.summary import _heading
-from jaxsde._reports.text import DIGITS, WIDTH, number, table
+from jaxsde._reports.text import DIGITS, WIDTH, number
 
 _LEAD = "Estimates:"
 _MOST_DIGITS = 15  # that a float64 always holds
@@ -53,7 +54,7 @@ def estimates_table(result: FitResult, uncertainty: Uncertainty | None) -> str:
             note = interval.note
         shown_error = number(error, _DIGITS_OF_AN_ERROR)
         rows.append([f"  {label}", number(value, digits), shown_error, span, note])
-    return table(rows, "<>><<")
+    return text_table(rows, "<>><<")
 
 
 def estimates_to_json(result: FitResult) -> dict[str, Any]:

@@ -16,10 +16,10 @@ from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._models.entries import fill
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, as_list
-from jaxsde._numerics.printing import record_text
+from jaxsde._numerics.printing import record_text, text_table
 from jaxsde._reading.names import time_unit_named
 from jaxsde._reports.sensor_terms import Line, TermFinder, Terms
-from jaxsde._reports.text import number, paragraph, table
+from jaxsde._reports.text import number, paragraph
 from jaxsde._reports.times import unit_of
 from jaxsde._trust.function_intervals import term_intervals
 from jaxsde._trust.intervals import Interval, depth_of
@@ -261,7 +261,7 @@ def terms_table(noise: SensorNoise) -> str:
         rows.append(row("vibration at", line.frequency, "Hz", line.intervals.get("frequency")))
         rows.append(row("  its rms", line.rms, noise.unit or "", line.intervals.get("rms")))
         rows.append(row("  its damping", line.damping, "", line.intervals.get("damping")))
-    return table(rows, "<><<<")
+    return text_table(rows, "<><<<")
 
 
 def density_remark(noise: SensorNoise) -> str:

@@ -14,10 +14,11 @@ from jaxsde._models.entries import free_entries, named_entries, parts_of
 from jaxsde._models.outline import roles_of
 from jaxsde._models.series import as_list
 from jaxsde._models.spectra import Oscillator, PowerLaw
+from jaxsde._numerics.printing import text_table
 from jaxsde._reports.findings import Findings, Uncertainty, examine, is_restricted
 from jaxsde._reports.rivals import Rival
 from jaxsde._reports.settings import sentences_on_settings, slopes_per_year
-from jaxsde._reports.text import DIGITS, number, paragraph, printable, table
+from jaxsde._reports.text import DIGITS, number, paragraph, printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.verdicts import checks_section, events_section, varying_section
 from jaxsde._trust.finding import Discovery
@@ -84,7 +85,7 @@ def describe_discovery(found: Discovery) -> str:
         [c.name, f"{c.log_likelihood:.3f}", f"{c.bic:.2f}", f"{c.aicc:.2f}", lowest * (i == 0)]
         for i, c in enumerate(found.candidates[:_MOST_CANDIDATES])
     ]
-    ranking = table([["Model", "log-likelihood", "BIC", "AICc", ""], *rows], "<>>><")
+    ranking = text_table([["Model", "log-likelihood", "BIC", "AICc", ""], *rows], "<>>><")
     count = f"These are the best {len(rows)} of the {len(found.candidates)} models that were tried."
     notes = [count] * (len(rows) < len(found.candidates)) + list(found.notes)
     return "\n".join(filter(None, [ranking, paragraph(" ".join(notes))]))
@@ -185,7 +186,7 @@ def _estimates(result: FitResult, uncertainty: Uncertainty, time_unit: str | Non
     rows = [["Parameters", "estimate", "std. error", f"{100 * uncertainty.level:g}% interval", ""]]
     rows += map(row, shown)
     rows += [["Derived values", "", "", "", ""], *map(row, derived)] if derived else []
-    return table(rows, "<>><<")
+    return text_table(rows, "<>><<")
 
 
 def _without_repeats(derived: dict[str, Interval]) -> dict[str, int]:
@@ -209,7 +210,7 @@ def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
         for name, label in shown_names(result.free).items()
         if name in result.names
     ]
-    return f"With the bias that the bootstrap found removed\n{table(rows, '<>')}"
+    return f"With the bias that the bootstrap found removed\n{text_table(rows, '<>')}"
 
 
 def _interval_cells(interval: Interval) -> list[str]:
@@ -288,4 +289,4 @@ def _matrices(findings: Findings, time_unit: str | None) -> str:
     ]
     terms = [_TERMS[name] for name in matrices]
     equation = f"x[k+1] = {' + '.join(terms)}"
-    return f"{where} {step}, {equation} with\n{table(rows, '>' * (width + 1))}"
+    return f"{where} {step}, {equation} with\n{text_table(rows, '>' * (width + 1))}"

@@ -1,7 +1,6 @@
 """Numbers, tables and paragraphs as a summary writes them."""
 
 import textwrap
-from collections.abc import Sequence
 
 WIDTH = 100
 DIGITS = 5
@@ -10,12 +9,6 @@ DIGITS = 5
 def number(value: float, digits: int = DIGITS) -> str:
     rounded = float(f"{value:.{digits}g}") + 0.0  # the sum turns -0 into 0
     return f"{rounded:.{max(digits, 6)}g}"  # 1280, not 1.28e+03
-
-
-def table(rows: Sequence[Sequence[str]], alignments: str) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    formats = [f"{side}{width}" for side, width in zip(alignments, widths, strict=True)]
-    return "\n".join("   ".join(map(format, row, formats)).rstrip() for row in rows)
 
 
 def paragraph(text: str, indent: int = 0) -> str:

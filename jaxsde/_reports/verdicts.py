@@ -7,8 +7,9 @@ from typing import Any
 from jaxsde._models.entries import parts_of
 from jaxsde._models.regressors import Steps
 from jaxsde._models.series import as_list
+from jaxsde._numerics.printing import text_table
 from jaxsde._reports.findings import Findings
-from jaxsde._reports.text import WIDTH, number, paragraph, printable, table
+from jaxsde._reports.text import WIDTH, number, paragraph, printable
 from jaxsde._reports.times import date_at, time_text
 from jaxsde._trust.diagnostics import Check
 from jaxsde._trust.events import MOST_EVENTS, Event
@@ -45,7 +46,7 @@ def varying_section(findings: Findings) -> str:
     head = ["In each series", *(word for name in findings.varying for word in (name, "std. error"))]
     rows = [head, *map(row, range(min(count, _MOST_SERIES_SHOWN)))]
     rest = f"\nThese are the first of {count:,}; varying_values and --json give them all."
-    return table(rows, "<" + ">" * (len(head) - 1)) + rest * (count > _MOST_SERIES_SHOWN)
+    return text_table(rows, "<" + ">" * (len(head) - 1)) + rest * (count > _MOST_SERIES_SHOWN)
 
 
 def _called(names: tuple[str, ...], index: int, kind: str) -> str:
@@ -82,7 +83,7 @@ def events_section(findings: Findings) -> str:
         "To leave an outlier out, mark it as missing.": len(shifts) < len(events),
         f"To fit the shifts, {remedy}.": bool(shifts) and is_plain,
     }
-    found = table(
+    found = text_table(
         [["Likely outliers and shifts", "size", "std. error"], *map(row, in_order)], "<>>"
     )
     text = " ".join(sentence for sentence, applies in advice.items() if applies)

@@ -14,6 +14,7 @@ import gc
 import sys
 import time
 import traceback
+import warnings
 from pathlib import Path
 
 import jax
@@ -39,7 +40,10 @@ def findings(structure, seeds, names, counts):
             jax.clear_caches()
         for case in cases:
             try:
-                (CHECKS | EXTRA | FITS)[name](case)
+                with warnings.catch_warnings():
+                    # The draws include such arguments, and the oracle confirms that they have none.
+                    warnings.filterwarnings("ignore", ".* has no effect")
+                    (CHECKS | EXTRA | FITS)[name](case)
                 counts["agreed"] += 1
             except Unjudged as reason:
                 counts[str(reason)] += 1

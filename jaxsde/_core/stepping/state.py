@@ -24,7 +24,7 @@ from jaxsde._models.dates import Origin
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import AnyArray, as_floats, namespace
 from jaxsde._numerics.loops import if_wanted
-from jaxsde._numerics.printing import Record
+from jaxsde._numerics.printing import Printable
 
 AnyCarry = Carry | Gaussian | WithParticles
 
@@ -39,7 +39,7 @@ class PublicFields(NamedTuple):
     nis: Float[AnyArray, ""]
 
 
-class FilterState(Record):
+class FilterState(Printable):
     """A filter after a sample. Its size never grows, and its fields are one row of `Filtered`.
 
     You may set `mean`, `cov`, `t` and `log_likelihood`, by `dataclasses.replace` or `eqx.tree_at`,

@@ -15,7 +15,7 @@ from jaxsde._estimate.problem import Found, Method, Problem
 from jaxsde._estimate.surface import Surface
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import AnyArray, namespace, require_count
-from jaxsde._numerics.printing import Record
+from jaxsde._numerics.printing import Printable
 from jaxsde._optimize.quasi_newton import Vector
 
 
@@ -90,7 +90,7 @@ class EM(Method):
         return found._replace(unmapped=unmapped)
 
 
-class EMTrace(Record):
+class EMTrace(Printable):
     """The log-likelihood (plus any log prior) after each iteration; the last value repeats."""
 
     values: Float[AnyArray, " n_iterations"]
