@@ -52,7 +52,7 @@ def flags(command):
 def interface():
     commands = {
         f"jaxsde {name}": flags(name)
-        for name in ("fit", "fit-each", "predict", "simulate", "study", "track")
+        for name in ("fit", "fit-each", "imu", "predict", "simulate", "study", "track")
     }
     return {name: promises(getattr(jaxsde, name)) for name in jaxsde.__all__} | commands
 
