@@ -21,7 +21,7 @@ from jaxsde._models.free import entries_of, is_estimated
 from jaxsde._models.generic import generic_values, without_tracers
 from jaxsde._models.model import Model, parameters
 from jaxsde._models.outline import is_linear, outline_of
-from jaxsde._numerics.host import is_concrete
+from jaxsde._numerics.host import is_concrete, is_on_host
 
 # Each parameter is tried at these values. The far ones reveal a kink, such as that of a clip.
 _TRIAL_VALUES = np.array([0.0, 1.0, -7.3e5, 5.9e5])
@@ -87,7 +87,7 @@ def _measured(free: Model) -> Coefficients | None:
     is_traced = not is_concrete(free)
     stand_in = without_tracers(free)
     kind = Kind.of(stand_in)
-    if _closes_over_tracer(kind):
+    if not is_on_host(free) and _closes_over_tracer(kind):
         return None
 
     p = len(free_entries(free))
