@@ -320,10 +320,13 @@ class StepwiseSearch:
         ]
         if not self._is_long or self._is_sensor or not walks:
             return scores
-        walk = min(walks, key=scores.__getitem__)
+        walks.sort(key=scores.__getitem__)
         for words, score in scores.items():
-            n_more = self._n_parameters(words) - self._n_parameters(walk)
-            if score < scores[walk] and n_more >= 0:
+            # Its rival is the best walk that is no larger, which need not be the best of all.
+            size = self._n_parameters(words)
+            walk = next((w for w in walks if self._n_parameters(w) <= size), None)
+            if walk is not None and score < scores[walk]:
+                n_more = size - self._n_parameters(walk)
                 lead = self._criteria(walk, 0.0)["bic"] - self._criteria(words, 0.0)["bic"]
                 if (lead + n_more * math.log(self._n_seen)) / 2 < _MIMIC_BY_CHANCE:
                     scores[words] = scores[walk] + _TIE

@@ -119,7 +119,7 @@ def compare(
 
     total = Comparison(*jnp.zeros(3), *jnp.zeros(3, int))
     for stack in stacks:
-        total = lax.scan(add, total, (stack, _MOST_RUNS * np.arange(len(stack.running))))[0]
+        total = lax.scan(add, total, (stack, _MOST_RUNS * jnp.arange(len(stack.running))))[0]
     return total
 
 
