@@ -37,6 +37,32 @@ def test_a_faint_walk_is_found_and_every_row_is_of_all_the_samples():
     assert all(white - 10 < value < white + 100 for value in rows.values())
 
 
+def test_a_trend_does_not_replace_a_walk_because_the_best_walk_has_a_line_beside_it():
+    # The BIC and the number of parameters of each model, on a simulated gyro of 20,000 samples.
+    table = {
+        (): (-35718.7, 2),
+        ("trend",): (-35758.5, 3),
+        ("random-walk",): (-35750.0, 3),
+        ("oscillator", "random-walk"): (-35757.1, 6),
+    }
+
+    class Tabled(StepwiseSearch):
+        def __init__(self):
+            self._tried = table
+            self.criterion = "bic"
+            self._n_seen = 20_000
+            self._is_long = True
+            self._is_sensor = False
+
+        def _criteria(self, words, shift):
+            return {"bic": table[words][0]}
+
+        def _n_parameters(self, words):
+            return table[words][1]
+
+    assert Tabled().leader() == ("oscillator", "random-walk")
+
+
 @pytest.fixture
 def interrupted_at_the_trend(monkeypatch):
     try_one = StepwiseSearch._try_one
