@@ -43,6 +43,8 @@ def assess(found: Found) -> FitResult:
     unresolved = ~at_bound & xp.where(space.axes.positive, errors > values, is_adrift)
     absent = absent_terms(space.free, system, surface.design, surface.groups)
     unresolved = (unresolved | absent.is_absent) & ~absent.is_at_nodes
+    # Nothing holds such a coefficient at 0, so the last climb's rounding would show in it.
+    values = xp.where(absent.is_absent & (xp.abs(values) < 1e-9 * errors), 0, values)
 
     count = sum((~xp.isnan(members.y)).sum() for members in surface.groups)
     symptoms = {
