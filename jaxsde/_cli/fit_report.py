@@ -15,13 +15,18 @@ from jaxsde._reading import Reading
 from jaxsde._reports.estimates import (
     estimates_in_brief,
     estimates_table,
+)
+from jaxsde._reports.findings import (
+    Findings,
+    Uncertainty,
+    before_polish_of,
     estimates_to_json,
-    opening,
+    findings_to_json,
+    strict_json,
     uncertainty_to_json,
 )
-from jaxsde._reports.findings import Findings, Uncertainty, findings_to_json, strict_json
 from jaxsde._reports.sensors import SensorNoise
-from jaxsde._reports.summary import describe, describe_discovery
+from jaxsde._reports.summary import describe, describe_discovery, opening
 from jaxsde._reports.text import paragraph
 from jaxsde._trust.finding import Discovery
 
@@ -41,7 +46,7 @@ class TextReport:
 
     def add_estimates(self, selection: Discovery | None) -> None:
         comparison = f"{describe_discovery(selection)}\n\n" if selection else ""
-        self._opening = f"{opening(self._result)}\n"
+        self._opening = f"{opening(self._result, before_polish_of(self._result))}\n"
         self._stages.show(f"{comparison}{self._opening}{estimates_in_brief(self._result)}\n")
 
     def add_intervals(self, uncertainty: Uncertainty) -> None:

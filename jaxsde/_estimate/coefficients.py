@@ -16,10 +16,9 @@ from jaxtyping import Bool, Float
 from jaxsde._errors import InputError
 from jaxsde._estimate.decoding import HostDecoder, Kind
 from jaxsde._estimate.space import Places
-from jaxsde._models.entries import free_entries, parts_of
-from jaxsde._models.free import entries_of, is_estimated
+from jaxsde._models.entries import free_entries, free_fields, parts_of
 from jaxsde._models.generic import generic_values, without_tracers
-from jaxsde._models.model import Model, parameters
+from jaxsde._models.model import Model
 from jaxsde._models.outline import is_linear, outline_of
 from jaxsde._numerics.host import is_concrete, is_on_host
 
@@ -76,7 +75,7 @@ def require_integrable(free: Model) -> None:
 
 def _declared(free: Model) -> Coefficients:
     is_listed = _is_listed(free)
-    is_mean = np.array([name == "mean" for _, name in _owners(free)], bool)
+    is_mean = np.array([name == "mean" for _, name in free_fields(free)], bool)
     # No search would find the intercept of a trend, so an unlisted mean is taken for one.
     is_taken = is_listed | (is_mean & (is_listed & ~is_mean).any())
     return Coefficients(is_taken, is_taken & is_mean, np.zeros_like(is_taken))
@@ -123,17 +122,7 @@ def _measured(free: Model) -> Coefficients | None:
 
 
 def _is_listed(free: Model) -> Bool[np.ndarray, " p"]:
-    return np.array([name in part.linear_in for part, name in _owners(free)], bool)
-
-
-def _owners(free: Model) -> list[tuple[Model, str]]:
-    """The part and the field that hold each free parameter."""
-    return [
-        (part, name)
-        for part in parts_of(free).values()
-        for name, value in parameters(part).items()
-        for _ in filter(is_estimated, entries_of(value))
-    ]
+    return np.array([name in part.linear_in for part, name in free_fields(free)], bool)
 
 
 def _has_one_slope(shapes: Float[np.ndarray, "bases p trials entries"]) -> Bool[np.ndarray, " p"]:

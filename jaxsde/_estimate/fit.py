@@ -86,7 +86,7 @@ def fit(
         warn_of_unmarked_angles(result.model, series)
     else:
         result = fit_traced(model, groups, goal, method, key)
-    return _with_arguments(result, series, method)
+    return with_arguments(result, series, method)
 
 
 def fit_from(
@@ -95,7 +95,7 @@ def fit_from(
     """`fit` of a suited model to concrete data, with one more start for a method that has many."""
     groups = group(series)
     result = _on_host(model, groups, goal_of(model, groups), method, key, progress, hint)
-    return _with_arguments(result, series, method)
+    return with_arguments(result, series, method)
 
 
 def goal_of(
@@ -116,7 +116,7 @@ def default_method(model: Model) -> Method:
     return EnsembleBO(4 * p + 4, min(36 * p + 16, 1500)) if has_particles(model) else MLE()
 
 
-def _with_arguments(result: FitResult, series: Data, method: Method) -> FitResult:
+def with_arguments(result: FitResult, series: Data, method: Method) -> FitResult:
     arrays, rest = eqx.partition(method, eqx.is_array)
     return dataclasses.replace(result, series=series, _method_arrays=arrays, _method_rest=rest)
 

@@ -2,11 +2,10 @@
 
 import dataclasses
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsde._estimate.fit import fit_from
+from jaxsde._estimate.fit import fit_from, with_arguments
 from jaxsde._estimate.methods.mle import MLE
 from jaxsde._estimate.posing import Hint
 from jaxsde._estimate.problem import Found, Problem
@@ -26,5 +25,4 @@ def fit_near(model: Model, series: Data, hint: Hint, progress: bool = False) -> 
     """The maximum of the likelihood that one climb from `hint` reaches, as a result of `MLE`."""
     result = fit_from(model, series, _Climb(), None, progress, hint)
     # Refits of other records, as in a bootstrap, have no hint.
-    arrays, rest = eqx.partition(MLE(), eqx.is_array)
-    return dataclasses.replace(result, _method_arrays=arrays, _method_rest=rest)
+    return with_arguments(result, series, MLE())

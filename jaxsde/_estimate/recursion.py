@@ -35,7 +35,7 @@ from jaxsde._models.entries import free_entries
 from jaxsde._models.series import Series
 from jaxsde._numerics.fused import fused
 from jaxsde._numerics.host import AnyArray
-from jaxsde._numerics.loops import if_wanted
+from jaxsde._numerics.loops import if_wanted, selected
 from jaxsde._numerics.small import as_diagonal, diagonal, factor, matmul, matvec, outer, sandwich
 from jaxsde._optimize.quasi_newton import Vector
 
@@ -150,16 +150,12 @@ def _scan_for(leaves: tuple, structure: Any) -> Callable:
 
         def one(tracker: Tracker, row: tuple[Sample, Array]) -> tuple[Tracker, Report]:
             return if_wanted(
-                row[1], lambda own: _if(row[1], step(own[0], row[0]), own), (tracker, blank)
+                row[1], lambda own: selected(row[1], step(own[0], row[0]), own), (tracker, blank)
             )
 
         return lax.scan(one, tracker, (samples, is_real))
 
     return fused(scan)
-
-
-def _if(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def _stepped(plan: Plan, tracker: Tracker, sample: Sample) -> tuple[Tracker, Report]:
@@ -177,7 +173,7 @@ def _stepped(plan: Plan, tracker: Tracker, sample: Sample) -> tuple[Tracker, Rep
 
     # The paper's rule: each weight grows in proportion to its predictive density.
     is_sound = jnp.isfinite(outcomes.score.sum(axis=1))
-    outcomes = _if(is_sound[:, None], outcomes, Outcome(*jnp.array([0.0, 1.0, 0.0, 0.0])))
+    outcomes = selected(is_sound[:, None], outcomes, Outcome(*jnp.array([0.0, 1.0, 0.0, 0.0])))
     counts = outcomes.counts.max(axis=0)
     is_judged = is_sound & (outcomes.counts == counts[None]).all(axis=1)
     prior = _normalised(tracker.weights * is_judged)
@@ -200,7 +196,7 @@ def _stepped(plan: Plan, tracker: Tracker, sample: Sample) -> tuple[Tracker, Rep
         errors = jnp.where(plan.is_coefficient & (lanes.usual == 0).all(axis=0), np.inf, errors)
     density = jnp.where(counts.any(), logsumexp(densities, b=prior), np.nan)
     law = _mixed(_normalised(weights * is_sound), *laws)
-    found = _if(is_sound.any(), (*law, *outcome.shown(sample.y)), (np.nan,) * 5)
+    found = selected(is_sound.any(), (*law, *outcome.shown(sample.y)), (np.nan,) * 5)
     report = Report(plan.space.values(z), errors, weights, *found, density)  # type: ignore[call-arg]
     counters = tracker.n_rows + 1, tracker.n_seen + is_seen
     return Tracker(lanes, weights, Last(sample.t, sample.u), *counters), report
@@ -263,7 +259,7 @@ def _lane_stepped(
     anew = Lane.first((lane.z + plan.start) / 2, carry.forgotten())
     outcome = outcome._replace(score=jnp.where(is_sound, outcome.score, np.nan))
     cov = jnp.where(is_sound, cov, _LEEWAY**2 * np.eye(len(cov)))
-    return _if(is_sound, new, anew), outcome, cov, law
+    return selected(is_sound, new, anew), outcome, cov, law
 
 
 def _filter_step(plan: Plan, pair: Series, lane: Lane) -> Step:

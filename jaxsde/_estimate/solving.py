@@ -12,7 +12,7 @@ from jaxsde._core.known import Design, known_in, offset
 from jaxsde._estimate.coefficients import coefficients_of
 from jaxsde._estimate.decoding import Decode
 from jaxsde._estimate.space import Places
-from jaxsde._models.entries import free_entries, map_parameters, parts_of
+from jaxsde._models.entries import free_entries, free_fields, map_parameters, parts_of
 from jaxsde._models.free import (
     Parameter,
     entries_of,
@@ -61,14 +61,8 @@ def is_scalable(free: Model, many: Sequence[Series]) -> bool:
 
 def powers_of(free: Model) -> Float[np.ndarray, " p"]:
     """How each free parameter, or the coordinate in its place, grows with the scale."""
-    return np.array(
-        [
-            (part.variance_powers or {}).get(name, 0.0)
-            for part in parts_of(free).values()
-            for name, value in parameters(part).items()
-            for _ in filter(is_estimated, entries_of(value))
-        ]
-    )
+    powers = [(part.variance_powers or {}).get(name, 0.0) for part, name in free_fields(free)]
+    return np.array(powers)
 
 
 def with_fixed(free: Model, chosen: Bool[np.ndarray, " p"], values: AnyArray) -> Model:

@@ -62,6 +62,16 @@ def free_entries(model: Model) -> dict[str, Free]:
     return {name: entry for name, entry in named_entries(model).items() if is_estimated(entry)}
 
 
+def free_fields(model: Model) -> list[tuple[Model, str]]:
+    """The part and the name of the field that hold each of the `free_entries`, in their order."""
+    return [
+        (part, name)
+        for part in parts_of(model).values()
+        for name, value in parameters(part).items()
+        for _ in filter(is_estimated, entries_of(value))
+    ]
+
+
 def fill(model: Model, values: Float[AnyArray, " free"], fixed: float | None = None) -> Model:
     """Put `values` in the places of the `Free`s, and `fixed`, if given, everywhere else."""
     remaining, xp = iter(values), namespace((model, values))

@@ -107,3 +107,8 @@ def bounded_while(
         return repeat(step, MAX_ROUNDS)(state)
     # Each unused round copies the state, so skip them in a few long jumps.
     return repeat(jax.checkpoint(repeat(jax.checkpoint(step), _INNER_ROUNDS)), _OUTER_ROUNDS)(state)
+
+
+def selected(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

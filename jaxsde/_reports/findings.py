@@ -100,7 +100,7 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
     approximation = jax.device_get(approximation_of(result))
     discrete = None if approximation else jax.device_get(one_step(result.model, dt))
     checks, by_output = checks_of(result.model, result.series)
-    more = _before_polish(result), rivals_of(result, uncertainty.intervals), find_events(result)
+    more = before_polish_of(result), rivals_of(result, uncertainty.intervals), find_events(result)
     varying = None
     if not approximation and any(isinstance(x, Varying) for x in parts_of(result.model).values()):
         varying = jax.device_get(varying_values(result.model, result.series))
@@ -152,7 +152,7 @@ def typical_step(data: Data) -> Step:
     return Step(median, "median")
 
 
-def _before_polish(result: FitResult) -> Alone | None:
+def before_polish_of(result: FitResult) -> Alone | None:
     values, polish = values_of(jax.device_get(result.trace)), getattr(result.method, "polish", None)
     if values is None or polish is None or summit_of(result).is_fitted:
         return None
@@ -180,40 +180,25 @@ def _objective_of(result: FitResult) -> float:
 
 
 def findings_to_json(findings: Findings, time_unit: str | None = None) -> dict[str, Any]:
-    result, (intervals, method, level, corrected) = findings.result, findings.uncertainty
+    result = findings.result
+    intervals = findings.uncertainty.intervals
     alone, many = findings.before_polish, as_list(result.series)
-
-    def listed(found: dict[str, Interval]) -> dict[str, Any]:
-        names = "estimate", "standard_error", "lower", "upper", "note"
-        return {name: _fields(interval, *names) for name, interval in found.items()}
 
     def tested(checks: tuple[Check, ...]) -> list[dict[str, Any]]:
         return [_fields(c, "name", "statistic", "p_value", "passed", "message") for c in checks]
 
     return {
-        "status": Status(int(result.status)).name.lower(),
-        "message": result.message,
-        "log_likelihood": result.log_likelihood,
-        "n_observations": result.n_observations,
-        "n_evals": result.n_evals,
-        "n_starts": result.peaks.n_starts,
-        "n_starts_at_best": result.peaks.n_reached,
+        **_outcome_to_json(result),
         "other_peaks": [
             _fields(rival, "depth", "values", "differing") for rival in findings.rivals
         ],
         **({} if alone is None else {"before_polish": alone.value}),
         **({"restricted_log_likelihood": _objective_of(result)} if is_restricted(result) else {}),
         **({"approximation": rough.as_dict()} if (rough := findings.approximation) else {}),
-        "parameters": named_parameters(result.model),
-        "settings": settings_in(result),
-        "free": result.names,
-        "standard_errors": named_parameters(result.standard_errors),
+        **_parameters_to_json(result),
         "derived": {name: i.estimate for name, i in intervals.items() if name not in result.names},
-        "interval_method": method,
-        "interval_level": level,
-        "intervals": listed(intervals),
-        "per_year": listed(slopes_per_year(result, intervals, time_unit)),
-        **({} if corrected is None else {"bias_corrected": named_parameters(corrected)}),
+        **uncertainty_to_json(findings.uncertainty),
+        "per_year": _intervals_to_json(slopes_per_year(result, intervals, time_unit)),
         "checks": tested(findings.checks),
         "checks_by_output": list(map(tested, findings.checks_by_output)),
         "varying": {
@@ -231,6 +216,49 @@ def findings_to_json(findings: Findings, time_unit: str | None = None) -> dict[s
         "Q": findings.Q,
         **findings.input_matrices,
     }
+
+
+def estimates_to_json(result: FitResult) -> dict[str, Any]:
+    """Those entries of `findings_to_json` that need nothing but the fit."""
+    return _outcome_to_json(result) | _parameters_to_json(result)
+
+
+def uncertainty_to_json(uncertainty: Uncertainty) -> dict[str, Any]:
+    """Those entries of `findings_to_json` that hold the intervals."""
+    entries = {
+        "interval_method": uncertainty.method,
+        "interval_level": uncertainty.level,
+        "intervals": _intervals_to_json(uncertainty.intervals),
+    }
+    if uncertainty.corrected is not None:
+        entries["bias_corrected"] = named_parameters(uncertainty.corrected)
+    return entries
+
+
+def _outcome_to_json(result: FitResult) -> dict[str, Any]:
+    return {
+        "status": Status(int(result.status)).name.lower(),
+        "message": result.message,
+        "log_likelihood": result.log_likelihood,
+        "n_observations": result.n_observations,
+        "n_evals": result.n_evals,
+        "n_starts": result.peaks.n_starts,
+        "n_starts_at_best": result.peaks.n_reached,
+    }
+
+
+def _parameters_to_json(result: FitResult) -> dict[str, Any]:
+    return {
+        "parameters": named_parameters(result.model),
+        "settings": settings_in(result),
+        "free": result.names,
+        "standard_errors": named_parameters(result.standard_errors),
+    }
+
+
+def _intervals_to_json(intervals: dict[str, Interval]) -> dict[str, Any]:
+    names = "estimate", "standard_error", "lower", "upper", "note"
+    return {name: _fields(interval, *names) for name, interval in intervals.items()}
 
 
 def strict_json(value: Any) -> Any:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 
 import jax
-import numpy as np
 
 from jaxsde._estimate.labels import coordinate_names, shown_names
 from jaxsde._estimate.result import ABSENT, FitResult, has_estimate, require_single, summit_of
@@ -15,10 +14,10 @@ from jaxsde._models.outline import roles_of
 from jaxsde._models.series import as_list
 from jaxsde._models.spectra import Oscillator, PowerLaw
 from jaxsde._numerics.printing import text_table
-from jaxsde._reports.findings import Findings, Uncertainty, examine, is_restricted
+from jaxsde._reports.findings import Alone, Findings, Uncertainty, examine, is_restricted
 from jaxsde._reports.rivals import Rival
 from jaxsde._reports.settings import sentences_on_settings, slopes_per_year
-from jaxsde._reports.text import DIGITS, number, paragraph, printable
+from jaxsde._reports.text import digits_to_resolve, number, paragraph, printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.verdicts import checks_section, events_section, varying_section
 from jaxsde._trust.finding import Discovery
@@ -91,9 +90,10 @@ def describe_discovery(found: Discovery) -> str:
     return "\n".join(filter(None, [ranking, paragraph(" ".join(notes))]))
 
 
-def _heading(findings: Findings) -> str:
-    result, count = findings.result, len(as_list(findings.result.series))
-    is_polished = findings.before_polish and findings.before_polish.is_polished
+def opening(result: FitResult, before_polish: Alone | None) -> str:
+    """The lines that the summary begins with: the model, the method, the likelihood, the status."""
+    count = len(as_list(result.series))
+    is_polished = before_polish and before_polish.is_polished
     method = type(result.method).__name__ + (" and a polish" if is_polished else "")
     starts, reached = int(result.peaks.n_starts), int(result.peaks.n_reached)
     lines = (
@@ -102,17 +102,23 @@ def _heading(findings: Findings) -> str:
         f"log-likelihood {float(result.log_likelihood):.3f}, "
         f"after {int(result.n_evals):,} evaluations"
         + (f"; {reached} of {starts} starts reached this maximum" if starts > 1 else ""),
-        _polish(findings),
+        _polish(result, before_polish),
         paragraph(result.message),
-        paragraph(findings.approximation.message) if findings.approximation else "",
     )
     return "\n".join(filter(None, lines))
 
 
-def _polish(findings: Findings) -> str:
-    if findings.before_polish is None:
+def _heading(findings: Findings) -> str:
+    text = opening(findings.result, findings.before_polish)
+    if findings.approximation is None:
+        return text
+    return f"{text}\n{paragraph(findings.approximation.message)}"
+
+
+def _polish(result: FitResult, before_polish: Alone | None) -> str:
+    if before_polish is None:
         return ""
-    result, (alone, added, is_polished) = findings.result, findings.before_polish
+    alone, added, is_polished = before_polish
     method = type(result.method).__name__
     if not math.isfinite(alone):
         return f"{method} found no finite value by itself: the estimate is the polish's."
@@ -205,8 +211,9 @@ def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
     if uncertainty.corrected is None:
         return ""
     entries, found = named_entries(jax.device_get(uncertainty.corrected)), uncertainty.intervals
+    digits = {name: digits_to_resolve(x.estimate, x.standard_error) for name, x in found.items()}
     rows = [
-        [f"  {label}", number(float(entries[name]), _digits_to_resolve(found[name]))]
+        [f"  {label}", number(float(entries[name]), digits[name])]
         for name, label in shown_names(result.free).items()
         if name in result.names
     ]
@@ -214,20 +221,12 @@ def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
 
 
 def _interval_cells(interval: Interval) -> list[str]:
-    digits = _digits_to_resolve(interval)
+    digits = digits_to_resolve(interval.estimate, interval.standard_error)
     if interval.note == ABSENT or math.isnan(interval.standard_error):
         return [number(interval.estimate), "", "", interval.note]
     span = f"{number(interval.lower, digits - 1)} to {number(interval.upper, digits - 1)}"
     error = number(interval.standard_error, 3)
     return [number(interval.estimate, digits), error, span, interval.note]
-
-
-def _digits_to_resolve(interval: Interval) -> int:
-    """Enough that a small error on a large offset still shows."""
-    value, error = interval.estimate, interval.standard_error
-    if not 0 < error < abs(value) < math.inf:
-        return DIGITS
-    return int(np.clip(math.log10(abs(value)) - math.log10(error) + 4, DIGITS, 15))
 
 
 def _conventions(findings: Findings, time_unit: str | None) -> str:

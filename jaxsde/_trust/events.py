@@ -17,10 +17,9 @@ from jaxtyping import Bool, Float
 from jaxsde._core.leave_one_out import Residuals
 from jaxsde._estimate.coefficients import coefficients_of
 from jaxsde._estimate.result import FitResult
-from jaxsde._models.entries import fill, free_values, parts_of
-from jaxsde._models.free import entries_of, is_estimated
+from jaxsde._models.entries import fill, free_fields, free_values
 from jaxsde._models.groups import Groups
-from jaxsde._models.model import Model, parameters
+from jaxsde._models.model import Model
 from jaxsde._models.outline import is_linear
 from jaxsde._models.regressors import Seasonal
 from jaxsde._models.series import Series, as_list, elapsed_of
@@ -154,12 +153,7 @@ def _coefficient_changes(result: FitResult) -> Iterator[Float[np.ndarray, " p"]]
             return 0.01  # over so little, it too is linear
         return float(name == "mean")
 
-    own_shares = [
-        share(part, name)
-        for part in parts_of(result.free).values()
-        for name, value in parameters(part).items()
-        for _ in filter(is_estimated, entries_of(value))
-    ]
+    own_shares = [share(part, name) for part, name in free_fields(result.free)]
     shares = np.where(coefficients_of(result.free).is_linear, 1.0, own_shares)
     errors = np.sqrt(np.diagonal(np.asarray(result.covariance)))
     for i in np.flatnonzero(shares):

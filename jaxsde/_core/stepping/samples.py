@@ -1,8 +1,7 @@
 """What a filter takes and gives in one step."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,8 +9,6 @@ from jaxtyping import Array, Bool, Float
 from jaxsde._models.dates import Origin
 from jaxsde._models.series import Series, times_of, with_origin, with_rows
 from jaxsde._numerics.host import AnyArray, namespace
-
-T = TypeVar("T")
 
 
 class Sample(NamedTuple):
@@ -67,11 +64,6 @@ class Edit(NamedTuple):
 
 # To add to the mean and the covariance before a step.
 Increments = tuple[Float[Array, " d"], Float[Array, "d d"]]
-
-
-def selected(condition: Array, chosen: T, other: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 class Outcome(NamedTuple):

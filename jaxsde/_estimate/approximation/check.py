@@ -37,6 +37,7 @@ from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics.closures import depends_on, is_affine
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import AnyArray, is_on_host, namespace
+from jaxsde._numerics.loops import selected
 
 T = TypeVar("T")
 
@@ -142,7 +143,7 @@ def _against_particles(
         )
         # A repeat that confirms the gap has stopped early, so the first figures say more.
         is_confirmed = is_repeat & total.is_apart
-        return index + 1, jax.tree.map(lambda a, b: jnp.where(is_confirmed, a, b), earlier, latest)
+        return index + 1, selected(is_confirmed, earlier, latest)
 
     def goes_on(state: tuple[Array, Approximation]) -> Bool[Array, ""]:
         index, latest = state

@@ -21,6 +21,7 @@ from jaxsde._core.nonlinear.particles import running_log_likelihood
 from jaxsde._core.nonlinear.start import Beginning
 from jaxsde._models.approximations import Particles
 from jaxsde._models.groups import SHORT
+from jaxsde._numerics.loops import selected
 
 # A stack's length is at most `SHORT` or else a power of two, so such windows tile it.
 _WINDOW_ROWS = SHORT
@@ -115,7 +116,7 @@ def compare(
         is_skipped = stops_once_apart & total.is_apart
         runs = _run(dynamics, window, seed, error_sought, jnp.where(is_skipped, 0, most_runs))
         more = jax.tree.map(jnp.add, total, _judged(window, runs))
-        return jax.tree.map(lambda old, new: jnp.where(is_skipped, old, new), total, more), None
+        return selected(is_skipped, total, more), None
 
     total = Comparison(*jnp.zeros(3), *jnp.zeros(3, int))
     for stack in stacks:
