@@ -29,6 +29,8 @@ _COMMANDS = {
     "imu": "Measure the noise of a gyro's and an accelerometer's axes, for Kalibr.",
     "study": "Compare estimators on simulated records.",
 }
+# The commands that fit many series at once. The others are faster on the CPU.
+_FOR_ACCELERATORS = {"fit-each", "study"}
 # Exit statuses.
 FAILED = 1
 MISUSED = 2
@@ -51,12 +53,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status.
 
     Only without `argv` does it treat the process as its own: it then tunes the garbage collector,
-    handles signals, and exits at once on an interrupt.
+    chooses JAX's platform, handles signals, and exits at once on an interrupt.
     """
     if argv is None:
         gc.freeze()  # or tracing would have the collector walk all that was imported, many times
         gc.set_threshold(*_GC_THRESHOLDS)
         interrupt.watch()
+        if not jax.config.values["jax_platforms"] and not _FOR_ACCELERATORS & set(sys.argv[1:2]):
+            # Starting a GPU would take seconds, and most of its memory, for nothing.
+            jax.config.update("jax_platforms", "cpu")
     try:
         status = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()

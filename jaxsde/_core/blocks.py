@@ -369,7 +369,8 @@ def _run(
     sums = _empty_sums(start, state, system.H)
     unsettled = (jnp.eye(d), jnp.array(False)) if may_settle else (None, None)
     initial = _GainConvergence(sums, *unsettled)
-    if blocks.rows.matrices is not None:  # a short series is one block, which `Bundles` checkpoints
+    # One block needs no checkpoint here. That of a short series has one in `Bundles`.
+    if blocks.rows.matrices is not None or (is_accelerated() and n == size):
         return absorb_full(initial, blocks.rows, jnp.zeros((), int)).sums
     cut_rows = blocks.rows.cut(size), jnp.arange(-(-n // size))
     if is_accelerated():  # where skipping a block would cost more than filtering it

@@ -24,6 +24,7 @@ from jaxsde._core.rows import Rows
 from jaxsde._models.groups import SHORT
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, as_uneven, with_fields
+from jaxsde._numerics.platform import is_accelerated
 
 
 class Bundles(NamedTuple):
@@ -82,7 +83,8 @@ def in_bundles(system: System, members: Series) -> Bundles:
     count, n = members.y.shape[:2]
     system = with_stationary_cov(system)
     block_size = kalman.uneven_block(len(kalman.driven_dynamics(system)[0]))
-    size = min(max(block_size // n, 1), count)
+    # An accelerator has lanes for all the series at once.
+    size = count if is_accelerated() else min(max(block_size // n, 1), count)
 
     def filled(x: Array, **options: Any) -> Array:
         return jnp.pad(x, [(0, -count % size)] + [(0, 0)] * (x.ndim - 1), **options)

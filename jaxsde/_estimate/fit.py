@@ -38,6 +38,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete, is_on_host, require_key
+from jaxsde._numerics.platform import prefers_cpu
 
 # The default budget of `EnsembleBO` under `Particles`: so many first points and so many iterations,
 # for each parameter and in addition. They are empirical choices that trade time against accuracy.
@@ -48,6 +49,7 @@ _EXTRA_ITERATIONS = 16
 _MOST_ITERATIONS = 1500
 
 
+@prefers_cpu
 def fit(
     model: Model,
     series: Data,

@@ -28,7 +28,7 @@ import numpy as np
 
 from jaxsde._numerics.descriptions import ForeignCodeError, described, described_function
 from jaxsde._numerics.memory import capacity
-from jaxsde._numerics.platform import accelerated
+from jaxsde._numerics.platform import accelerated, default_device
 from jaxsde._version import source_digest, source_is_as_imported
 
 FOLDER_VARIABLE = "JAXSDE_CACHE_DIR"
@@ -109,7 +109,7 @@ def entry_for(function: Callable, signature: Any) -> Entry | None:
         program = described_function(function), described(signature)
     except ForeignCodeError:
         return None
-    device = _default_device()
+    device = default_device()
     name = repr((program, _settings(), _software(), _machine(device)))
     return Entry(folder / hashlib.sha256(name.encode()).hexdigest(), device)
 
@@ -145,11 +145,6 @@ def _replace(path: Path, content: bytes) -> None:
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _default_device() -> Any:
-    chosen = jax.default_device.value
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 @functools.cache

@@ -22,6 +22,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from jaxsde._numerics.platform import is_accelerated
 from jaxsde._numerics.small import matmul, matvec
 from jaxsde._numerics.xla.scalars import by_entries
 
@@ -32,8 +33,8 @@ Vector = Float[Array, " k"]
 # derivative, such as its step size.
 Solver = Callable[..., tuple[Float[Array, "k width"], Float[Array, " notes"]]]
 
-# The state with its sensitivities is padded to a multiple of so many columns, so that its rows fill
-# whole vector registers.
+# On the CPU, the state with its sensitivities is padded to a multiple of so many columns, so that its
+# rows fill whole vector registers.
 _VECTOR_WIDTH = 8
 
 
@@ -79,7 +80,8 @@ def solve_with_sensitivities(
         settings, z, *leaves = primals
         k = len(primals[1])
         varied, terms_tangent = _varied(leaves, tangents[2:])
-        width = -(-(1 + k + len(terms_tangent)) // _VECTOR_WIDTH) * _VECTOR_WIDTH
+        width = 1 + k + len(terms_tangent)
+        width += 0 if is_accelerated() else -width % _VECTOR_WIDTH
         # The Jacobian is [∂f/∂z, ∂f/∂θ]: z is argument 0 of `of_leaves`, and the leaves follow s.
         places = [0, *(2 + i for i in varied)]
         rates_and_jacobian = functools.partial(_with_jacobian, of_leaves, places)

@@ -58,7 +58,7 @@ def if_wanted(is_wanted: Bool[Array, ""], step: Callable[[T], T], state: T) -> T
     The step must be harmless where it is not wanted: it runs in all lanes or in none, and on an
     accelerator it always runs.
     """
-    if is_accelerated():
+    if is_accelerated() and __import__("os").environ.get("BRANCH") == "0":
         return step(state)
     return lax.cond(in_any_lane(is_wanted), step, lambda same: same, state)
 

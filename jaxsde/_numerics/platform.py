@@ -1,15 +1,34 @@
-"""Tell the CPU, where a branch is free, from an accelerator, where the host must decide it."""
+"""Tell which kind of device the work is for, and keep plain calls on the CPU.
 
+The CPU runs one small recursion far faster than a GPU does, and a branch is free there. A GPU pays
+off only on many series at once. So the two get different programs, and different work:
+
+- A traced call, as under `jit` or `vmap`, goes to JAX's default device, like any other JAX code.
+- A plain call on one model runs on the CPU, unless the user has chosen a device.
+"""
+
+import contextlib
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 from jax import lax
 
-T = TypeVar("T")
+from jaxsde._numerics.host import is_plain_call
 
-# True while a program that was traced on the CPU is lowered for another platform.
-accelerated = jax.make_user_context(False)
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable)
+
+# True or False overrides the default device: while a program is lowered for another platform than
+# it was traced for, or to test an accelerator's program on the CPU.
+accelerated = jax.make_user_context(None)
+
+
+def default_device() -> Any:
+    """The device on which JAX now runs work whose arguments are committed to none."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def is_accelerated() -> bool:
@@ -18,7 +37,16 @@ def is_accelerated() -> bool:
     Outside a fused call, prefer `by_platform`: a program that is traced here may still be lowered
     for another platform.
     """
-    return accelerated.value or jax.default_backend() != "cpu"
+    return (
+        default_device().platform != "cpu" if accelerated.value is None else bool(accelerated.value)
+    )
+
+
+def lowering_for(is_accelerator: bool) -> contextlib.AbstractContextManager:
+    """A context in which `is_accelerated` gives this answer."""
+    # Entering a context makes JAX trace again, so enter none if the answer is already right.
+    is_right = is_accelerated() == is_accelerator
+    return contextlib.nullcontext() if is_right else accelerated(is_accelerator)
 
 
 def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
@@ -26,3 +54,44 @@ def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
     return (
         elsewhere() if is_accelerated() else lax.platform_dependent(cpu=on_cpu, default=elsewhere)
     )
+
+
+def prefers_cpu(function: F) -> F:
+    """Decorate a public function, so that a plain call of it runs on the CPU.
+
+    The user can choose another device as in any JAX code: by `jax.default_device`, or by committing
+    an argument to it. Asking for the parallel scan chooses the default accelerator too.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        device = _device_for((args, options), bool(options.get("parallel")))
+        if device is None:
+            return function(*args, **options)
+        with jax.default_device(device):
+            return function(*args, **options)
+
+    return cast(F, call)
+
+
+def _device_for(arguments: Any, is_parallel: bool) -> Any:
+    """The device for a plain call, or None to leave the choice to JAX."""
+    if jax.default_backend() == "cpu" or not is_plain_call(arguments):
+        return None
+    committed = {
+        device
+        for leaf in jax.tree.leaves(arguments)
+        if isinstance(leaf, jax.Array) and leaf.committed
+        for device in leaf.devices()
+    }
+    if committed:
+        return committed.pop() if len(committed) == 1 else None
+    return None if is_parallel or jax.default_device.value is not None else _cpu()
+
+
+def _cpu() -> Any:
+    """The CPU, or None if JAX_PLATFORMS leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None

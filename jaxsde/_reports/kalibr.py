@@ -8,6 +8,7 @@ import re
 import textwrap
 
 from jaxsde._errors import InputError
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._reports.sensors import ACCELEROMETER, GYROSCOPE, UPPER_LIMIT, SensorNoise, si_factors
 from jaxsde._saving.atomic import FilePath, write_atomically
 
@@ -24,6 +25,7 @@ _SAME_RATE = 1.01
 _COMMENT_WIDTH = 98  # 100 columns, less the "# "
 
 
+@prefers_cpu
 def save_kalibr(path: FilePath, *axes: SensorNoise, rostopic: str = "/imu0") -> None:
     """Write Kalibr's imu.yaml, from the `sensor_noise` of one or more axes.
 

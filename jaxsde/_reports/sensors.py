@@ -22,6 +22,7 @@ from jaxsde._models.dates import NANOSECONDS_IN
 from jaxsde._models.entries import fill
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, as_list
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import record_text, text_table
 from jaxsde._reading.names import time_unit_named
 from jaxsde._reports.sensor_terms import Line, NoiseTerms, TermFinder
@@ -179,6 +180,7 @@ class _Sampling(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
+@prefers_cpu
 def sensor_noise(
     fitted: FitResult | Model,
     unit: str,

@@ -17,6 +17,7 @@ from jaxsde._models.entries import free_entries, named_entries, parts_of
 from jaxsde._models.linearisation import roles_of
 from jaxsde._models.series import as_list
 from jaxsde._models.spectra import Oscillator, PowerLaw
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import text_table
 from jaxsde._reports.findings import BeforePolish, Findings, Uncertainty, examine, is_restricted
 from jaxsde._reports.rivals import Rival
@@ -41,6 +42,7 @@ _INTERVAL_NAMES = {
 }
 
 
+@prefers_cpu
 def summary(
     result: FitResult,
     *,

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 
 from jaxsde._errors import InputError
+from jaxsde._numerics.platform import is_accelerated
 from jaxsde._study.exchange import LOST, exchange
 from jaxsde._study.memory import free_bytes
 from jaxsde._study.versions import current_versions
@@ -67,7 +68,10 @@ def team_of(devices: Sequence[jax.Device] | None) -> Iterator[Team]:
             if x
         ]
         require_same(team, "version of jaxsde or JAX", current_versions())
-        yield team._replace(memory=min(free_memory, default=None))
+        # Programs are written for the default device, so a team of CPUs must be that too.
+        is_on_cpu = bool(team.own) and team.own[0].platform == "cpu" and is_accelerated()
+        with jax.default_device(team.own[0]) if is_on_cpu else contextlib.nullcontext():
+            yield team._replace(memory=min(free_memory, default=None))
         _gathered(team, None)  # a last exchange, to hear of any error in another process
     except Exception as error:
         if team.is_spread and error.args != (LOST,) and not _is_broadcast(error):

@@ -37,6 +37,7 @@ from jaxsde._models.series import Data, Series, as_list, with_values
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.cores import on_all_cores
 from jaxsde._numerics.host import require_count, require_key
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import record_text
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._trust.intervals import Interval, assemble, doubtful, normal_quantile, within_bounds
@@ -78,6 +79,7 @@ class Bootstrap:
         return record_text(self)
 
 
+@prefers_cpu
 def bootstrap(
     result: FitResult,
     key: PRNGKeyArray,

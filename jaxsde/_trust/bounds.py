@@ -34,6 +34,7 @@ from jaxsde._models.priors import log_density
 from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete, require_count, require_float64, require_key
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.voids import with_nan_derivatives
 from jaxsde._trust.information import fisher_information, standard_deviations
 from jaxsde._verbs.refusals import raise_if_nan
@@ -46,6 +47,7 @@ _MAX_IDENTITY_ERROR = 0.1  # in the two identities of `_prior_information`
 _MAX_SHARE_OF_ONE_DRAW = 0.2  # of the summed squared scores; more suggests that their mean is inf
 
 
+@prefers_cpu
 def crlb(
     model: Model,
     n: Any = None,
@@ -80,6 +82,7 @@ def crlb(
     return with_nan_derivatives(result[0], result[1], (model, plan))
 
 
+@prefers_cpu
 def van_trees(
     model: Model,
     key: PRNGKeyArray,

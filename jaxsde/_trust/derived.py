@@ -35,6 +35,7 @@ from jaxsde._numerics.compiled import Program, brief
 from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.lanes import LANES, for_each_lane, over_rows
 from jaxsde._numerics.names import numbered
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.small import diagonal, sandwich
 
 Values = dict[str, Float[np.ndarray, " *batch"]]
@@ -49,6 +50,7 @@ _DRIFT_ERROR = 1e-12  # the relative error in a drift matrix that may have split
 _ZERO_RATE = 1e-14  # a real pole does not decay if its rate is below this share of the largest pole
 
 
+@prefers_cpu
 def derived_values(model: Model) -> dict[str, float]:
     """Each part's time constants, periods, damping and sd, and the model's own `derived`.
 

@@ -34,6 +34,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import is_concrete, require_count
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._trust.residuals import checked_residuals
 from jaxsde._verbs.filtering import kalman_filter
 
@@ -61,6 +62,7 @@ class Check:
     message: str
 
 
+@prefers_cpu
 def diagnose(model: Model, series: Data, *, output: int | None = None) -> tuple[Check, ...]:
     """Test the innovations for whiteness (Ljung–Box), normality (Jarque–Bera) and size (NIS).
 
@@ -114,6 +116,7 @@ def _checks(channels: list[_OutputScores]) -> tuple[Check, ...]:
     return _whiteness(channels), _normality(pooled), _size(pooled)
 
 
+@prefers_cpu
 def nis_consistency(model: Model, series: Data) -> Float[Array, ""]:
     """An objective for `fit`: tune the filter until its innovations are white and their NIS is 1.
 

@@ -30,6 +30,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.named import OU
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.host import is_on_host, require_count
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import html_table, text_table
 from jaxsde._trust.growth import Words, name_of
 from jaxsde._trust.selection import RANKING_SIDES, ranking_rows, require_criterion
@@ -106,6 +107,7 @@ class SearchInterrupted(KeyboardInterrupt):
         return self._finish()
 
 
+@prefers_cpu
 def find_model(
     series: Data,
     criterion: str = "bic",

@@ -26,6 +26,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import ABSENT, FitResult, internals_of, require_estimate
 from jaxsde._models.entries import free_entries
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import record_text
 from jaxsde._trust.coefficients import widening_of
 from jaxsde._trust.profiles import ProfilePoint, Profiler
@@ -59,6 +60,7 @@ class Interval:
         return record_text(self)
 
 
+@prefers_cpu
 def intervals(
     result: FitResult, level: float = 0.95, method: str = "profile", *, progress: bool = False
 ) -> dict[str, Interval]:

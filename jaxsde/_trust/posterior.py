@@ -27,6 +27,7 @@ from jaxsde._models.series import Data
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_key
 from jaxsde._numerics.memory import require_room
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import record_text
 from jaxsde._trust.bounds import require_priors
 from jaxsde._verbs.likelihood import log_likelihood
@@ -76,6 +77,7 @@ def observe(name: str, model: Model, series: Data) -> None:
     numpyro.factor(name, _log_likelihood_or_minus_inf(model, series))
 
 
+@prefers_cpu
 def sample_posterior(
     model: Model,
     series: Data,

@@ -45,6 +45,7 @@ from jaxsde._estimate.coordinates.space import EntryIndex
 from jaxsde._estimate.problem import MAX_STEPS, TOLERANCE
 from jaxsde._estimate.result import FitResult, internals_of, require_estimate
 from jaxsde._models.entries import free_entries
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import record_text
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._optimize.quasi_newton import Optimum, StoppingRule, principal_axes, resumed_maxima
@@ -146,6 +147,7 @@ class _Move(NamedTuple):
 Walk = Generator[_Move, ProfilePoint, T]
 
 
+@prefers_cpu
 def profile(result: FitResult, name: str, *, progress: bool = False) -> Profile:
     """The profile of a free parameter or a derived value, out to three standard deviations.
 

@@ -26,6 +26,7 @@ from jaxsde._estimate.result import FitResult, Status, count_parameters, has_est
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list, with_fields
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import html_table, text_table
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._verbs.filtering import kalman_filter
@@ -60,6 +61,7 @@ class Selection:
         )
 
 
+@prefers_cpu
 def select(
     candidates: Mapping[str, Model],
     series: Data,

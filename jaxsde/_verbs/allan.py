@@ -34,6 +34,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.host import as_floats, require_float64
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._verbs.refusals import raise_if_nan
 
 # The longest averaging time, in steps. It is far below 2⁵³, so floats still count steps exactly.
@@ -50,6 +51,7 @@ class Sampled(NamedTuple):
     Q: Float[np.ndarray, "d d"]
 
 
+@prefers_cpu
 def allan_deviation(model: Model, tau: Any, dt: float) -> Float[np.ndarray, "*tau_and_outputs"]:
     """What the Allan deviation of an endless record of samples every `dt` would be.
 

@@ -18,6 +18,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Series
 from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.host import as_floats, is_concrete
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import Printable
 from jaxsde._numerics.voids import with_nan_derivatives
 from jaxsde._verbs.refusals import raise_if_nan
@@ -39,6 +40,7 @@ class StateSpace(Printable):
     D: Float[Array, "outputs known"]  # for the inputs, and then any signals
 
 
+@prefers_cpu
 def discretize(model: Model, dt: Any) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
     """The exact transition matrix A and process noise covariance Q over a step `dt`.
 
@@ -51,6 +53,7 @@ def discretize(model: Model, dt: Any) -> tuple[Float[Array, "d d"], Float[Array,
     return discrete.A, discrete.Q
 
 
+@prefers_cpu
 def state_space(model: Model, dt: Any) -> StateSpace:
     """All matrices of the exact discrete-time model at step `dt`, for a filter of your own."""
     require_values(model)

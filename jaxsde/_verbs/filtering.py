@@ -7,9 +7,11 @@ from jaxsde._filters.select import filter_of_states
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series
 from jaxsde._numerics.compiled import compiled
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._verbs.refusals import for_each_series
 
 
+@prefers_cpu
 def kalman_filter(model: Model, series: Data, *, parallel: bool = False) -> Any:
     """Filter a series, to a `Filtered`, or a list of series, to a list of them.
 

@@ -12,6 +12,7 @@ from jaxsde._models.linear import system_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.compiled import brief, compiled
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import Printable
 from jaxsde._numerics.voids import with_nan_derivatives
 from jaxsde._verbs.lists import each_of
@@ -34,6 +35,7 @@ class LeftOut(Printable):
     score: Float[Array, "n *outputs"]
 
 
+@prefers_cpu
 def leave_one_out(model: Model, series: Data) -> Any:
     """Predict each value from all the others, in linear time: a `LeftOut`, or a list of them.
 

@@ -8,11 +8,13 @@ from jaxsde._models.extent import with_record_settings
 from jaxsde._models.groups import Groups, group
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._verbs.handing_over import FilterOutput, by_first_sound_filter
 from jaxsde._verbs.padding import at_shared_length
 from jaxsde._verbs.refusals import raise_if_nan
 
 
+@prefers_cpu
 def log_likelihood(
     model: Model, series: Data, *, parallel: bool = False, factored: bool = False
 ) -> Float[Array, ""]:
@@ -39,6 +41,7 @@ def log_likelihood(
     return _with_its_filter(model, series, parallel, factored)[0]
 
 
+@prefers_cpu
 def which_filter(
     model: Model, series: Data, *, parallel: bool = False, factored: bool = False
 ) -> str:

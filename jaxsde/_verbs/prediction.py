@@ -18,6 +18,7 @@ from jaxsde._models.series import Series, require_one
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import AnyArray, require_key
 from jaxsde._numerics.names import words_of
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.voids import with_nan_derivatives
 from jaxsde._verbs.asked_times import merged
 from jaxsde._verbs.handing_over import by_first_sound_filter
@@ -26,6 +27,7 @@ from jaxsde._verbs.padding import at_shared_length
 from jaxsde._verbs.refusals import raise_if_nan
 
 
+@prefers_cpu
 def predict(model: Model, series: Series, t: Any, u: Any = None) -> Prediction:
     """The signal at times `t`, in any order, given all of `series`, in linear time.
 
@@ -45,6 +47,7 @@ def predict(model: Model, series: Series, t: Any, u: Any = None) -> Prediction:
     return predictions(model, series, t, u, by_part=False)[0]
 
 
+@prefers_cpu
 def predict_parts(model: Model, series: Series, t: Any, u: Any = None) -> dict[str, Prediction]:
     """What each part of a sum adds to the signal, by the part's name, and the constant "mean".
 
@@ -108,6 +111,7 @@ def signal_parts(model: Model) -> dict[str, Model]:
     }
 
 
+@prefers_cpu
 def sample_states(
     model: Model, series: Series, key: PRNGKeyArray, t: Any = None, u: Any = None
 ) -> Float[Array, "n d"]:

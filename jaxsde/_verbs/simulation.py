@@ -21,6 +21,7 @@ from jaxsde._models.series import Series, with_fields
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_key
 from jaxsde._numerics.memory import require_room
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.voids import with_nan_derivatives
 from jaxsde._verbs.lists import each_of
 from jaxsde._verbs.padding import at_shared_length
@@ -30,6 +31,7 @@ from jaxsde._verbs.refusals import raise_if_nan
 MAX_SAMPLES = 10**9
 
 
+@prefers_cpu
 def simulate(
     model: Model,
     key: PRNGKeyArray,

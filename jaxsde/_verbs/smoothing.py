@@ -6,10 +6,12 @@ from jaxsde._core.square_root.smoother import Smoothed
 from jaxsde._filters.base import Job
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._verbs.handing_over import by_first_sound_filter
 from jaxsde._verbs.refusals import for_each_series
 
 
+@prefers_cpu
 def smooth(model: Model, series: Data, *, parallel: bool = False) -> Any:
     """Smooth a series, to a `Smoothed`, or a list of series, to a list of them.
 

@@ -20,10 +20,12 @@ from jaxsde._models.series import Data, Series
 from jaxsde._models.sum import systems_of_parts
 from jaxsde._models.varying import Varying, target_of
 from jaxsde._numerics.compiled import brief, compiled
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.voids import with_nan_derivatives
 from jaxsde._verbs.refusals import raise_if_nan
 
 
+@prefers_cpu
 def varying_values(model: Model, series: Data) -> dict[str, Prediction]:
     """What the `Varying` parts of a model come to in each series, by name.
 

@@ -23,6 +23,7 @@ doubles the step until Q has converged to P∞. The tests hold A and Q to those 
 which costs too much to run for each step.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -32,6 +33,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._numerics.loops import MAX_ROUNDS, bounded_while
+from jaxsde._numerics.platform import is_accelerated
 from jaxsde._numerics.small import balanced_norm, matmul, sandwich, squared_size, transpose
 
 # The longest step h of a series, as a multiple of 1/‖F‖. A longer one would need more terms, and a
@@ -136,7 +138,14 @@ def transitions(
         )
 
     zero = jnp.zeros(expansion.change.shape[1:] + steps.shape)
-    over_short_steps, _ = lax.scan(horner, (zero, zero), expansion[1:], reverse=True)
+    mode = __import__("os").environ.get("HORNER", "sum") if is_accelerated() else "loop"
+    if mode == "sum":
+        powers = jnp.stack(list(itertools.accumulate([x] * len(expansion.change), jnp.multiply)))
+        over_short_steps = tuple((terms[..., None] * powers).sum(axis=0) for terms in expansion[1:])
+    else:
+        over_short_steps, _ = lax.scan(
+            horner, (zero, zero), expansion[1:], reverse=True, unroll=mode == "unroll"
+        )
     ones = jnp.asarray(_identity_like(zero) > 0)
     first_ones = ones if is_stationary else jnp.broadcast_to(ones, zero.shape)
     first = n_doublings, first_ones, *over_short_steps

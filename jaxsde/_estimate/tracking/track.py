@@ -79,6 +79,7 @@ from jaxsde._numerics.host import (
     namespace,
     require_count,
 )
+from jaxsde._numerics.platform import prefers_cpu
 
 # These constants are empirical choices.
 # The default number of samples in the warm-up. More give a better start, but a later one.
@@ -128,6 +129,7 @@ class Track(eqx.Module):
     series: Series
 
 
+@prefers_cpu
 def track(
     model: Model,
     series: Series,

@@ -13,7 +13,8 @@ function. Each of its rules binds the primitive again, with a transformed functi
 - `_batch` uses a loop over the lanes (the members of the batch), in place of wider arrays.
 
 Only when the call is lowered, after all transformations, is the function inspected (`fusible.py`)
-and given the hint (`hints.py`).
+and given the hint (`hints.py`). For an accelerator it goes to `each_lane.py` instead, which makes
+each of its loops one kernel.
 """
 
 import functools
@@ -28,15 +29,24 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxsde._numerics.platform import accelerated, is_accelerated
+from jaxsde._numerics.platform import accelerated, is_accelerated, lowering_for
 from jaxsde._numerics.xla import hints
+from jaxsde._numerics.xla.each_lane import each_lane
 from jaxsde._numerics.xla.fusible import is_worth_fusing
+from jaxsde._numerics.xla.transformed import (
+    Flat,
+    Mask,
+    cached_transformation,
+    flattened,
+    jaxpr_of,
+    masked_among,
+    of_masked,
+    pushed_forward,
+    transposed,
+    value_and_gradient,
+)
 
 T = TypeVar("T")
-# A function from arrays to a list of arrays, with no pytrees.
-Flat = Callable[..., Sequence[Array]]
-# A flag for each argument of such a function.
-Mask = tuple[bool, ...]
 
 # These three values are empirical choices.
 # So many lanes of a `vmap` run side by side in a bundle.
@@ -63,7 +73,7 @@ def fused(function: Callable[..., T], is_lanewise: bool = False) -> Callable[...
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        if not can_fuse():
+        if not _is_bound():
             return jitted(*args)
         leaves, structure = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
@@ -71,127 +81,61 @@ def fused(function: Callable[..., T], is_lanewise: bool = False) -> Callable[...
         if program.jaxpr.effects:  # such as a print, which JAX must see to keep
             return jitted(*args)
         result_structure = program.out_tree
-        results = _call.bind(*leaves, function=_flat(jitted, structure), is_lanewise=is_lanewise)
+        results = _call.bind(
+            *leaves, function=flattened(jitted, structure), is_lanewise=is_lanewise
+        )
         return jax.tree.unflatten(result_structure, results)
 
     return call
 
 
 def can_fuse() -> bool:
+    """Whether a fused call is to become one native routine of the CPU."""
+    return not is_accelerated() and _is_bound()
+
+
+def _is_bound() -> bool:
     """Whether `fused` binds its primitive under the present settings, or is a plain `jit`."""
     config: Any = jax.config
-    return not (is_accelerated() or config.jax_disable_jit) and hints.are_on()
+    is_on = hints.is_switched_on() if is_accelerated() else hints.are_on()
+    return is_on and not config.jax_disable_jit
 
 
-def _cached_transformation(make: Callable[..., Flat]) -> Callable[..., Flat]:
-    """Jit and cache what a transformation returns, so that it is traced once for each shape."""
-    return functools.cache(lambda *key: jax.jit(make(*key)))
-
-
-def _select(values: Sequence[Any], mask: Mask) -> list[Any]:
-    return [value for value, chosen in zip(values, mask, strict=True) if chosen]
-
-
-def _partial(function: Flat, args: Sequence[Any], mask: Mask) -> Flat:
-    """`function` of the masked arguments alone, with the others fixed as in `args`."""
-
-    def of_chosen(*chosen: Array) -> Sequence[Array]:
-        remaining = iter(chosen)
-        return function(*(next(remaining) if m else a for a, m in zip(args, mask, strict=True)))
-
-    return of_chosen
-
-
-@_cached_transformation
-def _flat(function: Callable, structure: Any) -> Flat:
-    """The function from the leaves of its arguments to the leaves of its result."""
-    return lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves)))
-
-
-@_cached_transformation
-def _value_and_gradient(function: Flat, varied: Mask) -> Flat:
-    """The function's one result, followed by its gradient in each varied argument."""
-
-    def both(*args: Array) -> Sequence[Array]:
-        [value], pull_back = jax.vjp(_partial(function, args, varied), *_select(args, varied))
-        return [value, *pull_back([jnp.ones_like(value)])]
-
-    return both
-
-
-@_cached_transformation
-def _tangents(function: Flat, varied: Mask) -> Flat:
-    """From the arguments, and then the tangents of the varied ones, to the results' tangents."""
-
-    def push_forward(*args: Array) -> Sequence[Array]:
-        args, tangents = args[: len(varied)], args[len(varied) :]
-        return jax.jvp(_partial(function, args, varied), _select(args, varied), list(tangents))[1]
-
-    return push_forward
-
-
-@_cached_transformation
-def _transposed(function: Flat, linear: Mask) -> Flat:
-    """From the arguments, and then the results' cotangents, to those of the linear arguments."""
-
-    def pull_back(*args: Array) -> Sequence[Array]:
-        args, cotangents = args[: len(linear)], args[len(linear) :]
-        of_linear = _partial(function, args, linear)
-        point = _select(args, linear)
-        try:
-            return list(jax.vjp(of_linear, *point)[1](list(cotangents)))
-        except ValueError:  # a loop of unknown length, which only forward mode can follow
-
-            def inner_product(*point: Array) -> Array:
-                return sum(
-                    (x * c).sum() for x, c in zip(of_linear(*point), cotangents, strict=True)
-                )  # type: ignore[return-value]
-
-            return list(jax.jacfwd(inner_product, tuple(range(len(point))))(*point))
-
-    return pull_back
-
-
-@_cached_transformation
+@cached_transformation
 def _mapped(function: Flat, batched: Mask) -> Flat:
     """The function over the leading axis of the batched arguments: in a loop, on the CPU."""
 
     def over_lanes(*args: Array) -> Sequence[Array]:
-        of_lane = _partial(function, args, batched)
         if is_accelerated():
-            return jax.vmap(of_lane)(*_select(args, batched))
-        return lax.map(lambda lane: of_lane(*lane), _select(args, batched))
+            return each_lane(function, args, batched)
+        of_lane = of_masked(function, args, batched)
+        return lax.map(lambda lane: of_lane(*lane), masked_among(args, batched))
 
     return over_lanes
 
 
-@_cached_transformation
+@cached_transformation
 def _interleaved(function: Flat, batched: Mask) -> Flat:
     """As `_mapped`, but a few lanes at once, which hides the latency of each one's recursion."""
 
     def over_bundles(*args: Array) -> Sequence[Array]:
-        lanes = _select(args, batched)
+        lanes = masked_among(args, batched)
         n = len(lanes[0])
         n_padded = -len(lanes[0]) % _BUNDLE
         bundles = [
             jnp.concatenate([x, x[:n_padded]]).reshape(-1, _BUNDLE, *x.shape[1:]) for x in lanes
         ]
-        of_bundle = jax.vmap(_partial(function, args, batched))
+        of_bundle = jax.vmap(of_masked(function, args, batched))
         results = lax.map(lambda bundle: of_bundle(*bundle), bundles)
         return [x.reshape(n + n_padded, *x.shape[2:])[:n] for x in results]
 
     return over_bundles
 
 
-@_cached_transformation
+@cached_transformation
 def _eager(function: Flat) -> Flat:
     """A jitted call of the primitive, for when it is applied outside any `jit`."""
     return functools.partial(_call.bind, function=function, is_lanewise=False)
-
-
-def _trace(function: Flat, avals: Sequence[Any]) -> Any:
-    """The jaxpr of a jitted function, for arguments of these shapes and dtypes."""
-    return function.trace(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)).jaxpr  # type: ignore[attr-defined]
 
 
 def _jvp(
@@ -199,18 +143,18 @@ def _jvp(
 ) -> tuple[Any, Any]:
     """The primitive's forward-mode rule, which returns the results and their tangents."""
     varied = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
-    tangents = _select(tangents, varied)
+    tangents = masked_among(tangents, varied)
     bind = functools.partial(_call.bind, is_lanewise=is_lanewise)
-    result_types = _trace(function, [*map(jax.typeof, args)]).out_avals
+    result_types = jaxpr_of(function, [*map(jax.typeof, args)]).out_avals
     is_scalar = [aval.ndim for aval in result_types] == [is_lanewise]  # or one for each lane
     if is_scalar:
         # One call gives the value and its gradient. The tangent is then linear in plain JAX
         # operations, so it serves forward and reverse mode alike.
-        value, *gradient = bind(*args, function=_value_and_gradient(function, varied))
+        value, *gradient = bind(*args, function=value_and_gradient(function, varied))
         terms = (g * t for g, t in zip(gradient, tangents, strict=True))
         return [value], [sum(x.sum(range(is_lanewise, x.ndim)) for x in terms)]
     values = bind(*args, function=function)
-    return values, bind(*args, *tangents, function=_tangents(function, varied))
+    return values, bind(*args, *tangents, function=pushed_forward(function, varied))
 
 
 def _transpose(
@@ -225,7 +169,7 @@ def _transpose(
         jnp.zeros(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a for a in args
     )
     cotangents = list(map(ad.instantiate_zeros, cotangents))
-    function = _transposed(function, linear)
+    function = transposed(function, linear)
     results = iter(_call.bind(*args, *cotangents, function=function, is_lanewise=is_lanewise))
     return [next(results) if is_linear else None for is_linear in linear]
 
@@ -243,7 +187,7 @@ def _batch(
     if is_lanewise:
         results = _with_more_lanes(function, args, batched)
     else:
-        is_large = len(_select(args, batched)[0]) >= _LARGE_BATCH
+        is_large = len(masked_among(args, batched)[0]) >= _LARGE_BATCH
         faster = _interleaved(function, batched) if is_large else None
         function = _mapped(function, batched)
         results = _call.bind(*args, function=function, is_lanewise=False, faster=faster)
@@ -253,28 +197,37 @@ def _batch(
 def _with_more_lanes(function: Flat, args: Sequence[Array], batched: Mask) -> Sequence[Array]:
     """Batch a lanewise function by merging the batch axis into its lanes, or else in a loop."""
     bind = functools.partial(_call.bind, function=function, is_lanewise=True)
-    size, lanes = _select(args, batched)[0].shape[:2]
+    size, lanes = masked_among(args, batched)[0].shape[:2]
     shapes = [a.shape[is_batched:] for a, is_batched in zip(args, batched, strict=True)]
     if not size or max(map(math.prod, shapes)) > _CHEAP_TO_REPEAT:
         return lax.map(
-            lambda member: _partial(bind, args, batched)(*member), _select(args, batched)
+            lambda member: of_masked(bind, args, batched)(*member), masked_among(args, batched)
         )
     repeated = (jnp.broadcast_to(a, (size, *shape)) for a, shape in zip(args, shapes, strict=True))
     results = bind(*(a.reshape(size * lanes, *a.shape[2:]) for a in repeated))
     return [x.reshape(size, lanes, *x.shape[1:]) for x in results]
 
 
-def _without_hint(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
-    """The lowering for platforms other than the CPU."""
-    with accelerated(True):
-        return function(*args)
+def _on_accelerator(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
+    """The lowering for platforms other than the CPU, on which the call is one lane."""
+    with lowering_for(is_accelerator=True):
+        lane = [x[None] for x in args]
+        return [x[0] for x in each_lane(function, lane, (True,) * len(args))]
+
+
+def _on_cpu(*args: Array, **params: Any) -> Sequence[Array]:
+    """The lowering for the CPU, even if the call was traced with an accelerator as the default."""
+    if accelerated.value:  # a test of the accelerator's program
+        return _on_accelerator(*args, **params)
+    with lowering_for(is_accelerator=False):
+        return _with_hint(*args, **params)
 
 
 def _with_hint(*args: Array, function: Flat, faster: Flat | None = None, **_: Any) -> Any:
-    """The lowering for the CPU: the first form that is worth fusing, or else the plain function."""
-    candidates = (_trace(form, [*map(jax.typeof, args)]) for form in (faster, function) if form)
+    """The first form that is worth fusing, as one routine, or else the plain function."""
+    candidates = (jaxpr_of(form, [*map(jax.typeof, args)]) for form in (faster, function) if form)
     jaxpr = next(filter(is_worth_fusing, candidates), None)
-    if jaxpr is None:
+    if jaxpr is None or not hints.are_on():
         return function(*args)
     # The routine cannot take an empty array, so those are made anew inside it.
     filled = tuple(arg.size > 0 for arg in args)
@@ -284,9 +237,9 @@ def _with_hint(*args: Array, function: Flat, faster: Flat | None = None, **_: An
             None if is_filled else jnp.zeros(arg.shape, arg.dtype)
             for arg, is_filled in zip(args, filled, strict=True)
         ]
-        return _partial(jaxpr_as_fun(jaxpr), empty, filled)(*passed)
+        return of_masked(jaxpr_as_fun(jaxpr), empty, filled)(*passed)
 
-    return hints.as_one_routine(of_filled, _select(args, filled))
+    return hints.as_one_routine(of_filled, masked_among(args, filled))
 
 
 def _run(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
@@ -297,11 +250,11 @@ def _run(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
 _call.def_impl(_run)
 _call.def_abstract_eval(
     lambda *avals, function, **_: [
-        jax.core.ShapedArray(aval.shape, aval.dtype) for aval in _trace(function, avals).out_avals
+        jax.core.ShapedArray(aval.shape, aval.dtype) for aval in jaxpr_of(function, avals).out_avals
     ]
 )
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 batching.primitive_batchers[_call] = _batch
-mlir.register_lowering(_call, mlir.lower_fun(_without_hint))
-mlir.register_lowering(_call, mlir.lower_fun(_with_hint), platform="cpu")
+mlir.register_lowering(_call, mlir.lower_fun(_on_accelerator))
+mlir.register_lowering(_call, mlir.lower_fun(_on_cpu), platform="cpu")

@@ -23,9 +23,13 @@ _TESTED_VERSIONS = ("0.10.2",)
 _rejected_options: set[str] = set()
 
 
+def is_switched_on() -> bool:
+    return os.environ.get(SWITCH) != "0"
+
+
 def are_on() -> bool:
     """Whether the hint on a call may be used: the switch is on, and this jaxlib accepts it."""
-    if os.environ.get(SWITCH) == "0":
+    if not is_switched_on():
         return False
     return jaxlib.__version__ in _TESTED_VERSIONS or _passes_trial()
 
@@ -57,7 +61,7 @@ def compiler_options(is_optimised: bool) -> dict[str, Any]:
     They select XLA's older code generator, which takes a third less time, and whose code is as fast
     here.
     """
-    if os.environ.get(SWITCH) == "0":
+    if not is_switched_on():
         return {}
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     if not is_optimised:

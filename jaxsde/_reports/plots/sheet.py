@@ -16,6 +16,7 @@ from jaxsde._estimate.tracking.track import Track
 from jaxsde._models.linearisation import is_linear
 from jaxsde._models.series import as_list
 from jaxsde._numerics.host import require_count
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._reports.plots import panels as draw
 from jaxsde._reports.plots.paths import drawn_paths, paths_of
 from jaxsde._reports.plots.style import PLAIN_TEXT
@@ -61,6 +62,7 @@ _PART_HEIGHT = 1.0
 _PARTS_MARGIN = 0.7  # for the title and the time axis, in units of `_PART_HEIGHT`
 
 
+@prefers_cpu
 def plot(
     result: FitResult | Track,
     panels: str | Sequence[str] | None = None,

@@ -46,6 +46,7 @@ from jaxsde._numerics.host import (
     namespace,
     require_float64,
 )
+from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.xla.fused import fused
 from jaxsde._verbs.refusals import raise_if_nan
 from jaxsde._verbs.stepping.state import (
@@ -62,6 +63,7 @@ from jaxsde._verbs.stepping.state import (
 )
 
 
+@prefers_cpu
 def filter_init(
     model: Model,
     series: Series | None = None,
@@ -106,6 +108,7 @@ def filter_init(
     return _explained(_after_all(model, state, samples), model, series)
 
 
+@prefers_cpu
 def filter_step(
     model: Model, state: FilterState, t: Any, y: Any, yerr: Any = None, u: Any = None
 ) -> FilterState:
