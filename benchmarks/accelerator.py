@@ -360,7 +360,7 @@ def time_row(row: Row, all_compiled: Any, turn: Any, results: Any) -> None:
                 import prof
                 prof.run(row.title, sides["jaxsde"])
             timings = dict(zip(sides, measure(*sides.values(), budget=0.3), strict=True))
-        print(row.title, cells_of(timings, differences, first, row.rtol), file=sys.stderr, flush=True)
+        print(time.strftime("%T"), row.title, cells_of(timings, differences, first, row.rtol), file=sys.stderr, flush=True)
         results.put((row.title, cells_of(timings, differences, first, row.rtol)))
 
 

@@ -11,6 +11,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
 from jaxsde._numerics.platform import accelerated
 from jaxsde._numerics.xla import each_lane
@@ -20,6 +21,7 @@ COMPILER = shutil.which("c++")
 PRELUDE = """
 #include <math.h>
 #define __global__
+#define __device__
 static thread_local struct { long long x; } blockIdx, blockDim, threadIdx;
 extern "C" void be_thread(long long block, long long size, long long thread) {
   blockIdx.x = block; blockDim.x = size; threadIdx.x = thread;
@@ -36,8 +38,7 @@ def library_of(source):
         return ctypes.CDLL(str(path))
 
 
-def call(sources, source, types, operands):
-    sources.append(source)
+def emulated(source, types, operands):
     library = library_of(source)
 
     def run(*arrays):
@@ -55,13 +56,27 @@ def call(sources, source, types, operands):
 
 
 @contextlib.contextmanager
-def emulated_gpu():
-    """Programs are the GPU's here. It yields a list, which gathers the sources of their kernels."""
+def gpu_kernels():
+    """Loops become kernels: on the GPU if there is one, and otherwise emulated.
+
+    It yields a list, which gathers the kernels' sources.
+    """
     sources = []
-    with (
-        mock.patch.object(each_lane, "can_launch", lambda platform: True),
-        mock.patch.object(launch, "call", functools.partial(call, sources)),
-        # A value that no other context has, so that no program is shared with one.
-        accelerated("emulated"),
-    ):
+    with contextlib.ExitStack() as stack:
+        # No other context has this value, so no program that was compiled in another is reused.
+        stack.enter_context(accelerated("with kernels"))
+        if jax.default_backend() == "gpu":
+            stack.enter_context(jax.default_device("gpu"))
+            run = launch.call
+        elif COMPILER:
+            stack.enter_context(mock.patch.object(each_lane, "can_launch", lambda platform: True))
+            run = emulated
+        else:
+            pytest.skip("needs a GPU or a C++ compiler")
+
+        def call(source, types, operands):
+            sources.append(source)
+            return run(source, types, operands)
+
+        stack.enter_context(mock.patch.object(launch, "call", call))
         yield sources

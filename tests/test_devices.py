@@ -1,17 +1,21 @@
 """The fused loops change no result, and everything lowers for a GPU."""
 
 import re
+from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
-import lowering
 import numpy as np
 import pytest
+from emulator import gpu_kernels
 from numpy.testing import assert_allclose
 
 import jaxsde
 from jaxsde import CAR, OU, Series
 from jaxsde._models.model import READY_MADE
+from jaxsde._numerics import platform
+from jaxsde._numerics.platform import accelerated
 from jaxsde._numerics.xla.fused import fused
 
 HINT = 'xla_cpu_small_call = "true"'
@@ -126,15 +130,18 @@ def each_kind_of_model():
 
 
 @pytest.mark.slow
-def test_no_models_likelihood_asks_a_gpus_host_to_decide():
+def test_no_models_likelihood_leaves_a_loop_outside_a_kernel():
     seen = set()
     for model, outputs in each_kind_of_model():
         parts = getattr(model, "parts", [])
         seen |= {type(part).__name__ for part in (model, *parts)}
         u = np.ones(300) if any(isinstance(part, jaxsde.Regression) for part in parts) else None
         series = Series(np.ones((300, outputs)).squeeze(), t=np.arange(300) ** 1.1, u=u)
-        found = lowering.counted(jax.value_and_grad(jaxsde.log_likelihood), model, series)
-        assert found["decisions"] == 0 and found.keys() <= {"steps", "decisions"}, model
+        with gpu_kernels() as sources:
+            lowered = jax.jit(jax.value_and_grad(jaxsde.log_likelihood)).lower(model, series)
+        assert any("< 300; ++" in source for source in sources), model
+        # Its many states are discretised from a table, by matrix products.
+        assert isinstance(model, jaxsde.PowerLaw) or "stablehlo.while" not in lowered.as_text()
     assert seen == set(READY_MADE) - {type(x).__name__ for x in (*APPROXIMATE, jaxsde.Poisson())}
 
 
@@ -157,19 +164,59 @@ def test_each_approximate_filter_lowers_for_cuda(part):
 
 
 @pytest.mark.parametrize(
-    ("is_even", "parallel", "with_gradient", "most_steps"),
-    [(False, False, False, 1200), (True, False, True, 3600), (False, True, True, 300)],
+    "verb",
+    [
+        jaxsde.smooth,
+        jax.grad(lambda model, series: jaxsde.smooth(model, series).mean.sum()),
+        jaxsde.leave_one_out,
+        lambda model, series: jaxsde.simulate(model, jax.random.key(0), t=series.t, u=series.u),
+    ],
 )
-def test_a_likelihood_of_1000_rows_has_few_steps_on_a_gpu_and_no_decision(
-    is_even, parallel, with_gradient, most_steps
-):
-    found = lowering.of_likelihood(1000, is_even, parallel, with_gradient)
-    assert found["decisions"] == 0
-    assert 50 < found["steps"] <= most_steps
+def test_float32_products_keep_their_digits_on_an_accelerator(verb):
+    with jax.enable_x64(False), accelerated(True):
+        model = CAR([1, 2], 1, 1, 0) + jaxsde.RandomWalk(1, 0) + jaxsde.Regression([1.0, 2.0])
+        series = Series(np.ones(70), t=np.arange(70) ** 1.1, u=np.ones((70, 2)))
+        text = jax.jit(verb).lower(model, series).as_text()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
 
 
-@pytest.mark.slow
-def test_a_monte_carlo_chunk_leaves_a_gpus_host_only_the_search_to_decide():
-    found = lowering.of_chunk(1000, False, True)
-    assert 0 < found["decisions"] <= 30
-    assert found["steps"] <= 10_000
+def test_a_fused_call_takes_the_program_of_the_platform_that_it_is_lowered_for():
+    gpu = SimpleNamespace(platform="gpu")
+    with mock.patch.object(platform, "default_device", lambda: gpu):
+        assert platform.is_accelerated()
+        traced = jax.jit(lambda y: value_and_gradient(y)).trace(Y[:, :699])
+        for_cpu = traced.lower(lowering_platforms=("cpu",)).as_text()
+        for_gpu = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert HINT in for_cpu and HINT not in for_gpu
+
+
+def test_a_plain_call_prefers_the_cpu_unless_the_user_has_chosen(monkeypatch):
+    cpu = jax.devices("cpu")[0]
+    seen = []
+
+    @platform.prefers_cpu
+    def verb(x, parallel=False):
+        seen.append(jax.default_device.value)
+        return x
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(None):
+        verb(1.0)
+        verb(jax.device_put(1.0, cpu), parallel=True)
+        verb(1.0, parallel=True)
+        jax.jit(verb)(1.0)
+        jax.vmap(verb)(np.ones(2))
+    with jax.default_device("cpu"):
+        verb(1.0)
+    assert seen == [cpu, cpu, None, None, None, "cpu"]
+
+
+def test_every_public_function_that_computes_on_one_model_prefers_the_cpu():
+    functions = {name: getattr(jaxsde, name) for name in jaxsde.__all__}
+    decorated = platform.prefers_cpu(print).__code__
+    others = {n for n, f in functions.items() if getattr(f, "__code__", decorated) != decorated}
+    batches = {"fit_each", "monte_carlo"}
+    of_a_users_code = {"maximize", "start_search", "observe"}
+    of_files = {n for n in others if n.startswith(("load_", "save_", "read_", "paper_"))}
+    assert others - of_files == batches | of_a_users_code

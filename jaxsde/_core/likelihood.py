@@ -53,7 +53,7 @@ def system_log_likelihood(system: System, data: Series | Groups) -> Float[Array,
     """
     if "given" not in system.start or len(system.F) == 1:
         return or_nan(on_covariance(system, data, LENIENT))
-    return with_fallback(on_covariance, on_factors, on_factors, system, data)
+    return with_fallback(on_covariance, on_factors, system, data)
 
 
 def on_covariance(
@@ -67,7 +67,11 @@ def on_covariance(
     def of_series(series: Series) -> Float[Array, ""]:
         blocks = prepared_series(system, series)
         run = in_mode(_on_covariance, mode)
-        if mode != "parallel" and has_many_states(blocks, MANY_STATES_FOR_A_GRADIENT):
+        if (
+            __import__("os").environ.get("TAB") != "0"
+            and mode != "parallel"
+            and has_many_states(blocks, MANY_STATES_FOR_A_GRADIENT)
+        ):
             run = _with_tabled_derivatives
         return checked(run(blocks, slack), system, series)
 

@@ -26,7 +26,6 @@ The tests are run by `blocks.py`, `likelihood.py`, `regression.py`, `square_root
 of whether a step of the diffuse states can be undone.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -39,7 +38,6 @@ from jaxsde._core.kalman import Innovations, Measurements, Transition
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics.loops import MAX_ROUNDS
-from jaxsde._numerics.platform import is_accelerated
 from jaxsde._numerics.small import (
     as_diagonal,
     balanced_norm,
@@ -330,13 +328,7 @@ def _obliqueness(F: Float[Array, "d d"], span: Float[Array, ""]) -> Float[Array,
         longest = jnp.minimum(span, step * 2.0**MAX_ROUNDS)
         return (step > 0) & (state[1] <= longest) & (size > _DECAYED) & (size < _eps() ** -1)
 
-    def double_if_due(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return jax.tree.map(functools.partial(jnp.where, unfinished(state)), double(state), state)
-
-    first = A, step, jnp.zeros(())
-    if is_accelerated():
-        return lax.fori_loop(0, MAX_ROUNDS + 1, double_if_due, first)[2]
-    return lax.while_loop(unfinished, double, first)[2]
+    return lax.while_loop(unfinished, double, (A, step, jnp.zeros(())))[2]
 
 
 def _eps() -> float:

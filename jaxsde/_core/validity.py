@@ -23,7 +23,6 @@ from jaxsde._core.precision import has_well_conditioned_modes, reachability
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, steps_of
 from jaxsde._numerics.loops import if_wanted
-from jaxsde._numerics.platform import by_platform
 from jaxsde._numerics.small import diagonal
 
 # How far a diffuse state may decay, in e-folds. Beside another in the same output, it may fall to
@@ -134,8 +133,7 @@ def fades_unseen(system: System, series: Series) -> Bool[Array, ""]:
         return ((underflows & jnp.isfinite(first)) | is_lost).any()
 
     may_fade = rate.min() * span_of(series) < _FADED
-    no = jnp.array(False)
-    return by_platform(lambda: if_wanted(may_fade, fades, no), lambda: fades(no))
+    return if_wanted(may_fade, fades, jnp.array(False))
 
 
 def _first_times(

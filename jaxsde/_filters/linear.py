@@ -155,7 +155,7 @@ class ClosedFormFilter(CovarianceFilter):
 
         system = system_of(model)
         closed, others = split_by_closed_form(system, data, is_traced=True)
-        values = [with_fallback(in_closed_form, in_general, in_general, system, x) for x in closed]
+        values = [with_fallback(in_closed_form, in_general, system, x) for x in closed]
         return sum(values, system_log_likelihood(system, others))
 
 
@@ -245,7 +245,7 @@ class ParallelFilter(SquareRootFilter):
 
     def traced_log_likelihood(self, model: Model, data: Series | Groups) -> Float[Array, ""]:
         system = system_of(model)
-        return or_nan(with_fallback(_in_parallel, on_factors, _in_parallel, system, data))
+        return or_nan(with_fallback(_in_parallel, on_factors, system, data))
 
     def evaluator(self, task: Task) -> Evaluator | None:
         return ParallelEvaluator(task)

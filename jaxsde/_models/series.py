@@ -26,7 +26,6 @@ from jaxsde._numerics.host import (
     namespace,
 )
 from jaxsde._numerics.loops import in_any_lane
-from jaxsde._numerics.platform import by_platform
 from jaxsde._numerics.printing import call_text
 
 # Times this close to a grid, as a share of its step, differ from it only by their rounding.
@@ -273,10 +272,7 @@ def _in_time_order(t: Float[AnyArray, " n"], *columns: Any) -> tuple[Any, ...]:
         return (t, *columns) if (t[1:] >= t[:-1]).all() else sort(t, *columns)
     # A sort costs more than the filter, so skip it where the times are in order.
     is_mixed = in_any_lane(~(t[1:] >= t[:-1]).all())
-    return by_platform(
-        lambda: jax.lax.cond(is_mixed, sort, lambda *rows: rows, t, *columns),
-        lambda: sort(t, *columns),
-    )
+    return jax.lax.cond(is_mixed, sort, lambda *rows: rows, t, *columns)
 
 
 def _sampling(t: Array) -> tuple[Any, Any, bool]:

@@ -25,6 +25,7 @@ import numpy as np
 from jaxsde._numerics.cores import in_background
 from jaxsde._numerics.disk_cache import FOLDER_VARIABLE, Entry, Executable, entry_for
 from jaxsde._numerics.host import is_plain_call
+from jaxsde._numerics.platform import full_precision
 from jaxsde._numerics.xla import hints
 
 T = TypeVar("T")
@@ -49,7 +50,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*args: Any) -> T:
         if not is_plain_call(args):
-            return jitted(*args)
+            with full_precision():
+                return jitted(*args)
         signature, arrays = _split(args)
         return _program_for(function, signature, arrays)(arrays)
 
@@ -221,7 +223,7 @@ class _MachineCode:
             # A program that JAX has loaded from its own persistent cache would be saved without
             # its machine code. Under a new name it is never found there.
             flat.__name__ += f"_{secrets.token_hex(8)}"
-        with jax.disable_jit(False):
+        with jax.disable_jit(False), full_precision():
             traced = jax.jit(flat).trace(*arrays)
             lowered = traced.lower()
         structure, static = result_layouts[0]

@@ -18,15 +18,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxsde._numerics.loops import in_any_lane
-from jaxsde._numerics.platform import by_platform
+from jaxsde._numerics.platform import full_precision
 
 ScalarFunction = Callable[..., Float[Array, ""]]
 
 
-def with_fallback(
-    fast: ScalarFunction, slow: ScalarFunction, off_cpu: ScalarFunction, *args: Any
-) -> Float[Array, ""]:
-    """`fast(*args)`, or `slow(*args)` where that is +inf. Off the CPU, only `off_cpu(*args)`."""
+def with_fallback(fast: ScalarFunction, slow: ScalarFunction, *args: Any) -> Float[Array, ""]:
+    """`fast(*args)`, or `slow(*args)` where that is +inf."""
     leaves, structure = jax.tree.flatten(args)
 
     def evaluate(leaves: tuple, varied: list[int]) -> tuple[Array, list[Array]]:
@@ -42,20 +40,14 @@ def with_fallback(
             value, gradient = jax.value_and_grad(of_varied)({i: leaves[i] for i in varied})
             return value, [gradient[i] for i in varied]
 
-        # Two of the three forms are often one function, which is then traced only once.
-        jitted = {
-            form: jax.jit(functools.partial(value_and_gradient, form))
-            for form in (fast, slow, off_cpu)
-        }
-
-        def on_cpu() -> tuple[Array, list[Array]]:
-            first = jitted[fast](*leaves)
+        # A derivative rule is traced after its caller's contexts have ended.
+        with full_precision():
+            first = value_and_gradient(fast, *leaves)
             is_lost = first[0] == jnp.inf
             # Under `vmap`, the slow form runs for all lanes if any needs it. The others ignore it.
-            second = lax.cond(in_any_lane(is_lost), jitted[slow], lambda *_: first, *leaves)
-            return jax.tree.map(functools.partial(jnp.where, is_lost), second, first)
-
-        return by_platform(on_cpu, lambda: jitted[off_cpu](*leaves))
+            run_slow = functools.partial(value_and_gradient, slow)
+            second = lax.cond(in_any_lane(is_lost), run_slow, lambda *_: first, *leaves)
+        return jax.tree.map(functools.partial(jnp.where, is_lost), second, first)
 
     def jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         varied = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]

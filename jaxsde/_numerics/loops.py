@@ -3,8 +3,6 @@
 Under `vmap`, `lax.cond` on a batched predicate runs both branches. `if_wanted` avoids that by
 giving all lanes (the members of the batch) one predicate. Reverse mode cannot differentiate
 `lax.while_loop`, so `bounded_while` is a scan of fixed length that skips its spare rounds.
-
-On an accelerator the host would have to decide each branch, so there all the work is done.
 """
 
 from collections.abc import Callable
@@ -55,11 +53,8 @@ def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 def if_wanted(is_wanted: Bool[Array, ""], step: Callable[[T], T], state: T) -> T:
     """`step(state)` if any lane wants it, and else `state`.
 
-    The step must be harmless where it is not wanted: it runs in all lanes or in none, and on an
-    accelerator it always runs.
+    The step must be harmless where it is not wanted: it runs in all lanes or in none.
     """
-    if is_accelerated() and __import__("os").environ.get("BRANCH") == "0":
-        return step(state)
     return lax.cond(in_any_lane(is_wanted), step, lambda same: same, state)
 
 
@@ -124,7 +119,8 @@ def bounded_while(
 
         return lambda state: lax.scan(maybe, state, length=length)[0]
 
-    if sum(leaf.size for leaf in jax.tree.leaves(state)) <= _CHEAP_TO_COPY:
+    is_small = sum(leaf.size for leaf in jax.tree.leaves(state)) <= _CHEAP_TO_COPY
+    if is_small and not is_accelerated():  # there, each of millions of threads has such a state
         return repeat(step, MAX_ROUNDS)(state)
     # Each unused round copies the state, so an outer loop skips whole groups of them. The
     # checkpoints make reverse mode recompute the rounds, and not store what each one holds.

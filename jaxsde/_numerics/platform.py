@@ -13,11 +13,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-from jax import lax
 
 from jaxsde._numerics.host import is_plain_call
 
-T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 
 # True or False overrides the default device: while a program is lowered for another platform than
@@ -32,10 +30,10 @@ def default_device() -> Any:
 
 
 def is_accelerated() -> bool:
-    """Whether the code that is being traced is known to be for an accelerator.
+    """Whether the code that is being traced is for an accelerator.
 
-    Outside a fused call, prefer `by_platform`: a program that is traced here may still be lowered
-    for another platform.
+    It goes by the default device. The program may yet be lowered for another platform, so both
+    answers must lead to the same result. A fused call is then traced again, and told the truth.
     """
     return (
         default_device().platform != "cpu" if accelerated.value is None else bool(accelerated.value)
@@ -49,11 +47,14 @@ def lowering_for(is_accelerator: bool) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext() if is_right else accelerated(is_accelerator)
 
 
-def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
-    """`on_cpu()` in a program that is lowered for the CPU, and `elsewhere()` in any other."""
-    return (
-        elsewhere() if is_accelerated() else lax.platform_dependent(cpu=on_cpu, default=elsewhere)
-    )
+def full_precision() -> contextlib.AbstractContextManager:
+    """A context in which matrix products keep their digits.
+
+    By default a GPU rounds the factors of a float32 product to 11 bits, and a TPU to 8.
+    """
+    if is_accelerated() and not jax.enable_x64.value:
+        return jax.default_matmul_precision("highest")
+    return contextlib.nullcontext()
 
 
 def prefers_cpu(function: F) -> F:

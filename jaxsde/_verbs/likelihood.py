@@ -27,7 +27,7 @@ def log_likelihood(
 
     Args:
         parallel: use an associative scan over time, which is meant for accelerators. Where it
-            loses digits it turns to `factored`, but a traced call on an accelerator gives NaN.
+            loses digits it turns to `factored`.
         factored: filter factors of the covariance, which is slower and keeps twice the digits.
             A plain call turns to them by itself. A traced one does so only for a given start,
             and otherwise gives NaN where it would need them.

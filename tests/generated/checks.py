@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from emulator import gpu_kernels
 from scipy.linalg import expm
 
 import jaxsde
@@ -29,7 +30,6 @@ from jaxsde._models.extent import with_record_settings
 from jaxsde._models.groups import group
 from jaxsde._models.linear import system_of
 from jaxsde._models.series import with_values
-from jaxsde._numerics.platform import accelerated
 from jaxsde._numerics.small import factor
 
 CHECKS = {}
@@ -290,8 +290,9 @@ def gradient_on_factors(case):
 
 
 def on_accelerator(case):
-    with accelerated(True):
+    with gpu_kernels():
         gradient(case)
+        smoothed(case)
 
 
 def runs(case):

@@ -23,7 +23,9 @@ doubles the step until Q has converged to P∞. The tests hold A and Q to those 
 which costs too much to run for each step.
 """
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -35,6 +37,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsde._numerics.loops import MAX_ROUNDS, bounded_while
 from jaxsde._numerics.platform import is_accelerated
 from jaxsde._numerics.small import balanced_norm, matmul, sandwich, squared_size, transpose
+from jaxsde._numerics.xla.fused import fused
 
 # The longest step h of a series, as a multiple of 1/‖F‖. A longer one would need more terms, and a
 # shorter one more doublings.
@@ -109,12 +112,41 @@ def transitions(
         return _scalar_transitions(expansion.change[0, 0, 0], expansion.noise[0, 0, 0], steps)
     n_doublings, factor = halvings(steps / expansion.step)
     x = (steps / expansion.step * factor)[None, None]
+    over_short_steps = _summed_series(expansion, x)
+    if is_accelerated() and steps.size > 1 and __import__("os").environ.get("EACH") != "0":
+        # Each step gets a thread of its own, which doubles only as often as that step needs.
+        each_step = jax.vmap(_fused_doubling(is_stationary), -1, -1)
+        one_by_one = (x[..., None, :] for x in (n_doublings, *over_short_steps))
+        A, Q = (x[:, :, 0] for x in each_step(*one_by_one))
+    else:
+        A, Q = _doubled(is_stationary, n_doublings, *over_short_steps)
+    return jnp.moveaxis(A, -1, 0), jnp.moveaxis(Q, -1, 0)
+
+
+def _summed_series(
+    expansion: TaylorExpansion, x: Float[Array, "1 1 n"]
+) -> tuple[_Matrices, _Matrices]:
+    """A - I and Q over the steps x·h."""
+    mode = __import__("os").environ.get("HORNER", "sum") if is_accelerated() else "loop"
+    if mode == "sum":  # where a loop would pass over memory once for each term
+        powers = jnp.stack(list(itertools.accumulate([x] * len(expansion.change), jnp.multiply)))
+        change, noise = ((terms[..., None] * powers).sum(axis=0) for terms in expansion[1:])
+        return change, noise
 
     def horner(
         totals: tuple[_Matrices, _Matrices], terms: tuple[Float[Array, "d d"], Float[Array, "d d"]]
     ) -> tuple[tuple[_Matrices, _Matrices], None]:
         following = jax.tree.map(lambda total, term: (total + term[:, :, None]) * x, totals, terms)
         return following, None
+
+    zero = jnp.zeros(expansion.change.shape[1:] + x.shape[2:])
+    return lax.scan(horner, (zero, zero), expansion[1:], reverse=True, unroll=mode == "unroll")[0]
+
+
+def _doubled(
+    is_stationary: bool, n_doublings: Int[Array, " n"], change: _Matrices, Q: _Matrices
+) -> tuple[_Matrices, _Matrices]:
+    """A and Q after doubling each step so many times, from `change` = A - I and Q before that."""
 
     def double_where_due(state: _Doubling) -> _Doubling:
         remaining, ones, change, Q = state
@@ -137,22 +169,17 @@ def transitions(
             jnp.where(is_due, longer_Q, Q),
         )
 
-    zero = jnp.zeros(expansion.change.shape[1:] + steps.shape)
-    mode = __import__("os").environ.get("HORNER", "sum") if is_accelerated() else "loop"
-    if mode == "sum":
-        powers = jnp.stack(list(itertools.accumulate([x] * len(expansion.change), jnp.multiply)))
-        over_short_steps = tuple((terms[..., None] * powers).sum(axis=0) for terms in expansion[1:])
-    else:
-        over_short_steps, _ = lax.scan(
-            horner, (zero, zero), expansion[1:], reverse=True, unroll=mode == "unroll"
-        )
-    ones = jnp.asarray(_identity_like(zero) > 0)
-    first_ones = ones if is_stationary else jnp.broadcast_to(ones, zero.shape)
-    first = n_doublings, first_ones, *over_short_steps
+    ones = jnp.asarray(_identity_like(change) > 0)
+    first_ones = ones if is_stationary else jnp.broadcast_to(ones, change.shape)
+    first = n_doublings, first_ones, change, Q
     _, ones, change, Q = bounded_while(lambda state: state[0].max() > 0, double_where_due, first)
-    A = change + ones
-    Q = (Q + transpose(Q)) / 2
-    return jnp.moveaxis(A, -1, 0), jnp.moveaxis(Q, -1, 0)
+    return change + ones, (Q + transpose(Q)) / 2
+
+
+@functools.cache
+def _fused_doubling(is_stationary: bool) -> Callable[..., tuple[_Matrices, _Matrices]]:
+    """`_doubled` as a fused call. The cache lets JAX reuse its trace."""
+    return fused(functools.partial(_doubled, is_stationary))
 
 
 def stationary_cov(F: Float[Array, "d d"], W: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -82,7 +82,7 @@ def one_sample(
     columns = arrival.mean.shape[1]
     augmented = GaussianState(jnp.hstack([arrival.mean, A]), arrival.cov)
     state, innovations = kalman.update(augmented, H, sample)
-    gram = innovations.value.T @ (innovations.value / innovations.variance[:, None])
+    gram = matmul(innovations.value.T, innovations.value / innovations.variance[:, None])
     return ScanElement(
         state.mean[:, columns:],
         state.mean[:, :columns],
@@ -95,16 +95,16 @@ def one_sample(
 def join(first: ScanElement, second: ScanElement) -> ScanElement:
     """The element of two runs, the first of which comes just before the second."""
     identity = jnp.eye(len(first.A))
-    M = solve(identity + first.C @ second.J, identity)
-    forward = second.A @ M
-    backward = (M @ first.A).T
-    C = forward @ first.C @ second.A.T + second.C
-    J = backward @ second.J @ first.A + first.J
+    M = solve(identity + matmul(first.C, second.J), identity)
+    forward = matmul(second.A, M)
+    backward = matmul(M, first.A).T
+    C = matmul(matmul(forward, first.C), second.A.T) + second.C
+    J = matmul(matmul(backward, second.J), first.A) + first.J
     return ScanElement(
-        A=forward @ first.A,
-        b=forward @ (first.b + first.C @ second.eta) + second.b,
+        A=matmul(forward, first.A),
+        b=matmul(forward, first.b + matmul(first.C, second.eta)) + second.b,
         C=(C + C.T) / 2,
-        eta=backward @ (second.eta - second.J @ first.b) + first.eta,
+        eta=matmul(backward, second.eta - matmul(second.J, first.b)) + first.eta,
         J=(J + J.T) / 2,
     )
 

@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxsde._numerics.platform import full_precision, lowering_for
 from jaxsde._numerics.xla.cuda.kernels import with_kernels
 from jaxsde._numerics.xla.cuda.launch import can_launch, count_lanes, with_more_lanes
 from jaxsde._numerics.xla.transformed import (
@@ -85,9 +86,11 @@ def _vectorised(*args: Array, function: Flat) -> Sequence[Array]:
 
 
 def _lowered(platform: str | None, *args: Array, function: Flat) -> Sequence[Array]:
-    if can_launch(platform) and count_lanes(args):
-        function = with_kernels(function, lane_types(args))
-    return _vectorised(*args, function=function)
+    # Lowering comes after the caller's contexts have ended, and may trace the function again.
+    with lowering_for(is_accelerator=True), full_precision():
+        if can_launch(platform) and count_lanes(args):
+            function = with_kernels(function, lane_types(args))
+        return _vectorised(*args, function=function)
 
 
 _each_lane.def_impl(_vectorised)

@@ -241,6 +241,7 @@ _REARRANGEMENTS: dict[str, Callable] = {
     ).reshape(new_sizes),
     "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
     "transpose": lambda x, permutation: x.transpose(permutation),
+    "tile": lambda x, reps: np.tile(x, reps),
     "rev": lambda x, dimensions: np.flip(x, tuple(dimensions)),
     "concatenate": lambda *x, dimension: np.concatenate(x, dimension),
     "stack": lambda *x, axis: np.stack(x, axis),

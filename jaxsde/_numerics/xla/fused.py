@@ -29,7 +29,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxsde._numerics.platform import accelerated, is_accelerated, lowering_for
+from jaxsde._numerics.platform import accelerated, full_precision, is_accelerated, lowering_for
 from jaxsde._numerics.xla import hints
 from jaxsde._numerics.xla.each_lane import each_lane
 from jaxsde._numerics.xla.fusible import is_worth_fusing
@@ -210,7 +210,7 @@ def _with_more_lanes(function: Flat, args: Sequence[Array], batched: Mask) -> Se
 
 def _on_accelerator(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
     """The lowering for platforms other than the CPU, on which the call is one lane."""
-    with lowering_for(is_accelerator=True):
+    with lowering_for(is_accelerator=True), full_precision():
         lane = [x[None] for x in args]
         return [x[0] for x in each_lane(function, lane, (True,) * len(args))]
 

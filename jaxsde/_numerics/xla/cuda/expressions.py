@@ -7,6 +7,20 @@ import numpy as np
 
 from jaxsde._numerics.xla.entries import UnsuitedError, is_known
 
+# a/b from r = 1/b. The correction by the remainder rounds it as a division would (Markstein's
+# method), so that x/x is still exactly 1. It is NaN only if a, b or r is not finite.
+PREAMBLE = """
+#ifdef __CUDA_ARCH__
+#define PREFETCH2(p) asm volatile("prefetch.L2 [%0];" :: "l"(p))
+#define PREFETCH3(p) asm volatile("prefetch.L1 [%0];" :: "l"(p))
+#endif
+__device__ inline double quotient(double a, double b, double r) {
+  const double rough = a * r;
+  const double corrected = fma(fma(-b, rough, a), r, rough);
+  return corrected == corrected ? corrected : rough;
+}
+"""
+
 _TYPES = {
     "bool": "bool",
     "int32": "int",

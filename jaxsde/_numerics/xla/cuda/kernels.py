@@ -16,11 +16,15 @@ import jax
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import partial_eval
 
+from jaxsde._numerics.xla.closures import equations_in
 from jaxsde._numerics.xla.cuda.launch import launch
 from jaxsde._numerics.xla.cuda.source import kernel_of
 from jaxsde._numerics.xla.entries import UnsuitedError
 from jaxsde._numerics.xla.fusible import LOOPS
 from jaxsde._numerics.xla.transformed import Flat
+
+# A function whose arguments each have at most so many entries becomes one kernel, loops and all.
+_LARGEST_WHOLE = 64
 
 
 def with_kernels(function: Flat, types: Sequence[jax.ShapeDtypeStruct]) -> Flat:
@@ -29,7 +33,19 @@ def with_kernels(function: Flat, types: Sequence[jax.ShapeDtypeStruct]) -> Flat:
     closed = function.trace(*types).lojax.jaxpr  # type: ignore[attr-defined]
     # XLA could not see that a kernel's results go unused, so they are dropped first.
     live, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
-    return jaxpr_as_fun(_rewritten(closed.replace(jaxpr=live)))
+    closed = closed.replace(jaxpr=live)
+    has_loop = any(equation.primitive.name in LOOPS for equation in equations_in(closed))
+    if has_loop and all(x.size <= _LARGEST_WHOLE for x in types):
+        [call] = jax.make_jaxpr(jax.jit(jaxpr_as_fun(closed)))(*types).eqns
+        try:
+            if len(call.invars) == len(types) and len(call.outvars) == len(closed.out_avals):
+                return functools.partial(launch, kernel_of(call))
+            if os.environ.get("DBG"):
+                print("whole mismatch")
+        except UnsuitedError as error:
+            if os.environ.get("DBG"):
+                print("whole unsuited", error)
+    return jaxpr_as_fun(_rewritten(closed))
 
 
 def _rewritten(value: Any) -> Any:

@@ -4,11 +4,15 @@ import ctypes
 import ctypes.util
 import functools
 import importlib.util
+import re
 from pathlib import Path
 
 # PTX for this architecture also runs on every later one, since the driver compiles it once more.
 # It is the oldest that CUDA 13 supports.
 _ARCHITECTURE = b"--gpu-architecture=compute_75"
+# NVRTC marks its output with its own version of PTX, which an older driver would refuse. These
+# kernels use nothing that is newer than CUDA 12.0, so they are marked with that release's version.
+_PTX_VERSION = ".version 8.0"
 
 
 @functools.cache
@@ -42,6 +46,6 @@ def to_ptx(source: str) -> str:
         options = (ctypes.c_char_p * 2)(_ARCHITECTURE, b"--disable-warnings")
         if library.nvrtcCompileProgram(program, len(options), options):
             raise RuntimeError(f"NVRTC could not compile a kernel: {text_of('ProgramLog')}")
-        return text_of("PTX")
+        return re.sub(r"(?m)^\.version .*$", _PTX_VERSION, text_of("PTX"), count=1)
     finally:
         library.nvrtcDestroyProgram(ctypes.byref(program))

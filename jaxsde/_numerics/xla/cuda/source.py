@@ -26,7 +26,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxsde._numerics.xla.cuda.expressions import Variable, expression, spelt, type_name
+from jaxsde._numerics.xla.closures import equations_in
+from jaxsde._numerics.xla.cuda.expressions import PREAMBLE, Variable, expression, spelt, type_name
 from jaxsde._numerics.xla.entries import (
     LARGEST_ARRAY,
     Entries,
@@ -48,6 +49,7 @@ _LARGEST_CARRY = 384
 _MOST_ARRAYS = 512
 # An inner scan of up to so many steps is written out, so that its rows stay in registers.
 _LONGEST_UNROLLED = 8
+_MOST_UNROLLED_EQUATIONS = int(os.environ.get("UNR", 80))
 # The primitives that only call a jaxpr, and the name of the parameter that holds it. Derivatives and
 # batching are done with by now, so custom rules no longer matter.
 _CALLS = {
@@ -87,6 +89,7 @@ class Kernel:
                 parameters.append(f"{type_name(x.dtype)}* __restrict__ out{i}")
         return "\n".join(
             [
+                PREAMBLE,
                 f'extern "C" __global__ void KERNEL({", ".join(parameters)}) {{',
                 "const long long lane = (long long) blockIdx.x * blockDim.x + threadIdx.x;",
                 f"const long long {', '.join([f'lanes = {n_lanes}', *constants])};",
@@ -116,7 +119,7 @@ def kernel_of(loop: Any) -> Kernel:
 
 def _row_counts(loop: Any) -> tuple[int, int]:
     """How many of a loop's last arguments, and of its last results, have a row for each step."""
-    if loop.primitive.name == "while":
+    if loop.primitive.name != "scan":
         return 0, 0
     body = loop.params["jaxpr"]
 
@@ -140,6 +143,8 @@ class _KernelWriter(EntryInterpreter):
     def __init__(self) -> None:
         super().__init__()
         self.lines: list[str] = []
+        # The thread's own arrays, by their shapes and entries.
+        self._arrays: dict[tuple, _Address] = {}
 
     def outermost(self, loop: Any) -> None:
         """Write the loop, whose arguments and results are in the GPU's memory."""
@@ -157,14 +162,20 @@ class _KernelWriter(EntryInterpreter):
         if (n := sum(x.aval.size for x in loop.outvars[:n_carried])) > _LARGEST_CARRY:
             raise UnsuitedError(f"a large carry {n}")
         whole = [self._load(sources[i], "0", loop.invars[i].aval) for i in range(n_whole)]
-        if loop.primitive.name == "while":
-            last = self._while(loop, whole)
-        else:
+        if loop.primitive.name == "scan":
             last = self._scan(loop, whole, sources[n_whole:], targets[n_carried:], True)
+        else:
+            last = self.apply(loop, whole)
         for target, entries in zip(targets, last, strict=False):
             self._store(target, "0", entries)
 
     def emit(self, primitive: Any, params: dict, dtype: np.dtype, args: tuple) -> Variable:
+        is_quotient = primitive is lax.div_p and dtype == np.float64
+        if is_quotient and not is_known(args[0]) and os.environ.get("DIV") != "0":
+            # A division takes as long as twenty products, and several often share a divisor.
+            operands = [as_entries(dtype.type(1)), as_entries(args[1])]
+            reciprocal = self.elementwise(lax.div_p, dtype, operands)[()]
+            return self._declare(dtype, f"quotient({', '.join(map(spelt, (*args, reciprocal)))})")
         return self._declare(dtype, expression(primitive.name, params, args))
 
     def apply(self, equation: Any, args: list[Entries]) -> Any:
@@ -279,6 +290,13 @@ class _KernelWriter(EntryInterpreter):
                 self._assign(upcoming, loaded(f"({step} + ({step} < {length - 1}))"))
             else:
                 rows = loaded(step)
+            if far and mode in "23":
+                distance = 8 if is_ahead else 2
+                later = row_at(f"({step} + {distance})")
+                with self._block(f"if ({step} + {distance} < {length})"):
+                    for x, t in zip(xs, row_types, strict=True):
+                        for place in range(t.size):
+                            self._write(f"PREFETCH{mode}(&{x(later, place)});")
             results = self.run(body, [*whole[:n_constants], *current, *rows])
             for target, entries in zip(ys, results[n_carried:], strict=True):
                 self._store(target, row_at(step), entries)
@@ -291,19 +309,41 @@ class _KernelWriter(EntryInterpreter):
         whole = args[: len(args) - n_xs]
         xs = args[len(args) - n_xs :]
         stacked = [x.aval for x in loop.outvars[len(loop.outvars) - n_ys :]]
-        if n_xs + n_ys and 0 < loop.params["length"] <= _LONGEST_UNROLLED:
+        is_simple = sum(1 for _ in equations_in(loop.params["jaxpr"])) <= _MOST_UNROLLED_EQUATIONS
+        is_simple &= (
+            not any(
+                x.primitive.name in ("cond", "scan") for x in equations_in(loop.params["jaxpr"])
+            )
+            or _MOST_UNROLLED_EQUATIONS > 1000
+        )
+        if n_xs + n_ys and 0 < loop.params["length"] <= _LONGEST_UNROLLED and is_simple:
             return self._unrolled(loop, whole, xs, len(loop.outvars) - n_ys)
-        sources = [self._own_array(x.aval) for x in loop.invars[len(whole) :]]
-        targets = list(map(self._own_array, stacked))
-        for source, entries in zip(sources, xs, strict=True):
-            self._store(source, "0", entries)
+        sources = [
+            self._as_array(entries, x.aval)
+            for entries, x in zip(xs, loop.invars[len(whole) :], strict=True)
+        ]
+        targets = list(map(self._new_array, stacked))
         last = self._scan(loop, whole, sources, targets)
-        return [*last, *(self._load(y, "0", t) for y, t in zip(targets, stacked, strict=True))]
+        return [*last, *map(self._elements, targets, stacked)]
 
-    def _own_array(self, aval: Any) -> _Address:
+    def _new_array(self, aval: Any) -> _Address:
         name = f"rows{len(self.lines)}"
         self._write(f"{type_name(aval.dtype)} {name}[{max(aval.size, 1)}];")
         return _in_memory(name, "1", "0", math.prod(aval.shape[1:]))
+
+    def _elements(self, array: _Address, aval: Any) -> Entries:
+        """The entries of a finished array, which stay in it until they are used."""
+        entries = filled(aval.shape, lambda place: Variable(array("0", place), aval.dtype))
+        self._arrays[aval.shape, *entries.flat] = array
+        return entries
+
+    def _as_array(self, entries: Entries, aval: Any) -> _Address:
+        """An array with these entries. A gradient's scan reads the very one that another wrote."""
+        if aval.size and (aval.shape, *entries.flat) in self._arrays:
+            return self._arrays[aval.shape, *entries.flat]
+        array = self._new_array(aval)
+        self._store(array, "0", entries)
+        return array
 
     def _unrolled(
         self, loop: Any, whole: list[Entries], xs: list[Entries], n_carried: int
