@@ -121,7 +121,8 @@ def test_a_fit_by_the_parallel_scan_ends_at_the_published_maximum():
 
 
 @pytest.mark.slow
-def test_on_an_accelerator_a_long_fit_takes_the_scan_by_itself():
+def test_on_an_accelerator_a_long_fit_takes_the_scan_by_itself(monkeypatch):
+    monkeypatch.setattr("jaxsde._core.parallel.associative._LEAST_ROWS", 512)
     model = CAR(order=2) + jaxsde.Trend()
     sunspots = np.tile(jaxsde.load_dataset("sunspots").y, 2)
     expected = jaxsde.fit(model, Series(sunspots, dt=1.0))

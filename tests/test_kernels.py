@@ -102,7 +102,9 @@ def scanning(length, reverse):
 def indexing(x, row):
     place = (row[0] > 0).astype(int)
     window = lax.dynamic_slice(MATRIX * x[None], (place, (row[1] > 0).astype(int)), (2, 2))
-    return lax.dynamic_update_slice(row, jnp.tanh(window[0] + window[:, 1]), (place,))
+    # Without the barrier, XLA 0.10's own loop on the CPU gives another result than eager JAX does.
+    row, update = lax.optimization_barrier((row + x, jnp.tanh(window[0] + window[:, 1])))
+    return lax.dynamic_update_slice(row, update, (place,))
 
 
 def multiplying(x, row):

@@ -67,11 +67,7 @@ def on_covariance(
     def of_series(series: Series) -> Float[Array, ""]:
         blocks = prepared_series(system, series)
         run = in_mode(_on_covariance, mode)
-        if (
-            __import__("os").environ.get("TAB") != "0"
-            and mode != "parallel"
-            and has_many_states(blocks, MANY_STATES_FOR_A_GRADIENT)
-        ):
+        if mode != "parallel" and has_many_states(blocks, MANY_STATES_FOR_A_GRADIENT):
             run = _with_tabled_derivatives
         return checked(run(blocks, slack), system, series)
 

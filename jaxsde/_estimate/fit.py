@@ -78,7 +78,7 @@ def fit(
         progress: show a progress bar on standard error. A traced fit shows none.
         factored: as in `log_likelihood`. Only a traced fit can need to be told.
         parallel: filter by an associative scan. By default a plain fit does so on an accelerator,
-            for up to 256 series of 512 rows or more. A traced fit does so only if told, since it
+            for up to 32 series of 10,000 rows or more. A traced fit does so only if told, since it
             must then avoid the points where the scan loses digits.
 
     Examples:

@@ -51,8 +51,8 @@ def monte_carlo(
         devices: by default all, those of other processes too after `jax.distributed.initialize`.
             Every process must then make the same call, and each gets the whole result.
         progress: show a progress bar on standard error.
-        parallel: fit by the parallel scan. By default on an accelerator, with up to 256 runs on
-            each device and 512 samples or more, if the scan keeps the truth's digits.
+        parallel: fit by the parallel scan. By default on an accelerator, with up to 32 runs on
+            each device and 10,000 samples or more, if the scan keeps the truth's digits.
 
     Examples:
         >>> truth = jaxsde.WhiteNoise(obs_var=4.0, mean=5.0)

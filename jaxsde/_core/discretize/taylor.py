@@ -24,7 +24,6 @@ which costs too much to run for each step.
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -113,7 +112,7 @@ def transitions(
     n_doublings, factor = halvings(steps / expansion.step)
     x = (steps / expansion.step * factor)[None, None]
     over_short_steps = _summed_series(expansion, x)
-    if is_accelerated() and steps.size > 1 and __import__("os").environ.get("EACH") != "0":
+    if is_accelerated() and steps.size > 1:
         # Each step gets a thread of its own, which doubles only as often as that step needs.
         each_step = jax.vmap(_fused_doubling(is_stationary), -1, -1)
         one_by_one = (x[..., None, :] for x in (n_doublings, *over_short_steps))
@@ -127,11 +126,6 @@ def _summed_series(
     expansion: TaylorExpansion, x: Float[Array, "1 1 n"]
 ) -> tuple[_Matrices, _Matrices]:
     """A - I and Q over the steps x·h."""
-    mode = __import__("os").environ.get("HORNER", "sum") if is_accelerated() else "loop"
-    if mode == "sum":  # where a loop would pass over memory once for each term
-        powers = jnp.stack(list(itertools.accumulate([x] * len(expansion.change), jnp.multiply)))
-        change, noise = ((terms[..., None] * powers).sum(axis=0) for terms in expansion[1:])
-        return change, noise
 
     def horner(
         totals: tuple[_Matrices, _Matrices], terms: tuple[Float[Array, "d d"], Float[Array, "d d"]]
@@ -140,7 +134,8 @@ def _summed_series(
         return following, None
 
     zero = jnp.zeros(expansion.change.shape[1:] + x.shape[2:])
-    return lax.scan(horner, (zero, zero), expansion[1:], reverse=True, unroll=mode == "unroll")[0]
+    # On an accelerator, a loop would pass over all the steps' memory once for each term.
+    return lax.scan(horner, (zero, zero), expansion[1:], reverse=True, unroll=is_accelerated())[0]
 
 
 def _doubled(

@@ -38,9 +38,9 @@ from jaxsde._numerics.small import diagonal, matmul, outer, solve
 T = TypeVar("T")
 
 # The scan does more arithmetic than a sequential filter, so it pays only for at least so many rows
-# and at most so many series. Both are empirical choices.
-_LEAST_ROWS = 512
-_MOST_SERIES = 256
+# and at most so many series. Both were chosen from timings on an H100.
+_LEAST_ROWS = 10_000
+_MOST_SERIES = 32
 # The scan and a plain step must agree to a relative tolerance of slack·eps^_TOLERANCE_EXPONENT, and
 # never worse than _LOOSEST_TOLERANCE. Means may also differ by _MEAN_ROUNDING times eps of their
 # largest size. These are empirical choices: tighter ones would hand over sound results.

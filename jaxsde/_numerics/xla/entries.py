@@ -2,8 +2,7 @@
 
 Each array becomes a NumPy array of objects, each of which is one scalar. That is scalar
 replacement, with constant folding and common subexpression elimination: known values and repeated
-terms drop out, and reshapes and slices cost nothing, because NumPy only moves the objects. One thing
-differs from XLA: a known 0 times anything is 0, even times NaN or infinity.
+terms drop out, and reshapes and slices cost nothing, because NumPy only moves the objects.
 
 A subclass of `EntryInterpreter` says what a scalar is. In `scalars.py` it is a JAX tracer, and in
 `cuda/source.py` the name of a variable in a GPU kernel.
@@ -12,7 +11,7 @@ A subclass of `EntryInterpreter` says what a scalar is. In `scalars.py` it is a 
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import lax
@@ -35,7 +34,16 @@ _ELEMENTWISE = {
     *("div", "rem", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "exp", "exp2"),
     *("expm1", "log", "log1p", "logistic", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "sign", "floor"),
-    *("ceil", "round", "is_finite", "select_n", "convert_element_type", "copy", "clamp"),
+    *(
+        "one_minus_square",
+        "ceil",
+        "round",
+        "is_finite",
+        "select_n",
+        "convert_element_type",
+        "copy",
+        "clamp",
+    ),
 }
 _REDUCTIONS = {"sum": lax.add_p, "max": lax.max_p, "min": lax.min_p, "prod": lax.mul_p}
 _REDUCTIONS |= {"and": lax.and_p, "or": lax.or_p}
@@ -49,6 +57,10 @@ class UnsuitedError(Exception):
 
 class EntryInterpreter:
     """Evaluates a jaxpr on `Entries`, and calls `emit` for each scalar that needs computing."""
+
+    # Whether 0·x, 0/x and x - x are 0, although they would be NaN if x were. Code that was not
+    # written for this may use them to pass on a failure.
+    drops_zeros: ClassVar[bool] = False
 
     def __init__(self) -> None:
         # From an operation and its arguments to its result, so that none is emitted twice.
@@ -115,7 +127,7 @@ class EntryInterpreter:
 
     def _scalar(self, primitive: Any, params: dict, dtype: np.dtype, *args: Any) -> Any:
         """The result of one scalar operation: simplified, reused from earlier, or newly emitted."""
-        simplified = _simplified(primitive.name, dtype, args)
+        simplified = _simplified(primitive.name, dtype, args, self.drops_zeros)
         if simplified is not None:
             return simplified
         identities = (x if is_known(x) else (id(x),) for x in args)
@@ -126,7 +138,7 @@ class EntryInterpreter:
         return self.emitted[key][0]
 
 
-def _simplified(name: str, dtype: np.dtype, args: tuple) -> Any:
+def _simplified(name: str, dtype: np.dtype, args: tuple, drops_zeros: bool) -> Any:
     """The result of a scalar operation if it needs no code, as with x·1. Otherwise None."""
     first = args[0]
     last = args[-1]
@@ -143,10 +155,10 @@ def _simplified(name: str, dtype: np.dtype, args: tuple) -> Any:
         return last
     is_product = name == "mul" or (name == "and" and dtype.kind == "b")
     is_sum = name in ("add", "add_any", "or")
-    if (is_product and any(_equals(x, 0) for x in args)) or (name == "sub" and first is last):
+    if is_product and (drops_zeros or name == "and") and any(_equals(x, 0) for x in args):
         return dtype.type(0)
-    if _equals(first, 0) and name == "div":
-        return first
+    if drops_zeros and (name == "sub" and first is last or name == "div" and _equals(first, 0)):
+        return dtype.type(0)
     if (is_product and _equals(first, 1)) or (is_sum and _equals(first, 0)):
         return last
     if ((is_product or name == "div") and _equals(last, 1)) or (

@@ -8,7 +8,7 @@ The nonlinear filters use it for their substeps, directly and through `forward_m
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,8 +38,8 @@ def by_entries(function: Callable[..., T], is_mapped: bool = False) -> Callable[
     """The same function of pytrees, computed entry by entry.
 
     One thing differs: a known 0 times anything is 0, even times NaN or infinity. A large function,
-    or one with a loop, stays as it is, and so does any on an accelerator. Take derivatives inside
-    `function` and not of the result, so that they are simplified too.
+    or one with a loop, stays as it is. Take derivatives inside `function` and not of the result,
+    so that they are simplified too.
 
     Args:
         is_mapped: return its `vmap` over the leading axis of every argument.
@@ -47,8 +47,6 @@ def by_entries(function: Callable[..., T], is_mapped: bool = False) -> Callable[
     mapped = jax.vmap if is_mapped else lambda f: f
 
     def call(*args: Any) -> T:
-        if is_accelerated():
-            return mapped(function)(*args)
         lane_types = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(jnp.shape(x)[is_mapped:], x.dtype), args
         )
@@ -80,6 +78,8 @@ def _in_own_branch(function: Callable[..., T], leaves: list[Any]) -> T:
 
     XLA would otherwise repeat the computation in each operation that uses one of its results.
     """
+    if is_accelerated():  # where the host would have to decide the branch
+        return function(*leaves)
     shapes = jax.eval_shape(function, *leaves)
     entry = next(x for x in leaves if x.size).ravel()[0]
 
@@ -93,6 +93,8 @@ def _in_own_branch(function: Callable[..., T], leaves: list[Any]) -> T:
 
 class _ScalarInterpreter(EntryInterpreter):
     """Its scalars are JAX's tracers."""
+
+    drops_zeros: ClassVar = True
 
     def emit(self, primitive: Any, params: dict, dtype: np.dtype, args: tuple) -> Any:
         if len(self.emitted) > _MOST_OPERATIONS:

@@ -7,13 +7,16 @@ import numpy as np
 
 from jaxsde._numerics.xla.entries import UnsuitedError, is_known
 
-# a/b from r = 1/b. The correction by the remainder rounds it as a division would (Markstein's
-# method), so that x/x is still exactly 1. It is NaN only if a, b or r is not finite.
+# What every kernel's source begins with.
 PREAMBLE = """
+// Ask for a number that is needed later, without waiting for it.
+__device__ inline void prefetch(const void* address) {
 #ifdef __CUDA_ARCH__
-#define PREFETCH2(p) asm volatile("prefetch.L2 [%0];" :: "l"(p))
-#define PREFETCH3(p) asm volatile("prefetch.L1 [%0];" :: "l"(p))
+  asm volatile("prefetch.L1 [%0];" : : "l"(address));
 #endif
+}
+// a/b from r = 1/b. The remainder corrects the rounding, so that x/x is still exactly 1. That
+// correction is NaN only if one of the numbers is not finite.
 __device__ inline double quotient(double a, double b, double r) {
   const double rough = a * r;
   const double corrected = fma(fma(-b, rough, a), r, rough);
@@ -41,6 +44,7 @@ _FUNCTIONS = {
 _FORMULAS = {
     "neg": "-{0}",
     "square": "{0} * {0}",
+    "one_minus_square": "(1 - {0}) * (1 + {0})",
     "rsqrt": "1 / sqrt({0})",
     "logistic": "1 / (1 + exp(-{0}))",
     "is_finite": "isfinite({0})",

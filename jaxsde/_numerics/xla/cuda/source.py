@@ -171,7 +171,7 @@ class _KernelWriter(EntryInterpreter):
 
     def emit(self, primitive: Any, params: dict, dtype: np.dtype, args: tuple) -> Variable:
         is_quotient = primitive is lax.div_p and dtype == np.float64
-        if is_quotient and not is_known(args[0]) and os.environ.get("DIV") != "0":
+        if is_quotient and not is_known(args[0]):
             # A division takes as long as twenty products, and several often share a divisor.
             operands = [as_entries(dtype.type(1)), as_entries(args[1])]
             reciprocal = self.elementwise(lax.div_p, dtype, operands)[()]
@@ -279,8 +279,8 @@ class _KernelWriter(EntryInterpreter):
         def loaded(step: str) -> list[Entries]:
             return [self._load(x, row_at(step), t) for x, t in zip(xs, row_types, strict=True)]
 
-        mode = os.environ.get("AHEAD", "1")
-        is_ahead = far and length > 0 and mode != "0" and sum(t.size for t in row_types) <= 48
+        mode = os.environ.get("AHEAD", "3")
+        is_ahead = far and length > 0 and mode == "3" and sum(t.size for t in row_types) <= 48
         upcoming = loaded("0LL") if is_ahead else []
         with self._block(f"for (long long {step} = 0; {step} < {length}; ++{step})"):
             current = list(map(self._copied, carry))
@@ -290,13 +290,13 @@ class _KernelWriter(EntryInterpreter):
                 self._assign(upcoming, loaded(f"({step} + ({step} < {length - 1}))"))
             else:
                 rows = loaded(step)
-            if far and mode in "23":
-                distance = 8 if is_ahead else 2
+            if far:
+                distance = 8 if sum(t.size for t in row_types) <= 48 else 2
                 later = row_at(f"({step} + {distance})")
                 with self._block(f"if ({step} + {distance} < {length})"):
                     for x, t in zip(xs, row_types, strict=True):
                         for place in range(t.size):
-                            self._write(f"PREFETCH{mode}(&{x(later, place)});")
+                            self._write(f"prefetch(&{x(later, place)});")
             results = self.run(body, [*whole[:n_constants], *current, *rows])
             for target, entries in zip(ys, results[n_carried:], strict=True):
                 self._store(target, row_at(step), entries)
