@@ -1,6 +1,7 @@
 """`jaxsde study` and `fit-each` in two processes on loopback, and the flags that ask for it."""
 
 import argparse
+import contextlib
 import json
 import os
 import signal
@@ -8,13 +9,14 @@ import socket
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from jaxsde import InputError
-from jaxsde._cli import cluster
+from jaxsde._cli import cluster, gpus
 from jaxsde._cli.main import main
 from jaxsde._study.exchange import LOST
 
@@ -238,3 +240,38 @@ def test_a_launcher_counts_only_when_asked_and_is_always_named(monkeypatch):
     found = meeting(monkeypatch, mpi, "--distributed --coordinator 127.0.0.1:9")
     assert (found["num_processes"], found["process_id"]) == (2, 1)
     assert found["coordinator_bind_address"] == "127.0.0.1:9"
+
+
+def gpus_claimed(monkeypatch, visible, environment, jobs=None):
+    """What each process tells JAX to open, given the GPUs that each one sees."""
+    claims = []
+    config = SimpleNamespace(values={"jax_platforms": None}, update=lambda _, x: claims.append(x))
+    monkeypatch.setattr(gpus, "jax", SimpleNamespace(config=config))
+    monkeypatch.setattr(gpus, "_visible_gpus", iter(visible).__next__)
+    monkeypatch.setattr(gpus, "os", SimpleNamespace(environ=environment))
+    with contextlib.ExitStack() as stack:
+        names = (f"{os.getpid()} {job}" for job in jobs or [""] * len(visible))
+        for seat in filter(None, [stack.enter_context(gpus.seated(name)) for name in names]):
+            seat.claim_gpus()
+    return claims
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="JAX supports CUDA only on Linux")
+@pytest.mark.parametrize(
+    ("visible", "jobs", "expected", "share"),
+    [
+        (["abcd"], None, ["0,1,2,3"], None),
+        (["abcd"] * 4, None, ["0", "1", "2", "3"], None),
+        (["abc"] * 2, None, ["0,2", "1"], None),
+        (["ab", "cd", "ab"], None, ["0", "0,1", "1"], None),
+        (["a", "b"], None, ["0", "0"], None),  # as under srun --gpus-per-task 1
+        (["ab"] * 2, "xy", ["0,1", "0,1"], None),
+        (["ab"] * 3, None, ["0", "1", "0"], "0.3750"),
+        (["", ""], None, [], None),
+    ],
+)
+def test_processes_divide_the_gpus_that_they_see(monkeypatch, visible, jobs, expected, share):
+    environment = {}
+    assert gpus_claimed(monkeypatch, visible, environment, jobs) == expected
+    assert environment.get("XLA_CLIENT_MEM_FRACTION") == share
+    assert gpus_claimed(monkeypatch, visible, {"JAX_LOCAL_DEVICE_IDS": "1"}, jobs) == []

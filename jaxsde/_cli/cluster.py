@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 
+from jaxsde._cli.gpus import seated
 from jaxsde._cli.options import whole_number
 from jaxsde._errors import InputError
 from jaxsde._study.exchange import exchange
@@ -21,6 +22,8 @@ _MOST_PROCESSES = 10**6  # a generous bound on the flags, which only catches mis
 # The environment variables that each launcher sets in the processes that it starts.
 _SLURM = "SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID"
 _OPEN_MPI = "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_RANK"
+# Those that tell one job from another, where no flag names its coordinator.
+_JOB_NAMES = "SLURM_JOB_ID", "SLURM_STEP_ID", "OMPI_MCA_orte_hnp_uri"
 _BY_HAND = "--coordinator HOST:PORT --processes N --process-id I"
 _STANDARD_OUTPUT = 1
 
@@ -79,9 +82,13 @@ def join(options: dict[str, Any]) -> None:
     """Wait for all the processes and start JAX's devices, with the `options` of `meeting_of`."""
     # That service would swallow the SIGTERM by which a scheduler ends a job.
     jax.config.update("jax_enable_preemption_service", False)
-    jax.distributed.initialize(**options)
-    with _stdout_silenced():  # Gloo prints a greeting at the first exchange
-        exchange(None)
+    job = options["coordinator_address"] or " ".join(os.environ.get(x, "") for x in _JOB_NAMES)
+    with seated(job) as seat:
+        jax.distributed.initialize(**options)
+        if seat:
+            seat.claim_gpus()
+        with _stdout_silenced():  # Gloo prints a greeting at the first exchange
+            exchange(None)
 
 
 def _options_from_launcher(address: str | None) -> dict[str, Any]:

@@ -87,10 +87,10 @@ def _device_for(arguments: Any, is_parallel: bool) -> Any:
     }
     if committed:
         return committed.pop() if len(committed) == 1 else None
-    return None if is_parallel or jax.default_device.value is not None else _cpu()
+    return None if is_parallel or jax.default_device.value is not None else cpu_device()
 
 
-def _cpu() -> Any:
+def cpu_device() -> Any:
     """The CPU, or None if JAX_PLATFORMS leaves it out."""
     try:
         return jax.local_devices(backend="cpu")[0]

@@ -16,6 +16,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int
 
+from jaxsde._numerics.platform import cpu_device
+
 LOST = "Another process has stopped or cannot be reached: start all of them again."
 # Each buffer length compiles a program, so short messages share this one, and longer ones are
 # padded to powers of 2.
@@ -50,9 +52,11 @@ def _sum_over_processes(local: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
 def _adder() -> tuple[NamedSharding, Callable[[jax.Array], jax.Array]]:
     """A sharding with one row for each process, and the compiled sum of those rows.
 
-    It uses one device of each process, since they need not have equally many.
+    It uses one device of each process, since they need not have equally many. That is the CPU, if
+    JAX has started it, as two processes that share a GPU cannot exchange through it.
     """
-    devices = [jax.local_devices(process)[0] for process in range(jax.process_count())]
+    backend = "cpu" if cpu_device() else None
+    devices = [jax.local_devices(process, backend)[0] for process in range(jax.process_count())]
     mesh = Mesh(np.array(devices), ("processes",))
     add = jax.jit(
         lambda rows: rows.sum(axis=0, dtype=rows.dtype),
