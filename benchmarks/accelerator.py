@@ -10,11 +10,10 @@ Compiling takes most of the time, so each row has a process of its own. A group 
 together, and are then timed one after another.
 """
 
-import contextlib
 import multiprocessing
 import os
+import statistics
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -35,7 +34,7 @@ import numpy as np
 import peers
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from peers import DT
-from timing import Timing, Work, measure
+from timing import Work
 
 import jaxsde
 from jaxsde import CAR, OU, Series
@@ -45,6 +44,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", CORES)
 
 ROWS = 1000
+CHUNK = 32  # fits that a core takes at once, about as in `monte_carlo`
 BYTES_PER_PROCESS = 5e9  # of the accelerator's memory
 
 
@@ -192,7 +192,6 @@ class Row(NamedTuple):
     title: str
     sides: Callable[[], dict[str, Work]]
     rtol: float = 1e-6
-    environment: dict[str, str] | None = None
 
 
 def on_device(function: Callable, *batches: Any) -> Work:
@@ -221,7 +220,7 @@ def on_all_cores(function: Callable, *batches: Any, chunk: int | None = None) ->
 
 def both(function: Callable, *batches: Any, chunk: int | None = None) -> dict[str, Work]:
     sides = {"jaxsde": on_device(function, *batches)}
-    if has_accelerator() and not os.environ.get("NOCPU"):
+    if has_accelerator():
         sides["CPU"] = on_all_cores(function, *batches, chunk=chunk)
     return sides
 
@@ -240,7 +239,7 @@ def likelihoods(order: int, is_even: bool, is_differentiated: bool, count: int) 
     """Each series has its own model."""
     t = DT * np.arange(ROWS) if is_even else times(ROWS)
     plan = {"dt": DT} if is_even else {"t": t}
-    y = drawn(peers.model_of(peers.all_poles(order)), count, t=t)
+    y = np.resize(drawn(peers.model_of(peers.all_poles(order)), 256, t=t), (count, ROWS))
     poles = [peers.all_poles(order, x) for x in np.geomspace(0.5, 2, 64)]
 
     def batch_of(parameters_of: Callable) -> Any:
@@ -255,13 +254,20 @@ def likelihoods(order: int, is_even: bool, is_differentiated: bool, count: int) 
 
     ours = as_timed(lambda m, y: jaxsde.log_likelihood(m, Series(y, **plan)), lambda m: m.obs_var)
     sides = both(ours, batch_of(peers.model_of), y)
-    if find_spec("tinygp") and not os.environ.get("ALONE"):
+    if find_spec("tinygp"):
         theirs = as_timed(lambda x, y: peers.tinygp_likelihood(*x, t, y), lambda x: x[1])
         sides["tinygp"] = on_device(theirs, batch_of(lambda x: (peers.terms_of(x), 0.1)), y)
-    if find_spec("dynamax") and is_even and not os.environ.get("ALONE"):
+    if find_spec("dynamax") and is_even:
         theirs = as_timed(peers.dynamax_likelihood, lambda x: x[3][0, 0])
-        sides["dynamax"] = on_device(theirs, batch_of(lambda x: peers.discrete(peers.model_of(x))), y)
+        sides["dynamax"] = on_device(
+            theirs, batch_of(lambda x: peers.discrete(peers.model_of(x))), y
+        )
     return sides
+
+
+def without_kernels(count: int) -> dict[str, Work]:
+    os.environ["JAXSDE_FUSE"] = "0"
+    return {"jaxsde": likelihoods(2, True, True, count)["jaxsde"]}
 
 
 def pendulums(count: int) -> dict[str, Work]:
@@ -273,15 +279,15 @@ def pendulums(count: int) -> dict[str, Work]:
 
 
 def fits(order: int, is_even: bool, method: jaxsde.Method, count: int) -> dict[str, Work]:
-    plan = {"dt": 10 * DT} if is_even else {"t": 10 * times(ROWS)}
-    y = drawn(
-        peers.model_of(peers.all_poles(order)), count, **plan, **({"n": ROWS} if is_even else {})
-    )
+    t = 10 * (DT * np.arange(ROWS) if is_even else times(ROWS))
+    plan = {"dt": 10 * DT} if is_even else {"t": t}
     free = OU() if order == 1 else CAR(order=order)
-    chunk = min(32, count // CORES)
-    return both(
-        lambda y: (jaxsde.fit(free, Series(y, **plan), method).log_likelihood,), y, chunk=chunk
-    )
+
+    def maximum(y: jax.Array) -> tuple[jax.Array]:
+        return (jaxsde.fit(free, Series(y, **plan), method).log_likelihood,)
+
+    y = drawn(peers.model_of(peers.all_poles(order)), count, t=t)
+    return both(maximum, y, chunk=min(CHUNK, count // CORES))
 
 
 def on(device: Any, work: Work) -> Any:
@@ -301,82 +307,94 @@ def long_record(n: int, parallel: bool) -> dict[str, Work]:
     return sides | ({"CPU": side(cpu(), False)} if has_accelerator() else {})
 
 
-def plain_fit(n: int, parallel: bool | None = None) -> dict[str, Work]:
+def plain_fit(n: int) -> dict[str, Work]:
     series = Series(drawn(SMALL, 1, n=n, dt=10 * DT)[0], dt=10 * DT)
 
-    def work(parallel: bool | None) -> Any:
-        return jaxsde.fit(CAR(order=2), series, parallel=parallel).log_likelihood
+    def work() -> Any:
+        return jaxsde.fit(CAR(order=2), series).log_likelihood
 
-    sides = {"jaxsde": partial(on, jax.devices()[0], partial(work, parallel))}
-    return sides | ({"CPU": partial(on, cpu(), partial(work, None))} if has_accelerator() else {})
+    sides = {"jaxsde": partial(on, jax.devices()[0], work)}
+    return sides | ({"CPU": partial(on, cpu(), work)} if has_accelerator() else {})
+
+
+def batch(size: int) -> int:
+    """About so many series on an accelerator and few elsewhere, which the cores share equally."""
+    return max((size if has_accelerator() else size // 64) // CORES, 1) * CORES
 
 
 def rows_of(section: str) -> Iterator[Row]:
-    # The cores share a batch equally.
-    many = (16384 if has_accelerator() else 256) // CORES * CORES
-    some = max(many // 8 // CORES, 1) * CORES
     if section == "likelihoods":
-        for is_differentiated in False, True:
-            for is_even in True, False:
-                for order in (1, 2, 4) if has_accelerator() else (2,):
-                    count = many // CORES // 4 * CORES
-                    work = "value and gradient" if is_differentiated else "likelihood"
-                    title = f"{work}, {count:,} CAR({order}), {'even' if is_even else 'uneven'}"
-                    yield Row(title, partial(likelihoods, order, is_even, is_differentiated, count))
-        yield Row(f"value and gradient, {some:,} pendulums", partial(pendulums, some))
+        for work, size, order, steps in [
+            ("likelihood", 65_536, 1, "even"),
+            ("likelihood", 4096, 2, "even"),
+            ("likelihood", 4096, 2, "uneven"),
+            ("value and gradient", 4096, 1, "even"),
+            ("value and gradient", 4096, 2, "even"),
+            ("value and gradient", 4096, 4, "even"),
+            ("value and gradient", 4096, 2, "uneven"),
+            ("value and gradient", 4096, 4, "uneven"),
+        ]:
+            terms = order, steps == "even", work != "likelihood", batch(size)
+            yield Row(
+                f"{work}, {batch(size):,} CAR({order}), {steps}", partial(likelihoods, *terms)
+            )
+        count = batch(4096)
+        yield Row(f"value and gradient, {count:,} pendulums", partial(pendulums, count))
+        title = f"value and gradient, {count:,} CAR(2), even, with JAXSDE_FUSE=0"
+        yield Row(title, partial(without_kernels, count))
     if section == "fits":
-        mle = jaxsde.MLE()
-        yield Row(f"MLE, {many:,} OU, even", partial(fits, 1, True, mle, many))
-        yield Row(f"MLE, {some:,} CAR(2), even", partial(fits, 2, True, mle, some), 1e-4)
-        yield Row(f"MLE, {some:,} CAR(2), uneven", partial(fits, 2, False, mle, some), 1e-4)
-        few = max(some // 8 // CORES, 1) * CORES
-        yield Row(f"BO, {few:,} OU, even", partial(fits, 1, True, jaxsde.EnsembleBO(), few), 1e-4)
+        for method, size, order, steps in [
+            (jaxsde.MLE(), 16_384, 1, "even"),
+            (jaxsde.MLE(), 4096, 2, "even"),
+            (jaxsde.MLE(), 2048, 2, "uneven"),
+            (jaxsde.EnsembleBO(), 2048, 1, "even"),
+        ]:
+            title = f"{type(method).__name__} fits, {batch(size):,} CAR({order}), {steps}"
+            yield Row(title, partial(fits, order, steps == "even", method, batch(size)), 1e-4)
     if section == "single":
-        yield Row("likelihood, 1,000 uneven", partial(long_record, 1000, False))
-        yield Row("parallel likelihood, 1,000,000 uneven", partial(long_record, 10**6, True))
-        yield Row("a plain fit, 1,000 even", partial(plain_fit, 1000))
+        yield Row("likelihood, one CAR(2), uneven", partial(long_record, ROWS, False))
+        yield Row("the same, 1,000,000 samples, parallel", partial(long_record, 10**6, True))
+        yield Row("a plain fit, one CAR(2), even", partial(plain_fit, ROWS))
 
 
-def time_row(row: Row, all_compiled: Any, turn: Any, results: Any) -> None:
-    """Compile and check a row, wait for the others to compile, and time it while they wait."""
+def seconds_of(work: Work) -> float:
+    """The median of up to 15 repeats, which stop once they have taken a second."""
+    repeats: list[float] = []
+    while len(repeats) < 15 and sum(repeats) < 1:
+        began = time.perf_counter()
+        jax.block_until_ready(work())
+        repeats.append(time.perf_counter() - began)
+    return statistics.median(repeats)
+
+
+def join_group(barrier: Any, lock: Any) -> None:
+    global all_compiled, turn
+    all_compiled = barrier
+    turn = lock
     warnings.simplefilter("ignore", DeprecationWarning)
-    os.environ.update(row.environment or {})
+
+
+def time_row(row: Row) -> str:
+    """Compile and check a row, wait for the others to compile, and time it while they wait."""
     try:
         sides = row.sides()
-        answers = {}
         began = time.perf_counter()
-        for name, work in sides.items():
-            answers[name] = jax.device_get(work()[0])
-            first = time.perf_counter() - began if name == "jaxsde" else first
-        differences = {name: difference(x, answers["jaxsde"]) for name, x in answers.items()}
-    except Exception as error:
-        sides = {}
-        results.put((row.title, f"FAILS: {error!r:.300}"))
-    with contextlib.suppress(threading.BrokenBarrierError):
-        all_compiled.wait(float(os.environ.get("WAIT", 300)))
-    if sides:
-        with turn:
-            if os.environ.get("PROF"):
-                import prof
-                prof.run(row.title, sides["jaxsde"])
-            timings = dict(zip(sides, measure(*sides.values(), budget=0.3), strict=True))
-        print(time.strftime("%T"), row.title, cells_of(timings, differences, first, row.rtol), file=sys.stderr, flush=True)
-        results.put((row.title, cells_of(timings, differences, first, row.rtol)))
+        ours = jax.block_until_ready(sides["jaxsde"]())[0]
+        first = time.perf_counter() - began
+        agrees = {name: difference(work()[0], ours) <= row.rtol for name, work in sides.items()}
+    finally:
+        all_compiled.wait()
+    with turn:
+        seconds = {name: seconds_of(work) for name, work in sides.items()}
 
+    def ratio(name: str) -> str:
+        rounded = float(f"{seconds[name] / seconds['jaxsde']:.2g}")
+        figure = f"{rounded:,g}×"
+        return figure if agrees[name] else f"{figure} DIFFERS"
 
-def cells_of(
-    timings: dict[str, Timing], differences: dict[str, float], first: float, rtol: float
-) -> str:
-    ours = timings["jaxsde"].seconds
-    cells = [f"{float(f'{1e3 * ours:.3g}'):,g}"]
-    for name in "CPU", "tinygp", "dynamax":
-        ratio = f"{float(f'{timings[name].seconds / ours:.2g}'):,g}×" if name in timings else ""
-        cells.append(
-            ratio
-            if differences.get(name, 0) <= rtol
-            else f"{ratio} DIFFERS by {differences[name]:.0e}"
-        )
-    return " | ".join([*cells, f"{first:.0f}"])
+    ratios = (ratio(name) if name in sides else "" for name in ("CPU", "tinygp", "dynamax"))
+    milliseconds = float(f"{1e3 * seconds['jaxsde']:.2g}")
+    return " | ".join([f"{milliseconds:,g}", *ratios, f"{first:.0f}"])
 
 
 def n_processes() -> int:
@@ -384,23 +402,20 @@ def n_processes() -> int:
     return int(max(1, min(CORES, memory / BYTES_PER_PROCESS)))
 
 
-def timed(rows: list[Row], size: int) -> bool:
-    print(
-        "\n| Work | ms | Beside the CPU | tinygp | dynamax | First call, s |\n|---|--:|--:|--:|--:|--:|"
-    )
+def timed(rows: list[Row]) -> bool:
+    print("\n| Work | ms | The CPU | tinygp | dynamax | First call, s |\n|---|--:|--:|--:|--:|--:|")
     context = multiprocessing.get_context("spawn")
+    size = n_processes()
     has_passed = True
     for group in (rows[i : i + size] for i in range(0, len(rows), size)):
-        results = context.Queue()
-        shared = context.Barrier(len(group)), context.Lock(), results
-        processes = [context.Process(target=time_row, args=(row, *shared)) for row in group]
-        for process in processes:
-            process.start()
-        cells = dict(results.get() for _ in group)
-        for row, process in zip(group, processes, strict=True):
-            process.join()
-            has_passed &= "FAILS" not in cells[row.title] and "DIFFERS" not in cells[row.title]
-            print(f"| {row.title} | {cells[row.title]} |", flush=True)
+        shared = context.Barrier(len(group)), context.Lock()
+        with ProcessPoolExecutor(len(group), context, join_group, shared) as pool:
+            for row, future in zip(group, [pool.submit(time_row, x) for x in group], strict=True):
+                cells = (
+                    f"FAILS: {error!r:.300}" if (error := future.exception()) else future.result()
+                )
+                has_passed &= "FAILS" not in cells and "DIFFERS" not in cells
+                print(f"| {row.title} | {cells} |", flush=True)
     return has_passed
 
 
@@ -411,6 +426,6 @@ if __name__ == "__main__":
     print(jax.devices()[0].device_kind, f"beside {CORES} cores;", ", ".join(installed))
     has_passed = checks() if "checks" in sections else True
     rows = [row for section in sections for row in rows_of(section)]
-    has_passed &= timed(rows, n_processes()) if rows else True
+    has_passed &= timed(rows) if rows else True
     print(f"\n{time.perf_counter() - began:.0f} s")
     sys.exit(not has_passed)

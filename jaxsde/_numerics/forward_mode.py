@@ -33,8 +33,8 @@ Vector = Float[Array, " k"]
 # derivative, such as its step size.
 Solver = Callable[..., tuple[Float[Array, "k width"], Float[Array, " notes"]]]
 
-# On the CPU, the state with its sensitivities is padded to a multiple of so many columns, so that its
-# rows fill whole vector registers.
+# On the CPU, the state with its sensitivities is padded to a multiple of so many columns, so that
+# its rows fill whole vector registers.
 _VECTOR_WIDTH = 8
 
 

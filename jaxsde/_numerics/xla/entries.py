@@ -5,7 +5,7 @@ replacement, with constant folding and common subexpression elimination: known v
 terms drop out, and reshapes and slices cost nothing, because NumPy only moves the objects.
 
 A subclass of `EntryInterpreter` says what a scalar is. In `scalars.py` it is a JAX tracer, and in
-`cuda/source.py` the name of a variable in a GPU kernel.
+`cuda/writer.py` the name of a variable in a GPU kernel.
 """
 
 import functools
@@ -157,7 +157,7 @@ def _simplified(name: str, dtype: np.dtype, args: tuple, drops_zeros: bool) -> A
     is_sum = name in ("add", "add_any", "or")
     if is_product and (drops_zeros or name == "and") and any(_equals(x, 0) for x in args):
         return dtype.type(0)
-    if drops_zeros and (name == "sub" and first is last or name == "div" and _equals(first, 0)):
+    if drops_zeros and ((name == "sub" and first is last) or (name == "div" and _equals(first, 0))):
         return dtype.type(0)
     if (is_product and _equals(first, 1)) or (is_sum and _equals(first, 0)):
         return last

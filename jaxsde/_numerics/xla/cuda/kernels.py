@@ -7,8 +7,8 @@ registers. Work outside loops, such as discretising every step, is already paral
 A loop that `source.py` cannot write stays as it is, and the loops inside it are tried instead.
 """
 
+import contextlib
 import functools
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +18,7 @@ from jax.interpreters import partial_eval
 
 from jaxsde._numerics.xla.closures import equations_in
 from jaxsde._numerics.xla.cuda.launch import launch
-from jaxsde._numerics.xla.cuda.source import kernel_of
+from jaxsde._numerics.xla.cuda.source import kernel_of_function, kernel_of_loop
 from jaxsde._numerics.xla.entries import UnsuitedError
 from jaxsde._numerics.xla.fusible import LOOPS
 from jaxsde._numerics.xla.transformed import Flat
@@ -36,15 +36,8 @@ def with_kernels(function: Flat, types: Sequence[jax.ShapeDtypeStruct]) -> Flat:
     closed = closed.replace(jaxpr=live)
     has_loop = any(equation.primitive.name in LOOPS for equation in equations_in(closed))
     if has_loop and all(x.size <= _LARGEST_WHOLE for x in types):
-        [call] = jax.make_jaxpr(jax.jit(jaxpr_as_fun(closed)))(*types).eqns
-        try:
-            if len(call.invars) == len(types) and len(call.outvars) == len(closed.out_avals):
-                return functools.partial(launch, kernel_of(call))
-            if os.environ.get("DBG"):
-                print("whole mismatch")
-        except UnsuitedError as error:
-            if os.environ.get("DBG"):
-                print("whole unsuited", error)
+        with contextlib.suppress(UnsuitedError):
+            return functools.partial(launch, kernel_of_function(closed))
     return jaxpr_as_fun(_rewritten(closed))
 
 
@@ -63,25 +56,8 @@ def _rewritten(value: Any) -> Any:
 def _with_kernel(equation: Any) -> Any:
     """The launch of a kernel if the equation is a suitable loop, and else itself, rewritten."""
     if equation.primitive.name in LOOPS:
-        try:
-            kernel = kernel_of(equation)
-        except UnsuitedError as error:
-            if os.environ.get("DBG"):
-                print(
-                    "unsuited",
-                    error,
-                    equation.params.get("length"),
-                    str(
-                        equation.source_info.traceback
-                        and [
-                            f"{f.file_name[-25:]}:{f.line_num}"
-                            for f in equation.source_info.traceback.frames
-                            if "jaxsde/_" in f.file_name
-                        ][:1]
-                    ),
-                )
-        else:
-            run = jax.jit(functools.partial(launch, kernel))
+        with contextlib.suppress(UnsuitedError):
+            run = jax.jit(functools.partial(launch, kernel_of_loop(equation)))
             [call] = jax.make_jaxpr(run)(*(x.aval for x in equation.invars)).eqns
             return call.replace(invars=equation.invars, outvars=equation.outvars)
     params = {name: _rewritten(value) for name, value in equation.params.items()}

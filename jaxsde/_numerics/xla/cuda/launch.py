@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from jaxsde._numerics.xla import hints
 from jaxsde._numerics.xla.cuda import nvrtc
-from jaxsde._numerics.xla.cuda.source import Kernel, kernel_of
+from jaxsde._numerics.xla.cuda.source import Kernel, kernel_of_function
 
 # One warp in each block, so that a small batch is spread over many multiprocessors.
 THREADS_PER_BLOCK = 32
@@ -116,8 +116,8 @@ def _passes_trial() -> bool:
     try:
         # The caller is lowering another program.
         with jax.core.eval_context(), jax.default_device(device):
-            kernel = kernel_of(jax.make_jaxpr(running_sums)(terms[0]).eqns[-1])
-            totals, sums = jax.jit(jax.vmap(lambda x: launch(kernel, x[0], x)))(terms)
+            kernel = kernel_of_function(jax.make_jaxpr(running_sums)(terms[0]))
+            totals, sums = jax.jit(jax.vmap(functools.partial(launch, kernel)))(terms)
             if totals.tolist() == [3, 15] and sums.tolist() == [[0, 0, 1], [3, 6, 10]]:
                 return True
         cause = "a trial gave a wrong result"
