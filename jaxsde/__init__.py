@@ -45,6 +45,7 @@ from jaxsde._trust.bounds import crlb, van_trees
 from jaxsde._trust.derived import derived_values
 from jaxsde._trust.diagnostics import Check, diagnose, nis_consistency
 from jaxsde._trust.finding import Candidate, Discovery, SearchInterrupted, find_model
+from jaxsde._trust.forecasts import predict, predict_parts
 from jaxsde._trust.intervals import Interval, intervals
 from jaxsde._trust.posterior import Posterior, observe, sample_posterior
 from jaxsde._trust.profiles import Profile, profile
@@ -54,7 +55,7 @@ from jaxsde._verbs.discretization import StateSpace, discretize, state_space
 from jaxsde._verbs.filtering import kalman_filter
 from jaxsde._verbs.leave_one_out import LeftOut, leave_one_out
 from jaxsde._verbs.likelihood import log_likelihood, which_filter
-from jaxsde._verbs.prediction import predict, predict_parts, sample_states
+from jaxsde._verbs.prediction import sample_states
 from jaxsde._verbs.simulation import simulate
 from jaxsde._verbs.smoothing import smooth
 from jaxsde._verbs.stepping.verbs import FilterState, filter_init, filter_step

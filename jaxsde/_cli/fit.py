@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import functools
 import re
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,7 +33,7 @@ from jaxsde._reading import Reading
 from jaxsde._reports.findings import Names, Uncertainty, examine, prepare_findings, typical_step
 from jaxsde._reports.plots import image_format, plot, save_figure
 from jaxsde._reports.sensors import SensorNoise
-from jaxsde._saving.atomic import check_outputs
+from jaxsde._saving.atomic import FilePath, check_outputs
 from jaxsde._saving.models import require_savable, save_model
 from jaxsde._trust.bootstrap import bootstrap
 from jaxsde._trust.finding import Discovery, SearchInterrupted, find_model
@@ -266,13 +267,17 @@ def _uncertainty(result: FitResult, arguments: argparse.Namespace) -> Uncertaint
 
 
 def _save(result: FitResult, reading: Reading, path: str) -> None:
-    write = functools.partial(
-        save_model,
-        result.model,
-        time_unit=reading.time_unit,
-        time_origin=reading.time_origin,
-        dt=typical_step(result.series).size,
-    )
+    """Write the fit with its uncertainty or, if that fails, its model alone."""
+    axis: dict[str, Any] = {"time_unit": reading.time_unit, "time_origin": reading.time_origin}
+    axis["dt"] = typical_step(result.series).size
+
+    def write(path: FilePath) -> None:
+        try:
+            save_model(result, path, **axis)
+        except (InputError, np.linalg.LinAlgError) as error:
+            save_model(result.model, path, **axis)
+            warn(f"The model is saved without its parameters' uncertainty. {error}")
+
     write_or_rescue(path, write)
 
 

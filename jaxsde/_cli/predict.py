@@ -7,21 +7,25 @@ import jax
 import numpy as np
 
 from jaxsde._cli import own, tables
+from jaxsde._cli.calendar_steps import following_months
 from jaxsde._cli.input import add_input_arguments, input_files, read_input
 from jaxsde._cli.model_names import Columns
 from jaxsde._cli.modelling import require_columns
 from jaxsde._cli.saved import series_for
-from jaxsde._cli.terminal import tell
+from jaxsde._cli.terminal import tell, warn
 from jaxsde._core.prediction import Prediction
 from jaxsde._errors import InputError
 from jaxsde._models.extent import with_record_settings
 from jaxsde._models.linear import System
 from jaxsde._models.linearisation import linearisation_of, roles_of
-from jaxsde._models.series import as_list
+from jaxsde._models.model import Model
+from jaxsde._models.series import Series, as_list
 from jaxsde._numerics.compiled import compiled
 from jaxsde._reading import Reading, parse_times
 from jaxsde._reports.findings import typical_step
 from jaxsde._saving.atomic import check_outputs, csv_text
+from jaxsde._saving.models import Saved
+from jaxsde._trust.forecasts import Predictions, with_parameter_uncertainty
 from jaxsde._verbs.prediction import predictions_in_each
 
 _linearisation_of = compiled(linearisation_of)
@@ -33,7 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--every",
         metavar="STEP",
         type=tables.positive_number,
-        help="the step of --steps (default: the file's median step; for bursts, its mean)",
+        help="the step of --steps (default: calendar months if the dates keep to them, or else "
+        "the file's median step; for bursts, its mean)",
     )
     parser.add_argument(
         "--parts", action="store_true", help="add each part of a sum, with its sd, and the mean"
@@ -69,8 +74,47 @@ def run(arguments: argparse.Namespace) -> int:
             columns.append((prefix + part, mean))
             if place < len(parts):  # the last part is the model's mean, which gets no sd
                 columns.append((f"{prefix}{part}_sd", np.sqrt(variance)))
+    if saved.quadrature is not None:
+        columns += _total_columns(saved, series_list, times, reading, arguments.parts)
     tables.write_table(columns, arguments.output)
     return 0
+
+
+def _total_columns(
+    saved: Saved,
+    series_list: list[Series],
+    times: list[np.ndarray],
+    reading: Reading,
+    by_part: bool,
+) -> list[tables.Column]:
+    """Each standard deviation once more, with the uncertainty of the parameters.
+
+    They come last, so that the other columns are in the same places for any saved model.
+    """
+    assert saved.quadrature is not None
+    has_noise = roles_of(saved.model).measurement is None
+
+    def predicted(model: Model) -> Predictions:
+        """The signal, and the other predictions by the names of their columns."""
+        signal, parts = predictions_in_each(model, series_list, times, by_part)
+        others = {f"{name}_total_sd": part for name, part in parts.items()}
+        if not has_noise:
+            return signal, others
+        noise = jax.device_get(_linearisation_of(model)).obs_var
+        cov = signal.cov + (noise if signal.cov.ndim == 1 else np.diag(noise)[None])
+        return signal, {"total_measurement_sd": Prediction(signal.mean, cov), **others}
+
+    if saved.quadrature.doubt:
+        warn(f"The model comes from a doubtful fit. {saved.quadrature.doubt}")
+    signal, others = with_parameter_uncertainty(predicted, saved.model, saved.quadrature)
+    if np.isinf(signal.cov).any():
+        warn("A total_sd of inf means that the data leave the signal open at that time.")
+    columns = []
+    for j, name in enumerate(reading.value_columns):
+        prefix = f"{name}_" * (len(reading.value_columns) > 1)
+        for heading, prediction in {"total_sd": signal, **others}.items():
+            columns.append((prefix + heading, np.sqrt(_moments_of_output(prediction, j)[1])))
+    return columns
 
 
 def _moments_of_output(prediction: Prediction, j: int) -> tuple[Any, Any]:
@@ -100,6 +144,11 @@ def _times(reading: Reading, arguments: argparse.Namespace) -> list[np.ndarray]:
     if not arguments.steps:
         return known
     step = arguments.every
+    monthly = not step and following_months(known, reading, arguments.timezone, arguments.steps)
+    if monthly:
+        times, months = monthly
+        tell(f"The forecast steps by {months} calendar month{'s' * (months > 1)}; see --every.")
+        return times
     is_uneven = any(series.dt is None for series in series_list)
     if not step:
         if all(series.dt is None for series in series_list) and not any(map(np.ptp, known)):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._estimate.result import FitResult, require_estimate
 from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.free import has_free, is_free, shape_of
@@ -25,6 +26,8 @@ from jaxsde._reading import parse_times
 from jaxsde._reading.names import PLAIN, time_unit_named
 from jaxsde._saving.atomic import FilePath
 from jaxsde._saving.documents import Format
+from jaxsde._saving.uncertainty import quadrature_from_json, uncertainty_to_json
+from jaxsde._trust.quadrature import Quadrature
 
 FORMAT = Format("jaxsde-model", 1, "model", "--save or save_model")
 MAX_PARTS = 64  # of a loaded sum, so that a damaged file cannot ask for an enormous system
@@ -32,6 +35,7 @@ _MAX_DIMENSIONS = 32  # of a loaded array; some NumPy operations accept no more
 _MAX_DT = 1e308  # about the largest float64, since a JSON integer can be larger than any float
 # These settings are written even if they are None, as they were in files of the first release.
 _WRITTEN_AS_NULL = {"B", "D", "initial_mean", "initial_cov"}
+_AXIS_KEYS = "time_unit", "time_origin", "dt"
 
 _Template = type[Model] | Model
 
@@ -46,17 +50,19 @@ class _UserTemplates(NamedTuple):
 class Saved(NamedTuple):
     """A model with the time axis of the record that it describes, as far as that is known.
 
-    The field names are keys in the file, and mean what they do in `save_model`.
+    The fields of the axis are keys in the file, and mean what they do in `save_model`.
+    `quadrature` is the uncertainty of the parameters, if a fit was saved.
     """
 
     model: Model
     time_unit: str | None
     time_origin: str | None
     dt: float | None
+    quadrature: Quadrature | None = None
 
 
 def save_model(
-    model: Model,
+    model: Model | FitResult,
     path: FilePath,
     *,
     time_unit: str | None = None,
@@ -66,6 +72,8 @@ def save_model(
     """Write a model whose parameters all have values, such as `result.model`, as JSON.
 
     Args:
+        model: or the result of `fit`. The file then also keeps the covariance and the uncertainty
+            of the parameters, which `jaxsde predict` includes in further columns.
         time_unit, time_origin: as in `Reading`. `jaxsde predict` holds its file to this unit.
         dt: the record's usual step, which `jaxsde simulate` takes by default.
 
@@ -76,9 +84,12 @@ def save_model(
         0.15
     """
     axis = _checked_axis(time_unit, time_origin, None if dt is None else float(dt))
-    FORMAT.write(
-        path, {"model": model_to_json(model), **dict(zip(Saved._fields[1:], axis, strict=True))}
-    )
+    fields: dict[str, Any] = dict(zip(_AXIS_KEYS, axis, strict=True))
+    if isinstance(model, FitResult):
+        require_estimate(model)
+        fields["uncertainty"] = uncertainty_to_json(model)
+        model = model.model
+    FORMAT.write(path, {"model": model_to_json(model), **fields})
 
 
 def load_model(path: FilePath, *own: _Template) -> Model:
@@ -107,7 +118,11 @@ def read_saved(path: FilePath, own: Sequence[_Template] = (), flag: str | None =
     try:
         document = FORMAT.read(path)
         model = _model_from_json(document.get("model"), _UserTemplates(own, flag))
-        return Saved(model, *_checked_axis(*map(document.get, Saved._fields[1:])))
+        axis = _checked_axis(*map(document.get, _AXIS_KEYS))
+        try:
+            return Saved(model, *axis, quadrature_from_json(document.get("uncertainty"), model))
+        except (KeyError, TypeError, ValueError, OverflowError):
+            raise FORMAT.refusal("its uncertainty is damaged") from None
     except InputError as error:
         raise InputError(f"Cannot load {os.fspath(path)!r}: {error}") from None
 

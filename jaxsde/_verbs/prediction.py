@@ -1,4 +1,7 @@
-"""The signal and the state at any times, given the data."""
+"""The signal and the state at any times, given the data and a model with values.
+
+The public `predict` and `predict_parts` also take a fit, so they are in `_trust/forecasts.py`.
+"""
 
 import operator
 from typing import Any
@@ -24,41 +27,6 @@ from jaxsde._verbs.handing_over import by_first_sound_filter
 from jaxsde._verbs.lists import each_of
 from jaxsde._verbs.padding import at_shared_length
 from jaxsde._verbs.refusals import raise_if_nan
-
-
-def predict(model: Model, series: Series, t: Any, u: Any = None) -> Prediction:
-    """The signal at times `t`, in any order, given all of `series`, in linear time.
-
-    Args:
-        t: times on the axis of `series.t`: in gaps, at samples, after the record or before it.
-        u: the inputs at `t`, for a model that takes them. Inputs that drive the state are
-            used only after the record. Others, such as those of a `Regression`, are used wherever
-            they are given.
-
-    Examples:
-        >>> nile = jaxsde.load_dataset("nile")
-        >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)
-        >>> far = jaxsde.predict(model, nile, [2500.0])  # the stationary law
-        >>> print(f"{far.mean[0]:.0f} {far.cov[0]:.0f}")
-        920 17000
-    """
-    return predictions(model, series, t, u, by_part=False)[0]
-
-
-def predict_parts(model: Model, series: Series, t: Any, u: Any = None) -> dict[str, Prediction]:
-    """What each part of a sum adds to the signal, by the part's name, and the constant "mean".
-
-    Their means add up to that of `predict`, whose arguments these are. Parameters count as known,
-    so a trend or a fixed season has no variance. Parts that the data cannot tell apart, such as
-    the levels of two random walks, have an infinite one. `WhiteNoise` has no signal, and no entry.
-
-    Examples:
-        >>> model = jaxsde.Trend(-2.8, origin=1920) + jaxsde.OU(1.0, 4e4, 3e3, mean=920.0)
-        >>> parts = jaxsde.predict_parts(model, jaxsde.load_dataset("nile"), [2020.0])
-        >>> print({name: round(float(part.mean[0])) for name, part in parts.items()})
-        {'trend': -280, 'ou': 0, 'mean': 920}
-    """
-    return predictions(model, series, t, u, by_part=True)[1]
 
 
 def predictions(

@@ -35,7 +35,7 @@ from jaxsde._errors import InputError
 from jaxsde._models.approximations import GaussianFilter, Measurement, Particles
 from jaxsde._models.entries import parts_of
 from jaxsde._models.linear import System, system_of
-from jaxsde._models.linearisation import as_linear, joined, roles_of, sde_of
+from jaxsde._models.linearisation import as_linear, is_linear, joined, roles_of, sde_of
 from jaxsde._models.model import Model
 from jaxsde._models.nonlinear import Term, functions_of
 from jaxsde._models.series import Series, steps_of, times_of
@@ -307,3 +307,8 @@ def fault_if(*cases: tuple[ArrayLike, Fault]) -> Float[Array, ""]:
     for holds, fault in reversed(cases):
         code = jnp.where(holds, float(fault), code)
     return code
+
+
+def angle_outputs(model: Model) -> tuple[bool, ...]:
+    """Which outputs of any model are angles. It is empty for a linear model, which has none."""
+    return () if is_linear(model) else eqx.filter_eval_shape(dynamics_of, model).is_angle

@@ -183,6 +183,10 @@ class HostObjective:
         entries = self._decoder.packed(self._rows(z), self._recoded)[0]
         return entries.reshape(*np.shape(z)[:-1], -1)
 
+    def log_prior(self, z: Float[np.ndarray, "lanes p"]) -> Float[np.ndarray, " lanes"]:
+        """The log density of the parameters' priors at each point, or 0 if they have none."""
+        return self._prior(self.entries(z))[0]
+
     def log_likelihood(self, z: Points) -> Float[AnyArray, ""]:
         if not self.spec.is_linear:
             model = self._decoder.kind.holding(self.entries(z))

@@ -52,7 +52,8 @@ def signal(figure: "SubFigure", view: PlottedOutput) -> None:
     axes = figure.subplots()
     _dots(axes, view.t, view.y, label="data")
     _prediction(axes, view, view.predicted[0], is_labelled=True)
-    finish(axes, "Data and signal, with 95% bands", view.time_label, view.value_label)
+    title = "Data and signal, with 95% bands" + " for known parameters" * (view.quadrature is None)
+    finish(axes, title, view.time_label, view.value_label)
 
 
 def parts(figure: "SubFigure", view: PlottedOutput) -> None:

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -19,12 +19,13 @@ from jaxsde._numerics.host import require_count
 from jaxsde._reports.plots import panels as draw
 from jaxsde._reports.plots.paths import drawn_paths, paths_of
 from jaxsde._reports.plots.style import PLAIN_TEXT
-from jaxsde._reports.plots.view import PlottedOutput
+from jaxsde._reports.plots.view import CURVE_POINTS, PlottedOutput
 from jaxsde._reports.sensors import SensorNoise
 from jaxsde._reports.text import printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._saving.atomic import FilePath, write_atomically
+from jaxsde._trust.quadrature import quadrature_of
 from jaxsde._verbs.prediction import signal_parts
 
 if TYPE_CHECKING:
@@ -47,6 +48,11 @@ _HALF_WIDTH = {"spectrum", "allan"}
 # Beyond `_USUAL_PARAMETERS`, the limit falls with the square of their number. Both are empirical.
 _MOST_PROFILED = 100_000
 _USUAL_PARAMETERS = 4
+# Bands that include the parameters' uncertainty take a few smoothings for each parameter. They are
+# drawn up to this many observations times parameters, where an observation of a model that is not
+# linear counts as several. Both are empirical.
+_MOST_WITH_UNCERTAINTY = 1_000_000
+_NONLINEAR_COST = 50
 # With fewer samples, a spectrum or an Allan curve has too few points to be drawn by default.
 _FEWEST_FOR_A_SPECTRUM = 12
 _FORMATS = ("png", "pdf", "svg")
@@ -107,6 +113,8 @@ def plot(
     require_estimate(result)
     chosen = _chosen_panels(result, panels)
     views = _views(result, index, output, time_label, value_label, progress, "parts" in chosen)
+    if {"signal", "parts"} & set(chosen):
+        views = _with_uncertainty(views)
     if sensor is not None:
         label = f"{views[0].value_label} ({sensor.unit})"
         views = [dataclasses.replace(views[0], sensor=sensor, value_label=label), *views[1:]]
@@ -178,6 +186,22 @@ def _views(
     if not views:
         raise InputError("This series has samples at fewer than two times: give another index.")
     return views
+
+
+def _with_uncertainty(views: list[PlottedOutput]) -> list[PlottedOutput]:
+    """The views with the parameters' uncertainty in their bands, unless that would take long."""
+    result = views[0].result
+    n_values = max(int(result.n_observations), CURVE_POINTS)
+    cost = n_values * len(result.names) * (1 if is_linear(result.model) else _NONLINEAR_COST)
+    if result.objective is not None or cost > _MOST_WITH_UNCERTAINTY:
+        return views
+    changes: dict[str, Any] = {"quadrature": quadrature_of(result), "shared": {}}
+    uncertain = [dataclasses.replace(view, **changes) for view in views]
+    try:
+        _ = [view.predicted for view in uncertain]
+    except InputError:  # some values that the data allow give no prediction, but the estimate may
+        return views
+    return uncertain
 
 
 def _labels(labels: str | Sequence[str], count: int, is_numbered: bool) -> Sequence[str]:

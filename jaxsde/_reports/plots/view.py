@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsde._core.known import known_at, on_axis
-from jaxsde._core.prediction import Prediction
 from jaxsde._estimate.result import FitResult
 from jaxsde._models.linear import System
 from jaxsde._models.linearisation import linearisation_of
@@ -23,6 +22,8 @@ from jaxsde._numerics.progress import progress_bar
 from jaxsde._reports.findings import typical_step
 from jaxsde._reports.plots.curves import Grid, on_grid
 from jaxsde._reports.sensors import SensorNoise
+from jaxsde._trust.forecasts import Predictions, with_parameter_uncertainty
+from jaxsde._trust.quadrature import Quadrature
 from jaxsde._verbs.prediction import predictions
 from jaxsde._verbs.simulation import drawn_on
 
@@ -51,6 +52,8 @@ class PlottedOutput:
         output: the index of the output.
         by_part: whether the parts are drawn too, so that one program predicts them and the signal.
         sensor: the sensor's terms, if the panels are to have its units.
+        quadrature: the uncertainty of the parameters, if the bands are to include it.
+        shared: the predictions by their times, for all the outputs of one series.
     """
 
     result: FitResult
@@ -61,6 +64,8 @@ class PlottedOutput:
     progress: bool = False
     by_part: bool = False
     sensor: SensorNoise | None = None
+    quadrature: Quadrature | None = None
+    shared: dict[bytes, Predictions] = dataclasses.field(default_factory=dict)
 
     def of_output(self, values: Float[AnyArray, "rows ..."]) -> Float[np.ndarray, " rows"]:
         """This output's column of an array shaped like y."""
@@ -100,9 +105,20 @@ class PlottedOutput:
         return np.union1d(t, last + np.linspace(0, _FORECAST_SHARE, _FORECAST_POINTS) * np.ptp(t))
 
     @functools.cached_property
-    def predicted(self) -> tuple[Prediction, dict[str, Prediction]]:
+    def predicted(self) -> Predictions:
         """The predictions of the signal and of its parts, at the `curve_times`."""
-        return predictions(self.result.model, self.series, self.curve_times, by_part=self.by_part)
+        key = self.curve_times.tobytes()
+        if key not in self.shared:
+            model = self.result.model
+            predicted = functools.partial(
+                predictions, series=self.series, t=self.curve_times, by_part=self.by_part
+            )
+            self.shared[key] = (
+                predicted(model)
+                if self.quadrature is None
+                else with_parameter_uncertainty(predicted, model, self.quadrature)
+            )
+        return self.shared[key]
 
     @functools.cached_property
     def shapes(self) -> Float[np.ndarray, "n rank"]:
