@@ -46,6 +46,8 @@ from jaxsde._trust.derived import derived_values
 from jaxsde._trust.diagnostics import Check, diagnose, nis_consistency
 from jaxsde._trust.finding import Candidate, Discovery, SearchInterrupted, find_model
 from jaxsde._trust.forecasts import predict, predict_parts
+from jaxsde._trust.holdout.backtesting import Backtest, backtest
+from jaxsde._trust.holdout.validation import Validation, validate
 from jaxsde._trust.intervals import Interval, intervals
 from jaxsde._trust.posterior import Posterior, observe, sample_posterior
 from jaxsde._trust.profiles import Profile, profile
@@ -70,6 +72,7 @@ __all__ = [
     "MLE",
     "OU",
     "REML",
+    "Backtest",
     "Bootstrap",
     "Candidate",
     "Channels",
@@ -124,11 +127,13 @@ __all__ = [
     "StudentT",
     "Track",
     "Trend",
+    "Validation",
     "Varying",
     "VectorOU",
     "Vibration",
     "WhiteNoise",
     "allan_deviation",
+    "backtest",
     "bootstrap",
     "crlb",
     "derived_values",
@@ -171,6 +176,7 @@ __all__ = [
     "state_space",
     "summary",
     "track",
+    "validate",
     "van_trees",
     "varying_values",
     "which_filter",

@@ -137,7 +137,7 @@ def test_a_refusal_names_the_records_own_size(monkeypatch):
 
 def test_long_records_have_few_lengths_and_little_padding():
     counts = np.unique(np.geomspace(1, 2**22, 5000).astype(int))
-    lengths = np.array([shared_length(int(n), *padding._LINEAR_LENGTHS) for n in counts])
+    lengths = np.array([shared_length(int(n), *padding.LINEAR_LENGTHS) for n in counts])
     assert (lengths >= counts).all() and len(set(lengths)) < 80
     assert (lengths <= 1.125 * counts)[counts > 8192].all()
 

@@ -24,6 +24,8 @@ _COMMANDS = {
     "fit": "Fit a model to the series in a file.",
     "fit-each": "Fit a model to each group or column of a file by itself.",
     "predict": "Forecast or fill gaps in a series with a saved model.",
+    "validate": "Compare a saved model's predictions with a series that it was not fitted to.",
+    "backtest": "Forecast from rolling origins in a series, and score the errors and the bands.",
     "simulate": "Draw a series from a saved model.",
     "track": "Filter samples as they arrive, and follow parameters that change.",
     "imu": "Measure the noise of a gyro's and an accelerometer's axes, for Kalibr.",

@@ -33,6 +33,11 @@ def add_model_arguments(group: Any, other_models: str = "") -> None:
         help=f"{model_names()}, FILE.py:CLASS for your own, or a sum like ou+random-walk"
         f"{other_models} (default: ou)",
     )
+    add_fitting_arguments(group)
+
+
+def add_fitting_arguments(group: Any) -> None:
+    """Add the flags for the parameters and the method."""
     add_parameter_arguments(group)
     group.add_argument(
         "--starts",

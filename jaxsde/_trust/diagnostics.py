@@ -37,7 +37,7 @@ from jaxsde._numerics.host import is_concrete, require_count
 from jaxsde._trust.residuals import checked_residuals
 from jaxsde._verbs.filtering import kalman_filter
 
-_SIGNIFICANCE = 0.01  # three tests run at once, so each is strict
+SIGNIFICANCE = 0.01  # three tests run at once, so each is strict
 # The other limits are empirical. They trade a test's power against the accuracy of its p-value.
 _LAGS = 20  # the most autocorrelations that are tested
 _SAMPLES_PER_LAG = 5  # a short record has fewer lags, one for so many samples
@@ -259,7 +259,7 @@ def _size(scores: Float[np.ndarray, " n"]) -> Check:
 
 def _check(name: str, statistic: float, p_value: float, good: str, bad: str) -> Check:
     """A `Check` with the message `good` if it passes, and `bad` if it does not."""
-    passed = bool(p_value >= _SIGNIFICANCE)
+    passed = bool(p_value >= SIGNIFICANCE)
     return Check(name, float(statistic), float(p_value), passed, good if passed else bad)
 
 

@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 # The shortest length, and the one up to which lengths double. A row of a nonlinear filter may cost
 # a thousand times as much as a linear one's, so fewer are wasted there.
-_LINEAR_LENGTHS = 512, 8192
+LINEAR_LENGTHS = 512, 8192
 _NONLINEAR_LENGTHS = 64, 1024
 # Beyond so many rows, a padded copy would take too much memory.
 _LONGEST = 2**22
@@ -59,7 +59,7 @@ def at_shared_length(
 
     if not _may_pad(model, series, options, rows, key) or (smooths and has_particles(model)):
         return called(series, rows)
-    lengths = _LINEAR_LENGTHS if is_linear(model) else _NONLINEAR_LENGTHS
+    lengths = LINEAR_LENGTHS if is_linear(model) else _NONLINEAR_LENGTHS
     length = shared_length(len(series.y), *lengths)
     n_added = length - len(series.y)
     padded_rows = None

@@ -50,7 +50,7 @@ _LINEAR_GAP = 0.01  # the axis of a search is linear within this many nats of th
 def signal(figure: "SubFigure", view: PlottedOutput) -> None:
     """Draw the samples, with the smoothed signal and a short forecast."""
     axes = figure.subplots()
-    _dots(axes, view.t, view.y, label="data")
+    draw_dots(axes, view.t, view.y, label="data")
     _prediction(axes, view, view.predicted[0], is_labelled=True)
     title = "Data and signal, with 95% bands" + " for known parameters" * (view.quadrature is None)
     finish(axes, title, view.time_label, view.value_label)
@@ -85,7 +85,7 @@ def _prediction(
             axes.plot(
                 t[is_within], mean[is_within], color=color, linewidth=1, label=label, zorder=3
             )
-            _band(
+            draw_band(
                 axes,
                 t[is_within],
                 (mean - half_width)[is_within],
@@ -141,7 +141,7 @@ def residuals(figure: "SubFigure", view: PlottedOutput) -> None:
     t = np.asarray(view.series.t)[np.isfinite(z)]
     z = z[np.isfinite(z)]
 
-    _dots(in_time, t, z)
+    draw_dots(in_time, t, z)
     in_time.axhspan(-Z95, Z95, color=MODEL, alpha=0.15, linewidth=0)
     finish(in_time, "One-step prediction errors", view.time_label, "standard deviations")
 
@@ -261,14 +261,14 @@ def _against_twins(
     axes.loglog(x, scale(twins.mean(axis=0)), color=MODEL, label="model, 90% band")
     # Weibull's rule puts the k-th of n draws at k/(n + 1), so the band covers a further draw.
     low, high = scale(np.quantile(twins, [0.05, 0.95], axis=0, method="weibull"))
-    _band(axes, x, low, high, MODEL)
+    draw_band(axes, x, low, high, MODEL)
     axes.plot(x, scale(observed), ".", color=DATA, markersize=4, label="data")
     axes.tick_params(which="minor", labelbottom=x[-1] < 10 * x[0], labelsize=7)
     axes.set_ylim(axes.get_ylim())  # so that no further curve widens the range
     return x
 
 
-def _dots(
+def draw_dots(
     axes: "Axes", t: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"], **style: Any
 ) -> None:
     """Draw samples as dots, which are smaller and fainter the more there are."""
@@ -279,7 +279,7 @@ def _dots(
     axes.plot(t[kept], y[kept], "o", color=DATA, rasterized=is_dense, **style)
 
 
-def _band(
+def draw_band(
     axes: "Axes",
     x: Float[np.ndarray, " n"],
     low: Float[np.ndarray, " n"],

@@ -17,6 +17,7 @@ from jaxsde._models.linearisation import is_linear
 from jaxsde._models.series import as_list
 from jaxsde._numerics.host import require_count
 from jaxsde._reports.plots import panels as draw
+from jaxsde._reports.plots.holdout import drawn_backtest, drawn_validation
 from jaxsde._reports.plots.paths import drawn_paths, paths_of
 from jaxsde._reports.plots.style import PLAIN_TEXT
 from jaxsde._reports.plots.view import CURVE_POINTS, PlottedOutput
@@ -25,6 +26,8 @@ from jaxsde._reports.text import printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._saving.atomic import FilePath, write_atomically
+from jaxsde._trust.holdout.backtesting import Backtest
+from jaxsde._trust.holdout.validation import Validation
 from jaxsde._trust.quadrature import quadrature_of
 from jaxsde._verbs.prediction import signal_parts
 
@@ -68,7 +71,7 @@ _PARTS_MARGIN = 0.7  # for the title and the time axis, in units of `_PART_HEIGH
 
 
 def plot(
-    result: FitResult | Track,
+    result: FitResult | Track | Validation | Backtest,
     panels: str | Sequence[str] | None = None,
     *,
     index: int = 0,
@@ -81,6 +84,7 @@ def plot(
     """A matplotlib figure of a fit. It does not touch pyplot: keep it with `.savefig(path)`.
 
     For a `Track` it draws the samples, with the unlikely ones marked, and each parameter's path.
+    For a `Validation` or a `Backtest` it draws the samples, the predictions and their errors.
 
     Args:
         panels: one or more of "signal", "parts" (of a sum), "spectrum", "allan", "residuals",
@@ -110,6 +114,10 @@ def plot(
         paths = paths_of(result)
         count = paths.flagged.shape[1] - 1
         return drawn_paths(paths, "Tracking", time_label, _labels(value_label, count, count > 1))
+    if isinstance(result, Validation | Backtest):
+        if panels is not None or sensor:
+            raise InputError("This result has one picture: leave out panels and sensor.")
+        return _held_out(result, index, output, time_label, value_label)
     require_estimate(result)
     chosen = _chosen_panels(result, panels)
     views = _views(result, index, output, time_label, value_label, progress, "parts" in chosen)
@@ -162,6 +170,29 @@ def save_figure(figure: "Figure", path: FilePath) -> None:
         warnings.filterwarnings("ignore", "Glyph .* missing|.*does not support .* natively")
         figure.savefig(picture, format=image_format(path))
     write_atomically(path, picture.getvalue())
+
+
+def _held_out(
+    result: Validation | Backtest,
+    index: int,
+    output: int | None,
+    time_label: str,
+    value_label: str | Sequence[str],
+) -> "Figure":
+    """The picture of a validation or a backtest, for one series and the chosen outputs."""
+    records = as_list(result.series)
+    index = require_count(index, "index", 0, len(records) - 1)
+    count = math.prod(records[index].y.shape[1:])
+    outputs = range(count) if output is None else [require_count(output, "output", 0, count - 1)]
+    labels = _labels(value_label, count, count > 1)
+    chosen = {j: labels[j] for j in outputs}
+    note = f"; showing index={index} of {len(records)} series" * (len(records) > 1)
+    if isinstance(result, Validation):
+        figure = drawn_validation(result, index, chosen, time_label, note)
+    else:
+        figure = drawn_backtest(result, index, chosen, time_label, note)
+    figure.set_dpi(_DPI)
+    return figure
 
 
 def _views(

@@ -1,0 +1,38 @@
+"""The forecasts of samples, in the form that the modules of this folder pass on."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsde._models.series import Series
+
+
+class Forecasts(NamedTuple):
+    """Predictions of samples. All are NaN where there is none, as past the end of the record.
+
+    Attributes:
+        variance: that of the error, so with the measurement noise.
+        error: the sample less its prediction, within ±π for an angle, and NaN if it is missing.
+    """
+
+    mean: Float[np.ndarray, "*rows outputs"]
+    variance: Float[np.ndarray, "*rows outputs"]
+    error: Float[np.ndarray, "*rows outputs"]
+
+
+def values_of(series: Series) -> Float[np.ndarray, "n outputs"]:
+    """y in NumPy, with an axis for the outputs even if there is only one."""
+    return np.asarray(series.y, float).reshape(len(series.y), -1)
+
+
+def values_at(series: Series, rows: Int[np.ndarray, "*rows"]) -> Float[np.ndarray, "*rows outputs"]:
+    """y at these rows, and NaN at those past the end."""
+    y = values_of(series)
+    return np.where((rows < len(y))[..., None], y[np.minimum(rows, len(y) - 1)], np.nan)
+
+
+def mean_of(values: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "..."]:
+    """The mean along the first axis of the values that are not NaN, or NaN if there is none."""
+    count = (~np.isnan(values)).sum(axis=0)
+    return np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
