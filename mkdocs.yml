@@ -10,6 +10,7 @@ nav:
   - coming-from.md
   - By job:
       - first-fit.md
+      - forecasting.md
       - sensors.md
       - nonlinear.md
       - many-series.md

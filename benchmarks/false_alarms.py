@@ -1,6 +1,6 @@
 """How often `validate` finds a relation between errors and inputs, with none there and with one.
 
-python benchmarks/false_alarms.py [--runs 2000]
+python benchmarks/false_alarms.py [--runs 1000]
 
 The plant has a gain of 1 and a time constant of 5 steps. Its input is an OU process or a single
 step, and an OU process of sd 0.3 is added to its output. The model that is validated has the
@@ -45,7 +45,7 @@ def record(rng: np.random.Generator, case: tuple) -> jaxsde.Series:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=2000)
+    parser.add_argument("--runs", type=int, default=1000)
     runs = parser.parse_args().runs
     jax.config.update("jax_enable_x64", True)
     models = [jaxsde.LinearSDE([[-0.2]], B=[[b]], psd=1e-3, obs_var=0.09) for b in (0.2, 0.16)]

@@ -17,6 +17,7 @@ from PIL import Image  # matplotlib depends on it
 DOCS = Path(__file__).resolve().parent
 PICTURES = {
     "first-fit.md": "forecast.png",
+    "forecasting.md": "backtest.png",
     "sensors.md": "gyro-allan.png",
     "nonlinear.md": "pendulum.png",
     "many-series.md": "panel.png",

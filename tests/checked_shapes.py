@@ -135,6 +135,8 @@ def fits(sde):
     result = sde.fit(sde.OU() + sde.Trend(), nile, sde.REML())
     sde.summary(result)
     sde.plot(result)
+    sde.plot(sde.validate(result, nile))
+    sde.plot(sde.backtest(result, nile, 3))
     sde.fit(sde.OU() + sde.Oscillator(), nile, sde.MLE(n_starts=1))
     sde.fit(sde.OU(), nile, sde.EnsembleBO(6, 3))
     sde.crlb(sde.OU(0.2, 1.0, 0.5, 0.0), n=20, dt=1.0)

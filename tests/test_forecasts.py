@@ -120,6 +120,27 @@ def test_what_the_data_leave_open_has_an_infinite_variance(unit):
     assert variance[1] == np.inf
 
 
+def test_an_input_that_was_never_moved_leaves_its_effect_unknown():
+    idle = Series(Y - 0.1 * T, t=T, u=np.zeros(N))
+    result = jaxsde.fit(jaxsde.LinearSDE([[-1.0]], B=[[Free()]], obs_var=0.5, mean=2.0), idle)
+    assert result.unresolved.all()
+    resting, moved = (jaxsde.predict(result, idle, [60.0, 70.0], [u, u]).cov[1] for u in (0, 1))
+    assert resting == approx(0.5) and moved == np.inf
+
+
+def test_a_product_that_the_data_fix_has_a_finite_variance():
+    class Product(jaxsde.Model):
+        a: float = Free(start=2.0)
+        b: float = Free(start=2.0)
+
+        def sde(self):
+            return jaxsde.LinearSDE([[-1.0]], H=[[0.0]], obs_var=1.0, mean=self.a * self.b)
+
+    result = jaxsde.fit(Product(), LINE)
+    # The flat ridge is curved, and the straight axis along it adds to the exact variance, 1/N.
+    assert 1 < N * jaxsde.predict(result, LINE, [70.0]).cov[0] < 2
+
+
 def test_outputs_that_share_a_coefficient_have_correlated_errors():
     pair = Series(np.column_stack([Y, 1e6 * Y[::-1]]), t=T)
 

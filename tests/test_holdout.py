@@ -123,6 +123,14 @@ def test_a_record_that_starts_elsewhere_has_its_start_estimated():
     assert np.nanmax(np.abs(y - result.predictions)) < 0.01 > result.rmse.max()
 
 
+def test_a_long_record_has_its_start_estimated_from_its_first_rows():
+    u = np.random.default_rng(1).normal(size=700)
+    a = np.exp(-0.3)
+    y = lfilter([0, (1 - a) / 0.3], [1, -a], u) + 40 * a ** np.arange(700)
+    result = jaxsde.validate(LAG, Series(y, dt=1.0, u=u), horizon=1)
+    assert "initial state was estimated" in result.message and result.rmse < 1e-9
+
+
 @pytest.mark.parametrize("horizon", [None, 2])
 def test_the_series_of_a_list_are_pooled(record, horizon):
     cuts = slice(0, 15), slice(15, 39), slice(39, 40)

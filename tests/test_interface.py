@@ -13,6 +13,7 @@ import jaxsde
 from jaxsde._cli.main import main
 
 RECORD = Path(__file__).parent / "data" / "interface.json"
+COMMANDS = "backtest", "fit", "fit-each", "imu", "predict", "simulate", "study", "track", "validate"
 
 
 def promises(thing):
@@ -50,10 +51,7 @@ def flags(command):
 
 
 def interface():
-    commands = {
-        f"jaxsde {name}": flags(name)
-        for name in ("fit", "fit-each", "imu", "predict", "simulate", "study", "track")
-    }
+    commands = {f"jaxsde {name}": flags(name) for name in COMMANDS}
     return {name: promises(getattr(jaxsde, name)) for name in jaxsde.__all__} | commands
 
 

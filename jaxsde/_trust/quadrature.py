@@ -49,8 +49,13 @@ _STEPS = 4
 # has overstated the spread. The reach is then halved, at most so many times.
 _DEEPEST = _REACH**2
 _MOST_HALVINGS = 24
-# A coefficient's coordinate with a larger variance has no effect on the likelihood.
+# Nor does a logarithmic coordinate move by more e-folds than this, since along a flat direction
+# its standard deviation would make the parameter overflow.
+_MOST_E_FOLDS = 16.0
+# A coordinate has no effect on the likelihood if its variance is above the first of these, and a
+# unit step changes the log-likelihood by less than the second. Both are empirical.
 _FLAT_VARIANCE = 1e5
+_FLAT_FALL = 1e-4
 # The coefficients are integrated anew at the points of an axis only if their standard errors change
 # by more than this share there. What is left out is of the order of its square.
 _NOTABLE_CHANGE = 0.03
@@ -121,7 +126,8 @@ class _MarginalPosterior:
     """The density of θ in the search coordinates, and the coefficients' distribution given θ.
 
     Attributes:
-        z: the estimate.
+        z, box: the estimate, and the bounds of the coordinates.
+        farthest: how far each coordinate may move from the estimate.
         is_solved: which coordinates are those of coefficients that are integrated exactly. If any
             coefficient has a bound it is not Gaussian, and all count as part of θ.
     """
@@ -132,23 +138,38 @@ class _MarginalPosterior:
         self.z = internals.z
         self.box = internals.space.box
         self._internals = internals
+        is_logarithmic = internals.space.axes.positive | (internals.space.axes.knee > 0)
+        self.farthest = np.where(is_logarithmic, _MOST_E_FOLDS, np.inf)
         is_bounded = np.isfinite(self.box.lower) | np.isfinite(self.box.upper)
         is_coefficient = solvable(internals.space.free)[0]
         are_gaussian = internals.design is not None and not (is_coefficient & is_bounded).any()
         self.is_solved = is_coefficient & are_gaussian
-        is_flat = internals.z_covariance.diagonal() > _FLAT_VARIANCE
-        is_flat = (is_flat & ~np.asarray(result.at_bound)) | internals.is_absent
-        self._is_flat = is_coefficient & is_flat
+        self._is_flat = self._flat_coordinates() | internals.is_absent
         # A wave that the samples meet only at its nodes is left at 0, and is not in doubt.
         self._is_open = self._is_flat & ~(internals.is_absent & ~np.asarray(result.unresolved))
         is_doubtful = np.asarray(result.at_bound) | np.asarray(result.unresolved)
-        may_vanish = is_doubtful & (internals.space.axes.knee > 0)
+        may_vanish = is_doubtful & internals.space.axes.positive & (internals.space.axes.knee > 0)
         has_prior = [entry.prior is not None for entry in free_entries(result.free).values()]
         # The density in z takes each value's slope in z to this power. A user's prior is a density
         # of the value. One that is flat in the logarithm of a variance that may be 0 would put all
         # the weight at 0, so there it is made flat in the standard deviation.
         self._jacobian_powers = np.where(has_prior, 1, may_vanish / 2)
         self._size_of_y = max(np.nanmax(np.abs(one.y), initial=0) for one in as_list(result.series))
+
+    def _flat_coordinates(self) -> Bool[np.ndarray, " p"]:
+        """The coordinates of parameters of either sign that the likelihood does not depend on."""
+        internals = self._internals
+        is_inside = (self.box.lower < self.z) & (self.z + 1 < self.box.upper)
+        is_flat = (internals.z_covariance.diagonal() > _FLAT_VARIANCE) & is_inside
+        # The terms of a sum may have huge variances though the data fix the sum. Only the solved
+        # coefficients have coordinates that are sure to be uncorrelated, so the others are tried.
+        is_tried = is_flat & ~self.is_solved & ~internals.space.axes.positive
+        is_flat &= self.is_solved
+        if is_tried.any():
+            steps = np.vstack([np.zeros(len(self.z)), np.eye(len(self.z))[is_tried]])
+            values = self.objective.value(self.z[None] + steps)
+            is_flat[is_tried] = np.abs(values[1:] - values[0]) < _FLAT_FALL
+        return is_flat
 
     def axes(self) -> Float[np.ndarray, "axes p"]:
         """The principal axes of θ's correlation matrix, each one standard deviation long."""
@@ -193,7 +214,7 @@ class _MarginalPosterior:
         return best, roots[:, ~self._is_flat[self.is_solved]]
 
     def open_points(self) -> _Points:
-        """The estimate, moved along each direction of the coefficients that the data leave open."""
+        """The estimate, moved along each direction that the data leave open."""
         # An absent term has no scale of its own, and its step must show beside y's rounding.
         sizes = np.where(self._internals.is_absent, max(self._size_of_y, 1), 1)
         return self.z[None] + np.diag(sizes)[self._is_open]
@@ -239,7 +260,9 @@ def _densities_along(
     """A rising grid of offsets along each axis, in standard deviations, and its log densities."""
     z = posterior.z[None]
     rays = np.vstack([-axes, axes])
-    limits = np.where(rays > 0, posterior.box.upper[None], posterior.box.lower[None])
+    upper = np.minimum(posterior.box.upper, posterior.z + posterior.farthest)
+    lower = np.maximum(posterior.box.lower, posterior.z - posterior.farthest)
+    limits = np.where(rays > 0, upper[None], lower[None])
     reach = np.where(rays == 0, np.inf, (limits - z) / rays).min(axis=1, initial=_REACH)
     reach = np.maximum(reach, 0)
     top = posterior.log_density(z)[0]

@@ -37,6 +37,7 @@ from jaxsde._models.generic import generic_values
 ONLY_HOW = {"progress", "parallel", "factored", "chunk_size", "devices", "checkpoint"}
 # What the package returns or a user subclasses, and so is not called with arguments.
 NOT_CALLED = [
+    "Backtest",
     "Bootstrap",
     "Candidate",
     "Check",
@@ -71,6 +72,7 @@ NOT_CALLED = [
     "StateSpace",
     "Status",
     "Track",
+    "Validation",
     "Vibration",
 ]
 
@@ -336,6 +338,20 @@ for t in (-1.0, 5.0, 30.0):
     call("predict", {"model": WITH_D, "series": DRIVEN, "t": [t], "u": [1.0]}, u=[2.0])
 call("predict", {"model": WITH_B, "series": DRIVEN, "t": [5.0]}, u=[7.0])
 call("sample_states", {**ON_RECORD, "key": KEY}, u=[1.0])
+call("validate", ON_RECORD, lambda result: result.fit, horizon=2, **OTHERS)
+call("validate", {**ON_RECORD, "horizon": 1}, lambda result: result.fit, horizon=2, **OTHERS)
+
+
+def scores_of(result):
+    return result.rmse, result.coverage
+
+
+SCHEDULE = {"horizon": 2, "initial": 15, "stride": 2, "refit": 4, "level": 0.3}
+BY_BO = EnsembleBO(3, 1, polish=False)
+call("backtest", ON_RECORD, scores_of, **OTHERS, **SCHEDULE, method=BY_BO, key=KEY)
+TO_FIT = {"model": OU(psd=1.0, obs_var=0.1, mean=3.0), "series": PLAIN}
+call("backtest", TO_FIT, scores_of, **SCHEDULE)
+call("backtest", TO_FIT | {"method": BY_BO}, scores_of, costly=True, method=None, key=OTHER_KEY)
 
 PLANS = {"n": 5, "dt": 2.0, "t": T, "yerr": 0.3, "u": np.ones(N)}
 EVEN = {"n": N, "dt": 1.0}

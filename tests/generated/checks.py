@@ -414,6 +414,36 @@ def predicted(case):
         same_law(f"at row {row}", *moments, law, units + case.units.y, joint)
 
 
+@check
+def backtested(case):
+    """The forecasts from one origin are the law of the later samples, with those left out."""
+    rows, system, m = case.rows[0], case.system, case.structure.outputs
+    n = len(rows.t)
+    initial = int(np.random.default_rng(case.seed).integers(n // 2, n))
+    later = range(initial, min(initial + 3, n))
+    if np.isnan(rows.y[later]).all():
+        raise Unjudged("no sample follows the origin")
+    y = np.where(np.arange(n)[:, None] < initial, rows.y, np.nan)
+    joint = exact.Joint(system, exact.Rows(rows.t, y, rows.yerr, rows.u), set(later))
+    laws = [joint.at(row, G=system.H) for row in later]
+    if max(shown.max() for *_, shown in laws) > float(exact.UNSEEN):
+        raise Unjudged("a diffuse state is open at the origin")
+
+    def call():
+        model = with_record_settings(case.model, case.series[0])
+        scores = jaxsde.backtest(model, case.series[0], len(later), initial=initial, stride=n)
+        return scores.forecasts.reshape(-1, m), scores.sd.reshape(-1, m) ** 2
+
+    means, variances = answer(call, [case.joints[0], joint])
+    units = np.abs(floats(system.H)) @ case.state_units + case.units.y
+    for row, (mean, cov, shown), ours, variance in zip(later, laws, means, variances, strict=True):
+        seen = ~np.isnan(rows.y[row])
+        mean = mean + floats(system.mean) + floats(system.D) @ rows.u[row]
+        noise = floats(system.obs_var) + rows.yerr[row] ** 2
+        law = mean[seen], np.diag((np.diag(cov) + noise)[seen]), shown[seen]
+        same_law(f"row {row}", ours[seen], np.diag(variance[seen]), law, units[seen], joint)
+
+
 @jax.jit
 def _paths(model, series, keys):
     return jax.vmap(lambda key: jaxsde.sample_states(model, series, key))(keys)

@@ -21,7 +21,11 @@ FREE = (0, "psd", ()), (1, "rate", ())
 @pytest.mark.parametrize(
     ("structure", "draws", "checks"),
     [
-        (Structure((MIXED,), (8,), has_yerr=True), 40, "likelihood predicted discretized"),
+        (
+            Structure((MIXED,), (8,), has_yerr=True),
+            40,
+            "likelihood predicted discretized backtested",
+        ),
         (
             Structure((Linear(("diffuse",) * 3),), (8,), is_even=True),
             40,
@@ -63,6 +67,8 @@ def test_drawn_cases_on_the_fast_paths(check):
         (4105, 28, "gradient_on_factors"),
         (4108, 3, "gradient_on_factors"),
         (4202, 8, "parallel_filter"),
+        (308, 7, "backtested"),
+        (310, 10, "backtested"),
     ],
     ids=[
         "exact samples that just fix the diffuse states",
@@ -76,6 +82,8 @@ def test_drawn_cases_on_the_fast_paths(check):
         "that slope, for two states of no variance",
         "that slope, ahead of a state that has noise",
         "confounded states in the parallel scan",
+        "a second output that sees only a sum of diffuse states",
+        "variances that cancel in a forecast",
     ],
 )
 def test_rare_draws(seed, draw, check):

@@ -69,8 +69,8 @@ def forecasts_of(
         return forecasts
 
     def predicted(other: Model) -> Predictions:
-        mean, variance, _ = forecasts if other is model else known(other)
-        return Prediction(mean.ravel(), variance.ravel()), {}
+        moments: Any = forecasts if other is model else known(other)
+        return Prediction(moments.mean.ravel(), moments.variance.ravel()), {}
 
     is_angle = np.broadcast_to(angles_in(model, series), shape).reshape(-1, 1)
     variance = with_parameter_uncertainty(predicted, model, rule, is_angle)[0].cov.reshape(shape)

@@ -27,12 +27,12 @@ from jaxsde._models.entries import require_model
 from jaxsde._models.extent import with_record_settings
 from jaxsde._models.free import has_free
 from jaxsde._models.model import Model
-from jaxsde._models.series import Data, Series, times_of, with_rows
+from jaxsde._models.series import Data, Series
 from jaxsde._numerics.host import require_count
 from jaxsde._numerics.printing import text_table
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._trust.holdout.ahead import MOST_ROWS, angles_in, forecasts_of, records_on_host
-from jaxsde._trust.holdout.samples import Forecasts, mean_of, values_at, values_of
+from jaxsde._trust.holdout.samples import Forecasts, first_rows_of, mean_of, values_at, values_of
 from jaxsde._trust.holdout.validation import LINE_WIDTH
 from jaxsde._trust.quadrature import Quadrature, quadrature_of
 
@@ -256,7 +256,7 @@ def _rounds(
             chosen = [rows[begin : begin + size] for rows in origins]
             # A series with no origin left has nothing more to hold back.
             seen = [
-                _head(record, rows[0] + 1) if len(rows) else record
+                first_rows_of(record, rows[0] + 1) if len(rows) else record
                 for record, rows in zip(records, chosen, strict=True)
             ]
             try:
@@ -267,12 +267,6 @@ def _rounds(
                 raise InputError(f"Cannot fit the first {count:,} rows. {error}") from None
             yield _Round(FittedModel(result.model, rule), chosen)
             tick(done)
-
-
-def _head(series: Series, n: int) -> Series:
-    """The first n rows."""
-    yerr, u = (None if x is None else x[:n] for x in (series.yerr, series.u))
-    return with_rows(series, times_of(series)[0][:n], series.y[:n], yerr, u)
 
 
 def _last_seen(series: Series) -> Float[np.ndarray, "n outputs"]:

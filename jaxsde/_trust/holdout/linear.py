@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxsde._core import kalman
 from jaxsde._core.known import gains_of, known_of, offset
@@ -24,16 +24,19 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Series, pad, with_fields
 from jaxsde._numerics.compiled import brief, compiled
 from jaxsde._numerics.host import AnyArray
-from jaxsde._trust.holdout.samples import Forecasts, values_at, values_of
+from jaxsde._trust.holdout.samples import Forecasts, first_rows_of, values_at, values_of
 from jaxsde._verbs.filtering import kalman_filter
 from jaxsde._verbs.padding import LINEAR_LENGTHS, shared_length
 
+# A variance that is this many times smaller than its terms has only about six digits left.
+_MOST_CANCELLATION = 1e9
 # In a regression on the initial state, what is below this share of the largest is rounding.
 _RANK_TOLERANCE = 1e-8
 # The model's own start is replaced only if the data reject it at this level, and only with so many
 # samples for each state. Both are strict, since the estimate looks at the samples that it predicts.
 _START_SIGNIFICANCE = 1e-3
 _SAMPLES_PER_STATE = 10
+_DIED_AWAY = 1e-4  # the share of its peak below which a free response adds nothing to that estimate
 
 
 class DiscreteRecord(NamedTuple):
@@ -92,8 +95,9 @@ def linear_forecasts(
 ) -> Forecasts | None:
     """The forecasts of the row `origin + lag`, given the rows up to `origin`, for each pair.
 
-    It is None if the samples fix a sum of diffuse states but not its terms, as for two random
-    walks. The filtered covariance is then infinite, and does not show that of the sum.
+    It is None if the filtered covariance does not show an output's variance. That is so if the
+    samples fix a sum of diffuse states but not its terms, as for two random walks, or if the
+    states' variances cancel in the output and take its digits.
     """
     filtered = jax.device_get(kalman_filter(model, series))
     record = DiscreteRecord.of(model, series)
@@ -103,6 +107,9 @@ def linear_forecasts(
     cov = filtered.cov[origins]
     is_open = np.isinf(np.diagonal(cov, axis1=1, axis2=2))  # diffuse, and not yet fixed
     cov = np.where(np.isinf(cov), 0, cov)
+    # The filter gives a sample an infinite variance if it goes to fix a diffuse state.
+    innovation_var = filtered.innovation_var.reshape(last + 1, -1)
+    n_spent = np.cumsum(np.isinf(innovation_var)).reshape(innovation_var.shape)
     by_lag = []
     for lag in range(1, lags[-1] + 1):
         before = np.minimum(origins + lag - 1, last)
@@ -111,15 +118,20 @@ def linear_forecasts(
         mean = _times(A, mean) + _at(record.drive, before)
         cov = A @ cov @ A.swapaxes(1, 2) + _at(record.Q, before)
         is_open = _times(A != 0, is_open)
+        if lag not in lags:
+            continue
         H = record.loadings(rows)
+        signal = _times(H, mean) + _at(record.offset, rows)
+        variance = ((H @ cov) * H).sum(axis=2) + record.obs_var[None] + _at(errors, rows) ** 2
         is_unknown = _times(H != 0, is_open)
-        if lag == 1 and (is_unknown & _is_predicted(filtered.innovation_var)[rows]).any():
+        # A sample is known at the origin if the filter predicts it, and has fixed nothing since.
+        is_known = np.isfinite(innovation_var[rows]) & (n_spent[rows] == n_spent[origins, -1:])
+        uncancelled = _times(np.abs(H), np.sqrt(np.abs(np.diagonal(cov, axis1=1, axis2=2)))) ** 2
+        is_rounded = uncancelled > _MOST_CANCELLATION * variance
+        if np.where(is_unknown, is_known, is_rounded).any():
             return None
-        if lag in lags:
-            signal = _times(H, mean) + _at(record.offset, rows)
-            variance = ((H @ cov) * H).sum(axis=2) + record.obs_var[None] + _at(errors, rows) ** 2
-            is_unknown |= (origins + lag > last)[:, None]
-            by_lag.append(np.where(is_unknown[None], np.nan, [signal, variance]))
+        is_unknown |= (origins + lag > last)[:, None]
+        by_lag.append(np.where(is_unknown[None], np.nan, [signal, variance]))
     signal, variance = np.stack(by_lag, axis=2)
     samples = values_at(series, origins[:, None] + np.array(lags)[None])
     return Forecasts(signal, variance, samples - signal)
@@ -128,15 +140,6 @@ def linear_forecasts(
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Each matrix times its vector. With flags, it says which results depend on a flagged entry."""
     return (matrices @ vectors[:, :, None])[:, :, 0]
-
-
-def _is_predicted(innovation_var: Float[np.ndarray, "n ..."]) -> Bool[np.ndarray, "n outputs"]:
-    """Where the filter had a finite prediction from the earlier rows alone.
-
-    It can tell only for a row's first sample, since it predicts the others from that one too.
-    """
-    variance = innovation_var.reshape(len(innovation_var), -1)
-    return np.isfinite(variance) & (np.cumsum(~np.isnan(variance), axis=1) == 1)
 
 
 def linear_simulation(model: Model, series: Series) -> Forecasts:
@@ -164,21 +167,34 @@ def response_to_start(model: Model, series: Series) -> Float[np.ndarray, "n outp
     did. The filter is linear in y, so subtracting each state's free response from y shows how the
     innovations depend on that state. An F test then judges their regression on those changes.
     """
-    from scipy.special import fdtrc
-
     y = values_of(series)
-    record = DiscreteRecord.of(model, series)
-    if np.isfinite(y).sum() < _SAMPLES_PER_STATE * record.H.shape[1]:
+    free = _responses(DiscreteRecord.of(model, series), len(y), 0)[1]
+    sizes = np.abs(free / _spreads(y)[None, :, None]).max(axis=1)
+    largest = sizes.max(axis=0)
+    is_usable = np.isfinite(largest) & (largest > 0)
+    free = free[:, :, is_usable] / largest[None, None, is_usable]
+    # Each state takes a run of the filter, so the rows after the responses have died are left out.
+    is_alive = (sizes[:, is_usable] > _DIED_AWAY * largest[None, is_usable]).any(axis=1)
+    n = min(
+        shared_length(int(np.flatnonzero(is_alive).max(initial=0)) + 1, *LINEAR_LENGTHS), len(y)
+    )
+    if np.isfinite(y[:n]).sum() < _SAMPLES_PER_STATE * len(largest):
         return None
-    free = _responses(record, len(y), 0)[1]
-    sizes = np.abs(free / _spreads(y)[None, :, None]).max(axis=(0, 1))
-    is_usable = np.isfinite(sizes) & (sizes > 0)
-    free = free[:, :, is_usable] / sizes[is_usable]
+    shift = _significant_shift(model, first_rows_of(series, n), free[:n])
+    return None if shift is None else free @ shift
+
+
+def _significant_shift(
+    model: Model, series: Series, free: Float[np.ndarray, "n outputs k"]
+) -> Float[np.ndarray, " k"] | None:
+    """The amounts of the free responses that best explain the innovations, if they are not 0."""
+    from scipy.special import fdtrc
 
     def innovations(values: Float[np.ndarray, "n outputs"]) -> tuple[np.ndarray, np.ndarray]:
         filtered = kalman_filter(model, with_fields(series, y=values.reshape(series.y.shape)))
         return np.ravel(filtered.innovation), np.sqrt(np.ravel(filtered.innovation_var))
 
+    y = values_of(series)
     innovation, sd = innovations(y)
     counts = np.isfinite(innovation)
     scores = (innovation / sd)[counts]
@@ -186,18 +202,16 @@ def response_to_start(model: Model, series: Series) -> Float[np.ndarray, "n outp
     for j, response in enumerate(np.moveaxis(free, 2, 0)):
         change = ((innovation - innovations(y - response)[0]) / sd)[counts]
         # The filter absorbs all of a diffuse state's response, and leaves only rounding.
-        if np.linalg.norm(change) > _RANK_TOLERANCE * np.linalg.norm(
-            (response.ravel() / sd)[counts]
-        ):
-            regressors[:, j] = change
+        rounding = _RANK_TOLERANCE * np.linalg.norm((response.ravel() / sd)[counts])
+        regressors[:, j] = change if np.linalg.norm(change) > rounding else 0
     shift, rank = _least_squares(regressors, scores)
     explained = regressors @ shift
     rest = np.sum((scores - explained) ** 2)
-    if not rank or not rest > 0:
+    if not rank:
         return None
     freedom = len(scores) - rank
     p_value = fdtrc(rank, freedom, (explained @ explained / rank) / (rest / freedom))
-    return free @ shift if p_value < _START_SIGNIFICANCE else None
+    return shift if p_value < _START_SIGNIFICANCE else None
 
 
 def _responses(

@@ -1,11 +1,11 @@
-"""The forecasts of samples, in the form that the modules of this folder pass on."""
+"""Samples and their forecasts, in the form that the modules of this folder pass on."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsde._models.series import Series
+from jaxsde._models.series import Series, times_of, with_rows
 
 
 class Forecasts(NamedTuple):
@@ -30,6 +30,13 @@ def values_at(series: Series, rows: Int[np.ndarray, "*rows"]) -> Float[np.ndarra
     """y at these rows, and NaN at those past the end."""
     y = values_of(series)
     return np.where((rows < len(y))[..., None], y[np.minimum(rows, len(y) - 1)], np.nan)
+
+
+def first_rows_of(series: Series, n: int) -> Series:
+    if n >= len(series.y):
+        return series
+    yerr, u = (None if x is None else x[:n] for x in (series.yerr, series.u))
+    return with_rows(series, times_of(series)[0][:n], series.y[:n], yerr, u)
 
 
 def mean_of(values: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "..."]:

@@ -146,7 +146,7 @@ def _predictions(
         n = len(record.y)
         columns = np.full((len(Forecasts._fields), *values_of(record).shape), np.nan)
         if n > horizon:
-            with np.errstate(over="ignore", invalid="ignore"):
+            with np.errstate(all="ignore"):
                 response = response_to_start(model, record) if may_differ else None
             if response is not None:
                 record = with_fields(record, y=record.y - response.reshape(record.y.shape))
