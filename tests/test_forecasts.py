@@ -214,12 +214,12 @@ def test_the_example_of_a_saved_fit_still_opens(capsys):
 
 
 @pytest.mark.parametrize("damage", [{"weights": [1.0]}, {"names": ["x", "y", "z"]}, {"points": 3}])
-def test_a_damaged_uncertainty_is_refused(damage):
+def test_a_damaged_uncertainty_is_refused(damage, capsys):
     document = json.loads((DATA / "fit_version_1.json").read_text())
     document["uncertainty"] |= damage
     Path("fit.json").write_text(json.dumps(document))
-    with pytest.raises(InputError, match="uncertainty is damaged"):
-        jaxsde.load_model("fit.json")
+    assert main(["predict", "fit.json", "--example", "nile"]) == 1
+    assert "uncertainty is damaged" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

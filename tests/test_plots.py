@@ -23,8 +23,11 @@ def lines(axes):
     return {line.get_label(): line.get_xydata().T for line in axes.lines}
 
 
-def test_the_forecast_ends_at_the_stationary_law(result):
+def test_the_forecast_ends_at_the_stationary_law(result, monkeypatch):
+    # As on a record that is too long for the parameters' uncertainty to be drawn.
+    monkeypatch.setattr("jaxsde._reports.plots.sheet._MOST_WITH_UNCERTAINTY", 0)
     axes = jaxsde.plot(result, "signal").axes[0]
+    assert axes.get_title("left").endswith("for known parameters")
     np.testing.assert_array_equal(lines(axes)["data"], [SUNSPOTS.t, SUNSPOTS.y])
     t, forecast = lines(axes)["forecast"]
     band = axes.collections[1].get_paths()[0].vertices

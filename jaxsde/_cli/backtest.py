@@ -93,8 +93,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _saved(arguments: argparse.Namespace) -> tuple[Model | FittedModel, Reading, list[Series]]:
     """The saved model that MODEL names, and the file's series."""
     _refuse_flags(arguments, _PARAMETER_FLAGS, "this one is saved")
-    saved, reading, records = scores.saved_model_and_series(arguments)
-    return FittedModel(saved.model, saved.quadrature), reading, records
+    return scores.saved_model_and_series(arguments)
 
 
 def _named(arguments: argparse.Namespace) -> tuple[Model | FittedModel, Reading, list[Series]]:

@@ -24,8 +24,8 @@ from jaxsde._numerics.compiled import compiled
 from jaxsde._reading import Reading, parse_times
 from jaxsde._reports.findings import typical_step
 from jaxsde._saving.atomic import check_outputs, csv_text
-from jaxsde._saving.models import Saved
 from jaxsde._trust.forecasts import Predictions, with_parameter_uncertainty
+from jaxsde._trust.quadrature import Quadrature
 from jaxsde._verbs.prediction import predictions_in_each
 
 _linearisation_of = compiled(linearisation_of)
@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Write a table of the predicted mean and standard deviation of each output at each time."""
     if arguments.every and not arguments.steps:
         raise InputError("--every is the step of a forecast: give --steps too.")
-    saved = tables.load(arguments.model, arguments.own)
+    saved, rule = tables.load_fit(arguments.model, arguments.own)
     check_outputs([arguments.output], [arguments.model, *input_files(arguments), *own.files()])
     reading = read_input(arguments, saved.time_unit)
     series_list = series_for(saved, reading, arguments)
@@ -74,14 +74,15 @@ def run(arguments: argparse.Namespace) -> int:
             columns.append((prefix + part, mean))
             if place < len(parts):  # the last part is the model's mean, which gets no sd
                 columns.append((f"{prefix}{part}_sd", np.sqrt(variance)))
-    if saved.quadrature is not None:
-        columns += _total_columns(saved, series_list, times, reading, arguments.parts)
+    if rule is not None:
+        columns += _total_columns(saved.model, rule, series_list, times, reading, arguments.parts)
     tables.write_table(columns, arguments.output)
     return 0
 
 
 def _total_columns(
-    saved: Saved,
+    fitted: Model,
+    rule: Quadrature,
     series_list: list[Series],
     times: list[np.ndarray],
     reading: Reading,
@@ -91,8 +92,7 @@ def _total_columns(
 
     They come last, so that the other columns are in the same places for any saved model.
     """
-    assert saved.quadrature is not None
-    has_noise = roles_of(saved.model).measurement is None
+    has_noise = roles_of(fitted).measurement is None
 
     def predicted(model: Model) -> Predictions:
         """The signal, and the other predictions by the names of their columns."""
@@ -104,9 +104,9 @@ def _total_columns(
         cov = signal.cov + (noise if signal.cov.ndim == 1 else np.diag(noise)[None])
         return signal, {"total_measurement_sd": Prediction(signal.mean, cov), **others}
 
-    if saved.quadrature.doubt:
-        warn(f"The model comes from a doubtful fit. {saved.quadrature.doubt}")
-    signal, others = with_parameter_uncertainty(predicted, saved.model, saved.quadrature)
+    if rule.doubt:
+        warn(f"The model comes from a doubtful fit. {rule.doubt}")
+    signal, others = with_parameter_uncertainty(predicted, fitted, rule)
     if np.isinf(signal.cov).any():
         warn("A total_sd of inf means that the data leave the signal open at that time.")
     columns = []

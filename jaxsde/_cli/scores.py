@@ -21,8 +21,7 @@ from jaxsde._reading import Reading
 from jaxsde._reports.findings import strict_json
 from jaxsde._reports.plots import image_format, plot, save_figure
 from jaxsde._saving.atomic import check_outputs, csv_text
-from jaxsde._saving.models import Saved
-from jaxsde._trust.holdout.backtesting import Backtest
+from jaxsde._trust.holdout.backtesting import Backtest, FittedModel
 from jaxsde._trust.holdout.validation import Validation
 
 FORMAT_VERSION = 1  # of the JSON objects
@@ -45,15 +44,17 @@ def check_paths(arguments: argparse.Namespace, inputs: Sequence[str]) -> None:
     check_outputs([arguments.output, arguments.plot], sources)
 
 
-def saved_model_and_series(arguments: argparse.Namespace) -> tuple[Saved, Reading, list[Series]]:
+def saved_model_and_series(
+    arguments: argparse.Namespace,
+) -> tuple[FittedModel, Reading, list[Series]]:
     """Load MODEL, and read FILE onto its time axis."""
-    saved = tables.load(arguments.model, arguments.own)
+    saved, quadrature = tables.load_fit(arguments.model, arguments.own)
     check_paths(arguments, [arguments.model])
     reading = read_input(arguments, saved.time_unit)
     series_list = series_for(saved, reading, arguments)
     columns = Columns(len(reading.value_columns), len(reading.input_columns))
     require_columns(shape_of_system(saved.model), columns)
-    return saved, reading, series_list
+    return FittedModel(saved.model, quadrature), reading, series_list
 
 
 def label_columns(

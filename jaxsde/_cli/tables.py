@@ -18,7 +18,8 @@ from jaxsde._models.series import Series, with_origin
 from jaxsde._reading import Reading
 from jaxsde._reading.times import TimeAxis, origin_of_axis
 from jaxsde._saving.atomic import csv_text, write_atomically
-from jaxsde._saving.models import Saved, is_ready_made, read_saved
+from jaxsde._saving.models import Saved, is_ready_made, read_saved_fit
+from jaxsde._trust.quadrature import Quadrature
 
 MAX_ROWS = 10**7  # the most rows that a flag may ask for
 _BLOCK_ROWS = 2**16  # rows formatted at once: an empirical trade of memory against overhead
@@ -75,13 +76,18 @@ def load(path: str, references: Sequence[str]) -> Saved:
 
     Only the files of those references are run, whatever the saved model names.
     """
+    return load_fit(path, references)[0]
+
+
+def load_fit(path: str, references: Sequence[str]) -> tuple[Saved, Quadrature | None]:
+    """`load`, and the uncertainty of the parameters if the file has it."""
     templates = [own.named(reference, Model) for reference in references]
-    saved = read_saved(path, templates, "--own")
+    saved, quadrature = read_saved_fit(path, templates, "--own")
     needed = {type(part) for part in parts_of(saved.model).values() if not is_ready_made(part)}
     for reference, template in zip(references, templates, strict=True):
         if own.class_of(template) not in needed:
             warn(f"--own {reference} has no effect, as {path!r} needs no such class.")
-    return saved
+    return saved, quadrature
 
 
 def on_saved_axis(series: Series, saved: Saved) -> Series:

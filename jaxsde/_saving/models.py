@@ -35,7 +35,6 @@ _MAX_DIMENSIONS = 32  # of a loaded array; some NumPy operations accept no more
 _MAX_DT = 1e308  # about the largest float64, since a JSON integer can be larger than any float
 # These settings are written even if they are None, as they were in files of the first release.
 _WRITTEN_AS_NULL = {"B", "D", "initial_mean", "initial_cov"}
-_AXIS_KEYS = "time_unit", "time_origin", "dt"
 
 _Template = type[Model] | Model
 
@@ -50,15 +49,13 @@ class _UserTemplates(NamedTuple):
 class Saved(NamedTuple):
     """A model with the time axis of the record that it describes, as far as that is known.
 
-    The fields of the axis are keys in the file, and mean what they do in `save_model`.
-    `quadrature` is the uncertainty of the parameters, if a fit was saved.
+    The field names are keys in the file, and mean what they do in `save_model`.
     """
 
     model: Model
     time_unit: str | None
     time_origin: str | None
     dt: float | None
-    quadrature: Quadrature | None = None
 
 
 def save_model(
@@ -84,7 +81,7 @@ def save_model(
         0.15
     """
     axis = _checked_axis(time_unit, time_origin, None if dt is None else float(dt))
-    fields: dict[str, Any] = dict(zip(_AXIS_KEYS, axis, strict=True))
+    fields: dict[str, Any] = dict(zip(Saved._fields[1:], axis, strict=True))
     if isinstance(model, FitResult):
         require_estimate(model)
         fields["uncertainty"] = uncertainty_to_json(model)
@@ -112,17 +109,31 @@ def read_saved(path: FilePath, own: Sequence[_Template] = (), flag: str | None =
 
     `flag` is the command-line option that supplies a user's class, for error messages.
     """
+    return _saved_and_document(path, own, flag)[0]
+
+
+def read_saved_fit(
+    path: FilePath, own: Sequence[_Template], flag: str | None
+) -> tuple[Saved, Quadrature | None]:
+    """`read_saved`, and the uncertainty of the parameters if the file has it."""
+    saved, document = _saved_and_document(path, own, flag)
+    try:
+        return saved, quadrature_from_json(document.get("uncertainty"), saved.model)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        refusal = FORMAT.refusal("its uncertainty is damaged")
+        raise InputError(f"Cannot load {os.fspath(path)!r}: {refusal}") from None
+
+
+def _saved_and_document(
+    path: FilePath, own: Sequence[_Template], flag: str | None
+) -> tuple[Saved, dict[str, Any]]:
     for template in own:
         if not issubclass(_class_of(template), Model):
             raise InputError(f"Pass your model's class or an instance, not {template!r:.60}.")
     try:
         document = FORMAT.read(path)
         model = _model_from_json(document.get("model"), _UserTemplates(own, flag))
-        axis = _checked_axis(*map(document.get, _AXIS_KEYS))
-        try:
-            return Saved(model, *axis, quadrature_from_json(document.get("uncertainty"), model))
-        except (KeyError, TypeError, ValueError, OverflowError):
-            raise FORMAT.refusal("its uncertainty is damaged") from None
+        return Saved(model, *_checked_axis(*map(document.get, Saved._fields[1:]))), document
     except InputError as error:
         raise InputError(f"Cannot load {os.fspath(path)!r}: {error}") from None
 
