@@ -62,6 +62,7 @@ CLUSTER = {
     "--process-id": ("{}", "0"),
 }
 OVERWRITE = {"--overwrite": ("{} --output old.csv", "")}
+SCORED = {"--horizon": ("{}", "2"), "--json": ("{}", ""), "--plot": ("{}", "out.png")}
 CASES = {
     "fit": READING
     | PARAMETERS
@@ -100,6 +101,19 @@ CASES = {
         "--at": ("{}", "3.5"),
         "--every": ("{} --steps 2", "3"),
         "--parts": ("{}", ""),
+    },
+    "validate": READING | SAVED | SCORED,
+    "backtest": READING
+    | SAVED
+    | SCORED
+    | PARAMETERS
+    | METHOD
+    | PROGRESS
+    | {
+        "--initial": ("{}", "15"),
+        "--stride": ("{}", "2"),
+        "--refit": ("{}", "5"),
+        "--level": ("{}", "0.5"),
     },
     "simulate": {
         "--own": ("", "own.py:Room"),
@@ -162,6 +176,8 @@ LIBRARY_CALLS = {
     "imu": ["find_sensor_model"],
     "fit": ["fit", "find_model"],
     "fit-each": ["fit_catalogue"],
+    "validate": ["validate"],
+    "backtest": ["backtest_of"],
     "track": ["_TrackRun"],
     "study": ["_finished"],
 }
@@ -186,6 +202,8 @@ IDLE = [
     ("imu", "{}", "--timezone Europe/Berlin"),
     ("predict", "{}", "--date-order dmy"),
     ("predict", "{}", "--own own.py:Room"),
+    ("backtest", "{}", "--seed 1"),
+    ("backtest", "{}", "--own own.py:Room"),
     ("track", "{} --model saved.json --frozen", "--warmup 5"),
     ("track", "{}", "--own own.py:Room"),
     ("track", "{}", "--overwrite"),
@@ -238,7 +256,9 @@ def inputs(tmp_path_factory):
 
 def first_words(command, flag):
     """What the command needs besides the words of a case."""
-    if command in ("predict", "simulate"):
+    if command == "backtest":
+        return {"--own": "own.json", **dict.fromkeys(OF_THE_OUTPUT, "saved.json")}.get(flag, "ou")
+    if command in ("predict", "simulate", "validate"):
         return {"--own": "own.json", "--input": "driven.json"}.get(flag, "saved.json")
     if command == "track" and flag == "--own":
         return "--model own.json"

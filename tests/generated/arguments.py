@@ -347,11 +347,12 @@ def scores_of(result):
 
 
 SCHEDULE = {"horizon": 2, "initial": 15, "stride": 2, "refit": 4, "level": 0.3}
-BY_BO = EnsembleBO(3, 1, polish=False)
+BY_BO = EnsembleBO(6, 6, polish=False)
 call("backtest", ON_RECORD, scores_of, **OTHERS, **SCHEDULE, method=BY_BO, key=KEY)
 TO_FIT = {"model": OU(psd=1.0, obs_var=0.1, mean=3.0), "series": PLAIN}
 call("backtest", TO_FIT, scores_of, **SCHEDULE)
-call("backtest", TO_FIT | {"method": BY_BO}, scores_of, costly=True, method=None, key=OTHER_KEY)
+BY_SEARCH = {"model": OU(), "series": NILE, "method": BY_BO}
+call("backtest", BY_SEARCH, scores_of, costly=True, method=None, key=OTHER_KEY)
 
 PLANS = {"n": 5, "dt": 2.0, "t": T, "yerr": 0.3, "u": np.ones(N)}
 EVEN = {"n": N, "dt": 1.0}
