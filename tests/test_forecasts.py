@@ -178,6 +178,14 @@ def test_the_plotted_band_includes_the_uncertainty(line):
     assert half_width == approx(expected, rel=3e-3)
 
 
+def test_an_infinite_band_fills_the_plot():
+    result = jaxsde.fit(Steps([62.0]) + WhiteNoise(), LINE)
+    axes = jaxsde.plot(result, "signal").axes[0]
+    t, height = axes.collections[-1].get_paths()[0].vertices.T
+    assert t.min() == approx(62, abs=0.1) and set(height) == {0, 1}
+    assert axes.get_ylim()[0] < Y.min() < Y.max() < axes.get_ylim()[1] < 2 * Y.max()
+
+
 def columns(command, capsys):
     capsys.readouterr()
     assert main(command.split()) == 0

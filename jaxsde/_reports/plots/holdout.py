@@ -21,6 +21,7 @@ _WIDTH = 10.0
 _TITLE_HEIGHT = 0.4
 _VALIDATION_HEIGHTS = 2.3, 1.2  # of an output's samples, and of its errors
 _BACKTEST_HEIGHTS = 2.6, 2.3  # of an output's forecasts, and of its scores
+_HEADROOM = 1.05  # above the largest error
 _MOST_FANS = 12  # origins whose forecasts are drawn
 _MOST_MARKED = 40  # horizons, beyond which a curve has no markers
 
@@ -127,7 +128,7 @@ def _errors(axes: "Axes", result: Backtest, j: int, label: str) -> None:
     _by_horizon(axes, result.rmse, j, color=MODEL, label="model")
     _by_horizon(axes, expected, j, color=MODEL, linestyle="--", marker="_", label="expected")
     _by_horizon(axes, result.naive_rmse, j, color=DATA, linestyle=":", label="naive")
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, _HEADROOM * axes.get_ylim()[1])
     finish(axes, "Rms error", "samples ahead", label)
 
 

@@ -286,4 +286,11 @@ def draw_band(
     high: Float[np.ndarray, " n"],
     color: str,
 ) -> None:
-    axes.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
+    """Shade a band. An infinite one fills the axes, since no shade would suggest no doubt."""
+    style: dict[str, Any] = {"color": color, "alpha": 0.2, "linewidth": 0}
+    axes.fill_between(x, low, high, **style)
+    is_infinite = np.isinf(high)
+    if is_infinite.any():
+        axes.fill_between(
+            x, 0, 1, is_infinite.tolist(), transform=axes.get_xaxis_transform(), **style
+        )
