@@ -179,4 +179,6 @@ def test_saving_and_the_command_line(series, twin, tmp_path, monkeypatch, capsys
 
     jaxsde.save_model(twin.model, "ou.json", dt=0.5)
     for verb, *rest in ("predict", *data, "--steps", "3"), ("simulate", "--n", "200"):
-        close(last_row(verb, "room.json", *rest, "--own", HERE), last_row(verb, "ou.json", *rest))
+        bare = last_row(verb, "ou.json", *rest)
+        # A saved fit has further columns, for the uncertainty of its parameters.
+        close(last_row(verb, "room.json", *rest, "--own", HERE)[: len(bare)], bare)
