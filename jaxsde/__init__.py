@@ -45,6 +45,9 @@ from jaxsde._trust.bounds import crlb, van_trees
 from jaxsde._trust.derived import derived_values
 from jaxsde._trust.diagnostics import Check, diagnose, nis_consistency
 from jaxsde._trust.finding import Candidate, Discovery, SearchInterrupted, find_model
+from jaxsde._trust.forecasts import predict, predict_parts
+from jaxsde._trust.holdout.backtesting import Backtest, backtest
+from jaxsde._trust.holdout.validation import Validation, validate
 from jaxsde._trust.intervals import Interval, intervals
 from jaxsde._trust.posterior import Posterior, observe, sample_posterior
 from jaxsde._trust.profiles import Profile, profile
@@ -54,7 +57,7 @@ from jaxsde._verbs.discretization import StateSpace, discretize, state_space
 from jaxsde._verbs.filtering import kalman_filter
 from jaxsde._verbs.leave_one_out import LeftOut, leave_one_out
 from jaxsde._verbs.likelihood import log_likelihood, which_filter
-from jaxsde._verbs.prediction import predict, predict_parts, sample_states
+from jaxsde._verbs.prediction import sample_states
 from jaxsde._verbs.simulation import simulate
 from jaxsde._verbs.smoothing import smooth
 from jaxsde._verbs.stepping.verbs import FilterState, filter_init, filter_step
@@ -69,6 +72,7 @@ __all__ = [
     "MLE",
     "OU",
     "REML",
+    "Backtest",
     "Bootstrap",
     "Candidate",
     "Channels",
@@ -123,11 +127,13 @@ __all__ = [
     "StudentT",
     "Track",
     "Trend",
+    "Validation",
     "Varying",
     "VectorOU",
     "Vibration",
     "WhiteNoise",
     "allan_deviation",
+    "backtest",
     "bootstrap",
     "crlb",
     "derived_values",
@@ -170,6 +176,7 @@ __all__ = [
     "state_space",
     "summary",
     "track",
+    "validate",
     "van_trees",
     "varying_values",
     "which_filter",

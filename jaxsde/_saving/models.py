@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._estimate.result import FitResult, require_estimate
 from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.free import has_free, is_free, shape_of
@@ -25,6 +26,8 @@ from jaxsde._reading import parse_times
 from jaxsde._reading.names import PLAIN, time_unit_named
 from jaxsde._saving.atomic import FilePath
 from jaxsde._saving.documents import Format
+from jaxsde._saving.uncertainty import quadrature_from_json, uncertainty_to_json
+from jaxsde._trust.quadrature import Quadrature
 
 FORMAT = Format("jaxsde-model", 1, "model", "--save or save_model")
 MAX_PARTS = 64  # of a loaded sum, so that a damaged file cannot ask for an enormous system
@@ -56,7 +59,7 @@ class Saved(NamedTuple):
 
 
 def save_model(
-    model: Model,
+    model: Model | FitResult,
     path: FilePath,
     *,
     time_unit: str | None = None,
@@ -66,6 +69,8 @@ def save_model(
     """Write a model whose parameters all have values, such as `result.model`, as JSON.
 
     Args:
+        model: or the result of `fit`. The file then also keeps the covariance and the uncertainty
+            of the parameters, which `jaxsde predict` includes in further columns.
         time_unit, time_origin: as in `Reading`. `jaxsde predict` holds its file to this unit.
         dt: the record's usual step, which `jaxsde simulate` takes by default.
 
@@ -76,9 +81,12 @@ def save_model(
         0.15
     """
     axis = _checked_axis(time_unit, time_origin, None if dt is None else float(dt))
-    FORMAT.write(
-        path, {"model": model_to_json(model), **dict(zip(Saved._fields[1:], axis, strict=True))}
-    )
+    fields: dict[str, Any] = dict(zip(Saved._fields[1:], axis, strict=True))
+    if isinstance(model, FitResult):
+        require_estimate(model)
+        fields["uncertainty"] = uncertainty_to_json(model)
+        model = model.model
+    FORMAT.write(path, {"model": model_to_json(model), **fields})
 
 
 def load_model(path: FilePath, *own: _Template) -> Model:
@@ -101,13 +109,31 @@ def read_saved(path: FilePath, own: Sequence[_Template] = (), flag: str | None =
 
     `flag` is the command-line option that supplies a user's class, for error messages.
     """
+    return _saved_and_document(path, own, flag)[0]
+
+
+def read_saved_fit(
+    path: FilePath, own: Sequence[_Template], flag: str | None
+) -> tuple[Saved, Quadrature | None]:
+    """`read_saved`, and the uncertainty of the parameters if the file has it."""
+    saved, document = _saved_and_document(path, own, flag)
+    try:
+        return saved, quadrature_from_json(document.get("uncertainty"), saved.model)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        refusal = FORMAT.refusal("its uncertainty is damaged")
+        raise InputError(f"Cannot load {os.fspath(path)!r}: {refusal}") from None
+
+
+def _saved_and_document(
+    path: FilePath, own: Sequence[_Template], flag: str | None
+) -> tuple[Saved, dict[str, Any]]:
     for template in own:
         if not issubclass(_class_of(template), Model):
             raise InputError(f"Pass your model's class or an instance, not {template!r:.60}.")
     try:
         document = FORMAT.read(path)
         model = _model_from_json(document.get("model"), _UserTemplates(own, flag))
-        return Saved(model, *_checked_axis(*map(document.get, Saved._fields[1:])))
+        return Saved(model, *_checked_axis(*map(document.get, Saved._fields[1:]))), document
     except InputError as error:
         raise InputError(f"Cannot load {os.fspath(path)!r}: {error}") from None
 

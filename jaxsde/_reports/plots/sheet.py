@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -18,14 +18,18 @@ from jaxsde._models.series import as_list
 from jaxsde._numerics.host import require_count
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._reports.plots import panels as draw
+from jaxsde._reports.plots.holdout import drawn_backtest, drawn_validation
 from jaxsde._reports.plots.paths import drawn_paths, paths_of
 from jaxsde._reports.plots.style import PLAIN_TEXT
-from jaxsde._reports.plots.view import PlottedOutput
+from jaxsde._reports.plots.view import CURVE_POINTS, PlottedOutput
 from jaxsde._reports.sensors import SensorNoise
 from jaxsde._reports.text import printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._saving.atomic import FilePath, write_atomically
+from jaxsde._trust.holdout.backtesting import Backtest
+from jaxsde._trust.holdout.validation import Validation
+from jaxsde._trust.quadrature import quadrature_of
 from jaxsde._verbs.prediction import signal_parts
 
 if TYPE_CHECKING:
@@ -48,6 +52,11 @@ _HALF_WIDTH = {"spectrum", "allan"}
 # Beyond `_USUAL_PARAMETERS`, the limit falls with the square of their number. Both are empirical.
 _MOST_PROFILED = 100_000
 _USUAL_PARAMETERS = 4
+# Bands that include the parameters' uncertainty take a few smoothings for each parameter. They are
+# drawn up to this many observations times parameters, where an observation of a model that is not
+# linear counts as several. Both are empirical.
+_MOST_WITH_UNCERTAINTY = 1_000_000
+_NONLINEAR_COST = 50
 # With fewer samples, a spectrum or an Allan curve has too few points to be drawn by default.
 _FEWEST_FOR_A_SPECTRUM = 12
 _FORMATS = ("png", "pdf", "svg")
@@ -64,7 +73,7 @@ _PARTS_MARGIN = 0.7  # for the title and the time axis, in units of `_PART_HEIGH
 
 @prefers_cpu
 def plot(
-    result: FitResult | Track,
+    result: FitResult | Track | Validation | Backtest,
     panels: str | Sequence[str] | None = None,
     *,
     index: int = 0,
@@ -77,6 +86,7 @@ def plot(
     """A matplotlib figure of a fit. It does not touch pyplot: keep it with `.savefig(path)`.
 
     For a `Track` it draws the samples, with the unlikely ones marked, and each parameter's path.
+    For a `Validation` or a `Backtest` it draws the samples, the predictions and their errors.
 
     Args:
         panels: one or more of "signal", "parts" (of a sum), "spectrum", "allan", "residuals",
@@ -106,9 +116,15 @@ def plot(
         paths = paths_of(result)
         count = paths.flagged.shape[1] - 1
         return drawn_paths(paths, "Tracking", time_label, _labels(value_label, count, count > 1))
+    if isinstance(result, Validation | Backtest):
+        if panels is not None or sensor:
+            raise InputError("This result has one picture: leave out panels and sensor.")
+        return _held_out(result, index, output, time_label, value_label)
     require_estimate(result)
     chosen = _chosen_panels(result, panels)
     views = _views(result, index, output, time_label, value_label, progress, "parts" in chosen)
+    if {"signal", "parts"} & set(chosen):
+        views = _with_uncertainty(views)
     if sensor is not None:
         label = f"{views[0].value_label} ({sensor.unit})"
         views = [dataclasses.replace(views[0], sensor=sensor, value_label=label), *views[1:]]
@@ -158,6 +174,29 @@ def save_figure(figure: "Figure", path: FilePath) -> None:
     write_atomically(path, picture.getvalue())
 
 
+def _held_out(
+    result: Validation | Backtest,
+    index: int,
+    output: int | None,
+    time_label: str,
+    value_label: str | Sequence[str],
+) -> "Figure":
+    """The picture of a validation or a backtest, for one series and the chosen outputs."""
+    records = as_list(result.series)
+    index = require_count(index, "index", 0, len(records) - 1)
+    count = math.prod(records[index].y.shape[1:])
+    outputs = range(count) if output is None else [require_count(output, "output", 0, count - 1)]
+    labels = _labels(value_label, count, count > 1)
+    chosen = {j: labels[j] for j in outputs}
+    note = f"; showing index={index} of {len(records)} series" * (len(records) > 1)
+    if isinstance(result, Validation):
+        figure = drawn_validation(result, index, chosen, time_label, note)
+    else:
+        figure = drawn_backtest(result, index, chosen, time_label, note)
+    figure.set_dpi(_DPI)
+    return figure
+
+
 def _views(
     result: FitResult,
     index: int,
@@ -180,6 +219,22 @@ def _views(
     if not views:
         raise InputError("This series has samples at fewer than two times: give another index.")
     return views
+
+
+def _with_uncertainty(views: list[PlottedOutput]) -> list[PlottedOutput]:
+    """The views with the parameters' uncertainty in their bands, unless that would take long."""
+    result = views[0].result
+    n_values = max(int(result.n_observations), CURVE_POINTS)
+    cost = n_values * len(result.names) * (1 if is_linear(result.model) else _NONLINEAR_COST)
+    if result.objective is not None or cost > _MOST_WITH_UNCERTAINTY:
+        return views
+    changes: dict[str, Any] = {"quadrature": quadrature_of(result), "shared": {}}
+    uncertain = [dataclasses.replace(view, **changes) for view in views]
+    try:
+        _ = [view.predicted for view in uncertain]
+    except InputError:  # some values that the data allow give no prediction, but the estimate may
+        return views
+    return uncertain
 
 
 def _labels(labels: str | Sequence[str], count: int, is_numbered: bool) -> Sequence[str]:
