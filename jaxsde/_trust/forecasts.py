@@ -103,7 +103,7 @@ def predictions_of(
         return predicted(fitted)
     rule = quadrature_of(fitted)
     if rule.doubt:
-        warnings.warn(f"This prediction rests on a doubtful fit. {rule.doubt}", stacklevel=3)
+        warnings.warn(f"This prediction rests on a doubtful fit. {rule.doubt}", stacklevel=4)
     signal, parts = with_parameter_uncertainty(predicted, fitted.model, rule)
     if is_concrete(signal):
         signal = jax.device_put(signal)
