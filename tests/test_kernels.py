@@ -208,6 +208,14 @@ def test_a_nonlinear_gradient_is_a_few_kernels():
     assert_trees_close(in_kernels(work, *arguments), on_cpu(work, *arguments), 1e-8)
 
 
+def test_an_exported_program_has_no_kernels():
+    y = ROWS[:3, :, 0]
+    with gpu_kernels() as sources:
+        exported = jax.export.export(jax.jit(EACH))(0.5, y)
+        assert not sources
+        assert_allclose(exported.call(0.5, y), on_cpu(EACH, 0.5, y), rtol=1e-12)
+
+
 def test_the_switch_turns_kernels_off(monkeypatch):
     monkeypatch.setattr(launch, "_passes_trial", lambda: True)
     monkeypatch.delenv(hints.SWITCH, raising=False)

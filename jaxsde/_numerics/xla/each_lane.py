@@ -85,12 +85,18 @@ def _vectorised(*args: Array, function: Flat) -> Sequence[Array]:
     return jax.vmap(function, axes)(*operands)
 
 
-def _lowered(platform: str | None, *args: Array, function: Flat) -> Sequence[Array]:
-    # Lowering comes after the caller's contexts have ended, and may trace the function again.
-    with lowering_for(is_accelerator=True), full_precision():
-        if can_launch(platform) and count_lanes(args):
-            function = with_kernels(function, lane_types(args))
-        return _vectorised(*args, function=function)
+def _lowering(platform: str | None, context: Any, *operands: Any, function: Flat) -> Any:
+    # `jax.export` refuses XLA's undocumented calls, as it cannot promise that they will last.
+    is_exported = context.module_context.lowering_parameters.for_export
+    has_kernels = not is_exported and count_lanes(context.avals_in) > 0 and can_launch(platform)
+
+    def lowered(*args: Array) -> Sequence[Array]:
+        # Lowering comes after the caller's contexts have ended, and may trace the function again.
+        with lowering_for(is_accelerator=True), full_precision():
+            of_lane = with_kernels(function, lane_types(args)) if has_kernels else function
+            return _vectorised(*args, function=of_lane)
+
+    return mlir.lower_fun(lowered)(context, *operands)
 
 
 _each_lane.def_impl(_vectorised)
@@ -98,6 +104,5 @@ _each_lane.def_abstract_eval(_result_types)
 ad.primitive_jvps[_each_lane] = _jvp
 ad.primitive_transposes[_each_lane] = _transpose
 batching.primitive_batchers[_each_lane] = functools.partial(with_more_lanes, _each_lane)
-for _platform in (None, "cuda"):
-    _rule = mlir.lower_fun(functools.partial(_lowered, _platform))
-    mlir.register_lowering(_each_lane, _rule, platform=_platform)
+mlir.register_lowering(_each_lane, functools.partial(_lowering, None))
+mlir.register_lowering(_each_lane, functools.partial(_lowering, "cuda"), platform="cuda")

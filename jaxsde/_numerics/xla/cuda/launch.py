@@ -106,7 +106,7 @@ def _passes_trial() -> bool:
     """Whether a kernel that keeps a running sum compiles on this machine's GPU, and is right."""
     try:
         device = jax.local_devices(backend="cuda")[0]
-    except RuntimeError:  # the program is only being exported
+    except RuntimeError:  # the program is only being lowered, for another machine
         return False
 
     def running_sums(x: Array) -> Any:
