@@ -16,6 +16,7 @@ nav:
       - many-series.md
       - tracking.md
       - monte-carlo.md
+      - gpu.md
       - paper.md
   - Fitting:
       - models.md

@@ -32,6 +32,7 @@ from jaxsde._models.series import Series, as_list, with_fields
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.cores import on_all_cores
 from jaxsde._numerics.host import is_on_host, require_count, require_key
+from jaxsde._numerics.platform import cpu_device, is_accelerated
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._saving.atomic import FilePath
 from jaxsde._study.journal import Journal, Row
@@ -198,7 +199,9 @@ def _alone(arguments: _FitArguments, series: Series) -> Row:
     """The row of one series, from the ordinary `fit`. A refusal becomes a "failed" row."""
     model, method, key = arguments
     try:
-        result = jax.device_get(fit(model, series, method, key))
+        # One fit is faster on the CPU, whichever device the batches have.
+        with jax.default_device(cpu_device() if is_accelerated() else jax.default_device.value):
+            result = jax.device_get(fit(model, series, method, key))
     except InputError as error:
         empty = {
             label + end: math.nan for label in _column_names(model).values() for end in ("", "_se")
