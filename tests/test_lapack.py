@@ -25,7 +25,8 @@ def positive(*batch, n):
 )
 def test_nested_batches_are_cut_up_and_put_together(function, expected):
     A = positive(7, 19, n=5)  # no whole number of pieces
-    lowered = jax.jit(jax.vmap(jax.vmap(function))).lower(A)
+    with jax.default_device("cpu"):
+        lowered = jax.jit(jax.vmap(jax.vmap(function))).lower(A)
     np.testing.assert_allclose(lowered.compile()(A), expected(A), atol=1e-12)
     calls = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf64>", lowered.as_text())
     assert {math.prod(map(int, shape.split("x"))) // 25 for shape in calls} == {27}
@@ -50,3 +51,11 @@ def test_gradients_of_traces_have_their_closed_forms():
     A = np.random.default_rng(0).normal(size=(3, 3, 3))
     expected = -np.linalg.inv(A @ A).mT
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(traces)))(A), expected, rtol=1e-8)
+
+
+def test_a_batch_of_ffts_is_taken_one_by_one_on_the_cpu():
+    x = np.random.default_rng(0).normal(size=(3, 5, 64))
+    with jax.default_device("cpu"):
+        lowered = jax.jit(jax.vmap(jax.vmap(lapack.rfft))).lower(x)
+        np.testing.assert_allclose(lowered.compile()(x), np.fft.rfft(x), atol=1e-12)
+    assert re.findall(r"stablehlo.fft.*: \(tensor<(\w+)>", lowered.as_text()) == ["64xf64"]

@@ -1,4 +1,4 @@
-"""LAPACK calls that cannot deadlock, however large the batch that `vmap` makes of them.
+"""LAPACK calls and an FFT that cannot deadlock, however large the batch that `vmap` makes of them.
 
 jaxlib hands a large batch to XLA's thread pool and waits. With a CPU device on every core, all the
 pool's threads are the ones that wait, for ever. A small batch runs on the calling thread, so these
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 T = TypeVar("T")
 
@@ -104,3 +104,14 @@ def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
     L_inverse = inverse_cholesky(*primals)
     whitened = L_inverse @ tangents[0] @ L_inverse.T
     return L_inverse, -(jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2 @ L_inverse
+
+
+@custom_vmap
+def rfft(x: Float[Array, " n"]) -> Complex[Array, " bins"]:
+    """The real FFT. On the CPU a batch is taken one by one, as jaxlib 0.11 would use the pool."""
+    return jnp.fft.rfft(x)
+
+
+@rfft.def_vmap
+def _rfft_batched(size: int, _: list[bool], x: Float[Array, "lanes n"]) -> tuple[Array, bool]:
+    return lax.platform_dependent(x, cpu=lambda x: lax.map(rfft, x), default=jnp.fft.rfft), True

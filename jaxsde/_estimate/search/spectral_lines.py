@@ -25,6 +25,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsde._models.groups import Groups
 from jaxsde._models.scales import Scales, since_last_seen
 from jaxsde._models.series import elapsed_of, has_even_steps
+from jaxsde._numerics import lapack
 from jaxsde._numerics.host import AnyArray, namespace
 
 # The exact values below are empirical choices.
@@ -111,7 +112,8 @@ class LineFinder(NamedTuple):
         y = weight * (y - (weight * y).sum() / weight.sum())
         cells = xp.clip(xp.rint(xp.nan_to_num(self.t / self.cell)).astype(int), 0, size - 1)
         grid = np.bincount(cells, y, size) if xp is np else xp.bincount(cells, y, length=size)
-        return xp.abs(xp.fft.rfft(grid)) ** 2 + _TINY
+        transform = np.fft.rfft(grid) if xp is np else lapack.rfft(grid)
+        return xp.abs(transform) ** 2 + _TINY
 
     def contrast(self, power: Float[AnyArray, " bins"]) -> Float[AnyArray, " bins"]:
         """The power over the background's, which is about the nats that a line there would gain."""
