@@ -29,6 +29,7 @@ from jaxsde._optimize.asking import Search, start_search
 from jaxsde._optimize.maximize import Maximum, maximize
 from jaxsde._reading import Reading, read_series
 from jaxsde._reading.datasets import load_dataset
+from jaxsde._reports.conversions import to_arviz, to_control, to_scipy
 from jaxsde._reports.kalibr import save_kalibr
 from jaxsde._reports.plots import plot
 from jaxsde._reports.sensors import SensorNoise, Vibration, sensor_noise
@@ -51,6 +52,14 @@ from jaxsde._trust.holdout.validation import Validation, validate
 from jaxsde._trust.intervals import Interval, intervals
 from jaxsde._trust.posterior import Posterior, observe, sample_posterior
 from jaxsde._trust.profiles import Profile, profile
+from jaxsde._trust.responses.bands import Band
+from jaxsde._trust.responses.curves import (
+    FrequencyResponse,
+    frequency_response,
+    spectrum,
+    step_response,
+)
+from jaxsde._trust.responses.roots import PolesAndZeros, poles_and_zeros
 from jaxsde._trust.selection import Selection, select
 from jaxsde._verbs.allan import allan_deviation
 from jaxsde._verbs.discretization import StateSpace, discretize, state_space
@@ -73,6 +82,7 @@ __all__ = [
     "OU",
     "REML",
     "Backtest",
+    "Band",
     "Bootstrap",
     "Candidate",
     "Channels",
@@ -84,6 +94,7 @@ __all__ = [
     "Filtered",
     "FitResult",
     "Free",
+    "FrequencyResponse",
     "GaussianFilter",
     "InputError",
     "IntegratedRandomWalk",
@@ -101,6 +112,7 @@ __all__ = [
     "Particles",
     "Peaks",
     "Poisson",
+    "PolesAndZeros",
     "Posterior",
     "PowerLaw",
     "Prediction",
@@ -144,6 +156,7 @@ __all__ = [
     "find_model",
     "fit",
     "fit_each",
+    "frequency_response",
     "intervals",
     "kalman_filter",
     "leave_one_out",
@@ -158,6 +171,7 @@ __all__ = [
     "observe",
     "paper_scenarios",
     "plot",
+    "poles_and_zeros",
     "predict",
     "predict_parts",
     "profile",
@@ -172,9 +186,14 @@ __all__ = [
     "sensor_noise",
     "simulate",
     "smooth",
+    "spectrum",
     "start_search",
     "state_space",
+    "step_response",
     "summary",
+    "to_arviz",
+    "to_control",
+    "to_scipy",
     "track",
     "validate",
     "van_trees",

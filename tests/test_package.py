@@ -157,6 +157,7 @@ def run(*command, **options):
 
 def test_importing_loads_no_heavy_library():
     loaded = run("-c", "import sys, jaxsde; print(*sys.modules)").split()
+    assert not {"control", "arviz", "scipy.signal"} & set(loaded)
     assert not {"matplotlib", "pandas", "numpyro", "tinygp", "optax", "scipy.stats", "tqdm"} & set(
         loaded
     )

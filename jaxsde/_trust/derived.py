@@ -115,12 +115,12 @@ def namer(model: Model, reference: Ingredients) -> Callable[[Ingredients], Value
 
     Each part is read as having as many complex pairs and persistent poles as in `reference`.
     """
-    counts = {prefix: _count_poles(_poles(F)) for prefix, F in reference[0].items()}
+    counts = {prefix: _count_poles(poles_of(F)) for prefix, F in reference[0].items()}
 
     def name(ingredients: Ingredients) -> Values:
         values: Values = {}
         for prefix, F in ingredients[0].items():
-            values |= _pole_values(prefix, _poles(F), *counts[prefix])
+            values |= _pole_values(prefix, poles_of(F), *counts[prefix])
             if isinstance(parts_of(model)[prefix], Oscillator) and prefix + "period" in values:
                 values[prefix + "damped_period"] = values.pop(prefix + "period")
                 del values[prefix + "damping"]
@@ -129,7 +129,8 @@ def namer(model: Model, reference: Ingredients) -> Callable[[Ingredients], Value
     return name
 
 
-def _poles(F: Float[AnyArray, "*batch d d"]) -> Complex[np.ndarray, "*batch d"]:
+def poles_of(F: Float[AnyArray, "*batch d d"]) -> Complex[np.ndarray, "*batch d"]:
+    """The eigenvalues of F, with those of a repeated root exactly equal."""
     return _with_repeats_joined(np.linalg.eigvals(np.nan_to_num(F)).astype(complex))
 
 

@@ -125,6 +125,14 @@ def _along_parameters(
     return term_values
 
 
+def profiled_values(
+    result: FitResult, quantities: Quantities, chosen: Int[np.ndarray, " chosen"], depth: float
+) -> Float[np.ndarray, "points q"]:
+    """All the quantities at the estimate, and along these profiles within the confidence region."""
+    paths = [inside for *_, inside in _profiles(result, quantities, chosen, depth)]
+    return np.array([quantities.estimates, *(values for path in paths for values in path)])
+
+
 def _profiles(
     result: FitResult,
     quantities: Quantities,

@@ -54,7 +54,7 @@ _MOST_HALVINGS = 24
 _MOST_E_FOLDS = 16.0
 # A coordinate has no effect on the likelihood if its variance is above the first of these, and a
 # unit step changes the log-likelihood by less than the second. Both are empirical.
-_FLAT_VARIANCE = 1e5
+FLAT_VARIANCE = 1e5
 _FLAT_FALL = 1e-4
 # The coefficients are integrated anew at the points of an axis only if their standard errors change
 # by more than this share there. What is left out is of the order of its square.
@@ -160,7 +160,7 @@ class _MarginalPosterior:
         """The coordinates of parameters of either sign that the likelihood does not depend on."""
         internals = self._internals
         is_inside = (self.box.lower < self.z) & (self.z + 1 < self.box.upper)
-        is_flat = (internals.z_covariance.diagonal() > _FLAT_VARIANCE) & is_inside
+        is_flat = (internals.z_covariance.diagonal() > FLAT_VARIANCE) & is_inside
         # The terms of a sum may have huge variances though the data fix the sum. Only the solved
         # coefficients have coordinates that are sure to be uncorrelated, so the others are tried.
         is_tried = is_flat & ~self.is_solved & ~internals.space.axes.positive

@@ -100,23 +100,6 @@ def allan_variance(grid: Grid) -> Curve:
     return lengths * grid.step, np.array([variance_at(length) for length in lengths])
 
 
-def signal_spectrum(
-    F: Float[np.ndarray, "d d"],
-    W: Float[np.ndarray, "d d"],
-    h: Float[np.ndarray, " d"],
-    f: Float[np.ndarray, " n"],
-) -> Float[np.ndarray, " n"]:
-    """The exact one-sided spectral density of h·x at the frequencies `f`, without aliasing.
-
-    For dx = F·x dt + noise of density W, it is
-
-        S(f) = 2·gᵀ·W·conj(g),    where the gain from the noise is g = (2πi·f·I - Fᵀ)⁻¹·h.
-    """
-    shifted_drift = 2j * np.pi * f[:, None, None] * np.eye(len(F)) - F.T
-    gain = np.linalg.solve(shifted_drift, h[None, :, None])[..., 0]
-    return 2 * np.einsum("fi,ij,fj->f", gain, W, gain.conj()).real
-
-
 def autocorrelation(x: Float[np.ndarray, " n"], n_lags: int) -> Float[np.ndarray, " lags"]:
     """The sample autocorrelation Σ xₖ·xₖ₊ₗ / Σ xₖ² of the centred x, at lags l = 1 to `n_lags`."""
     x = x - x.mean()

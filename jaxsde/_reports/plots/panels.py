@@ -25,6 +25,7 @@ from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._trust.profiles import Profile
 from jaxsde._trust.profiles import profiles as profiles_of
 from jaxsde._trust.residuals import checked_residuals
+from jaxsde._trust.responses.plant import Plant
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,10 +103,7 @@ def spectrum(figure: "SubFigure", view: PlottedOutput) -> None:
     f = _against_twins(axes, view, curves.spectrum)
     fine = np.geomspace(f[0], f[-1], _SMOOTH_POINTS)
     system = view.system
-    F, W, H = map(np.asarray, (system.F, system.W, system.H))
-    # A drifting coefficient is multiplied by an input, so it has no spectrum of its own.
-    is_steady = np.array([column is None for column in system.seen_through])
-    exact = curves.signal_spectrum(F, W, H[view.output] * is_steady, fine)
+    exact = Plant.of(system).spectrum(fine)[:, view.output]
     if exact.any() and is_linear(view.result.model):
         label = "undriven signal" if system.B.size else "signal alone"
         axes.plot(fine, exact, "--", color=ACCENT, linewidth=1, label=label, scaley=False)

@@ -13,11 +13,13 @@ import jax
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import FitResult, require_estimate
 from jaxsde._estimate.tracking.track import Track
+from jaxsde._models.extent import shape_of_system
 from jaxsde._models.linearisation import is_linear
 from jaxsde._models.series import as_list
 from jaxsde._numerics.host import require_count
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._reports.plots import panels as draw
+from jaxsde._reports.plots import responses
 from jaxsde._reports.plots.holdout import drawn_backtest, drawn_validation
 from jaxsde._reports.plots.paths import drawn_paths, paths_of
 from jaxsde._reports.plots.style import PLAIN_TEXT
@@ -30,6 +32,8 @@ from jaxsde._saving.atomic import FilePath, write_atomically
 from jaxsde._trust.holdout.backtesting import Backtest
 from jaxsde._trust.holdout.validation import Validation
 from jaxsde._trust.quadrature import quadrature_of
+from jaxsde._trust.responses.bands import model_of, neighbourhood_of
+from jaxsde._trust.responses.plant import require_inputs
 from jaxsde._verbs.prediction import signal_parts
 
 if TYPE_CHECKING:
@@ -43,7 +47,13 @@ _PANELS = {
     "residuals": draw.residuals,
     "profiles": draw.profiles,
     "search": draw.search,
+    "bode": responses.bode,
+    "step": responses.step,
+    "poles": responses.poles,
 }
+# These show the model and not the data. They are drawn only if they are asked for.
+_RESPONSE_PANELS = {"bode", "step", "poles"}
+_LEVEL = 0.95  # of their bands
 # These panels describe the whole fit, so they are drawn once and not for each output.
 _WHOLE_FIT_PANELS = {"profiles", "search"}
 # These two share a row when one follows the other.
@@ -65,6 +75,7 @@ _LONGEST_TITLE_PREFIX = 16  # characters of an output's label
 # Sizes in inches, chosen for appearance.
 _WIDTH = 10.0
 _HEIGHTS = {"signal": 2.9, "spectrum": 2.7, "allan": 2.7, "profiles": 1.8}
+_HEIGHTS |= {"bode": 4.0, "step": 2.5, "poles": 3.0}
 _USUAL_HEIGHT = 2.1
 _TITLE_HEIGHT = 0.3
 _PART_HEIGHT = 1.0
@@ -91,7 +102,8 @@ def plot(
     Args:
         panels: one or more of "signal", "parts" (of a sum), "spectrum", "allan", "residuals",
             "profiles" and "search" (the `values` and `weights` of the result's `trace`); by
-            default, all that the fit has, but for profiles that would take minutes.
+            default, all that the fit has, but for profiles that would take minutes. A linear model
+            also has "poles" and, with inputs, "bode" and "step", which are drawn only on request.
         index: which series of a list to draw. The title says which.
         output: which of several to draw. By default each has panels of its own.
         value_label: one, or one for each output.
@@ -125,6 +137,9 @@ def plot(
     views = _views(result, index, output, time_label, value_label, progress, "parts" in chosen)
     if {"signal", "parts"} & set(chosen):
         views = _with_uncertainty(views)
+    if _RESPONSE_PANELS & set(chosen):
+        around = neighbourhood_of(result, _LEVEL)
+        views = [dataclasses.replace(view, neighbourhood=around) for view in views]
     if sensor is not None:
         label = f"{views[0].value_label} ({sensor.unit})"
         views = [dataclasses.replace(views[0], sensor=sensor, value_label=label), *views[1:]]
@@ -266,8 +281,13 @@ def _chosen_panels(result: FitResult, panels: str | Sequence[str] | None) -> lis
     if panels is None:
         cost = int(result.n_observations) * max(len(result.names) / _USUAL_PARAMETERS, 1) ** 2
         is_long = cost > _MOST_PROFILED
-        return [name for name in available if not (is_long and name == "profiles")]
+        left_out = _RESPONSE_PANELS | ({"profiles"} if is_long else set())
+        return [name for name in available if name not in left_out]
     names = [panels] if isinstance(panels, str) else list(panels)
+    if any(name in names for name in _RESPONSE_PANELS):
+        model = model_of(result)
+        if "bode" in names or "step" in names or shape_of_system(model).n_inputs:
+            require_inputs(model, 'draw the panels "spectrum" and "poles" for its noise')
     if not names or any(name not in available for name in names):
         raise InputError(f"This fit has the panels {', '.join(available)}, not {panels!r:.60}.")
     return list(dict.fromkeys(names))

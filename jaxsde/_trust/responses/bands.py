@@ -1,0 +1,263 @@
+"""Confidence bands for any function g of a fitted model's `Plant`.
+
+The core is the delta method. With J the derivative of g in the search coordinates, and z the normal
+quantile of the level, the half-width is
+
+    z·√(J·Cov·Jᵀ).
+
+It evaluates no likelihood, and it does not depend on how the model is parametrised. That matters
+here: the entries of a state-space model often trade against each other along a curved ridge on
+which the response hardly changes. Draws from a normal law, or the points on straight axes of
+`quadrature.py`, would leave that ridge.
+
+The curvature says too little in three cases.
+
+- A parameter on a bound can move only one way. It is left out of J, and its profile likelihood is
+  followed instead. How far g moves on the way is added to that side of the band, in quadrature.
+- An unresolved parameter's profile is followed too, and the band is extended to hold g all along.
+- Where g changes along a direction in which the likelihood is flat, the band is infinite.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from jaxsde._errors import InputError
+from jaxsde._estimate.coordinates.decoding import ModelStructure
+from jaxsde._estimate.coordinates.labels import shown_names
+from jaxsde._estimate.coordinates.space import EntryIndex
+from jaxsde._estimate.problem import objective_of
+from jaxsde._estimate.result import FitResult, Status, internals_of, require_estimate
+from jaxsde._models.model import Model
+from jaxsde._numerics.host import is_concrete
+from jaxsde._numerics.printing import record_text
+from jaxsde._trust.function_intervals import profiled_values
+from jaxsde._trust.intervals import normal_quantile
+from jaxsde._trust.quadrature import FLAT_VARIANCE
+from jaxsde._trust.quantities import Quantities
+from jaxsde._trust.responses.plant import Plant, plant_of, plants_at, require_linear
+
+# The step of the central differences, in the search coordinates. It trades truncation error against
+# round-off. It is at most the second share of a standard error, which may be tiny at a resonance.
+_STEP = 1e-5
+_STEP_PER_ERROR = 0.01
+# A difference below this share of the value is round-off.
+_ROUND_OFF = 1e-14
+# A profile is dozens of fits. They are followed up to this many observations times parameters times
+# profiles, which is an empirical limit.
+_MOST_PROFILED = 1_000_000
+
+_Values = Float[np.ndarray, "*shape"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Band:
+    """Values with a confidence interval for each. It holds at each point, not at all together.
+
+    Attributes:
+        lower, upper: shaped like `value`, or None for a model, whose parameters count as known.
+        message: whatever bears on how far to trust the band, or "".
+    """
+
+    value: Inexact[np.ndarray, "*shape"]
+    lower: Float[np.ndarray, "*shape"] | None
+    upper: Float[np.ndarray, "*shape"] | None
+    message: str
+
+    def __repr__(self) -> str:
+        return record_text(self)
+
+
+class Evaluated(NamedTuple):
+    """A function's values at the plants of a `Neighbourhood`, under the same names."""
+
+    estimate: Inexact[np.ndarray, "*shape"]
+    up: Inexact[np.ndarray, "p *shape"]
+    down: Inexact[np.ndarray, "p *shape"]
+    off_bounds: Inexact[np.ndarray, "a *shape"]
+    unresolved: Inexact[np.ndarray, "b *shape"]
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Evaluated":
+        return Evaluated(*map(function, self))
+
+
+@dataclasses.dataclass(frozen=True)
+class Neighbourhood:
+    """The plants around an estimate from which every band is made. A model has only its own.
+
+    Attributes:
+        up, down: a small step to each side, in each coordinate that is not on a bound.
+        off_bounds, unresolved: points of the confidence region, along the profiles of the
+            parameters that are on a bound and of those that are unresolved.
+        axes: the principal axes of the covariance, each z standard deviations long, in units of
+            the steps from `down` to `up`. It is None for a model.
+        is_flat: along which of those axes the likelihood does not change.
+    """
+
+    model: Model
+    estimate: Plant
+    up: tuple[Plant, ...] = ()
+    down: tuple[Plant, ...] = ()
+    off_bounds: tuple[Plant, ...] = ()
+    unresolved: tuple[Plant, ...] = ()
+    axes: Float[np.ndarray, "p p"] | None = None
+    is_flat: np.ndarray | None = None
+    message: str = ""
+
+    def evaluate(self, function: Callable[[Plant], np.ndarray]) -> Evaluated:
+        value = np.asarray(function(self.estimate))
+        groups = self.up, self.down, self.off_bounds, self.unresolved
+        with np.errstate(all="ignore"):
+            stacks = [np.reshape([*map(function, x)], (len(x), *value.shape)) for x in groups]
+        return Evaluated(value, *stacks)
+
+    def half_width(self, g: Evaluated) -> _Values:
+        """The half-width by the delta method, for real values. It is infinite where it fails."""
+        if self.axes is None or self.is_flat is None:
+            return np.zeros(g.estimate.shape)
+        with np.errstate(invalid="ignore", over="ignore"):
+            changes = g.up - g.down
+            changes = np.where(np.abs(changes) <= _ROUND_OFF * np.abs(g.estimate), 0, changes)
+            squares = np.tensordot(self.axes, changes, axes=1) ** 2
+        flat = squares[self.is_flat].sum(axis=0)
+        curved = squares[~self.is_flat].sum(axis=0)
+        # A flat axis is known only to rounding, so a little of it shows even in what it leaves be.
+        return np.where(flat <= curved, np.sqrt(flat + curved), np.inf)
+
+    def band(self, g: Evaluated, below: _Values, above: _Values, least: float = -np.inf) -> Band:
+        """The band that reaches so far below and above the estimate, extended by the profiles."""
+        value = g.estimate
+        if self.axes is None:
+            return Band(value, None, None, "")
+        with np.errstate(invalid="ignore"):
+            shifts = g.off_bounds - value
+            lower = value - np.hypot(below, np.fmin.reduce(shifts, initial=0))
+            upper = value + np.hypot(above, np.fmax.reduce(shifts, initial=0))
+        lower = np.maximum(np.fmin(lower, np.fmin.reduce(g.unresolved, initial=np.inf)), least)
+        upper = np.fmax(upper, np.fmax.reduce(g.unresolved, initial=-np.inf))
+        # What is not finite at the estimate, as at a pole, has no spread around it.
+        lower, upper = (np.where(np.isfinite(value), end, value) for end in (lower, upper))
+        return Band(value, lower, upper, self.message)
+
+    def linear_band(self, g: Evaluated) -> Band:
+        width = self.half_width(g)
+        return self.band(g, width, width)
+
+    def log_band(self, g: Evaluated) -> Band:
+        """A band that is symmetric on a log scale, for values that cannot be negative."""
+        width = self.half_width(g)
+        with np.errstate(all="ignore"):
+            below, above = (
+                np.where(g.estimate > 0, g.estimate * np.expm1(side * width / g.estimate), width)
+                for side in (-1, 1)
+            )
+        return self.band(g, np.abs(below), above, least=0)
+
+
+def model_of(fitted: Model | FitResult) -> Model:
+    """The linear model itself, or the estimate of one concrete fit."""
+    if not is_concrete(fitted):
+        raise InputError("This works on concrete values only: call it outside jit, vmap and grad.")
+    if isinstance(fitted, FitResult):
+        require_estimate(fitted)
+        fitted = fitted.model
+    if not isinstance(fitted, Model):
+        raise InputError(f"This takes a model or the result of fit, not a {type(fitted).__name__}.")
+    require_linear(fitted)
+    return fitted
+
+
+def neighbourhood_of(fitted: Model | FitResult, level: float) -> Neighbourhood:
+    """The plants that give bands of this level. It warns the public function's caller of doubts."""
+    depth = normal_quantile(level)
+    model = model_of(fitted)
+    # The fit is concrete, even if the caller is being traced.
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        if not isinstance(fitted, FitResult):
+            return Neighbourhood(model, plant_of(model))
+        if fitted.objective is not None:
+            raise InputError(
+                "A fit to an objective of your own has no covariance: pass result.model, which "
+                "takes the parameters as known."
+            )
+        around = _around(fitted, depth)
+    if int(fitted.status) == Status.NOT_CONVERGED:
+        warnings.warn(f"These bands rest on a doubtful fit. {fitted.message}", stacklevel=4)
+    return around
+
+
+def _around(result: FitResult, depth: float) -> Neighbourhood:
+    internals = jax.device_get(internals_of(result))
+    objective = objective_of(internals, result.series)
+    box = internals.space.box
+    z = internals.z[None]
+    at_bound = np.asarray(result.at_bound)
+    sd = np.sqrt(internals.z_covariance.diagonal())
+
+    def moved(steps: Float[np.ndarray, " p"]) -> Float[np.ndarray, "p p"]:
+        """A row for each coordinate, in which that one has taken its step within the box."""
+        return np.clip(z + np.diag(steps), box.lower[None], box.upper[None])
+
+    steps = np.maximum(np.minimum(_STEP, _STEP_PER_ERROR * sd), box.resolution)
+    up = moved(steps)
+    down = moved(-steps)
+    variances, vectors = np.linalg.eigh(internals.z_covariance[np.ix_(~at_bound, ~at_bound)])
+    root = np.sqrt(np.maximum(variances, 0))[:, None] * vectors.T
+    axes = depth * root / (up - down).diagonal()[None, ~at_bound]
+
+    # No sample depends on an absent term, so it is a flat axis and has no profile.
+    is_unresolved = np.asarray(result.unresolved) & ~internals.is_absent
+    cost = int(result.n_observations) * len(sd) * int((at_bound | is_unresolved).sum())
+    is_profiled = cost <= _MOST_PROFILED
+    places = EntryIndex.of(internals.space.free)
+    kind = ModelStructure.of(internals.space.free)
+
+    def plants(points: Float[np.ndarray, "rows p"]) -> tuple[Plant, ...]:
+        return tuple(plants_at(kind, objective.entries(points))) if len(points) else ()
+
+    def along_profiles(is_chosen: np.ndarray) -> tuple[Plant, ...]:
+        if not (is_profiled and is_chosen.any()):
+            return ()
+        values = profiled_values(result, Quantities(result), np.flatnonzero(is_chosen), depth)
+        return tuple(plants_at(kind, places.rows(values[:, : len(sd)])))
+
+    # Without its profile, a parameter leaves its bound alone, by z of its standard errors.
+    inward = np.where(internals.z <= box.lower, depth, -depth) * sd
+    return Neighbourhood(
+        result.model,
+        *plants(z),
+        up=plants(up[~at_bound]),
+        down=plants(down[~at_bound]),
+        off_bounds=along_profiles(at_bound) if is_profiled else plants(moved(inward)[at_bound]),
+        unresolved=along_profiles(is_unresolved),
+        axes=axes,
+        is_flat=variances > FLAT_VARIANCE,
+        message=_message(result, is_profiled),
+    )
+
+
+def _message(result: FitResult, is_profiled: bool) -> str:
+    """What a reader of the bands must know of the fit."""
+    labels = shown_names(result.free)
+    names = np.array([labels[name] for name in result.names])
+    flags = {"On a bound": result.at_bound, "Unresolved": result.unresolved}
+    sentences = [
+        f"{kind}: {', '.join(names[np.asarray(is_flagged)])}."
+        for kind, is_flagged in flags.items()
+        if np.any(is_flagged)
+    ]
+    if sentences and is_profiled:
+        sentences.append("The bands are widened for that, and are only approximate.")
+    elif sentences:
+        sentences.append(
+            "Their profiles would take too long, so the bands may be too narrow: fix those "
+            "parameters, or use a simpler model."
+        )
+    if int(result.status) >= Status.WHITE_NOISE:
+        sentences.append(result.message)
+    return " ".join(sentences)
