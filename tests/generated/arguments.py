@@ -38,6 +38,7 @@ ONLY_HOW = {"progress", "parallel", "factored", "chunk_size", "devices", "checkp
 # What the package returns or a user subclasses, and so is not called with arguments.
 NOT_CALLED = [
     "Backtest",
+    "Band",
     "Bootstrap",
     "Candidate",
     "Check",
@@ -46,6 +47,7 @@ NOT_CALLED = [
     "FilterState",
     "Filtered",
     "FitResult",
+    "FrequencyResponse",
     "InputError",
     "Interval",
     "LeftOut",
@@ -55,6 +57,7 @@ NOT_CALLED = [
     "Model",
     "MonteCarlo",
     "Peaks",
+    "PolesAndZeros",
     "Posterior",
     "Prediction",
     "Problem",
@@ -493,6 +496,28 @@ call("maximize", {"f": hill, **BOX}, costly=True, f=lambda x: -hill(x), **OTHER_
 call("start_search", BOX, told, costly=True, **OTHER_BOX)
 
 call("intervals", {"result": RESULT}, result=OTHER_RESULT, level=0.9, method="wald")
+DRIVEN_RESULT = Lazy(
+    lambda: jaxsde.fit(LinearSDE([[-0.5]], obs_var=0.1, mean=3.0, B=[[Free()]]), DRIVEN)
+)
+for name, axis in (("spectrum", "f"), ("frequency_response", "f"), ("step_response", "t")):
+    call(name, {"model": WITH_B, axis: 0.1}, model=LinearSDE([[-1]], B=[[1]]), **{axis: 0.2})
+    call(name, {"model": RESULT if name == "spectrum" else DRIVEN_RESULT, axis: 0.1}, level=0.9)
+TWO_BY_TWO = LinearSDE([[-1.0]], H=[[1.0], [2.0]], B=[[1.0, 3.0]])
+call("poles_and_zeros", {"model": RESULT}, model=MODEL, level=0.9)
+call("poles_and_zeros", {"model": TWO_BY_TWO, "input": 0, "output": 0}, input=1, output=1)
+for name in ("to_scipy", "to_control"):
+    call(name, {"model": WITH_B}, lambda system: system.B, model=TWO_BY_TWO, noise=True)
+
+
+def posterior_of(draws):
+    return jaxsde.Posterior(MODEL, {"rate": draws.reshape(2, -1)}, {}, {}, 0, "")
+
+
+def draws_in(converted):
+    return converted.posterior["rate"].values
+
+
+call("to_arviz", {"posterior": posterior_of(Y)}, draws_in, posterior=posterior_of(U))
 call("profile", {"result": RESULT, "name": "mean"}, result=OTHER_RESULT, more={"name": "rate"})
 call(
     "summary",

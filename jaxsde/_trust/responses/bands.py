@@ -14,7 +14,9 @@ The curvature says too little in three cases.
 
 - A parameter on a bound can move only one way. It is left out of J, and its profile likelihood is
   followed instead. How far g moves on the way is added to that side of the band, in quadrature.
+  A positive parameter that has run off to 0 on its log scale counts as on a bound.
 - An unresolved parameter's profile is followed too, and the band is extended to hold g all along.
+  If the profile never falls, and g is still leaving the band at its end, that side is infinite.
 - Where g changes along a direction in which the likelihood is flat, the band is infinite.
 """
 
@@ -25,7 +27,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.coordinates.decoding import ModelStructure
@@ -33,14 +35,16 @@ from jaxsde._estimate.coordinates.labels import shown_names
 from jaxsde._estimate.coordinates.space import EntryIndex
 from jaxsde._estimate.problem import objective_of
 from jaxsde._estimate.result import FitResult, Status, internals_of, require_estimate
+from jaxsde._models.entries import require_values
+from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model
 from jaxsde._numerics.host import is_concrete
 from jaxsde._numerics.printing import record_text
-from jaxsde._trust.function_intervals import profiled_values
+from jaxsde._trust.function_intervals import profile_paths
 from jaxsde._trust.intervals import normal_quantile
 from jaxsde._trust.quadrature import FLAT_VARIANCE
 from jaxsde._trust.quantities import Quantities
-from jaxsde._trust.responses.plant import Plant, plant_of, plants_at, require_linear
+from jaxsde._trust.responses.plant import Plant, plant_of, plants_at
 
 # The step of the central differences, in the search coordinates. It trades truncation error against
 # round-off. It is at most the second share of a standard error, which may be tiny at a resonance.
@@ -51,6 +55,14 @@ _ROUND_OFF = 1e-14
 # A profile is dozens of fits. They are followed up to this many observations times parameters times
 # profiles, which is an empirical limit.
 _MOST_PROFILED = 1_000_000
+# The remaining values are empirical too. A coordinate has run off by itself if no other follows it
+# by more than this share of its moves.
+_UNCOUPLED = 0.01
+# At the end of an open profile, g is still moving if its last step was this share of its whole way.
+_STILL_MOVING = 0.1
+# A log scale stretches the upper side of a band by at most this factor. It gets there when the
+# standard error is about the value itself, and beyond that only a profile can tell.
+_MOST_STRETCH = 3.2
 
 _Values = Float[np.ndarray, "*shape"]
 
@@ -81,6 +93,7 @@ class Evaluated(NamedTuple):
     down: Inexact[np.ndarray, "p *shape"]
     off_bounds: Inexact[np.ndarray, "a *shape"]
     unresolved: Inexact[np.ndarray, "b *shape"]
+    open_ends: Inexact[np.ndarray, "c *shape"]
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Evaluated":
         return Evaluated(*map(function, self))
@@ -94,6 +107,7 @@ class Neighbourhood:
         up, down: a small step to each side, in each coordinate that is not on a bound.
         off_bounds, unresolved: points of the confidence region, along the profiles of the
             parameters that are on a bound and of those that are unresolved.
+        open_ends: the last two points of each side of a profile that never falls, pair by pair.
         axes: the principal axes of the covariance, each z standard deviations long, in units of
             the steps from `down` to `up`. It is None for a model.
         is_flat: along which of those axes the likelihood does not change.
@@ -105,13 +119,14 @@ class Neighbourhood:
     down: tuple[Plant, ...] = ()
     off_bounds: tuple[Plant, ...] = ()
     unresolved: tuple[Plant, ...] = ()
+    open_ends: tuple[Plant, ...] = ()
     axes: Float[np.ndarray, "p p"] | None = None
-    is_flat: np.ndarray | None = None
+    is_flat: Bool[np.ndarray, " p"] | None = None
     message: str = ""
 
     def evaluate(self, function: Callable[[Plant], np.ndarray]) -> Evaluated:
         value = np.asarray(function(self.estimate))
-        groups = self.up, self.down, self.off_bounds, self.unresolved
+        groups = self.up, self.down, self.off_bounds, self.unresolved, self.open_ends
         with np.errstate(all="ignore"):
             stacks = [np.reshape([*map(function, x)], (len(x), *value.shape)) for x in groups]
         return Evaluated(value, *stacks)
@@ -138,6 +153,10 @@ class Neighbourhood:
             shifts = g.off_bounds - value
             lower = value - np.hypot(below, np.fmin.reduce(shifts, initial=0))
             upper = value + np.hypot(above, np.fmax.reduce(shifts, initial=0))
+            last = g.open_ends[1::2]
+            is_moving = np.abs(last - g.open_ends[::2]) > _STILL_MOVING * np.abs(last - value[None])
+        lower = np.where((is_moving & (last < lower[None])).any(axis=0), -np.inf, lower)
+        upper = np.where((is_moving & (last > upper[None])).any(axis=0), np.inf, upper)
         lower = np.maximum(np.fmin(lower, np.fmin.reduce(g.unresolved, initial=np.inf)), least)
         upper = np.fmax(upper, np.fmax.reduce(g.unresolved, initial=-np.inf))
         # What is not finite at the estimate, as at a pole, has no spread around it.
@@ -149,14 +168,16 @@ class Neighbourhood:
         return self.band(g, width, width)
 
     def log_band(self, g: Evaluated) -> Band:
-        """A band that is symmetric on a log scale, for values that cannot be negative."""
+        """A band that is symmetric on a log scale, for values that cannot be negative.
+
+        Such a band could never hold 0, so it is let down to 0 wherever the linear one would be.
+        """
         width = self.half_width(g)
         with np.errstate(all="ignore"):
-            below, above = (
-                np.where(g.estimate > 0, g.estimate * np.expm1(side * width / g.estimate), width)
-                for side in (-1, 1)
-            )
-        return self.band(g, np.abs(below), above, least=0)
+            share = width / g.estimate
+            below = np.where(share < 1, -g.estimate * np.expm1(-share), width)
+            above = np.fmin(g.estimate * np.expm1(share), _MOST_STRETCH * width)
+        return self.band(g, below, above, least=0)
 
 
 def model_of(fitted: Model | FitResult) -> Model:
@@ -168,7 +189,12 @@ def model_of(fitted: Model | FitResult) -> Model:
         fitted = fitted.model
     if not isinstance(fitted, Model):
         raise InputError(f"This takes a model or the result of fit, not a {type(fitted).__name__}.")
-    require_linear(fitted)
+    if not is_linear(fitted):
+        raise InputError(
+            "Only a linear model with Gaussian noise has these responses: pass its linear parts, "
+            "or use simulate."
+        )
+    require_values(fitted)
     return fitted
 
 
@@ -194,51 +220,75 @@ def neighbourhood_of(fitted: Model | FitResult, level: float) -> Neighbourhood:
 def _around(result: FitResult, depth: float) -> Neighbourhood:
     internals = jax.device_get(internals_of(result))
     objective = objective_of(internals, result.series)
+    kind = ModelStructure.of(result.free)
     box = internals.space.box
     z = internals.z[None]
-    at_bound = np.asarray(result.at_bound)
     sd = np.sqrt(internals.z_covariance.diagonal())
 
     def moved(steps: Float[np.ndarray, " p"]) -> Float[np.ndarray, "p p"]:
         """A row for each coordinate, in which that one has taken its step within the box."""
         return np.clip(z + np.diag(steps), box.lower[None], box.upper[None])
 
-    steps = np.maximum(np.minimum(_STEP, _STEP_PER_ERROR * sd), box.resolution)
-    up = moved(steps)
-    down = moved(-steps)
-    variances, vectors = np.linalg.eigh(internals.z_covariance[np.ix_(~at_bound, ~at_bound)])
-    root = np.sqrt(np.maximum(variances, 0))[:, None] * vectors.T
-    axes = depth * root / (up - down).diagonal()[None, ~at_bound]
-
-    # No sample depends on an absent term, so it is a flat axis and has no profile.
-    is_unresolved = np.asarray(result.unresolved) & ~internals.is_absent
-    cost = int(result.n_observations) * len(sd) * int((at_bound | is_unresolved).sum())
-    is_profiled = cost <= _MOST_PROFILED
-    places = EntryIndex.of(internals.space.free)
-    kind = ModelStructure.of(internals.space.free)
-
     def plants(points: Float[np.ndarray, "rows p"]) -> tuple[Plant, ...]:
         return tuple(plants_at(kind, objective.entries(points))) if len(points) else ()
 
-    def along_profiles(is_chosen: np.ndarray) -> tuple[Plant, ...]:
-        if not (is_profiled and is_chosen.any()):
-            return ()
-        values = profiled_values(result, Quantities(result), np.flatnonzero(is_chosen), depth)
-        return tuple(plants_at(kind, places.rows(values[:, : len(sd)])))
+    # No sample depends on an absent term, so it is a flat axis and has no profile.
+    is_held = np.asarray(result.at_bound)
+    doubtful = np.flatnonzero(is_held | (np.asarray(result.unresolved) & ~internals.is_absent))
+    is_profiled = int(result.n_observations) * len(sd) * len(doubtful) <= _MOST_PROFILED
+    if is_profiled and len(doubtful):
+        is_held, further = _along_profiles(result, doubtful, depth)
+    else:
+        # Without its profile, a parameter leaves its bound alone, by z of its standard errors.
+        inward = np.where(internals.z <= box.lower, depth, -depth) * sd
+        further = {"off_bounds": plants(moved(inward)[is_held])}
 
-    # Without its profile, a parameter leaves its bound alone, by z of its standard errors.
-    inward = np.where(internals.z <= box.lower, depth, -depth) * sd
+    steps = np.maximum(np.minimum(_STEP, _STEP_PER_ERROR * sd), box.resolution)
+    up = moved(steps)
+    down = moved(-steps)
+    variances, vectors = np.linalg.eigh(internals.z_covariance[np.ix_(~is_held, ~is_held)])
+    root = np.sqrt(np.maximum(variances, 0))[:, None] * vectors.T
     return Neighbourhood(
-        result.model,
-        *plants(z),
-        up=plants(up[~at_bound]),
-        down=plants(down[~at_bound]),
-        off_bounds=along_profiles(at_bound) if is_profiled else plants(moved(inward)[at_bound]),
-        unresolved=along_profiles(is_unresolved),
-        axes=axes,
+        model=result.model,
+        estimate=plants(z)[0],
+        up=plants(up[~is_held]),
+        down=plants(down[~is_held]),
+        axes=depth * root / (up - down).diagonal()[None, ~is_held],
         is_flat=variances > FLAT_VARIANCE,
         message=_message(result, is_profiled),
+        **further,
     )
+
+
+def _along_profiles(
+    result: FitResult, chosen: Int[np.ndarray, " chosen"], depth: float
+) -> tuple[Bool[np.ndarray, " p"], dict[str, tuple[Plant, ...]]]:
+    """Which parameters count as on a bound, and the profiles' plants by `Neighbourhood`'s names."""
+    internals = jax.device_get(internals_of(result))
+    quantities = Quantities(result)
+    paths = profile_paths(result, quantities, chosen, depth)
+    variances = internals.z_covariance.diagonal()
+    is_alone = (np.abs(internals.z_covariance) > _UNCOUPLED * variances[:, None]).sum(axis=1) == 1
+    may_have_vanished = internals.space.axes.positive & is_alone & (variances > FLAT_VARIANCE)
+    is_held = np.array(result.at_bound)
+    for i, side, end, _ in paths:
+        is_held[i] |= may_have_vanished[i] and side > 0 and np.isfinite(end)
+
+    groups: dict[str, list[np.ndarray]] = {"off_bounds": [], "unresolved": [], "open_ends": []}
+    for i, side, end, inside in paths:
+        groups["off_bounds" if is_held[i] else "unresolved"] += inside
+        if is_held[i] and may_have_vanished[i] and end == 0:  # a log scale never gets there
+            is_other = np.arange(len(quantities.names)) != i
+            groups["off_bounds"].append(quantities.estimates * is_other)
+        elif inside and (np.isinf(end) or (end == 0 and quantities.positive[i])):
+            points = np.array([quantities.estimates, *inside])
+            groups["open_ends"] += list(points[np.argsort(side * points[:, i])[-2:]])
+
+    def plants(points: list[np.ndarray]) -> tuple[Plant, ...]:
+        rows = EntryIndex.of(internals.space.free).rows(np.array(points)[:, : len(is_held)])
+        return tuple(plants_at(ModelStructure.of(result.free), rows))
+
+    return is_held, {name: plants(points) for name, points in groups.items() if points}
 
 
 def _message(result: FitResult, is_profiled: bool) -> str:

@@ -22,14 +22,13 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxsde._errors import InputError
 from jaxsde._estimate.coordinates.decoding import ModelStructure
 from jaxsde._estimate.coordinates.space import EntryIndex
-from jaxsde._models.entries import parts_of, require_values
+from jaxsde._models.entries import parts_of
 from jaxsde._models.extent import shape_of_system, with_record_settings
 from jaxsde._models.linear import System, system_of
-from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model, settings_from_record
 from jaxsde._models.spectra import PowerLaw
 from jaxsde._numerics.compiled import Program, brief
-from jaxsde._numerics.host import is_concrete, require_float64
+from jaxsde._numerics.host import require_float64
 from jaxsde._numerics.lanes import LANES, for_each_lane, over_rows
 from jaxsde._trust.derived import poles_of
 from jaxsde._trust.responses.zeros import zeros_of
@@ -176,10 +175,6 @@ class Plant(NamedTuple):
 
 def plant_of(model: Model) -> Plant:
     """The plant of a concrete linear model whose parameters all have values."""
-    require_values(model)
-    require_linear(model)
-    if not is_concrete(model):
-        raise InputError("This works on concrete values only: call it outside jit, vmap and grad.")
     require_float64()
     for part in parts_of(model).values():
         settings = settings_from_record(part).values()
@@ -203,14 +198,6 @@ def _stacked_plants(
     kind: ModelStructure, rows: Float[Array, "lanes entries"], count: Int[Array, ""]
 ) -> tuple[Float[Array, "lanes _ _"], ...]:
     return for_each_lane(lambda row: tuple(Plant.of(system_of(kind.holding(row)))), count, rows)
-
-
-def require_linear(model: Model) -> None:
-    if not is_linear(model):
-        raise InputError(
-            "Only a linear model with Gaussian noise has these responses: pass its linear parts, "
-            "or use simulate."
-        )
 
 
 def require_inputs(model: Model, remedy: str) -> None:
