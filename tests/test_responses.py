@@ -16,6 +16,7 @@ Z = 1.959964
 F = np.geomspace(0.003, 3, 9)
 NOISES = {"psd": Free(lower=0), "obs_var": Free(lower=0)}
 LAG = LinearSDE([[-0.2]], B=[[0.4]], psd=0.05, obs_var=0.1)
+STILL = OU(1.0, 1.0, 0.1, 0.0)
 U = np.repeat(np.random.default_rng(0).choice([-1.0, 1.0], 60), 5)
 
 
@@ -132,8 +133,19 @@ def test_added_noise_and_signals_leave_the_plant_as_it_is():
     omega = 2 * np.pi * 0.1
     expected = [np.inf, 0.6 / omega**2 + 0.1 / (0.04 + omega**2)]
     close(jaxsde.spectrum(model, [0.0, 0.1]).value, expected)
+    assert jaxsde.to_scipy(model).A.shape == (1, 1)
+    close(jaxsde.to_scipy(model, noise=True).B, [[0.4, 0.05**0.5, 0], [0, 0, 0.3**0.5]])
     _, theirs = signal.step(jaxsde.to_scipy(model), T=[0.0, 5.0])
     close(theirs[1], 2 * (1 - np.exp(-1)))
+
+
+def test_a_regression_is_a_response_without_states():
+    model = STILL + Regression([2.0, -3.0])
+    close(jaxsde.frequency_response(model, 1.0).phase.value, [[0, -np.pi]])
+    close(jaxsde.step_response(model, 0.0).value, [[2, -3]])
+    close(jaxsde.poles_and_zeros(model, input=1).gain.value, -3)
+    close(jaxsde.to_scipy(model).D, [[2, -3]])
+    close(pytest.importorskip("control").dcgain(jaxsde.to_control(model)), [[2, -3]])
 
 
 def test_an_integrator_is_infinite_only_in_its_own_channel():
@@ -216,6 +228,22 @@ def test_a_rate_that_the_data_do_not_limit_has_an_open_interval():
     assert "white noise" in found.message
 
 
+def test_poles_that_meet_at_the_estimate_may_still_lie_apart():
+    def lags(first, second, gain, **noises):
+        return LinearSDE([[first, 1], [0, second]], L=[[0], [1]], B=[[0], [gain]], **noises)
+
+    # Two real poles that are fitted to a resonance come as close to it as they can.
+    truth = LinearSDE([[0, 1], [-0.09, -0.56]], B=[[0], [0.1]], psd=1e-3, obs_var=0.01)
+    series = jaxsde.simulate(truth, jax.random.key(2), n=len(U), dt=1.0, u=U).series
+    result = jaxsde.fit(lags(Free(upper=0), Free(upper=0), Free(), **NOISES), series)
+    found = jaxsde.poles_and_zeros(result)
+    close(found.poles[0], found.poles[1], 1e-4)
+    assert "closer together" in found.message
+    rate = jaxsde.intervals(result, method="wald")["F[0,0]"]
+    close(2 * np.pi * found.pole_frequency.lower[0], -rate.upper, 0.1)
+    close(2 * np.pi * found.pole_frequency.upper[1], -rate.lower, 0.1)
+
+
 def test_a_doubtful_fit_warns_its_caller(fitted):
     doubtful = dataclasses.replace(fitted, status=np.array(jaxsde.Status.NOT_CONVERGED.value))
     with pytest.warns(UserWarning, match="doubtful fit") as caught:
@@ -237,7 +265,6 @@ def test_the_panels_draw_the_responses(fitted):
     close(poles.get_xdata(), [-a])
 
 
-STILL = OU(1.0, 1.0, 0.1, 0.0)
 UNSTABLE = LinearSDE([[0.1]], initial_cov=1.0)
 DRIFTING = LinearSDE([[0.0]], D=[[1.0]], start="diffuse", seen_through=[0])
 

@@ -27,12 +27,13 @@ _RANK_TOLERANCE = 1e-13
 def to_scipy(model: Model | FitResult, *, noise: bool = False) -> Any:
     """The continuous-time `scipy.signal.StateSpace` from a linear model's inputs to its outputs.
 
-    It has the model's own states. The mean, trends, seasons, measurement noise and the parameters'
-    uncertainty are left out. SciPy's frequencies are in radians per unit of time.
+    It has those of the model's states that lie between an input and an output, in their order. The
+    mean, trends, seasons, measurement noise and the parameters' uncertainty are left out. SciPy's
+    frequencies are in radians per unit of time.
 
     Args:
-        noise: add the process noise as further inputs, after the model's own. They are independent
-            white noises, each with a two-sided density of 1.
+        noise: keep every state, and add the process noise as further inputs, after the model's own.
+            They are independent white noises, each with a two-sided density of 1.
 
     Examples:
         >>> lag = jaxsde.to_scipy(jaxsde.LinearSDE([[-0.5]], B=[[2.0]]))
@@ -78,7 +79,7 @@ def _exported(fitted: Model | FitResult, noise: bool) -> Plant:
     if shape_of_system(model).n_inputs or not noise:
         require_inputs(model, "pass noise=True for the filter that shapes its noise")
     if not noise:
-        return plant
+        return plant.without_noise()
     L = _root(plant.W)
     if not L.size and not plant.D.size:
         raise InputError("This model has neither inputs nor process noise: add one of them.")

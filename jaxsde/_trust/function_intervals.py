@@ -79,7 +79,7 @@ def term_intervals(
         needs_profile = is_loose[p:] & ~_follows_one_of(extended, is_loose[:p])
         needs_profile &= np.isfinite(extended.widths[p:]) & (extended.widths[p:] > 0)
         chosen = p + np.flatnonzero(needs_profile)
-        for _, _, _, inside in profile_paths(result, extended, chosen, depth):
+        for _, _, _, inside in _profiles(result, extended, chosen, depth):
             term_values += [values[p:] for values in inside]
     return np.array([extended.errors[p:], np.fmin.reduce(term_values), np.fmax.reduce(term_values)])
 
@@ -112,7 +112,7 @@ def _along_parameters(
     """The terms along these parameters' profiles, and their limits where a profile is open."""
     p = len(is_profiled)
     term_values = []
-    profiles = profile_paths(result, quantities, np.flatnonzero(is_profiled), depth, progress)
+    profiles = _profiles(result, quantities, np.flatnonzero(is_profiled), depth, progress)
     for i, side, end, inside in profiles:
         term_values += [terms(values[:p]) for values in inside]
         if quantities.positive[i] and end == (0 if side < 0 else np.inf):
@@ -125,7 +125,7 @@ def _along_parameters(
     return term_values
 
 
-def profile_paths(
+def _profiles(
     result: FitResult,
     quantities: Quantities,
     chosen: Int[np.ndarray, " chosen"],

@@ -1,6 +1,6 @@
 """The panels "bode", "step" and "poles" of `plot`. Each has a column for each input."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _POINTS = 200  # on a curve
 _SETTLING = 6  # a step response is drawn for so many of its slowest time constants
 _GAIN_MARGIN = 30  # a band is cut off at this factor beyond the gain's own range
-_LINEAR_MARGIN = 1.0  # and on a linear axis, at so many times the curve's range beyond it
+_LINEAR_MARGIN = 2  # and on a linear axis, at so many times the curve's or the band's usual size
 _ARC_POINTS = 20
 _ROOT_MARGIN = 1.6  # the plane is drawn to this factor beyond the farthest root
 _FAR_ROOTS = 50  # roots whose sizes differ by a larger factor get logarithmic axes
@@ -41,6 +41,8 @@ def bode(figure: "SubFigure", view: PlottedOutput) -> None:
     for i, (above, below) in enumerate(columns):
         gain, lower, upper = (np.abs(x) for x in _curves(response, view.output, i))
         above.set_xscale("log")
+        for axes in (above, below):
+            axes.tick_params(which="minor", labelsize=8)
         if gain.any():
             above.set_yscale("log")
             limits = gain[gain > 0].min() / _GAIN_MARGIN, gain.max() * _GAIN_MARGIN
@@ -81,8 +83,8 @@ def poles(figure: "SubFigure", view: PlottedOutput) -> None:
             axes.plot(roots.real, roots.imag, marker, color=color, fillstyle="none")
             for k in np.flatnonzero(roots):
                 outline = _sector(roots[k], frequency, damping, k, reach=-2 * axes.get_xlim()[0])
-                style: dict[str, Any] = {"color": color, "alpha": 0.25, "linewidth": 3}
-                axes.fill(outline.real, outline.imag, **style)
+                width = 0 if roots[k].imag else 4  # a real root's sector has no area
+                axes.fill(outline.real, outline.imag, color=color, alpha=0.25, linewidth=width)
         title = _title("Poles × and zeros ○", view, i, "intervals")
         finish(axes, title, "real part, per unit of time", "imaginary part" * (not i))
 
@@ -123,7 +125,7 @@ def _draw(
 ) -> None:
     """Draw a curve and its band. A band beyond the limits runs off the edge of the axes."""
     if limits is None:
-        ends = np.abs(np.append(lower, upper))
+        ends = upper - lower
         usual = np.median(ends[np.isfinite(ends)]) if np.isfinite(ends).any() else 0
         margin = _LINEAR_MARGIN * (max(np.abs(value).max(), usual) or 1)
         limits = value.min() - margin, value.max() + margin

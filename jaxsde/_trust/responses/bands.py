@@ -40,8 +40,8 @@ from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model
 from jaxsde._numerics.host import is_concrete
 from jaxsde._numerics.printing import record_text
-from jaxsde._trust.function_intervals import profile_paths
 from jaxsde._trust.intervals import normal_quantile
+from jaxsde._trust.profiles import Profiler
 from jaxsde._trust.quadrature import FLAT_VARIANCE
 from jaxsde._trust.quantities import Quantities
 from jaxsde._trust.responses.plant import Plant, plant_of, plants_at
@@ -111,6 +111,7 @@ class Neighbourhood:
         axes: the principal axes of the covariance, each z standard deviations long, in units of
             the steps from `down` to `up`. It is None for a model.
         is_flat: along which of those axes the likelihood does not change.
+        axis_ends: both ends of the other axes, for functions that are not smooth at the estimate.
     """
 
     model: Model
@@ -122,6 +123,7 @@ class Neighbourhood:
     open_ends: tuple[Plant, ...] = ()
     axes: Float[np.ndarray, "p p"] | None = None
     is_flat: Bool[np.ndarray, " p"] | None = None
+    axis_ends: tuple[Plant, ...] = ()
     message: str = ""
 
     def evaluate(self, function: Callable[[Plant], np.ndarray]) -> Evaluated:
@@ -248,13 +250,17 @@ def _around(result: FitResult, depth: float) -> Neighbourhood:
     down = moved(-steps)
     variances, vectors = np.linalg.eigh(internals.z_covariance[np.ix_(~is_held, ~is_held)])
     root = np.sqrt(np.maximum(variances, 0))[:, None] * vectors.T
+    is_flat = variances > FLAT_VARIANCE
+    reaches = depth * root[~is_flat] @ np.eye(len(sd))[~is_held]
+    ends = np.clip(z + np.vstack([reaches, -reaches]), box.lower[None], box.upper[None])
     return Neighbourhood(
         model=result.model,
         estimate=plants(z)[0],
         up=plants(up[~is_held]),
         down=plants(down[~is_held]),
         axes=depth * root / (up - down).diagonal()[None, ~is_held],
-        is_flat=variances > FLAT_VARIANCE,
+        is_flat=is_flat,
+        axis_ends=plants(ends),
         message=_message(result, is_profiled),
         **further,
     )
@@ -266,7 +272,12 @@ def _along_profiles(
     """Which parameters count as on a bound, and the profiles' plants by `Neighbourhood`'s names."""
     internals = jax.device_get(internals_of(result))
     quantities = Quantities(result)
-    paths = profile_paths(result, quantities, chosen, depth)
+    sides = [(int(i), side, depth) for i in chosen for side in (-1, 1)]
+    walks = Profiler(result, quantities).ends(sides, False)
+    paths = [
+        (i, side, end, _up_to(end, i, side, [quantities.estimates, *(x.values for x in path)]))
+        for (i, side, _), (end, path) in zip(sides, walks, strict=True)
+    ]
     variances = internals.z_covariance.diagonal()
     is_alone = (np.abs(internals.z_covariance) > _UNCOUPLED * variances[:, None]).sum(axis=1) == 1
     may_have_vanished = internals.space.axes.positive & is_alone & (variances > FLAT_VARIANCE)
@@ -275,20 +286,33 @@ def _along_profiles(
         is_held[i] |= may_have_vanished[i] and side > 0 and np.isfinite(end)
 
     groups: dict[str, list[np.ndarray]] = {"off_bounds": [], "unresolved": [], "open_ends": []}
-    for i, side, end, inside in paths:
+    for i, _, end, inside in paths:
         groups["off_bounds" if is_held[i] else "unresolved"] += inside
         if is_held[i] and may_have_vanished[i] and end == 0:  # a log scale never gets there
             is_other = np.arange(len(quantities.names)) != i
             groups["off_bounds"].append(quantities.estimates * is_other)
-        elif inside and (np.isinf(end) or (end == 0 and quantities.positive[i])):
-            points = np.array([quantities.estimates, *inside])
-            groups["open_ends"] += list(points[np.argsort(side * points[:, i])[-2:]])
+        elif len(inside) > 1 and (np.isinf(end) or (end == 0 and quantities.positive[i])):
+            groups["open_ends"] += inside[-2:]
 
     def plants(points: list[np.ndarray]) -> tuple[Plant, ...]:
         rows = EntryIndex.of(internals.space.free).rows(np.array(points)[:, : len(is_held)])
         return tuple(plants_at(ModelStructure.of(result.free), rows))
 
     return is_held, {name: plants(points) for name, points in groups.items() if points}
+
+
+def _up_to(
+    end: float, i: int, side: int, path: list[Float[np.ndarray, " q"]]
+) -> list[Float[np.ndarray, " q"]]:
+    """The points of parameter i's profile in order, cut at the end of its interval."""
+    path = sorted((x for x in path if np.isfinite(x[i])), key=lambda x: side * x[i])
+    inside = [x for x in path if side * x[i] <= side * end]
+    if len(inside) in (0, len(path)):
+        return inside
+    # A walk brackets the end, and need not land on it.
+    last = inside[-1]
+    beyond = path[len(inside)]
+    return [*inside, last + (beyond - last) * (end - last[i]) / (beyond[i] - last[i])]
 
 
 def _message(result: FitResult, is_profiled: bool) -> str:

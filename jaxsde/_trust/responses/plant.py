@@ -37,6 +37,8 @@ from jaxsde._trust.responses.zeros import zeros_of
 _ENTRIES_AT_ONCE = 2**20
 # A root below this share of the drift's largest pole is at the origin, but for rounding.
 _AT_ORIGIN = 1e-13
+# Steps of time that agree to so many digits are taken as equal, since they differ by rounding.
+_STEP_DIGITS = 12
 
 _Roots = Complex[np.ndarray, " _"]
 
@@ -128,13 +130,13 @@ class Plant(NamedTuple):
         d, k = plant.B.shape
         drift = np.block([[plant.F, plant.B], [np.zeros((k, d + k))]])
         output = np.hstack([plant.H, plant.D])
-        # Going from each time to the next, an even grid needs only a few exponentials.
+        # Going from each time to the next, an even grid needs only one exponential.
         transition = functools.lru_cache(maxsize=64)(lambda dt: expm(drift * dt))
         response = np.zeros((len(t), *self.D.shape))
         state = np.eye(d + k)[:, d:]
         now = 0.0
         for row in np.argsort(t)[(t < 0).sum() :]:
-            state = transition(t[row] - now) @ state
+            state = transition(float(f"{t[row] - now:.{_STEP_DIGITS}g}")) @ state
             now = t[row]
             response[row] = output @ state
         return response

@@ -2,14 +2,16 @@
 
 A root s has the break frequency |s|/2π, at which the gain's asymptotes meet, and the damping ratio
 -Re s/|s|. Roots are told apart by the order of their break frequencies, so an interval is for
-"the second slowest pole", wherever the parameters put it.
+"the second slowest pole", wherever the parameters put it. That is not smooth where two roots meet.
+So the intervals of roots that may meet are extended to hold their values at the ends of the
+confidence ellipsoid's axes.
 """
 
 import dataclasses
 import textwrap
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Bool, Complex
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import FitResult
@@ -120,12 +122,18 @@ def poles_and_zeros_in(around: Neighbourhood, output: int, input: int | None) ->
         return plant.channel(output, input).frequency_response(np.zeros(1))[0, 0, 0].real
 
     roots = around.evaluate(roots_of)
+    at_ends = np.reshape(
+        [*map(roots_of, around.axis_ends)], (len(around.axis_ends), roots.estimate.size)
+    )
     bands = []
     remarks = [around.message] * bool(around.message)
     for kind, chosen in (("poles", slice(len(poles))), ("zeros", slice(len(poles), None))):
         own = Evaluated(*(values[..., chosen] for values in roots))
+        is_crowded = _are_crowded(around, own)
+        further = np.where(is_crowded[None], at_ends[:, chosen], np.nan)
+        own = own._replace(unresolved=np.vstack([own.unresolved, further]))
         bands += [around.log_band(own.mapped(_break_frequency)), _damping_band(around, own)]
-        remarks += [_CROWDED.format(kind)] * _are_crowded(around, own)
+        remarks += [_CROWDED.format(kind)] * bool(is_crowded.any())
     gain = None if input is None else around.linear_band(around.evaluate(static_gain))
     return PolesAndZeros(poles, zeros, gain, *bands, message=" ".join(remarks))  # type: ignore[misc]
 
@@ -159,12 +167,12 @@ def _damping_band(around: Neighbourhood, roots: Evaluated) -> Band:
     return Band(band.value, np.maximum(band.lower, -1), np.minimum(band.upper, 1), band.message)
 
 
-def _are_crowded(around: Neighbourhood, roots: Evaluated) -> bool:
-    """Whether two roots may meet. Near there they move as the square root of a parameter."""
+def _are_crowded(around: Neighbourhood, roots: Evaluated) -> Bool[np.ndarray, " roots"]:
+    """Which roots may meet another. Near there they move as the square root of a parameter."""
     parts = np.real, lambda s: np.abs(s.imag)
     radii = np.hypot(*(around.half_width(roots.mapped(part)) for part in parts))
     gaps = np.abs(roots.estimate[:, None] - roots.estimate[None])
-    return bool(np.triu(gaps < radii[:, None] + radii[None], 1).any())
+    return ((gaps < radii[:, None] + radii[None]) & ~np.eye(len(gaps), dtype=bool)).any(axis=1)
 
 
 def _chosen(number: int | None, name: str, count: int) -> int:
