@@ -116,6 +116,9 @@ def linear_verbs(sde):
     sde.predict(car, uneven, t[-1] + np.arange(4.0))
     sde.simulate(plant, key, t=t, u=driven.u)
     sde.allan_deviation(car, np.array([1.0, 2.0]), dt=0.5)
+    for response in (sde.spectrum, sde.frequency_response, sde.step_response):
+        response(plant, np.array([0.1, 0.2]))
+    sde.poles_and_zeros(car)
 
 
 def nonlinear_verbs(sde):

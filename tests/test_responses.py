@@ -239,7 +239,7 @@ def test_poles_that_meet_at_the_estimate_may_still_lie_apart():
     found = jaxsde.poles_and_zeros(result)
     close(found.poles[0], found.poles[1], 1e-4)
     assert "closer together" in found.message
-    rate = jaxsde.intervals(result, method="wald")["F[0,0]"]
+    rate = jaxsde.intervals(result)["F[0,0]"]
     close(2 * np.pi * found.pole_frequency.lower[0], -rate.upper, 0.1)
     close(2 * np.pi * found.pole_frequency.upper[1], -rate.lower, 0.1)
 

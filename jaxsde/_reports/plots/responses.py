@@ -49,7 +49,8 @@ def bode(figure: "SubFigure", view: PlottedOutput) -> None:
             _draw(above, f, gain, lower, upper, limits)
         else:
             _draw(above, f, gain, lower, upper)
-        _draw(below, f, *np.degrees(_curves(response.phase, view.output, i)), (-np.inf, np.inf))
+        phase, lower, upper = np.degrees(_curves(response.phase, view.output, i))
+        _draw(below, f, phase, lower, upper, (-np.inf, np.inf))
         finish(above, _title("Frequency response", view, i), "", "gain" * (i == 0))
         finish(below, "", "cycles per unit of time", "phase (degrees)" * (i == 0))
 
@@ -81,7 +82,7 @@ def poles(figure: "SubFigure", view: PlottedOutput) -> None:
             (found.zeros, found.zero_frequency, found.zero_damping, "o", ACCENT),
         ):
             axes.plot(roots.real, roots.imag, marker, color=color, fillstyle="none")
-            for k in np.flatnonzero(roots):
+            for k in np.flatnonzero(roots).tolist():
                 outline = _sector(roots[k], frequency, damping, k, reach=-2 * axes.get_xlim()[0])
                 width = 0 if roots[k].imag else 4  # a real root's sector has no area
                 axes.fill(outline.real, outline.imag, color=color, alpha=0.25, linewidth=width)
@@ -111,7 +112,7 @@ def _sector(
     """The outline of the region that root k's two intervals span, cut off at `reach`."""
     radii = np.minimum(2 * np.pi * np.array([frequency.lower, frequency.upper])[:, k], reach)
     angles = np.arccos(-np.array([damping.lower, damping.upper])[:, k])
-    arc = np.exp(1j * np.copysign(np.linspace(*angles, _ARC_POINTS), root.imag))
+    arc = np.exp(1j * np.copysign(np.linspace(angles[0], angles[1], _ARC_POINTS), root.imag))
     return np.append(radii[0] * arc, radii[1] * arc[::-1])
 
 

@@ -74,8 +74,8 @@ class Plant(NamedTuple):
         It goes by which entries are exactly 0, as between the parts of a sum. So it needs no
         tolerance, and it never cancels a pole against a zero that is only close.
         """
-        is_driven = _reached(self.F, self.B.any(axis=1) | self.W.any(axis=1))
-        kept = is_driven & _reached(self.F.T, self.H.any(axis=0))
+        is_driven = _reached(self.F, np.hstack([self.B, self.W]))
+        kept = is_driven & _reached(self.F.T, self.H.T)
         block = np.ix_(kept, kept)
         return Plant(self.F[block], self.W[block], self.H[:, kept], self.B[kept], self.D)
 
@@ -214,8 +214,9 @@ def require_inputs(model: Model, remedy: str) -> None:
         )
 
 
-def _reached(F: Float[np.ndarray, "d d"], is_source: Bool[np.ndarray, " d"]) -> np.ndarray:
-    """The sources, and the states to which a chain of entries of F leads from them."""
+def _reached(F: Float[np.ndarray, "d d"], B: Float[np.ndarray, "d k"]) -> Bool[np.ndarray, " d"]:
+    """The states that B enters, and those to which a chain of entries of F leads from them."""
+    is_source = np.count_nonzero(B, axis=1) > 0
     while True:
         is_reached = is_source | F[:, is_source].any(axis=1)
         if (is_reached == is_source).all():

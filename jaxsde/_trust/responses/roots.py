@@ -69,7 +69,7 @@ class PolesAndZeros:
             ("pole", self.poles, self.pole_frequency, self.pole_damping),
             ("zero", self.zeros, self.zero_frequency, self.zero_damping),
         ):
-            for i in np.flatnonzero(roots.imag >= 0):
+            for i in np.flatnonzero(roots.imag >= 0).tolist():
                 is_pair = bool(roots[i].imag)
                 value = f"{roots[i].real:.4g}" + f" ± {roots[i].imag:.4g}i" * is_pair
                 rows.append([kind, value, _cell(frequency, i), _cell(damping, i) * is_pair])
@@ -135,7 +135,7 @@ def poles_and_zeros_in(around: Neighbourhood, output: int, input: int | None) ->
         bands += [around.log_band(own.mapped(_break_frequency)), _damping_band(around, own)]
         remarks += [_CROWDED.format(kind)] * bool(is_crowded.any())
     gain = None if input is None else around.linear_band(around.evaluate(static_gain))
-    return PolesAndZeros(poles, zeros, gain, *bands, message=" ".join(remarks))  # type: ignore[misc]
+    return PolesAndZeros(poles, zeros, gain, *bands, message=" ".join(remarks))  # type: ignore[misc, arg-type]
 
 
 def _matched(
