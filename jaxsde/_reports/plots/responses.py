@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # All were chosen for appearance.
 _POINTS = 200  # on a curve
+_POINTS_IN_A_CYCLE = 12  # of a step response's fastest oscillation, up to the next limit
+_MOST_POINTS = 4000
 _SETTLING = 6  # a step response is drawn for so many of its slowest time constants
 _GAIN_MARGIN = 30  # a band is cut off at this factor beyond the gain's own range
 _LINEAR_MARGIN = 2  # and on a linear axis, at so many times the curve's or the band's usual size
@@ -58,10 +60,12 @@ def bode(figure: "SubFigure", view: PlottedOutput) -> None:
 def step(figure: "SubFigure", view: PlottedOutput) -> None:
     """Draw the response to a unit step, until it has settled or for as long as the record."""
     around = _around(view)
-    rates = -np.linalg.eigvals(around.estimate.without_noise().F).real
-    slowest = rates.min() if len(rates) else 1 / view.step
+    modes = np.linalg.eigvals(around.estimate.without_noise().F)
+    slowest = -modes.real.max() if len(modes) else 1 / view.step
     span = float(np.ptp(view.t))
-    t = np.linspace(0, min(span, _SETTLING / slowest) if slowest > 0 else span, _POINTS)
+    end = min(span, _SETTLING / slowest) if slowest > 0 else span
+    n_cycles = end * modes.imag.max(initial=0) / (2 * np.pi)
+    t = np.linspace(0, end, int(np.clip(_POINTS_IN_A_CYCLE * n_cycles, _POINTS, _MOST_POINTS)))
     response = step_response_in(around, t)
     for i, axes in enumerate(figure.subplots(1, response.value.shape[2], squeeze=False)[0]):
         axes.axhline(0, color=DATA, linewidth=0.5)
