@@ -82,11 +82,12 @@ def flip_the_constant(content):
     "damage", [flip_the_constant, lambda c: c[:-1], lambda c: c[:20], lambda c: b""]
 )
 def test_a_damaged_entry_is_replaced(folder, damage):
-    command(1234.5)
-    [path] = folder.iterdir()
-    path.write_bytes(damage(path.read_bytes()))
-    assert command(1234.5) == ([0, 1234.5, 2469], True)
-    assert command(1234.5) == ([0, 1234.5, 2469], False)
+    with jax.default_device("cpu"):  # a GPU's code does not hold the constant as it is
+        command(1234.5)
+        [path] = folder.iterdir()
+        path.write_bytes(damage(path.read_bytes()))
+        assert command(1234.5) == ([0, 1234.5, 2469], True)
+        assert command(1234.5) == ([0, 1234.5, 2469], False)
 
 
 def test_swapped_entries_are_not_used(folder):
