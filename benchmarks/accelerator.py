@@ -346,7 +346,7 @@ def rows_of(section: str) -> Iterator[Row]:
         for method, size, order, steps in [
             (jaxsde.MLE(), 16_384, 1, "even"),
             (jaxsde.MLE(), 4096, 2, "even"),
-            (jaxsde.MLE(), 2048, 2, "uneven"),
+            (jaxsde.MLE(), 1024, 2, "uneven"),
             (jaxsde.EnsembleBO(), 2048, 1, "even"),
         ]:
             title = f"{type(method).__name__} fits, {batch(size):,} CAR({order}), {steps}"
