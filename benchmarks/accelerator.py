@@ -10,6 +10,7 @@ Compiling takes most of the time, so each row has a process of its own. A group 
 together, and are then timed one after another.
 """
 
+import importlib
 import multiprocessing
 import os
 import statistics
@@ -254,10 +255,13 @@ def likelihoods(order: int, is_even: bool, is_differentiated: bool, count: int) 
 
     ours = as_timed(lambda m, y: jaxsde.log_likelihood(m, Series(y, **plan)), lambda m: m.obs_var)
     sides = both(ours, batch_of(peers.model_of), y)
-    if find_spec("tinygp"):
+    # Its celerite terms must each be a covariance, which those of this CAR(4) are not.
+    if find_spec("tinygp") and order < 4:
         theirs = as_timed(lambda x, y: peers.tinygp_likelihood(*x, t, y), lambda x: x[1])
         sides["tinygp"] = on_device(theirs, batch_of(lambda x: (peers.terms_of(x), 0.1)), y)
     if find_spec("dynamax") and is_even:
+        # Its import changes a setting of JAX, after which every side would compile again.
+        importlib.import_module("dynamax.linear_gaussian_ssm.inference")
         theirs = as_timed(peers.dynamax_likelihood, lambda x: x[3][0, 0])
         sides["dynamax"] = on_device(
             theirs, batch_of(lambda x: peers.discrete(peers.model_of(x))), y
@@ -381,7 +385,8 @@ def time_row(row: Row) -> str:
         began = time.perf_counter()
         ours = jax.block_until_ready(sides["jaxsde"]())[0]
         first = time.perf_counter() - began
-        agrees = {name: difference(work()[0], ours) <= row.rtol for name, work in sides.items()}
+        others = {name: work()[0] for name, work in sides.items() if name != "jaxsde"}
+        agrees = {name: difference(answer, ours) <= row.rtol for name, answer in others.items()}
     finally:
         all_compiled.wait()
     with turn:
