@@ -4,8 +4,10 @@ Left alone, JAX gives a process of srun or mpirun only the GPU whose number is i
 gives any other process all of them. Here the processes that see the same GPUs divide them. So one
 process for each machine gets all, and one for each GPU gets one, under any launcher or none.
 
-No launcher is sure to say who the neighbours are. So before the processes meet, each takes the
-first free seat in a row of local sockets, and afterwards it counts the seats that are taken.
+That needs a process's local rank and the number of local processes, which not every launcher gives.
+So the processes that see the same GPUs share a numbered sequence of Unix socket names, a "row" of
+"seats". Before `jax.distributed.initialize`, each binds the first free name, whose number is its
+local rank. That call waits for all the processes, so afterwards the bound names can be counted.
 """
 
 import contextlib

@@ -25,7 +25,14 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data
 from jaxsde._models.varying import Varying
 from jaxsde._numerics.host import AnyArray, is_concrete, namespace
-from jaxsde._numerics.printing import Printable, call_text, html_table, text_table, value_text
+from jaxsde._numerics.printing import (
+    LINE_WIDTH,
+    Printable,
+    call_text,
+    html_table,
+    text_table,
+    value_text,
+)
 from jaxsde._optimize.quasi_newton import Vector
 
 
@@ -93,7 +100,6 @@ _NO_SPREAD = (
     "Varying, or use its interval as an upper limit."
 )
 ABSENT = "0 at every sample"  # the note beside such a term's coefficient
-_LINE_WIDTH = 100  # at which the `repr` wraps its heading
 _ALIGNMENTS = "<>><"  # of the table's columns: name, estimate, standard error and note
 
 
@@ -248,7 +254,7 @@ class FitResult(eqx.Module):
         if not self._is_one_concrete_fit:
             shown = "model", "log_likelihood", "status", "standard_errors"
             return call_text("FitResult", {name: getattr(self, name) for name in shown})
-        paragraphs = [textwrap.fill(line, _LINE_WIDTH) for line in self._heading()]
+        paragraphs = [textwrap.fill(line, LINE_WIDTH) for line in self._heading()]
         return "\n".join([*paragraphs, text_table(self._rows(), _ALIGNMENTS)])
 
     def _repr_html_(self) -> str | None:

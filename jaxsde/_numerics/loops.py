@@ -120,7 +120,9 @@ def bounded_while(
         return lambda state: lax.scan(maybe, state, length=length)[0]
 
     is_small = sum(leaf.size for leaf in jax.tree.leaves(state)) <= _CHEAP_TO_COPY
-    if is_small and not is_accelerated():  # there, each of millions of threads has such a state
+    # On an accelerator each of millions of threads has such a state, and a gradient through the
+    # flat loop would store all the rounds of every one.
+    if is_small and not is_accelerated():
         return repeat(step, MAX_ROUNDS)(state)
     # Each unused round copies the state, so an outer loop skips whole groups of them. The
     # checkpoints make reverse mode recompute the rounds, and not store what each one holds.

@@ -33,7 +33,8 @@ def is_accelerated() -> bool:
     """Whether the code that is being traced is for an accelerator.
 
     It goes by the default device. The program may yet be lowered for another platform, so both
-    answers must lead to the same result. A fused call is then traced again, and told the truth.
+    answers must lead to the same result. A fused call is then traced again, for the platform that
+    it is lowered for.
     """
     return (
         default_device().platform != "cpu" if accelerated.value is None else bool(accelerated.value)

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-_LINE_WIDTH = 100
+LINE_WIDTH = 100  # at which printed results wrap their lines
 _SIGNIFICANT_DIGITS = 6
 _DECIMALS_OF_LARGE_VALUES = 2  # so that a small signal on a large offset still shows
 _MOST_ENTRIES_IN_FULL = 64  # an 8 × 8 matrix; a longer array shows only its ends
@@ -118,6 +118,6 @@ def _array_text(array: np.ndarray) -> str:
 def _bracketed(opening: str, items: Sequence[str], closing: str) -> str:
     """On one line if they fit, and else with a line for each item."""
     line = opening + ", ".join(items) + closing
-    if len(line) <= _LINE_WIDTH and "\n" not in line:
+    if len(line) <= LINE_WIDTH and "\n" not in line:
         return line
     return "\n".join([opening, *(textwrap.indent(f"{item},", "    ") for item in items), closing])

@@ -68,7 +68,8 @@ def team_of(devices: Sequence[jax.Device] | None) -> Iterator[Team]:
             if x
         ]
         require_same(team, "version of jaxsde or JAX", current_versions())
-        # Programs are written for the default device, so a team of CPUs must be that too.
+        # The filters choose their form by the default device. So on a machine with a GPU, a team of
+        # CPU devices makes one of those the default.
         is_on_cpu = bool(team.own) and team.own[0].platform == "cpu" and is_accelerated()
         with jax.default_device(team.own[0]) if is_on_cpu else contextlib.nullcontext():
             yield team._replace(memory=min(free_memory, default=None))

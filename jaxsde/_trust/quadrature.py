@@ -103,11 +103,7 @@ def quadrature_of(result: FitResult) -> Quadrature:
             "and vmap, or pass result.model to take the parameters as known."
         )
     require_estimate(result)
-    if result.objective is not None:
-        raise InputError(
-            "A fit to an objective of your own has no covariance: pass result.model, which takes "
-            "the parameters as known."
-        )
+    require_covariance_of_estimate(result)
     # The fit is concrete, even if a caller's times or series are being traced.
     with jax.core.eval_context(), np.errstate(all="ignore"):
         posterior = _MarginalPosterior(result)
@@ -120,6 +116,15 @@ def quadrature_of(result: FitResult) -> Quadrature:
     doubt = result.message if is_doubtful else ""
     count = len(points)
     return Quadrature(tuple(names[varies].tolist()), rows[:count], weights, rows[count:], doubt)
+
+
+def require_covariance_of_estimate(result: FitResult) -> None:
+    """Refuse a fit that did not maximise a likelihood, and so has no uncertainty to pass on."""
+    if result.objective is not None:
+        raise InputError(
+            "A fit to an objective of your own has no covariance: pass result.model, which takes "
+            "the parameters as known."
+        )
 
 
 class _MarginalPosterior:

@@ -115,8 +115,9 @@ def transitions(
     if is_accelerated() and steps.size > 1:
         # Each step gets a thread of its own, which doubles only as often as that step needs.
         each_step = jax.vmap(_fused_doubling(is_stationary), -1, -1)
-        one_by_one = (x[..., None, :] for x in (n_doublings, *over_short_steps))
-        A, Q = (x[:, :, 0] for x in each_step(*one_by_one))
+        # `_doubled` takes a last axis of steps, so each step gets one of length 1.
+        one_by_one = (array[..., None, :] for array in (n_doublings, *over_short_steps))
+        A, Q = (matrices[:, :, 0] for matrices in each_step(*one_by_one))
     else:
         A, Q = _doubled(is_stationary, n_doublings, *over_short_steps)
     return jnp.moveaxis(A, -1, 0), jnp.moveaxis(Q, -1, 0)

@@ -5,7 +5,7 @@ hide inside wider arrays. So this primitive keeps that function as its parameter
 the leading axis of every argument. An argument that all lanes share has an axis of length 1 there.
 
 Lanes are independent, so a derivative of the mapped function is the mapped derivative. Each rule
-therefore transforms the parameter and binds the primitive again, as those of `fused.py` do.
+therefore transforms the parameter and binds the primitive again (`transformed.py`).
 """
 
 import functools
@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -25,10 +24,8 @@ from jaxsde._numerics.xla.transformed import (
     Flat,
     Mask,
     jaxpr_of,
-    masked_among,
-    pushed_forward,
-    transposed,
-    value_and_gradient,
+    jvp_by_binding,
+    transpose_by_binding,
 )
 
 _each_lane = Primitive("jaxsde_each_lane")
@@ -41,40 +38,28 @@ def each_lane(function: Flat, args: Sequence[Array], batched: Mask) -> Sequence[
     return _each_lane.bind(*with_lanes, function=function)
 
 
-def lane_types(args: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+def _lane_types(args: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     """The shapes and dtypes of the arguments within one lane."""
     return [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in args]
 
 
 def _result_types(*avals: Any, function: Flat) -> list[Any]:
-    results = jaxpr_of(function, lane_types(avals)).out_avals
+    results = jaxpr_of(function, _lane_types(avals)).out_avals
     return [jax.core.ShapedArray((count_lanes(avals), *x.shape), x.dtype) for x in results]
 
 
 def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, function: Flat) -> tuple[Any, Any]:
-    varied = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
-    tangents = masked_among(tangents, varied)
-    if [x.ndim for x in jaxpr_of(function, lane_types(args)).out_avals] == [0]:
-        value, *gradient = _each_lane.bind(*args, function=value_and_gradient(function, varied))
-        terms = (g * t for g, t in zip(gradient, tangents, strict=True))
-        return [value], [sum(x.sum(range(1, x.ndim)) for x in terms)]
-    values = _each_lane.bind(*args, function=function)
-    return values, _each_lane.bind(*args, *tangents, function=pushed_forward(function, varied))
+    result_types = _result_types(*args, function=function)
+    return jvp_by_binding(_each_lane.bind, function, args, tangents, result_types, n_lane_axes=1)
 
 
 def _transpose(cotangents: Sequence[Any], *args: Any, function: Flat) -> list[Any]:
-    linear = tuple(map(ad.is_undefined_primal, args))
-    args = tuple(
-        jnp.zeros(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a for a in args
-    )
-    cotangents = list(map(ad.instantiate_zeros, cotangents))
-    results = _each_lane.bind(*args, *cotangents, function=transposed(function, linear))
+    by_lane = transpose_by_binding(_each_lane.bind, function, args, cotangents)
     # An argument that the lanes share gets the sum of their cotangents.
-    summed = (
-        x.sum(axis=0, keepdims=True) if len(arg) == 1 else x
-        for x, arg in zip(results, masked_among(args, linear), strict=True)
-    )
-    return [next(summed) if is_linear else None for is_linear in linear]
+    return [
+        x.sum(axis=0, keepdims=True) if x is not None and arg.aval.shape[0] == 1 else x
+        for x, arg in zip(by_lane, args, strict=True)
+    ]
 
 
 def _vectorised(*args: Array, function: Flat) -> Sequence[Array]:
@@ -93,7 +78,7 @@ def _lowering(platform: str | None, context: Any, *operands: Any, function: Flat
     def lowered(*args: Array) -> Sequence[Array]:
         # Lowering comes after the caller's contexts have ended, and may trace the function again.
         with lowering_for(is_accelerator=True), full_precision():
-            of_lane = with_kernels(function, lane_types(args)) if has_kernels else function
+            of_lane = with_kernels(function, _lane_types(args)) if has_kernels else function
             return _vectorised(*args, function=of_lane)
 
     return mlir.lower_fun(lowered)(context, *operands)

@@ -39,11 +39,10 @@ from jaxsde._numerics.xla.transformed import (
     cached_transformation,
     flattened,
     jaxpr_of,
-    masked_among,
+    jvp_by_binding,
     of_masked,
-    pushed_forward,
-    transposed,
-    value_and_gradient,
+    selected,
+    transpose_by_binding,
 )
 
 T = TypeVar("T")
@@ -109,7 +108,7 @@ def _mapped(function: Flat, batched: Mask) -> Flat:
         if is_accelerated():
             return each_lane(function, args, batched)
         of_lane = of_masked(function, args, batched)
-        return lax.map(lambda lane: of_lane(*lane), masked_among(args, batched))
+        return lax.map(lambda lane: of_lane(*lane), selected(args, batched))
 
     return over_lanes
 
@@ -119,7 +118,7 @@ def _interleaved(function: Flat, batched: Mask) -> Flat:
     """As `_mapped`, but a few lanes at once, which hides the latency of each one's recursion."""
 
     def over_bundles(*args: Array) -> Sequence[Array]:
-        lanes = masked_among(args, batched)
+        lanes = selected(args, batched)
         n = len(lanes[0])
         n_padded = -len(lanes[0]) % _BUNDLE
         bundles = [
@@ -142,36 +141,17 @@ def _jvp(
     args: Sequence[Array], tangents: Sequence[Any], *, function: Flat, is_lanewise: bool, **_: Any
 ) -> tuple[Any, Any]:
     """The primitive's forward-mode rule, which returns the results and their tangents."""
-    varied = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
-    tangents = masked_among(tangents, varied)
     bind = functools.partial(_call.bind, is_lanewise=is_lanewise)
     result_types = jaxpr_of(function, [*map(jax.typeof, args)]).out_avals
-    is_scalar = [aval.ndim for aval in result_types] == [is_lanewise]  # or one for each lane
-    if is_scalar:
-        # One call gives the value and its gradient. The tangent is then linear in plain JAX
-        # operations, so it serves forward and reverse mode alike.
-        value, *gradient = bind(*args, function=value_and_gradient(function, varied))
-        terms = (g * t for g, t in zip(gradient, tangents, strict=True))
-        return [value], [sum(x.sum(range(is_lanewise, x.ndim)) for x in terms)]
-    values = bind(*args, function=function)
-    return values, bind(*args, *tangents, function=pushed_forward(function, varied))
+    return jvp_by_binding(bind, function, args, tangents, result_types, int(is_lanewise))
 
 
 def _transpose(
     cotangents: Sequence[Any], *args: Any, function: Flat, is_lanewise: bool, **_: Any
 ) -> list[Any]:
-    """The primitive's transpose rule. The function is linear in the undefined arguments.
-
-    So its pullback is the same at any value of those, and is taken at 0.
-    """
-    linear = tuple(map(ad.is_undefined_primal, args))
-    args = tuple(
-        jnp.zeros(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a for a in args
-    )
-    cotangents = list(map(ad.instantiate_zeros, cotangents))
-    function = transposed(function, linear)
-    results = iter(_call.bind(*args, *cotangents, function=function, is_lanewise=is_lanewise))
-    return [next(results) if is_linear else None for is_linear in linear]
+    """The primitive's transpose rule."""
+    bind = functools.partial(_call.bind, is_lanewise=is_lanewise)
+    return transpose_by_binding(bind, function, args, cotangents)
 
 
 def _batch(
@@ -187,7 +167,7 @@ def _batch(
     if is_lanewise:
         results = _with_more_lanes(function, args, batched)
     else:
-        is_large = len(masked_among(args, batched)[0]) >= _LARGE_BATCH
+        is_large = len(selected(args, batched)[0]) >= _LARGE_BATCH
         faster = _interleaved(function, batched) if is_large else None
         function = _mapped(function, batched)
         results = _call.bind(*args, function=function, is_lanewise=False, faster=faster)
@@ -197,11 +177,11 @@ def _batch(
 def _with_more_lanes(function: Flat, args: Sequence[Array], batched: Mask) -> Sequence[Array]:
     """Batch a lanewise function by merging the batch axis into its lanes, or else in a loop."""
     bind = functools.partial(_call.bind, function=function, is_lanewise=True)
-    size, lanes = masked_among(args, batched)[0].shape[:2]
+    size, lanes = selected(args, batched)[0].shape[:2]
     shapes = [a.shape[is_batched:] for a, is_batched in zip(args, batched, strict=True)]
     if not size or max(map(math.prod, shapes)) > _CHEAP_TO_REPEAT:
         return lax.map(
-            lambda member: of_masked(bind, args, batched)(*member), masked_among(args, batched)
+            lambda member: of_masked(bind, args, batched)(*member), selected(args, batched)
         )
     repeated = (jnp.broadcast_to(a, (size, *shape)) for a, shape in zip(args, shapes, strict=True))
     results = bind(*(a.reshape(size * lanes, *a.shape[2:]) for a in repeated))
@@ -239,7 +219,7 @@ def _with_hint(*args: Array, function: Flat, faster: Flat | None = None, **_: An
         ]
         return of_masked(jaxpr_as_fun(jaxpr), empty, filled)(*passed)
 
-    return hints.as_one_routine(of_filled, masked_among(args, filled))
+    return hints.as_one_routine(of_filled, selected(args, filled))
 
 
 def _run(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:

@@ -56,9 +56,11 @@ _FUSIBLE = (
 
 def is_worth_fusing(jaxpr: Any) -> bool:
     """Whether it has a loop to gain from the hint, and nothing that the hint could break."""
-    equations = list(equations_in(jaxpr))
-    has_loop = any(equation.primitive.name in LOOPS for equation in equations)
-    return has_loop and all(map(_is_fusible, equations))
+    return has_loop(jaxpr) and all(map(_is_fusible, equations_in(jaxpr)))
+
+
+def has_loop(jaxpr: Any) -> bool:
+    return any(equation.primitive.name in LOOPS for equation in equations_in(jaxpr))
 
 
 def _is_fusible(equation: Any) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.interpreters import ad
 from jaxtyping import Array
 
 # A function from arrays to a list of arrays, with no pytrees.
@@ -23,7 +24,8 @@ def cached_transformation(make: Callable[..., Flat]) -> Callable[..., Flat]:
     return functools.cache(lambda *key: jax.jit(make(*key)))
 
 
-def masked_among(values: Sequence[Any], mask: Mask) -> list[Any]:
+def selected(values: Sequence[Any], mask: Mask) -> list[Any]:
+    """The values whose flag in the mask is true."""
     return [value for value, flag in zip(values, mask, strict=True) if flag]
 
 
@@ -44,37 +46,35 @@ def flattened(function: Callable, structure: Any) -> Flat:
 
 
 @cached_transformation
-def value_and_gradient(function: Flat, varied: Mask) -> Flat:
+def _value_and_gradient(function: Flat, varied: Mask) -> Flat:
     """The function's one result, followed by its gradient in each varied argument."""
 
     def both(*args: Array) -> Sequence[Array]:
-        [value], pull_back = jax.vjp(of_masked(function, args, varied), *masked_among(args, varied))
+        [value], pull_back = jax.vjp(of_masked(function, args, varied), *selected(args, varied))
         return [value, *pull_back([jnp.ones_like(value)])]
 
     return both
 
 
 @cached_transformation
-def pushed_forward(function: Flat, varied: Mask) -> Flat:
+def _pushed_forward(function: Flat, varied: Mask) -> Flat:
     """From the arguments, and then the tangents of the varied ones, to the results' tangents."""
 
     def push_forward(*args: Array) -> Sequence[Array]:
         args, tangents = args[: len(varied)], args[len(varied) :]
-        return jax.jvp(
-            of_masked(function, args, varied), masked_among(args, varied), list(tangents)
-        )[1]
+        return jax.jvp(of_masked(function, args, varied), selected(args, varied), list(tangents))[1]
 
     return push_forward
 
 
 @cached_transformation
-def transposed(function: Flat, linear: Mask) -> Flat:
+def _transposed(function: Flat, linear: Mask) -> Flat:
     """From the arguments, and then the results' cotangents, to those of the linear arguments."""
 
     def pull_back(*args: Array) -> Sequence[Array]:
         args, cotangents = args[: len(linear)], args[len(linear) :]
         of_linear = of_masked(function, args, linear)
-        point = masked_among(args, linear)
+        point = selected(args, linear)
         try:
             return list(jax.vjp(of_linear, *point)[1](list(cotangents)))
         except ValueError:  # a loop of unknown length, which only forward mode can follow
@@ -87,6 +87,51 @@ def transposed(function: Flat, linear: Mask) -> Flat:
             return list(jax.jacfwd(inner_product, tuple(range(len(point))))(*point))
 
     return pull_back
+
+
+def jvp_by_binding(
+    bind: Callable[..., Sequence[Array]],
+    function: Flat,
+    args: Sequence[Array],
+    tangents: Sequence[Any],
+    result_types: Sequence[Any],
+    n_lane_axes: int,
+) -> tuple[Sequence[Array], Sequence[Array]]:
+    """A primitive's forward-mode rule, which returns the results and their tangents.
+
+    Args:
+        bind: applies the primitive, as `bind(*args, function=...)`.
+        n_lane_axes: 1 if every argument and result has a leading axis of lanes, and else 0.
+    """
+    varied = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    tangents = selected(tangents, varied)
+    is_scalar = [x.ndim for x in result_types] == [n_lane_axes]  # or one scalar for each lane
+    if is_scalar:
+        # One call gives the value and its gradient. The tangent is then linear in plain JAX
+        # operations, so it serves forward and reverse mode alike.
+        value, *gradient = bind(*args, function=_value_and_gradient(function, varied))
+        terms = (g * t for g, t in zip(gradient, tangents, strict=True))
+        return [value], [sum(x.sum(range(n_lane_axes, x.ndim)) for x in terms)]  # type: ignore[list-item]
+    values = bind(*args, function=function)
+    return values, bind(*args, *tangents, function=_pushed_forward(function, varied))
+
+
+def transpose_by_binding(
+    bind: Callable[..., Sequence[Array]],
+    function: Flat,
+    args: Sequence[Any],
+    cotangents: Sequence[Any],
+) -> list[Any]:
+    """A primitive's transpose rule, which returns each undefined argument's cotangent, or None.
+
+    The function is linear in those arguments. So its pullback is the same at any value of them, and
+    is taken at 0.
+    """
+    linear = tuple(map(ad.is_undefined_primal, args))
+    args = [jnp.zeros(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a for a in args]
+    cotangents = list(map(ad.instantiate_zeros, cotangents))
+    results = iter(bind(*args, *cotangents, function=_transposed(function, linear)))
+    return [next(results) if is_linear else None for is_linear in linear]
 
 
 def jaxpr_of(function: Flat, avals: Sequence[Any]) -> Any:

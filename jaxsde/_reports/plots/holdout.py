@@ -8,9 +8,10 @@ import numpy as np
 from jaxsde._models.series import Series, as_list
 from jaxsde._reports.plots.panels import draw_band, draw_dots
 from jaxsde._reports.plots.style import ACCENT, DATA, MODEL, PLAIN_TEXT, finish
-from jaxsde._trust.holdout.backtesting import Backtest, quantile_of
+from jaxsde._trust.holdout.backtesting import Backtest
 from jaxsde._trust.holdout.samples import mean_of, values_of
 from jaxsde._trust.holdout.validation import Validation, heading_of
+from jaxsde._trust.intervals import normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +93,7 @@ def _forecasts(axes: "Axes", result: Backtest, index: int, j: int) -> str:
     is_own = result.series_index == index
     origins = result.origins[is_own]
     mean, sd = (x.reshape(len(x), horizon, -1)[is_own, :, j] for x in (result.forecasts, result.sd))
-    half_width = quantile_of(result.level) * sd
+    half_width = normal_quantile(result.level) * sd
     # The rows before the first origin are only context, and get at most a third of the width.
     first = max(origins[0] - (len(t) - origins[0]) // 2, 0) if len(origins) else 0
     _samples(axes, t[first:], values_of(series)[first:, j], label="data", zorder=3)  # type: ignore[arg-type]

@@ -10,7 +10,6 @@ consecutive origins, which is the method of batch means.
 """
 
 import dataclasses
-import statistics
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -30,11 +29,11 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series
 from jaxsde._numerics.host import require_count
 from jaxsde._numerics.platform import prefers_cpu
-from jaxsde._numerics.printing import text_table
+from jaxsde._numerics.printing import LINE_WIDTH, text_table
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._trust.holdout.ahead import MOST_ROWS, angles_in, forecasts_of, records_on_host
 from jaxsde._trust.holdout.samples import Forecasts, first_rows_of, mean_of, values_at, values_of
-from jaxsde._trust.holdout.validation import LINE_WIDTH
+from jaxsde._trust.intervals import normal_quantile
 from jaxsde._trust.quadrature import Quadrature, quadrature_of
 
 _BLOCKS = 8  # of origins; fewer are more nearly independent, and more give a steadier error
@@ -177,7 +176,7 @@ def backtest_of(
     if not is_scored.any():
         raise InputError("No sample has a forecast: give a longer record, or another initial.")
     sd = np.sqrt(np.maximum(variance, 0))
-    is_inside = np.where(is_scored, np.abs(errors) <= quantile_of(options.level) * sd, np.nan)
+    is_inside = np.where(is_scored, np.abs(errors) <= normal_quantile(options.level) * sd, np.nan)
     pairs = list(zip(records, origins, strict=True))
     samples = np.concatenate([values_at(x, rows[:, None] + np.array([lags])) for x, rows in pairs])
     naive = samples - np.concatenate([_last_seen(x)[rows, None] for x, rows in pairs])
@@ -204,11 +203,6 @@ def backtest_of(
         series=records,
         message=" ".join(notes),
     )
-
-
-def quantile_of(level: float) -> float:
-    """The half-width, in standard deviations, of the normal band that holds this share."""
-    return statistics.NormalDist().inv_cdf((1 + level) / 2)
 
 
 def _check_options(given: Model | FittedModel, options: BacktestOptions) -> None:

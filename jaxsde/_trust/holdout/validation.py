@@ -25,7 +25,7 @@ from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, with_fields
 from jaxsde._numerics.host import require_count
 from jaxsde._numerics.platform import prefers_cpu
-from jaxsde._numerics.printing import text_table
+from jaxsde._numerics.printing import LINE_WIDTH, text_table
 from jaxsde._trust.diagnostics import Check
 from jaxsde._trust.holdout.ahead import (
     MOST_ROWS,
@@ -38,7 +38,6 @@ from jaxsde._trust.holdout.input_check import input_check
 from jaxsde._trust.holdout.linear import response_to_start
 from jaxsde._trust.holdout.samples import Forecasts, mean_of, values_of
 
-LINE_WIDTH = 100  # at which a report wraps its sentences
 # With fewer samples than this for each estimated initial state, that estimate alone takes 5% or
 # more off the rms error.
 _SAMPLES_PER_STATE = 10

@@ -42,7 +42,7 @@ from jaxsde._numerics.host import is_concrete
 from jaxsde._numerics.printing import record_text
 from jaxsde._trust.intervals import normal_quantile
 from jaxsde._trust.profiles import Profiler
-from jaxsde._trust.quadrature import FLAT_VARIANCE
+from jaxsde._trust.quadrature import FLAT_VARIANCE, require_covariance_of_estimate
 from jaxsde._trust.quantities import Quantities
 from jaxsde._trust.responses.plant import Plant, plant_of, plants_at
 
@@ -114,7 +114,6 @@ class Neighbourhood:
         axis_ends: both ends of the other axes, for functions that are not smooth at the estimate.
     """
 
-    model: Model
     estimate: Plant
     up: tuple[Plant, ...] = ()
     down: tuple[Plant, ...] = ()
@@ -207,12 +206,8 @@ def neighbourhood_of(fitted: Model | FitResult, level: float) -> Neighbourhood:
     # The fit is concrete, even if the caller is being traced.
     with jax.core.eval_context(), np.errstate(all="ignore"):
         if not isinstance(fitted, FitResult):
-            return Neighbourhood(model, plant_of(model))
-        if fitted.objective is not None:
-            raise InputError(
-                "A fit to an objective of your own has no covariance: pass result.model, which "
-                "takes the parameters as known."
-            )
+            return Neighbourhood(plant_of(model))
+        require_covariance_of_estimate(fitted)
         around = _around(fitted, depth)
     if int(fitted.status) == Status.NOT_CONVERGED:
         warnings.warn(f"These bands rest on a doubtful fit. {fitted.message}", stacklevel=4)
@@ -254,7 +249,6 @@ def _around(result: FitResult, depth: float) -> Neighbourhood:
     reaches = depth * root[~is_flat] @ np.eye(len(sd))[~is_held]
     ends = np.clip(z + np.vstack([reaches, -reaches]), box.lower[None], box.upper[None])
     return Neighbourhood(
-        model=result.model,
         estimate=plants(z)[0],
         up=plants(up[~is_held]),
         down=plants(down[~is_held]),

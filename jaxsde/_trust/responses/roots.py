@@ -19,7 +19,7 @@ from jaxsde._models.extent import shape_of_system
 from jaxsde._models.model import Model
 from jaxsde._numerics.host import require_count
 from jaxsde._numerics.platform import prefers_cpu
-from jaxsde._numerics.printing import text_table
+from jaxsde._numerics.printing import LINE_WIDTH, text_table
 from jaxsde._trust.responses.bands import (
     Band,
     Evaluated,
@@ -29,7 +29,6 @@ from jaxsde._trust.responses.bands import (
 )
 from jaxsde._trust.responses.plant import Plant, require_inputs
 
-_LINE_WIDTH = 100
 _CROWDED = (
     "Some {} are closer together than their errors, so their own intervals are only a rough guide. "
     "The bands of the responses are not affected."
@@ -73,7 +72,7 @@ class PolesAndZeros:
                 is_pair = bool(roots[i].imag)
                 value = f"{roots[i].real:.4g}" + f" ± {roots[i].imag:.4g}i" * is_pair
                 rows.append([kind, value, _cell(frequency, i), _cell(damping, i) * is_pair])
-        return f"{text_table(rows, '<<<<')}\n{textwrap.fill(self.message, _LINE_WIDTH)}".rstrip()
+        return f"{text_table(rows, '<<<<')}\n{textwrap.fill(self.message, LINE_WIDTH)}".rstrip()
 
 
 @prefers_cpu

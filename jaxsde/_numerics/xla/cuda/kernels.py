@@ -16,11 +16,10 @@ import jax
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import partial_eval
 
-from jaxsde._numerics.xla.closures import equations_in
 from jaxsde._numerics.xla.cuda.launch import launch
 from jaxsde._numerics.xla.cuda.source import kernel_of_function, kernel_of_loop
 from jaxsde._numerics.xla.entries import UnsuitedError
-from jaxsde._numerics.xla.fusible import LOOPS
+from jaxsde._numerics.xla.fusible import LOOPS, has_loop
 from jaxsde._numerics.xla.transformed import Flat
 
 # A function whose arguments each have at most so many entries becomes one kernel, loops and all.
@@ -34,8 +33,7 @@ def with_kernels(function: Flat, types: Sequence[jax.ShapeDtypeStruct]) -> Flat:
     # XLA could not see that a kernel's results go unused, so they are dropped first.
     live, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
     closed = closed.replace(jaxpr=live)
-    has_loop = any(equation.primitive.name in LOOPS for equation in equations_in(closed))
-    if has_loop and all(x.size <= _LARGEST_WHOLE for x in types):
+    if has_loop(closed) and all(x.size <= _LARGEST_WHOLE for x in types):
         with contextlib.suppress(UnsuitedError):
             return functools.partial(launch, kernel_of_function(closed))
     return jaxpr_as_fun(_rewritten(closed))

@@ -46,9 +46,10 @@ _MOST_STATEMENTS = 20_000
 # registers. Both are empirical choices.
 _LONGEST_UNROLLED = 8
 _LARGEST_UNROLLED = 80
-# A row of up to so many numbers is narrow: registers can hold two of them. Rows are asked for the
-# next numbers of steps before their use. All three were chosen from timings on an H100.
+# A row of up to so many numbers counts as narrow: a thread's registers can hold two such rows.
 _NARROW_ROW = 48
+# How many steps ahead of its use a narrow row, and a wide one, is prefetched into the cache. These
+# two and the limit above were chosen from timings on an H100.
 _NARROW_PREFETCH = 8
 _WIDE_PREFETCH = 2
 # The primitives that only call a jaxpr, and the name of the parameter that holds it. No derivative
