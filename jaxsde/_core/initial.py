@@ -158,7 +158,7 @@ def with_stationary_cov(system: System) -> System:
 
 
 def given_moments(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    """The initial mean, and the covariance of the states whose start is given.
+    """The initial mean, and the covariance beside P∞: that which is given, or left by `W_past`.
 
     The `balanced` states start in equilibrium with the first input u: their mean is the one that
     makes their rows of F·m + B·u zero.
@@ -171,7 +171,11 @@ def given_moments(system: System, series: Series) -> tuple[Float[Array, " d"], F
         drive = system.B @ series.u[0] if system.B.size and series.u is not None else 0
         drift = pick @ (system.F @ mean + drive)
         mean = mean - pick.T @ solve(pick @ system.F @ pick.T, drift[:, None])[:, 0]
-    return mean, jnp.where(np.outer(given, given), system.initial_cov, 0)
+    cov = jnp.where(np.outer(given, given), system.initial_cov, 0)
+    if system.W_past is None:
+        return mean, cov
+    past = dataclasses.replace(system, W=system.W_past, stationary_cov=None, is_companion=False)
+    return mean, cov + stationary_part(past)
 
 
 def start_without_stationary_cov(system: System, series: Series) -> InitialState:

@@ -52,7 +52,7 @@ from jaxsde._numerics.small import LDL, CovFactors
 from jaxsde._numerics.xla.fused import fused
 
 # The fields of `System` that the scale multiplies.
-VARIANCES = ("W", "obs_var", "obs_cross", "initial_cov", "stationary_cov")
+VARIANCES = ("W", "obs_var", "obs_cross", "initial_cov", "stationary_cov", "W_past")
 
 # What a series contributes: the rows, weights and rounding of the `DiffuseGLS` of the coefficients;
 # its number of observations, less the diffuse directions that they fix; and the terms of its

@@ -10,7 +10,7 @@ from jaxsde._models.covariance import as_covariance, require_covariance
 from jaxsde._models.free import Free, Parameter, as_parameter, is_free, is_plain, shape_of
 from jaxsde._models.linear import MAX_STATES, LinearSDE
 from jaxsde._models.model import Model
-from jaxsde._models.scales import Range, Scales, mean_range
+from jaxsde._models.scales import Range, Scales, mean_range, noise_variance_range
 from jaxsde._numerics.host import require_count
 
 _LEFT_OUT = Free()
@@ -70,12 +70,12 @@ class VectorOU(Model):
         if shape_of(self.drift) != (k, k):
             raise InputError(f"drift has shape {shape_of(drift)}, but must be a {k} by {k} matrix.")
         self.psd, self.initial_cov = (
-            _variances(Free.covariance(k) if is_plain(x) else x, name, k)
+            variances_per_output(Free.covariance(k) if is_plain(x) else x, name, k)
             for x, name in ((psd, "psd"), (initial_cov, "initial_cov"))
         )
-        self.obs_var = _variances(obs_var, "obs_var", k)
-        self.mean = _each(mean, "mean", k)
-        self.initial_mean = _each(initial_mean, "initial_mean", k)
+        self.obs_var = variances_per_output(obs_var, "obs_var", k)
+        self.mean = per_output(mean, "mean", k)
+        self.initial_mean = per_output(initial_mean, "initial_mean", k)
 
     def sde(self) -> LinearSDE:
         start = {"initial_mean": self.initial_mean, "initial_cov": self.initial_cov}
@@ -115,8 +115,8 @@ class Channels(Model):
         self, n_outputs: int, mean: Parameter = _LEFT_OUT, obs_var: Parameter = None
     ) -> None:
         self.n_outputs = k = require_count(n_outputs, "n_outputs", 1, MAX_STATES)
-        self.mean = _each(_LEFT_OUT if mean is None else mean, "mean", k)
-        self.obs_var = _variances(obs_var, "obs_var", k)
+        self.mean = per_output(_LEFT_OUT if mean is None else mean, "mean", k)
+        self.obs_var = variances_per_output(obs_var, "obs_var", k)
 
     def sde(self) -> LinearSDE:
         # The core needs a state, so this one stays at 0.
@@ -133,7 +133,7 @@ def _count(n_outputs: int | None, **given: Parameter) -> int:
     return require_count(lengths[0] if n_outputs is None else n_outputs, "n_outputs", 1, MAX_STATES)
 
 
-def _each(value: Parameter, name: str, count: int, *other_shapes: tuple[int, ...]) -> Parameter:
+def per_output(value: Parameter, name: str, count: int, *other_shapes: tuple[int, ...]) -> Parameter:
     """A checked parameter for `count` outputs. A single `Free` becomes one for each output."""
     if value is None:
         return None
@@ -143,10 +143,20 @@ def _each(value: Parameter, name: str, count: int, *other_shapes: tuple[int, ...
     return (value,) * count if is_free(value) else value
 
 
-def _variances(value: Parameter, name: str, count: int) -> Parameter:
-    """As `_each`, for variances, which may also be a covariance matrix."""
+def variances_per_output(value: Parameter, name: str, count: int) -> Parameter:
+    """As `per_output`, for variances, which may also be a covariance matrix."""
     if value is None:
         return None
-    value = _each(value, name, count, (count, count))
+    value = per_output(value, name, count, (count, count))
     require_covariance(value, name)
     return as_covariance(value, name)
+
+
+def noise_ranges(model: Model, scales: Scales) -> dict[str, Range]:
+    """The ranges of a model's `mean` and `obs_var`, even if that is a covariance matrix.
+
+    Only the diagonal of a matrix takes its range from here. The rest are correlations.
+    """
+    ranges = Model.search_ranges(model, scales)
+    by_row = scales.roughness[:, None] * np.ones((1, len(scales.roughness)))
+    return {"obs_var": noise_variance_range(by_row)} | ranges

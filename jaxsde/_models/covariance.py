@@ -86,6 +86,8 @@ def from_correlations(
     """
     n = len(raw)
     sd = jnp.sqrt(jnp.where(diagonal(raw) > 0, diagonal(raw), 1))
+    if is_correlation[np.tril_indices(n, -1)].all():
+        return _from_all_correlations(raw, sd)
     rows = [list(row) for row in raw]
     root: list[list[Array]] = []
     for i in range(n):
@@ -102,6 +104,17 @@ def from_correlations(
             unexplained = unexplained - root_row[j] ** 2
         root.append([*root_row, jnp.sqrt(unexplained)])
     return jnp.array(rows)
+
+
+def _from_all_correlations(raw: Float[Array, "n n"], sd: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """`from_correlations` with no entry kept, in a few operations that compile quickly."""
+    n = len(raw)
+    partial = jnp.where(np.tri(n, k=-1, dtype=bool), raw, 0)
+    unexplained = jnp.exp(jnp.log1p(-(partial**2)) @ np.tri(n, k=-1).T)
+    root = (partial + np.eye(n)) * jnp.sqrt(unexplained)
+    sd_products = jnp.where(outer(diagonal(raw), diagonal(raw)) > 0, outer(sd, sd), 0)
+    lower = jnp.tril(sd_products * (root @ root.T), -1)
+    return lower + lower.T + as_diagonal(diagonal(raw))
 
 
 def to_correlations(

@@ -125,6 +125,26 @@ def as_parameter(value: Parameter, name: str) -> Parameter:
     return value
 
 
+def in_shape(value: Parameter, name: str, shape: tuple[int, ...]) -> Parameter:
+    """A checked parameter of this shape, or None if the shape has no entries.
+
+    One number or one `Free` stands for every entry, and None for a plain `Free`.
+    """
+    if 0 in shape:
+        if not (value is None or is_plain(value)):
+            raise InputError(f"A model of this size and form has no {name}: leave it out.")
+        return None
+    value = Free() if value is None else as_parameter(value, name)
+    if is_free(value):
+        for length in reversed(shape):
+            value = (value,) * length
+    elif not shape_of(value):
+        value = value * np.ones(shape, value.dtype) if shape else value
+    if shape_of(value) != shape:
+        raise InputError(f"{name} has shape {shape_of(value)}, but must have {shape} or be one number.")
+    return value
+
+
 def shape_of(parameter: Parameter) -> tuple[int, ...]:
     if isinstance(parameter, tuple):
         return (len(parameter), *shape_of(parameter[0]))

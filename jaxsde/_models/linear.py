@@ -79,6 +79,7 @@ class LinearSDE(Model):
     _is_companion: bool = eqx.field(static=True, repr=False)  # as `System.is_companion`
     _blocks: tuple[int, ...] = eqx.field(static=True, repr=False)  # as `System.blocks`
     _is_checked: bool = eqx.field(static=True, repr=False)  # its covariances need no more checks
+    _W_past: Any = eqx.field(metadata=GIVEN)  # as `System.W_past`
     _can_be_all_free: ClassVar = False
     linear_in: ClassVar = ("mean", "D")
     variance_powers: ClassVar = {"psd": 1.0, "obs_var": 1.0, "initial_cov": 1.0}
@@ -116,6 +117,7 @@ class LinearSDE(Model):
         self.hold = hold
         self._is_companion = False
         self._is_checked = False
+        self._W_past = None
         self.seen_through = None if seen_through is None else tuple(seen_through)
         self._signals = ()
         self._timing = None
@@ -164,6 +166,8 @@ class System(eqx.Module):
         start: "stationary", "given" or "diffuse", for each state.
         hold: how the inputs run between samples, as in `LinearSDE`.
         seen_through: for each state, the input or signal that multiplies its column of H, or None.
+        W_past: the density of a further noise on the stationary states, which stopped at the first
+            row. It stands for the unknown inputs before the record.
     """
 
     F: Float[Array, "*lanes d d"]
@@ -187,6 +191,7 @@ class System(eqx.Module):
     blocks: tuple[int, ...] = eqx.field(static=True, default=())
     stationary_cov: Float[Array, "*lanes d d"] | None = None  # if it has been worked out already
     obs_cross: Float[Array, "*lanes outputs outputs"] | None = None  # if noises correlate
+    W_past: Float[Array, "*lanes d d"] | None = None
 
     @property
     def n_outputs(self) -> int:
@@ -268,6 +273,7 @@ def system_of(model: Model) -> System:
         blocks=blocks,
         signals=sde._signals,
         seen_through=sde.seen_through or (None,) * d,
+        W_past=sde._W_past,
     )
 
 

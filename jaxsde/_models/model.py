@@ -117,6 +117,10 @@ class Model(Printable):
     _can_be_all_free: ClassVar[bool] = True
     # Whether the exact filter takes it. For a user's model, what `sde` returns decides instead.
     _is_linear: ClassVar[bool] = True
+    # Whether its fits count as large (`size.py`), however few parameters are free.
+    _is_large: ClassVar[bool] = False
+    # Parameters that mean little one by one. A fit's status ignores their bounds and their errors.
+    _incidental: ClassVar[tuple[str, ...]] = ()
 
     def sde(self) -> Any:
         """The system at this model's parameter values, as a `LinearSDE` or a `NonlinearSDE`."""

@@ -188,6 +188,11 @@ def mean_range(mean: Float[AnyArray, "*outputs"], variance: Float[AnyArray, "*ou
     return Range(-np.inf, mean - sd, mean + sd, np.inf, (mean, mean), positive=False)
 
 
+def signed_range(size: Float[AnyArray, "*entries"], knee_share: float) -> Range:
+    """The range of a gain of either sign and about this size. Its scale is linear only near 0."""
+    return Range(-np.inf, -size, size, np.inf, positive=False, knee=knee_share * size)
+
+
 def _columns(members: Series) -> Float[AnyArray, "members n outputs"]:
     """The samples of a stack, with an axis for the outputs even if there is only one."""
     return members.y.reshape(*members.y.shape[:2], -1)

@@ -103,6 +103,7 @@ class Sum(Model):
             "seen_through": tuple(column for i in stateful or [0] for column in seen_through[i]),
             "_signals": tuple(signal for s in all_systems for signal in s.signals),
             "_timing": jnp.vstack([s.timing for s in all_systems]),
+            "_W_past": _joined_past(systems),
         }
         return replace(sde, {"_is_checked": True, **unchecked})
 
@@ -144,7 +145,16 @@ def _copied(system: System, count: int) -> System:
         },
         **{name: getattr(system, name) * count for name in ("start", "balanced", "seen_through")},
     }
+    if system.W_past is not None:
+        fields["W_past"] = block_diag(*[system.W_past] * count)
     return dataclasses.replace(system, is_companion=False, blocks=(), **fields)
+
+
+def _joined_past(systems: list[System]) -> Float[Array, "d d"] | None:
+    """`System.W_past` of the sum, or None if no part has one."""
+    if all(s.W_past is None for s in systems):
+        return None
+    return block_diag(*(jnp.zeros_like(s.W) if s.W_past is None else s.W_past for s in systems))
 
 
 def _shown_like(

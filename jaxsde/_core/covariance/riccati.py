@@ -54,5 +54,6 @@ def started_in_steady_state(system: System, series: Series) -> System:
         initial_cov=steady_cov(system, A, Q),
         start=("given",) * len(A),
         stationary_cov=None,
+        W_past=None,
         balanced=(False,) * len(A),
     )

@@ -1,0 +1,71 @@
+"""The data in standard units, in which a step is 1 and each column has a variance of about 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsde._filters.steady.form import SystemArrays
+from jaxsde._filters.steady.runs import Run
+
+
+class StandardRecord(NamedTuple):
+    """Runs of one step, and the units that they were taken from.
+
+    Attributes:
+        runs: their known columns are a 1 and the inputs. Any signals have been regressed out.
+    """
+
+    runs: list[Run]
+    step: float
+    y_mean: Float[np.ndarray, " outputs"]
+    y_sd: Float[np.ndarray, " outputs"]
+    u_mean: Float[np.ndarray, " inputs"]
+    u_sd: Float[np.ndarray, " inputs"]
+
+    @classmethod
+    def of(cls, runs: list[Run], n_inputs: int) -> "StandardRecord":
+        """From runs whose first `n_inputs` known columns, after the 1, drive the states."""
+        y = np.concatenate([run.y.reshape(run.n_rows, -1) for run in runs])
+        known = np.concatenate([run.known.reshape(run.n_rows, -1) for run in runs])
+        is_input = (np.arange(known.shape[1]) > 0) & (np.arange(known.shape[1]) <= n_inputs)
+        sizes = _nonzero(np.sqrt((known**2).mean(axis=0)))
+        coefficients = np.linalg.lstsq((known / sizes)[:, ~is_input], y)[0] / sizes[~is_input, None]
+        y_sd = _nonzero((y - known[:, ~is_input] @ coefficients).std(axis=0))
+        u_mean = known[:, is_input].mean(axis=0)
+        u_sd = _nonzero(known[:, is_input].std(axis=0))
+
+        def standard(run: Run) -> Run:
+            residual = run.y - run.known[:, :, ~is_input] @ coefficients
+            u = (run.known[:, :, is_input] - u_mean) / u_sd
+            return Run(1.0, residual / y_sd, np.concatenate([run.known[:, :, :1], u], axis=2))
+
+        return cls(list(map(standard, runs)), runs[0].step, coefficients[0], y_sd, u_mean, u_sd)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.y_sd)
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.u_sd)
+
+    @property
+    def n_rows(self) -> int:
+        return sum(run.n_rows for run in self.runs)
+
+    def restored(self, system: SystemArrays) -> SystemArrays:
+        """A system of the standard record, in the units of the data."""
+        F, W, H, R, mean, B, D, delay, W_past = system
+        H = self.y_sd[:, None] * H
+        B = B / self.u_sd
+        D = self.y_sd[:, None] * D / self.u_sd
+        gain = D - H @ np.linalg.solve(F, B)
+        mean = self.y_mean + self.y_sd * mean - gain @ self.u_mean
+        R = R * np.outer(self.y_sd, self.y_sd)
+        step = self.step
+        return SystemArrays(F / step, W / step, H, R, mean, B / step, D, delay * step, W_past / step)
+
+
+def _nonzero(sizes: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    return np.where(sizes > 0, sizes, 1)
