@@ -14,6 +14,7 @@ from jaxsde._estimate.result import FitResult, Peaks, Status
 from jaxsde._estimate.tracking.track import Track, track
 from jaxsde._models.approximations import GaussianFilter, Measurement, Particles, Poisson, StudentT
 from jaxsde._models.channels import Channels, VectorOU
+from jaxsde._models.delay import Delay
 from jaxsde._models.free import Free
 from jaxsde._models.linear import LinearSDE
 from jaxsde._models.model import Coordinate, Model
@@ -24,6 +25,7 @@ from jaxsde._models.scales import Range, Scales
 from jaxsde._models.series import Series
 from jaxsde._models.short_rates import CIR, CKLS
 from jaxsde._models.spectra import Matern, Oscillator, PowerLaw
+from jaxsde._models.transfer_function import TransferFunction
 from jaxsde._models.varying import Varying
 from jaxsde._optimize.asking import Search, start_search
 from jaxsde._optimize.maximize import Maximum, maximize
@@ -88,6 +90,7 @@ __all__ = [
     "Channels",
     "Check",
     "Coordinate",
+    "Delay",
     "Discovery",
     "EnsembleBO",
     "FilterState",
@@ -138,6 +141,7 @@ __all__ = [
     "Steps",
     "StudentT",
     "Track",
+    "TransferFunction",
     "Trend",
     "Validation",
     "Varying",

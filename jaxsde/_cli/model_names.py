@@ -22,6 +22,7 @@ from jaxsde._cli import own
 from jaxsde._errors import InputError
 from jaxsde._models.approximations import Modifier
 from jaxsde._models.channels import Channels, VectorOU
+from jaxsde._models.delay import Delay
 from jaxsde._models.entries import fill, free_entries, parts_of
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.free import Free
@@ -29,6 +30,7 @@ from jaxsde._models.linear import System
 from jaxsde._models.model import READY_MADE, Model, parameters
 from jaxsde._models.regressors import Regression, Seasonal
 from jaxsde._models.spectra import PowerLaw
+from jaxsde._models.transfer_function import TransferFunction
 from jaxsde._models.varying import Varying
 from jaxsde._numerics.names import numbered, words_of
 from jaxsde._reports.titles import n_orders
@@ -181,23 +183,28 @@ def _offered() -> list[type[Model]]:
 def _for_columns(recipes: list[_Recipe], columns: Columns) -> list[_Recipe]:
     """Add the parts and the constructor arguments that the file's columns imply.
 
-    Inputs add a `Regression`, and several outputs add `Channels` where a part needs it. Neither is
-    added to a sum with a part of the user's, which may handle the columns by itself.
+    Inputs add a `Regression` unless a part takes them, and several outputs add `Channels` where a
+    part needs it. Neither is added to a sum with a part of the user's, which may handle the columns
+    by itself.
     """
     n_outputs = columns.n_outputs
     n_inputs = columns.n_inputs
     sources = [recipe.source for recipe in recipes]
     has_user_part = not all(map(_is_ready_made, recipes))
-    if n_inputs and not has_user_part and Regression not in sources:
+    if n_inputs and not has_user_part and not any(map(_takes_inputs, sources)):
         recipes.append(_Recipe(Regression, {}))
     if n_outputs > 1 and not has_user_part and any(map(_needs_channels, sources)):
         recipes.append(_Recipe(Channels, {}))
     for source, arguments in filter(_is_ready_made, recipes):
         if source is VectorOU or (n_outputs > 1 and "n_outputs" in own.arguments_of(source)):
             arguments["n_outputs"] = n_outputs
-        if source is Regression:
-            if not n_inputs:
-                raise InputError("A regression needs inputs: name their columns with --input.")
+        if source in (Regression, Delay) and not n_inputs:
+            raise InputError(
+                f"A {words_of(source, ' ')} needs inputs: name their columns with --input."
+            )
+        if source is TransferFunction and n_inputs != 1:
+            raise InputError("A transfer function takes one input: name its column with --input.")
+        if n_inputs and "n_inputs" in own.arguments_of(source):
             arguments["n_inputs"] = n_inputs
     if columns.are_correlated:
         holders = [r.arguments for r in recipes if r.source is VectorOU or r.source is Channels]
@@ -209,9 +216,14 @@ def _for_columns(recipes: list[_Recipe], columns: Columns) -> list[_Recipe]:
     return recipes
 
 
+def _takes_inputs(cls: type[Model]) -> bool:
+    """Whether this class says how the inputs act: it is told their number, or how they are held."""
+    return not {"n_inputs", "hold"}.isdisjoint(own.arguments_of(cls))
+
+
 def _needs_channels(cls: type[Model]) -> bool:
     """Whether this class has one output, and so needs `Channels` to serve several."""
-    return "n_outputs" not in own.arguments_of(cls) and not issubclass(cls, Modifier)
+    return "n_outputs" not in own.arguments_of(cls) and not issubclass(cls, Modifier | Delay)
 
 
 def _is_ready_made(recipe: _Recipe) -> bool:

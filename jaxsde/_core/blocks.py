@@ -41,6 +41,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsde._core import kalman
 from jaxsde._core.covariance import steady_gain
 from jaxsde._core.covariance.steady_gain import BLOCK
+from jaxsde._core.delay.drive import delayed_drive, without_delay
+from jaxsde._core.delay.inputs import inputs_of
 from jaxsde._core.diffuse import DiffuseGLS
 from jaxsde._core.discretize.table import MANY_STATES, tabulate, transitions_from
 from jaxsde._core.discretize.taylor import taylor_expansion
@@ -129,7 +131,7 @@ class PreparedSeries(NamedTuple):
     """A system and a series, prepared for the filter. The rows are not yet cut into blocks.
 
     Attributes:
-        system: with its signals on the series' time axis.
+        system: with its signals on the series' time axis. Any delay has gone into the rows.
         start: the initial state, without its stationary covariance.
         rows: the data. Their `steps` are None if the steps are even.
         longest: the longest step, which is the step itself if they are even.
@@ -151,9 +153,11 @@ def prepared_series(system: System, series: Series) -> PreparedSeries:
     if steps.ndim and start.last is not None:  # no state moves after the last sample
         steps = jnp.where(jnp.arange(len(steps)) < start.last, steps, 0)
     widest = widest_in(system, series)
-    system, t = on_axis(system, series)
+    u = inputs_of(system, series)
+    drive = delayed_drive(system, series)
+    system, t = on_axis(without_delay(system), series)
     forcing = kalman.forcing_of(system, series)
-    rows = Rows(t, series.y, series.yerr, series.u, forcing, steps if steps.ndim else None)
+    rows = Rows(t, series.y, series.yerr, u, forcing, steps if steps.ndim else None, drive=drive)
     return PreparedSeries(system, start, rows, steps.max(), widest)
 
 
@@ -241,6 +245,8 @@ def _make_unpack(
         known = known_at(system, rows.t, rows.u)
         samples = kalman.measurements_of(system, rows.y, rows.yerr, known)
         transition = kalman.transition_from(A, Q, rows.forcing)
+        if rows.drive is not None:
+            transition = transition._replace(drive=rows.drive)
         if design is None:
             return samples, transition, None
         regressors, regressor_rounding = regressors_at(system, design, rows.t, rows.u, samples.seen)
@@ -386,6 +392,7 @@ def _run(
     # There is nothing to filter in a lane that `validity.is_sound` will turn into NaN.
     n_wanted = jnp.where(jnp.isnan(diagonal(system.W)).any(), 0, n_filled)
     is_plain = set(system.start) == {"stationary"} and system.n_outputs == 1 and not system.B.size
+    is_plain &= blocks.rows.drive is None
     if not (may_settle and is_plain and design is None and n > _TOO_FEW_FOR_RUNS):
         return lax.scan(step_block, initial, cut_rows)[0].sums
     runs = blocks.rows.cut(_RUN * size)

@@ -1,7 +1,7 @@
 """The known part of each sample: inputs, signals, and their effect on the outputs.
 
 A signal is a known function of time, such as a trend, a seasonal wave or a step. With z(t) for the
-inputs followed by the signals, the outputs are
+inputs, delayed if the system says so, followed by the signals, the outputs are
 
     y(t) = mean + D·z(t) + H·diag(g(t))·x(t) + noise.
 
@@ -16,6 +16,7 @@ module to prepare their samples, as do `prediction.py`, `simulation.py` and the 
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsde._core.delay.inputs import inputs_of
 from jaxsde._models.dates import Origin, has_dates, since_origin
+from jaxsde._models.groups import unstacked
 from jaxsde._models.linear import System
 from jaxsde._models.series import GRID_TOLERANCE, Series, origin_of, times_of
 from jaxsde._models.signals import Signal, rounding_of, signals_at
@@ -47,11 +50,14 @@ Design = Float[AnyArray, "k outputs mean_and_known"]
 
 def known_of(system: System, series: Series) -> Known:
     """The inputs and signals at each row of a series."""
-    return known_at(*on_axis(system, series), series.u)
+    return known_at(*on_axis(system, series), inputs_of(system, series))
 
 
 def known_at(system: System, t: Float[AnyArray, " n"] | None, u: AnyArray | None) -> Known:
-    """The inputs u and the signals at the times t, for a system and times from `on_axis`."""
+    """The inputs u and the signals at the times t, for a system and times from `on_axis`.
+
+    Any delay must have been applied to u already, by `inputs_of`.
+    """
     rows = [] if u is None else [u.T]
     rows += [] if t is None else [signals_at(system.signals, system.timing, t)]
     return namespace(rows).concatenate(rows) if rows else None
@@ -64,7 +70,10 @@ def known_in(system: System, members: Series) -> Known:
     else:
         t = np.asarray(members.t, np.float64)
         timing = _timing(system, origin_of(members), t).T[..., None] if system.signals else None
-        rows = [] if members.u is None else [np.moveaxis(np.asarray(members.u), 2, 0)]
+        u: Any = members.u
+        if system.delay is not None:
+            u = [inputs_of(system, series) for series in unstacked(members)]
+        rows = [] if u is None else [np.moveaxis(np.asarray(u), 2, 0)]
         rows += [] if timing is None else [signals_at(system.signals, timing.swapaxes(0, 1), t)]
         known = np.concatenate(rows) if rows else None
     return None if known is None else known.reshape(len(known), -1)

@@ -15,12 +15,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsde._core.covariance.smoother import smoothed_on_covariance
+from jaxsde._core.delay.inputs import inputs_of
 from jaxsde._core.diffuse import moments
 from jaxsde._core.known import known_at, known_of, loadings, offset, on_axis
 from jaxsde._core.precision import HAND_OVER
 from jaxsde._core.square_root.smoother import smoother_of
 from jaxsde._models.approximations import Modifier
 from jaxsde._models.channels import Channels
+from jaxsde._models.delay import Delay
 from jaxsde._models.entries import parts_of
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.model import Model
@@ -47,7 +49,7 @@ class Prediction(Printable):
 
 def has_signal(part: Model) -> bool:
     """Whether a part adds to the noiseless output. Noise, and parts that modify others, do not."""
-    return type(part) not in (WhiteNoise, Channels) and not isinstance(part, Modifier)
+    return type(part) not in (WhiteNoise, Channels, Delay) and not isinstance(part, Modifier)
 
 
 def by_factors(system: System, series: Series, rows: Int[Array, " asked"]) -> Moments:
@@ -111,9 +113,8 @@ def predicted(
         if not has_signal(part):
             continue
         part_system = dataclasses.replace(part_system, mean=jnp.zeros_like(part_system.mean))
-        part_known = known_at(
-            *on_axis(part_system, series), series.u if part_system.n_inputs else None
-        )
+        inputs = inputs_of(system, series) if part_system.n_inputs else None
+        part_known = known_at(*on_axis(part_system, series), inputs)
         shift = offset(
             part_system, None if part_known is None else jnp.asarray(part_known)[:, rows]
         )

@@ -30,6 +30,7 @@ class Rows(NamedTuple):
         forcing: the inputs as they drive the state over the step to the next row.
         steps: the time to the next row, unless all steps are equal.
         matrices: A and Q of that step, if they have been worked out already.
+        drive: what delayed inputs add to the state over that step. There is then no `forcing`.
     """
 
     t: Float[AnyArray, "*rows"]
@@ -39,6 +40,7 @@ class Rows(NamedTuple):
     forcing: Float[AnyArray, "*rows forcing"] = None
     steps: Float[AnyArray, "*rows"] = None
     matrices: tuple[Array, Array] | None = None
+    drive: Float[AnyArray, "*rows d"] = None
 
     @classmethod
     def of(cls, series: Series) -> "Rows":

@@ -76,6 +76,7 @@ class LinearSDE(Model):
     # D's last columns belong to these, and not to inputs.
     _signals: tuple[Signal, ...] = eqx.field(static=True, repr=False)
     _timing: Any = eqx.field(metadata=GIVEN)  # as `System.timing`, or None
+    _delay: Any = eqx.field(metadata=GIVEN)  # as `System.delay`
     _is_companion: bool = eqx.field(static=True, repr=False)  # as `System.is_companion`
     _blocks: tuple[int, ...] = eqx.field(static=True, repr=False)  # as `System.blocks`
     _is_checked: bool = eqx.field(static=True, repr=False)  # its covariances need no more checks
@@ -119,6 +120,7 @@ class LinearSDE(Model):
         self.seen_through = None if seen_through is None else tuple(seen_through)
         self._signals = ()
         self._timing = None
+        self._delay = None
         self._blocks = ()
         _warn_of_idle_arguments(self)
 
@@ -161,6 +163,7 @@ class System(eqx.Module):
     Attributes:
         obs_var, obs_cross: the noise's covariance, split into its diagonal and the rest.
         timing: the origin, epoch and period of each signal.
+        delay: if it is not None, u(t - delay) stands for u(t) throughout. See `_core/delay/`.
         start: "stationary", "given" or "diffuse", for each state.
         hold: how the inputs run between samples, as in `LinearSDE`.
         seen_through: for each state, the input or signal that multiplies its column of H, or None.
@@ -185,6 +188,7 @@ class System(eqx.Module):
     # The sizes of its independent parts, if each has CAR's form or two states at most, and a mean
     # of 0 at the start. Otherwise empty.
     blocks: tuple[int, ...] = eqx.field(static=True, default=())
+    delay: Float[Array, "*lanes inputs"] | None = None
     stationary_cov: Float[Array, "*lanes d d"] | None = None  # if it has been worked out already
     obs_cross: Float[Array, "*lanes outputs outputs"] | None = None  # if noises correlate
 
@@ -259,6 +263,7 @@ def system_of(model: Model) -> System:
         B=full(sde.B, d, n_driving),
         D=full(sde.D, m, k),
         timing=full(sde._timing, len(sde._signals), 3),
+        delay=None if sde._delay is None else full(sde._delay, k - len(sde._signals)),
         initial_mean=full(sde.initial_mean, d),
         initial_cov=matrix(sde.initial_cov, d),
         start=tuple("stationary" if start == "equilibrium" else start for start in sde.start),

@@ -21,6 +21,7 @@ FREQUENCY = 1
 PERIOD = -1
 RATE = 2
 WIDTH = 3
+LAG = 4
 # The shortest step counts as at least the typical step over this, so that one pair of nearly tied
 # times does not stretch every range of rates.
 _MOST_STEP_RATIO = 100
@@ -66,7 +67,8 @@ class Range(NamedTuple):
         off: a value at which the entry's component does nothing, so that a search can begin from
             the smaller model without it. 0 means none.
         tuning: 1 for an angular frequency and -1 for a period, which are also tried at the peaks
-            of the record's spectrum; 2 for a rate, and 3 for the damping ratio beside one.
+            of the record's spectrum; 2 for a rate, 3 for the damping ratio beside one; and 4 for
+            the delay of each input, which is also tried where that input correlates with y.
         component: entries of a part with the same number describe one feature of its spectrum,
             and are tried anew together.
     """
@@ -148,6 +150,13 @@ def frequency_range(scales: Scales) -> Range:
 def period_range(scales: Scales) -> Range:
     """The range of a period: 2π over `frequency_range`, with its limits in reverse order."""
     return Range(*(2 * np.pi / x for x in frequency_range(scales)[3::-1]))._replace(tuning=PERIOD)
+
+
+def delay_range(scales: Scales) -> Range:
+    """The range of a dead time, which includes 0. Its box ends at a quarter of the span."""
+    span, step = scales[:2]
+    high = namespace(scales).maximum(span / 4, step)
+    return Range(0.0, step / 4, high, span, knee=step, tuning=LAG)
 
 
 def signal_variance_range(scales: Scales) -> Range:

@@ -7,7 +7,8 @@ The parts' states are stacked, and their outputs add:
 
 The parts share the series' inputs, so those columns of D add, and each part's signals follow as
 further columns. Two kinds of part change how others enter: `Channels` copies their states for each
-output, and `Varying` adds constant states that are seen as a coefficient is.
+output, and `Varying` adds constant states that are seen as a coefficient is. A `Delay` holds
+back the inputs of them all.
 """
 
 import dataclasses
@@ -21,6 +22,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsde._errors import InputError
 from jaxsde._models.channels import Channels
+from jaxsde._models.delay import delay_of, with_time_for_each_input
 from jaxsde._models.diffuse_levels import absorbing_outputs
 from jaxsde._models.entries import parts_of
 from jaxsde._models.free import entries_of, has_free, is_left_out, is_plain, shape_of
@@ -48,6 +50,7 @@ class Sum(Model):
         is_noise_stated = any(part.absorbs_noise for part in flat)
         flat = _leave_one_to_estimate(flat, "obs_var", absorbed=is_noise_stated)
         flat = _with_one_mean(flat)
+        flat = with_time_for_each_input(flat)
         self.parts = tuple(resolved(_by_prefix(flat)))
 
     def sde(self) -> LinearSDE:
@@ -99,6 +102,7 @@ class Sum(Model):
             "B": B if any(s.B.size for s in systems) else None,
             "D": D if D.size else None,
             "hold": hold,
+            "_delay": delay_of(self.parts, all_systems),
             "_blocks": sum((s.blocks for s in systems), ()) * all(s.blocks for s in systems),
             "seen_through": tuple(column for i in stateful or [0] for column in seen_through[i]),
             "_signals": tuple(signal for s in all_systems for signal in s.signals),

@@ -78,13 +78,18 @@ def _exported(fitted: Model | FitResult, noise: bool) -> Plant:
         plant = Plant(*map(np.array, plant_of(model)))
     if shape_of_system(model).n_inputs or not noise:
         require_inputs(model, "pass noise=True for the filter that shapes its noise")
+    if plant.delay.any():
+        raise InputError(
+            "A StateSpace has no place for a Delay: convert the other parts alone, and add the "
+            "dead time there, as with control.pade."
+        )
     if not noise:
         return plant.without_noise()
     L = _root(plant.W)
     if not L.size and not plant.D.size:
         raise InputError("This model has neither inputs nor process noise: add one of them.")
     D = np.pad(plant.D, [(0, 0), (0, L.shape[1])])
-    return plant._replace(B=np.hstack([plant.B, L]), D=D)
+    return plant._replace(B=np.hstack([plant.B, L]), D=D, delay=np.zeros(D.shape[1]))
 
 
 def _root(W: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d rank"]:

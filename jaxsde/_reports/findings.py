@@ -19,7 +19,7 @@ from jaxsde._estimate.objective.spec import log_prior
 from jaxsde._estimate.problem import MAX_STEPS, TOLERANCE, objective_of
 from jaxsde._estimate.result import FitResult, Status, approximation_of, internals_of
 from jaxsde._models.entries import fill, free_entries, free_values, named_parameters, parts_of
-from jaxsde._models.extent import with_record_settings
+from jaxsde._models.extent import shape_of_system, with_record_settings
 from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, as_list
@@ -99,7 +99,8 @@ class Findings(NamedTuple):
         checks_by_output: the tests of each output alone.
         varying: the value of each `Varying` coefficient in each series, if the model has any.
         approximation: the outcome of checking an approximate likelihood at the estimate.
-        input_matrices: whichever of B and B_next are not zero, over `dt`.
+        input_matrices: whichever of B and B_next are not zero, over `dt`. Delayed inputs have
+            neither.
     """
 
     result: FitResult
@@ -169,8 +170,16 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
         by_output,
         varying,
         approximation,
-        input_matrices={} if discrete is None else _input_matrices(discrete),
+        input_matrices={}
+        if discrete is None or is_delayed(result.model)
+        else _input_matrices(discrete),
     )
+
+
+def is_delayed(model: Model) -> bool:
+    """Whether delayed inputs drive the state, so that no B describes a step."""
+    system = shape_of_system(model)
+    return system.delay is not None and system.B.size > 0
 
 
 def _input_matrices(discrete: StateSpace) -> dict[str, Float[np.ndarray, "d inputs"]]:

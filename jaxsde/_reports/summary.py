@@ -19,7 +19,14 @@ from jaxsde._models.series import as_list
 from jaxsde._models.spectra import Oscillator, PowerLaw
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import text_table
-from jaxsde._reports.findings import BeforePolish, Findings, Uncertainty, examine, is_restricted
+from jaxsde._reports.findings import (
+    BeforePolish,
+    Findings,
+    Uncertainty,
+    examine,
+    is_delayed,
+    is_restricted,
+)
 from jaxsde._reports.rivals import Rival
 from jaxsde._reports.settings import sentences_on_settings, slopes_per_year
 from jaxsde._reports.text import digits_to_resolve, number, paragraph, printable
@@ -328,5 +335,7 @@ def _matrices(findings: Findings, time_unit: str | None) -> str:
         for i, row in enumerate(matrix)
     ]
     terms = [_TERMS[name] for name in matrices]
+    if is_delayed(findings.result.model):
+        terms.insert(1, "(the delayed inputs' effect)")
     equation = f"x[k+1] = {' + '.join(terms)}"
     return f"{lead} {step}, {equation} with\n{text_table(rows, '>' * (width + 1))}"

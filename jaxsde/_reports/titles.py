@@ -6,6 +6,7 @@ import re
 from jaxsde._models.entries import parts_of
 from jaxsde._models.free import shape_of
 from jaxsde._models.model import READY_MADE, Model, parameters
+from jaxsde._models.transfer_function import TransferFunction
 
 
 def model_title(model: Model) -> str:
@@ -14,6 +15,8 @@ def model_title(model: Model) -> str:
     def title(part: Model) -> str:
         shapes = map(shape_of, parameters(part).values())
         orders = [str(shape[0]) for shape in shapes if shape][: n_orders(type(part))]
+        if type(part) is TransferFunction:  # whose pairs of poles count too
+            orders = list(map(str, part.order))
         return type(part).__name__ + (f"({','.join(orders)})" if orders else "")
 
     return " + ".join(map(title, parts_of(model).values()))

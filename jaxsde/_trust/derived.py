@@ -31,6 +31,7 @@ from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model, parameters
 from jaxsde._models.named import CAR, CARMA, OU
 from jaxsde._models.spectra import Matern, Oscillator, PowerLaw
+from jaxsde._models.transfer_function import TransferFunction
 from jaxsde._numerics.compiled import Program, brief
 from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.lanes import LANES, for_each_lane, over_rows
@@ -95,7 +96,7 @@ def _ingredients_of_one(model: Model) -> Ingredients:
     drifts: dict[str, Array] = {}
     stationary_sds: dict[str, Array] = {}
     for prefix, part in parts_of(model).items():
-        if isinstance(part, Matern | PowerLaw) or not is_linear(part):
+        if isinstance(part, Matern | PowerLaw | TransferFunction) or not is_linear(part):
             continue
         system = system_of(part)
         if part.has_state:

@@ -69,7 +69,8 @@ def merged(model: Model, series: Series, t: Any, u: Any) -> tuple[Series, Int[An
             times = refuse(is_early, times, "Before the first sample, give the inputs as u=.")
         system = shape_of_system(model)
         recorded = _inputs_at(series.u, sample_times, t, previous, system.hold)
-        inputs = _with_given(recorded, u, is_early | is_late, is_driving=system.B.size > 0)
+        is_driving = system.B.size > 0 or system.delay is not None
+        inputs = _with_given(recorded, u, is_early | is_late, is_driving)
     elif u is not None:
         raise InputError("u= gives inputs, but the series has none: leave it out.")
 
@@ -157,7 +158,7 @@ def _refuse_before_start(
     if is_concrete(is_early) and not is_early.any():
         return times
     message = "The model starts at the first sample: give no t before it."
-    if not is_linear(model):
+    if not is_linear(model) or shape_of_system(model).delay is not None:
         return refuse(is_early, times, message)
     for part in parts_of(model).values():
         system = shape_of_system(part)
@@ -198,7 +199,8 @@ def _with_given(
 ) -> Float[AnyArray, "asked inputs"]:
     """The inputs at the asked times: `u` where it is used, and else those of the record.
 
-    Within the record, inputs that drive the state cannot change, as the samples saw their effect.
+    Within the record, inputs that drive the state or are delayed cannot change, as later samples
+    saw their effect.
     """
     if u is None:
         return recorded

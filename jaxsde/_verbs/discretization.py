@@ -63,13 +63,18 @@ def state_space(model: Model, dt: Any) -> StateSpace:
             "A trend, a season, a step or a drifting coefficient has no constant matrices: "
             "leave that part out, or use discretize for A and Q."
         )
+    if system.delay is not None:
+        raise InputError(
+            "These matrices have no place for a Delay: leave it out and give the inputs late "
+            "yourself, or use discretize for A and Q."
+        )
     return one_step(model, dt)
 
 
 def one_step(model: Model, dt: Any) -> StateSpace:
     """`state_space` of any linear model, even one with signals or drifting coefficients.
 
-    H and D then leave out how those change with time.
+    H and D then leave out how those change with time. Any delay is left out too.
     """
     require_values(model)
     dt = as_floats(dt, "dt")

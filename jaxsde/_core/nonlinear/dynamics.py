@@ -33,6 +33,7 @@ from jaxsde._core.nonlinear.angles import wrapped
 from jaxsde._core.nonlinear.legs import Leg
 from jaxsde._errors import InputError
 from jaxsde._models.approximations import GaussianFilter, Measurement, Particles
+from jaxsde._models.delay import ONLY_LINEAR
 from jaxsde._models.entries import parts_of
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.linearisation import as_linear, is_linear, joined, roles_of, sde_of
@@ -224,6 +225,8 @@ def dynamics_of(model: Model) -> Dynamics:
         breakpoints = None if sde.breakpoints is None else jnp.sort(sde.breakpoints)
     linear_model = joined(roles, stand_in)
     linear = system_of(linear_model)
+    if linear.delay is not None:
+        raise InputError(ONLY_LINEAR)
     if roles.nonlinear is not None:
         pairs = zip(parts_of(linear_model).values(), systems_of_parts(linear_model), strict=True)
         sizes = [len(system.F) * part.has_state for part, system in pairs]

@@ -8,7 +8,7 @@ fractional part of (i + ½)·√q, with one prime q for each column. Each column
 
 A likelihood has a narrow peak at each line of the spectrum, which even draws would miss. So in a
 wide search, half of the groups of rows are tuned: their frequencies are put on the record's
-spectral lines, with little damping.
+spectral lines, with little damping, and their delays where the inputs correlate with y.
 
 `layout.py` is the caller. It lists the entries with `slots_of`, makes a `DrawPlan` and calls
 `draw_candidates`. It then applies the user's bounds, and turns the candidates into coordinates.
@@ -35,6 +35,7 @@ from jaxsde._estimate.coordinates.ranges import (
     reflected_into_bounds,
 )
 from jaxsde._estimate.coordinates.space import EntryIndex
+from jaxsde._estimate.search.input_lags import N_LAGS
 from jaxsde._estimate.search.spectral_lines import N_LINES
 from jaxsde._models.covariance import correlated
 from jaxsde._models.entries import parts_of
@@ -44,6 +45,7 @@ from jaxsde._models.linearisation import is_linear, roles_of
 from jaxsde._models.model import Model, parameters
 from jaxsde._models.scales import (
     FREQUENCY,
+    LAG,
     PERIOD,
     RATE,
     SIGNAL_VARIANCE,
@@ -76,6 +78,8 @@ _WIDEST_DAMPING = 0.3
 _SLOWEST_DECAY = 0.3
 _SHARP_DAMPING = 0.02
 _SHARPNESS_BIAS_OF_MOVES = 2
+# A delay is drawn up to so many steps before a lag, since y takes time to show what it responds to.
+_STEPS_BEFORE_LAG = 2
 
 
 class Slot(NamedTuple):
@@ -188,6 +192,7 @@ def draw_candidates(
     recoded: list[str],
     plan: DrawPlan,
     lines: Callable[[], Float[AnyArray, " lines"]],
+    lags: Callable[[], Float[AnyArray, "inputs lags"]],
 ) -> _Draws:
     """Return a range and candidates for each free entry, before the user's bounds are applied.
 
@@ -195,6 +200,7 @@ def draw_candidates(
         recoded: the parameters for which a `Coordinate` is searched.
         lines: gives the angular frequencies of the record's spectral lines. It is a function so
             that the spectrum is computed only if it is needed.
+        lags: likewise gives the times by which y follows each input.
     """
     places = EntryIndex.of(free)
     uniforms = plan.columns()
@@ -207,7 +213,7 @@ def draw_candidates(
     ]
     is_sum = sum(part.has_state for part in parts_of(free).values()) > 1
     frequency = 1 / scales.step  # the latest that was drawn, to which a damping ratio belongs
-    for (_, place, entry, r), unit in zip(with_range, units, strict=True):
+    for (name, place, entry, r), unit in zip(with_range, units, strict=True):
         assert r is not None
         tuning = int(r.tuning) if is_estimated(entry) and plan.is_wide else 0
         if tuning in (FREQUENCY, PERIOD, RATE):
@@ -220,6 +226,12 @@ def draw_candidates(
             frequency = lines()[(N_LINES * share**bias).astype(int)]
             line = frequency if tuning == FREQUENCY else 2 * np.pi / frequency
             column = xp.where(plan.is_tuned, line, column)
+        elif tuning == LAG:
+            which_input = place - min(slot.place for slot in slots if slot.name == name)
+            share = (unit * _LINE_SCRAMBLE) % 1
+            lag = lags()[which_input, (N_LAGS * share**_LINE_BIAS_OF_STARTS).astype(int)]
+            delay = xp.abs(lag - _STEPS_BEFORE_LAG * scales.step * unit)
+            column = xp.where(plan.is_tuned, delay, column)
         elif tuning == WIDTH:
             sharpest = xp.minimum(_SLOWEST_DECAY / (frequency * scales.span), _SHARP_DAMPING)
             biased = unit ** np.where(plan.is_move, _SHARPNESS_BIAS_OF_MOVES, 1)
@@ -289,6 +301,8 @@ def _draws_from_coordinate(
     xp = namespace(draws)
     if not any(is_estimated(slot.entry) for slot in parameter_slots):
         return {}
+    if any(slot.range is not None and slot.range.positive is False for slot in parameter_slots):
+        return {}  # such a coordinate only reorders signed values, so it has their range
     bounded = {
         s.place: reflected_into_bounds(*draws[s.place], s.entry)
         for s in slots

@@ -24,6 +24,7 @@ from jaxsde._estimate.coordinates.decoding import Decode, recoded_in, with_coord
 from jaxsde._estimate.coordinates.ranges import with_user_overrides
 from jaxsde._estimate.coordinates.space import Axes, Space
 from jaxsde._estimate.search.basin_hopping import N_CANDIDATES, POOL, BasinHopping, masks_of
+from jaxsde._estimate.search.input_lags import lags_of
 from jaxsde._estimate.search.spectral_lines import lines_of
 from jaxsde._models.entries import free_entries
 from jaxsde._models.free import is_estimated
@@ -49,7 +50,7 @@ _TEAMS = 3
 # The tries of each chain in a simple search.
 _FEW_TRIES = 4
 # A free period counts as so many further parameters, since the likelihood has a peak in it at each
-# line of the spectrum. That is enough to make the search wide.
+# line of the spectrum. That is enough to make the search wide. So does a free delay.
 _PERIOD_COMPLEXITY = 3
 
 # The least change of a coordinate that is taken to be clear of rounding, with an empirical margin.
@@ -96,10 +97,10 @@ def is_simple(free: Model) -> bool:
 
 
 def _complexity(free: Model) -> int:
-    """The number of free entries other than means, and more if one of them is a period."""
+    """The number of free entries other than means, and more if one is a period or a delay."""
     names = [name.split("[")[0] for name in free_entries(free)]
     count = sum(not name.endswith("mean") for name in names)
-    return count + _PERIOD_COMPLEXITY * any("period" in name for name in names)
+    return count + _PERIOD_COMPLEXITY * any("period" in name or "delay" in name for name in names)
 
 
 def lay_out(
@@ -131,11 +132,12 @@ def lay_out(
     lines = functools.cache(
         lambda: lines_of(groups, scales) if known_lines is None else known_lines
     )
+    lags = functools.cache(lambda: lags_of(groups, scales))
 
     def draw_team(team: int, n_moves: int) -> tuple[tuple[Range, ...], Float[AnyArray, "n p"]]:
         """Return each free entry's range, and rows of values: a team's tries, then the moves."""
         plan = DrawPlan.of(team, n_chains, n_tries, n_moves, is_wide)
-        draws = draw_candidates(free, slots, scales, decode, recoded, plan, lines)
+        draws = draw_candidates(free, slots, scales, decode, recoded, plan, lines, lags)
         # Only the first chain of the first team begins at the user's start.
         n_given = n_tries * (not team)
         draws_in_order = [

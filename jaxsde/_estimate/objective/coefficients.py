@@ -35,7 +35,7 @@ _BASE_FACTORS = [[1.0], [4.0], [-1.0]]
 # is an empirical margin above rounding.
 _RELATIVE_ROUNDING = 1e-10
 # The fields of a `System` that move the expectation of y and leave its covariance as it is.
-_EXPECTATION = ("mean", "D", "B", "initial_mean", "timing")
+_EXPECTATION = ("mean", "D", "B", "initial_mean", "timing", "delay")
 
 
 class Coefficients(NamedTuple):

@@ -63,7 +63,7 @@ def step(figure: "SubFigure", view: PlottedOutput) -> None:
     modes = np.linalg.eigvals(around.estimate.without_noise().F)
     slowest = -modes.real.max() if len(modes) else 1 / view.step
     span = float(np.ptp(view.t))
-    end = min(span, _SETTLING / slowest) if slowest > 0 else span
+    end = min(span, around.estimate.delay.max() + _SETTLING / slowest) if slowest > 0 else span
     n_cycles = end * modes.imag.max(initial=0) / (2 * np.pi)
     t = np.linspace(0, end, int(np.clip(_POINTS_IN_A_CYCLE * n_cycles, _POINTS, _MOST_POINTS)))
     response = step_response_in(around, t)

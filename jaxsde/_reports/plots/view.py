@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsde._core.delay.inputs import inputs_of
 from jaxsde._core.known import known_at, on_axis
 from jaxsde._estimate.result import FitResult
 from jaxsde._models.linear import System
@@ -133,7 +134,7 @@ class PlottedOutput:
         """
         system = self.system
         t = self.t
-        inputs = self.series.u if system.hold == "none" else None
+        inputs = inputs_of(system, self.series) if system.hold == "none" else None
         known = known_at(*on_axis(system, self.series), inputs)
         regressors = [] if known is None else list(known[:, self.seen])
         n_drifting = sum(column is not None for column in system.seen_through)

@@ -73,7 +73,7 @@ def frequency_response(model: Model | FitResult, f: Any, level: float = 0.95) ->
     """The response G = H·(2πi·f·I - F)⁻¹·B + D from the inputs to the outputs.
 
     An input cos(2π·f·t) gives the output |G|·cos(2π·f·t + phase). This is the continuous system's
-    response, without the further lag of holding an input between samples.
+    response, with any `Delay`, but without the further lag of holding an input between samples.
 
     Args:
         model: the result of `fit`, or a linear model, which gives no band.

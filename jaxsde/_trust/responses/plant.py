@@ -9,8 +9,10 @@ For dx = (F·x + B·u) dt + dβ with Cov(dβ) = W dt, and y = H·x + D·u, let s
 Each frequency gets a linear solve of its own. A modal or Schur form would be quicker, but it mixes
 the states, and a response that falls steeply is then lost in the rounding of terms that cancel.
 
+An input's dead time τ multiplies its column of G by exp(-s·τ), and makes g(t - τ) of g(t).
+
 Every response, band, plot and conversion reads a model through `Plant`. So whatever else shapes a
-response, such as a dead time on each input, is a further field of it: see `frequency_response`.
+response must be a further field of it.
 """
 
 import functools
@@ -51,6 +53,7 @@ class Plant(NamedTuple):
     H: Float[np.ndarray, "outputs d"]
     B: Float[np.ndarray, "d inputs"]
     D: Float[np.ndarray, "outputs inputs"]
+    delay: Float[np.ndarray, " inputs"]
 
     @classmethod
     def of(cls, system: System) -> "Plant":
@@ -59,14 +62,16 @@ class Plant(NamedTuple):
         is_steady = np.array([[column is None for column in system.seen_through]])
         # Inputs that drive no state have no columns in B.
         B = system.B if system.B.size else np.zeros((len(system.F), k))
-        return cls(system.F, system.W, system.H * is_steady, B, system.D[:, :k])  # type: ignore[arg-type]
+        delay = np.zeros(k) if system.delay is None else system.delay
+        return cls(system.F, system.W, system.H * is_steady, B, system.D[:, :k], delay)  # type: ignore[arg-type]
 
     def channel(self, output: int, input: int | None) -> "Plant":
         """The part that leads to one output, from one input or, for None, from the noise alone."""
         inputs = [] if input is None else [input]
         W = self.W * (input is None)
         D = self.D[[output]][:, inputs]
-        return Plant(self.F, W, self.H[[output]], self.B[:, inputs], D).trimmed()
+        delay = self.delay[inputs]
+        return Plant(self.F, W, self.H[[output]], self.B[:, inputs], D, delay).trimmed()
 
     def trimmed(self) -> "Plant":
         """Without the states that nothing drives, or that lead to no output.
@@ -77,7 +82,7 @@ class Plant(NamedTuple):
         is_driven = _reached(self.F, np.hstack([self.B, self.W]))
         kept = is_driven & _reached(self.F.T, self.H.T)
         block = np.ix_(kept, kept)
-        return Plant(self.F[block], self.W[block], self.H[:, kept], self.B[kept], self.D)
+        return self._replace(F=self.F[block], W=self.W[block], H=self.H[:, kept], B=self.B[kept])
 
     def without_noise(self) -> "Plant":
         return self._replace(W=0 * self.W).trimmed()
@@ -85,14 +90,10 @@ class Plant(NamedTuple):
     def frequency_response(
         self, f: Float[np.ndarray, " n"]
     ) -> Complex[np.ndarray, "n outputs inputs"]:
-        """G(f), which is infinite at the frequency of a pole.
-
-        A dead time enters here, as the factor exp(-2πi·f·delay) on each input's column. It then
-        also takes 2π·f·delay from `phase`, and shifts the times of `step_response`.
-        """
+        """G(f), which is infinite at the frequency of a pole."""
         plant = self.without_noise()
         states = _solved(plant.F, plant.B, f)
-        G = plant.H @ states + plant.D[None]
+        G = (plant.H @ states + plant.D[None]) * np.exp(-1j * self._lag_at(f))
         at_pole = np.isnan(states).any(axis=(1, 2))
         if self.D.size == 1:
             G[at_pole] = np.inf
@@ -100,6 +101,10 @@ class Plant(NamedTuple):
             for j, i in np.ndindex(self.D.shape):
                 G[at_pole, j, i] = self.channel(j, i).frequency_response(f[at_pole])[:, 0, 0]
         return G
+
+    def _lag_at(self, f: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 1 inputs"]:
+        """The angle by which the dead times turn the response back."""
+        return 2 * np.pi * f[:, None, None] * self.delay[None, None]
 
     def phase(self, f: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n outputs inputs"]:
         """The angle of G(f), on the branch that is continuous from low frequencies.
@@ -118,11 +123,22 @@ class Plant(NamedTuple):
         for j, i in np.ndindex(self.D.shape):
             poles, zeros = self.channel(j, i).roots()
             guide[:, j, i] = turn(zeros) - turn(poles)
+        guide -= self._lag_at(f)
         # The phase is the guide, or half a turn less if the gain is negative. Aim between the two.
         turns = np.round((guide - np.pi / 2 - np.angle(G)) / (2 * np.pi))
         return np.where(np.isfinite(G), np.angle(G) + 2 * np.pi * turns, np.nan)
 
     def step_response(self, t: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n outputs inputs"]:
+        """g(t), which is 0 until each input's dead time has passed."""
+        response = np.full((len(t), *self.D.shape), np.nan)
+        for delay in np.unique(self.delay):
+            inputs = self.delay == delay
+            response[:, :, inputs] = self._undelayed_step_response(t - delay)[:, :, inputs]
+        return response
+
+    def _undelayed_step_response(
+        self, t: Float[np.ndarray, " n"]
+    ) -> Float[np.ndarray, "n outputs inputs"]:
         """g(t), which is 0 before the step. The inputs join the states as constants."""
         from scipy.linalg import expm
 
@@ -198,7 +214,7 @@ def plants_at(kind: ModelStructure, rows: Float[np.ndarray, "rows entries"]) -> 
 @brief
 def _stacked_plants(
     kind: ModelStructure, rows: Float[Array, "lanes entries"], count: Int[Array, ""]
-) -> tuple[Float[Array, "lanes _ _"], ...]:
+) -> tuple[Float[Array, "lanes ..."], ...]:
     return for_each_lane(lambda row: tuple(Plant.of(system_of(kind.holding(row)))), count, rows)
 
 

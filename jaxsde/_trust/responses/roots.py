@@ -86,7 +86,8 @@ def poles_and_zeros(
     """The poles, zeros, static gain and break frequencies from one input to one output.
 
     States that the input does not reach, such as those of a noise that is added to a plant, are
-    left out. A model without inputs gives the poles and zeros of its signal's minimum-phase filter.
+    left out, as is any `Delay`. A model without inputs gives the poles and zeros of its signal's
+    minimum-phase filter.
 
     Args:
         model: the result of `fit`, or a linear model, which gives no intervals.
