@@ -170,9 +170,7 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
         by_output,
         varying,
         approximation,
-        input_matrices={}
-        if discrete is None or is_delayed(result.model)
-        else _input_matrices(discrete),
+        input_matrices={} if discrete is None else _input_matrices(result.model, discrete),
     )
 
 
@@ -182,8 +180,10 @@ def is_delayed(model: Model) -> bool:
     return system.delay is not None and system.B.size > 0
 
 
-def _input_matrices(discrete: StateSpace) -> dict[str, Float[np.ndarray, "d inputs"]]:
+def _input_matrices(model: Model, discrete: StateSpace) -> dict[str, Float[np.ndarray, "d inputs"]]:
     """Those of B and B_next that are not zero, by name."""
+    if is_delayed(model):
+        return {}
     matrices = {"B": np.asarray(discrete.B), "B_next": np.asarray(discrete.B_next)}
     return {name: matrix for name, matrix in matrices.items() if matrix.any()}
 
