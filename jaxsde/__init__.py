@@ -9,14 +9,17 @@ from jaxsde._estimate.fit import fit
 from jaxsde._estimate.methods.bo import EnsembleBO
 from jaxsde._estimate.methods.em import EM
 from jaxsde._estimate.methods.mle import MLE, REML, SteadyStateMLE
+from jaxsde._estimate.methods.subspace import Subspace
 from jaxsde._estimate.problem import Method, Problem
 from jaxsde._estimate.result import FitResult, Peaks, Status
 from jaxsde._estimate.tracking.track import Track, track
 from jaxsde._models.approximations import GaussianFilter, Measurement, Particles, Poisson, StudentT
+from jaxsde._models.black_box import BlackBox
 from jaxsde._models.channels import Channels, VectorOU
 from jaxsde._models.delay import Delay
 from jaxsde._models.free import Free
 from jaxsde._models.linear import LinearSDE
+from jaxsde._models.modal import Modal
 from jaxsde._models.model import Coordinate, Model
 from jaxsde._models.named import CAR, CARMA, OU, IntegratedRandomWalk, RandomWalk, WhiteNoise
 from jaxsde._models.nonlinear import NonlinearSDE
@@ -85,6 +88,7 @@ __all__ = [
     "REML",
     "Backtest",
     "Band",
+    "BlackBox",
     "Bootstrap",
     "Candidate",
     "Channels",
@@ -108,6 +112,7 @@ __all__ = [
     "Maximum",
     "Measurement",
     "Method",
+    "Modal",
     "Model",
     "MonteCarlo",
     "NonlinearSDE",
@@ -140,6 +145,7 @@ __all__ = [
     "SteadyStateMLE",
     "Steps",
     "StudentT",
+    "Subspace",
     "Track",
     "TransferFunction",
     "Trend",

@@ -31,17 +31,21 @@ _STATIC = ("start", "hold", "balanced", "is_companion", "blocks", "signals", "se
 _CACHED_LAYOUTS = 256  # only bounds the memory of a process that fits very many kinds of model
 
 
-def shared_system(model: Model) -> System:
+def shared_system(model: Model, stores_cov: bool = True) -> System:
     """The model's system, with its stationary covariance stored and no hints of its structure.
 
-    That covariance is worked out part by part, in closed form where there is one.
+    That covariance is worked out part by part, in closed form where there is one. Without
+    `stores_cov` it is left out.
     """
-    system = system_of(model)
+    system = dataclasses.replace(system_of(model), is_companion=False, blocks=())
+    if not stores_cov:
+        return system
     pairs = zip(parts_of(model).values(), systems_of_parts(model), strict=True)
-    parts = [part_system for part, part_system in pairs if part.has_state] or [system]
+    parts = [part_system for part, part_system in pairs if part.has_state]
+    parts = parts or [system_of(model)]
     blocks = [with_stationary_cov(part).stationary_cov for part in parts]
     cov = block_diag(*blocks)
-    return dataclasses.replace(system, stationary_cov=cov, is_companion=False, blocks=())
+    return dataclasses.replace(system, stationary_cov=cov)
 
 
 @jax.tree_util.register_dataclass

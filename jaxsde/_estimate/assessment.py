@@ -19,7 +19,7 @@ from jaxsde._estimate.objective.coefficients import coefficients_of
 from jaxsde._estimate.problem import SearchResult
 from jaxsde._estimate.result import FitInternals, FitResult, Status, has_estimate
 from jaxsde._filters.select import FILTERS
-from jaxsde._models.entries import fill, free_entries, parts_of
+from jaxsde._models.entries import fill, free_entries, free_fields, parts_of
 from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model
@@ -40,6 +40,7 @@ _FLAT_CURVATURE = 1e-6
 # An eigenvalue below this share of the diagonal entries that it mixes is taken for the error of the
 # finite differences.
 _CURVATURE_PRECISION = 1e-7
+_INFORMATION_PRECISION = 1e-13  # the same for the information matrix, which is a sum of squares
 # A signed parameter is unresolved if its standard error exceeds so many units of its coordinate.
 _LARGEST_ERROR = 30.0
 # An absent coefficient is set to exactly 0 if it is within this share of its standard error of 0.
@@ -73,13 +74,18 @@ def assess(search: SearchResult) -> FitResult:
         optimum = optimum._replace(shortfall=xp.maximum(optimum.shortfall, overshoot))
 
     at_bound = (optimum.x <= space.box.lower) | (optimum.x >= space.box.upper)
-    z_covariance = _inverse_curvature(optimum, at_bound) * (1 if is_likelihood else np.nan)
+    precision = _INFORMATION_PRECISION if objective.has_information else _CURVATURE_PRECISION
+    z_covariance = _inverse_curvature(optimum, at_bound, precision)
+    z_covariance = z_covariance * (1 if is_likelihood else np.nan)
     covariance = jacobian @ z_covariance @ jacobian.T
     errors = xp.sqrt(xp.diag(covariance))
     has_huge_error = xp.diag(z_covariance) > _LARGEST_ERROR**2
     unresolved = ~at_bound & xp.where(space.axes.positive, errors > values, has_huge_error)
     absent = absent_terms(space.free, system, objective.design, objective.groups)
     unresolved = (unresolved | absent.is_absent) & ~absent.is_at_nodes
+    matters = np.array([name not in part._incidental for part, name in free_fields(space.free)])
+    at_bound = at_bound & matters
+    unresolved = unresolved & matters
     # Nothing holds such a coefficient at 0, so the last local search may leave rounding in it.
     values = xp.where(absent.is_absent & (xp.abs(values) < _NEGLIGIBLE_SHARE * errors), 0, values)
 
@@ -134,7 +140,9 @@ def assess(search: SearchResult) -> FitResult:
     )
 
 
-def _inverse_curvature(optimum: Optimum, at_bound: Bool[AnyArray, " p"]) -> Float[AnyArray, "p p"]:
+def _inverse_curvature(
+    optimum: Optimum, at_bound: Bool[AnyArray, " p"], precision: float
+) -> Float[AnyArray, "p p"]:
     """The covariance in the search coordinates: the inverse curvature, made positive definite.
 
     A coordinate at a bound is held there, so it is uncoupled from the others. The objective falls
@@ -145,7 +153,7 @@ def _inverse_curvature(optimum: Optimum, at_bound: Bool[AnyArray, " p"]) -> Floa
     uncoupled = xp.diag(xp.abs(xp.diag(optimum.curvature)) + optimum.gradient**2)
     curvature = xp.where(at_bound[:, None] | at_bound[None], uncoupled, optimum.curvature)
     eigenvalues, eigenvectors = principal_axes(curvature)
-    measurable = _CURVATURE_PRECISION * xp.abs(xp.diag(curvature)) @ eigenvectors**2
+    measurable = precision * xp.abs(xp.diag(curvature)) @ eigenvectors**2
     eigenvalues = xp.where(
         eigenvalues > measurable, xp.maximum(eigenvalues, _FLAT_CURVATURE), _FLAT_CURVATURE
     )

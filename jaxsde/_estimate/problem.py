@@ -32,6 +32,7 @@ from jaxsde._estimate.result import FitInternals, Peaks
 from jaxsde._estimate.search.cube import Cube, cube_of, plain_cube
 from jaxsde._estimate.search.multistart import N_RIVALS, LocalMaxima, multistart, summarise_maxima
 from jaxsde._estimate.search.surrogates import search_with_surrogate
+from jaxsde._estimate.subspace.starts import plain_estimate, with_estimated_starts
 from jaxsde._models.entries import fill, free_entries, free_values
 from jaxsde._models.groups import Groups, group
 from jaxsde._models.model import Model
@@ -150,7 +151,7 @@ class Problem:
     @property
     def starts(self) -> Float[AnyArray, "n p"]:
         """Points spread over the scales of the data. The first uses any `Free(start=...)`."""
-        return self._concentrated.layout.starts.reshape(-1, len(self.lower))
+        return self._with_estimates.layout.starts.reshape(-1, len(self.lower))
 
     @property
     def dimension(self) -> int:
@@ -227,6 +228,15 @@ class Problem:
             raise InputError("This problem solves for some parameters: call unconcentrated first.")
         return PureProblem(self._objective.groups, self._objective.space)
 
+    def subspace_estimate(self) -> tuple[Float[AnyArray, " p"], Int[AnyArray, ""]]:
+        """The point of `Subspace`, and how many discrete poles had no continuous counterpart.
+
+        The problem must be restated with `recode=False`.
+        """
+        if self._recode:
+            raise InputError("subspace_estimate needs problem.restated(recode=False).")
+        return plain_estimate(self._concentrated)
+
     def unit_cube(self, n_first: int = 0, *, guided: bool = True, log_box: bool = True) -> Cube:
         """A finite region for a global search, as a map from the unit cube.
 
@@ -254,7 +264,7 @@ class Problem:
         if not len(self.lower):
             return self.lower, 0
         has_start = any(entry.start is not None for entry in free_entries(self._free).values())
-        layout = self._concentrated.layout
+        layout = self._with_estimates.layout
         tries = layout.starts[: 1 if has_start else None]
         values = self.value(tries.reshape(-1, len(self.lower))).reshape(tries.shape[:2])
         xp = namespace((tries, values))
@@ -364,12 +374,11 @@ class Problem:
         if n_starts is not None:
             require_count(n_starts, "n_starts", 0, 10_000)
         require_count(max_steps, "max_steps", 0, 100_000)
-        concentrated = self._concentrated
         if not len(self.lower):
             return self.finish(self.lower, n_evals, trace=trace)
         if start is not None:
             self._require_point(start, "multistart")
-        hinted = concentrated.point(self._hint) if self._hint is not None else None
+        hinted = self._concentrated.point(self._hint) if self._hint is not None else None
         if n_starts == 0:
             if start is None and hinted is not None:
                 start = np.nan_to_num(hinted)
@@ -378,6 +387,7 @@ class Problem:
             return self.finish(start, n_evals, trace=trace)
         if start is None and hinted is not None and not np.isnan(hinted).any():
             start = hinted
+        concentrated = self._with_estimates
         if thorough and n_starts is None:
             n_starts = _THOROUGH * len(concentrated.layout.starts)
 
@@ -423,6 +433,11 @@ class Problem:
         return concentrate(
             self._free, self._groups, self._spec, self._recode, self._solve, progress
         )
+
+    @functools.cached_property
+    def _with_estimates(self) -> Concentrated:
+        """The same, with any starts from a subspace method. Those take a search of their own."""
+        return self._given or with_estimated_starts(self._concentrated)
 
 
 def _one_peak(p: int) -> Peaks:

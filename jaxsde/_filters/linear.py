@@ -2,13 +2,14 @@
 
 | Filter | Carries | A step costs | Loses digits where |
 |---|---|---|---|
+| steady | only the mean | d² | the signal's variance is 10¹⁰ times the innovations' |
 | modal | P - P∞, in the modes of F | d² | roots nearly repeat, or the signal is very smooth |
 | closed form | P - P∞, in each part's own axes | d² | the signal is very smooth |
 | parallel | whole stretches of the record | d³, in log n rounds | the noise is small |
 | covariance | P | d³ | P exceeds the innovations' variance 10⁸-fold |
 | square root | LDLᵀ factors of P | d³ | it does so 10²⁴-fold |
 
-The first two are one recursion, laid out for two uses. The modal filter serves searches from the
+The modal and the closed form are one recursion, laid out for two uses. The modal filter serves searches from the
 host, with programs that compile in a second. The closed form is traced into the caller's program.
 
 `select.py` lists these classes for the verbs and for `fit`. Each says which jobs it takes, and
@@ -48,12 +49,14 @@ from jaxsde._filters.general_evaluators import (
     SquareRootEvaluator,
 )
 from jaxsde._filters.modal.evaluator import ModalEvaluator
+from jaxsde._filters.steady.evaluator import SteadyEvaluator
 from jaxsde._filters.stepping.linear import KalmanCarry
 from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System, system_of
 from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series
+from jaxsde._models.size import is_large
 from jaxsde._numerics.fallback import with_fallback
 
 # Only a record with more rows than this is smoothed on the covariance. Up to here the square-root
@@ -116,6 +119,19 @@ class CovarianceFilter(Filter):
         # on another filter. So it takes the factors from the outset.
         is_factored = "given" in system.start and len(system.F) > 1 and not is_steady
         return RegressionOptions(is_steady, is_factored, is_restricted)
+
+
+class SteadyFilter(CovarianceFilter):
+    """The filter for searches of large stationary models on even steps. See `steady/`."""
+
+    name: ClassVar = "steady"
+
+    def supports(self, job: Job) -> bool:
+        is_host_search = job.kind == "search" and not job.is_traced
+        return is_host_search and super().supports(job) and is_large(job.model)
+
+    def evaluator(self, task: Task) -> Evaluator | None:
+        return SteadyEvaluator.if_suited(task)
 
 
 class ModalFilter(CovarianceFilter):

@@ -16,6 +16,7 @@ from jaxsde._filters.linear import (
     ModalFilter,
     ParallelFilter,
     SquareRootFilter,
+    SteadyFilter,
 )
 from jaxsde._models.model import Model
 
@@ -23,6 +24,7 @@ from jaxsde._models.model import Model
 # more digits.
 FILTERS: list[Filter] = [
     ParallelFilter(),
+    SteadyFilter(),
     ModalFilter(),
     ClosedFormFilter(),
     CovarianceFilter(),

@@ -133,7 +133,9 @@ def _count(n_outputs: int | None, **given: Parameter) -> int:
     return require_count(lengths[0] if n_outputs is None else n_outputs, "n_outputs", 1, MAX_STATES)
 
 
-def per_output(value: Parameter, name: str, count: int, *other_shapes: tuple[int, ...]) -> Parameter:
+def per_output(
+    value: Parameter, name: str, count: int, *other_shapes: tuple[int, ...]
+) -> Parameter:
     """A checked parameter for `count` outputs. A single `Free` becomes one for each output."""
     if value is None:
         return None

@@ -141,7 +141,9 @@ def in_shape(value: Parameter, name: str, shape: tuple[int, ...]) -> Parameter:
     elif not shape_of(value):
         value = value * np.ones(shape, value.dtype) if shape else value
     if shape_of(value) != shape:
-        raise InputError(f"{name} has shape {shape_of(value)}, but must have {shape} or be one number.")
+        raise InputError(
+            f"{name} has shape {shape_of(value)}, but must have {shape} or be one number."
+        )
     return value
 
 

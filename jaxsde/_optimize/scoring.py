@@ -15,6 +15,7 @@ for several of them. See Nocedal and Wright (2006), Numerical Optimization, seco
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -26,7 +27,7 @@ Curvature = Float[np.ndarray, "p p"]
 
 # The values below are empirical choices. Coordinates are scaled so that a change of 1 is large.
 
-_FIRST_DAMPING = 1.0
+_FIRST_DAMPING = 300.0
 _LEAST_DAMPING = 1e-6
 _MOST_DAMPING = 1e16  # beyond this, the search has stalled
 _DAMPING_GROWTH = 4
@@ -36,7 +37,7 @@ _SHORTFALL_DAMPING = 1e-2
 _LONGEST_MOVE = 2.0  # of any coordinate in one step, which keeps it from leaping onto a plateau
 # The information is computed anew after so many steps, or after a step that rose by less than this
 # share of its prediction.
-_STEPS_PER_INFORMATION = 3
+_STEPS_PER_INFORMATION = 1
 _POOR_RATIO = 0.3
 _GOOD_RATIO = 0.6
 _N_SECANTS = 10
@@ -46,6 +47,18 @@ _LEAST_CURVATURE_SHARE = 0.2
 # creeping towards a limit, such as a pole of infinite speed.
 _WINDOW = 10
 _CREEP = 30
+
+
+_MOST_CORRECTIONS = 2
+_CORRECTION_DAMPING = 10
+_HOPE = 2
+_BFGS = True
+
+
+class _Evaluation(NamedTuple):
+    x: Point
+    value: float  # -inf if there is none
+    gradient: Point
 
 
 def scored_maximum(
@@ -62,74 +75,74 @@ def scored_maximum(
         evaluate: gives the objective and its gradient, or NaN.
         is_hopeless: says from the values so far whether to give up.
     """
-    x = np.clip(start, box.lower, box.upper)
-    value, gradient = evaluate(x)
-    if not (np.isfinite(value) and np.isfinite(gradient).all()):
-        return Optimum.unevaluated(x)._replace(n_evals=np.array(1))
-    curvature = information(x)
-    secants: list[tuple[Point, Point]] = []
-    values = [value]
-    damping = _FIRST_DAMPING
-    age = 0  # the steps since the information was computed
-    n_evals = 1
+    n_evals = 0
 
-    def predicted_rise(damping: float) -> tuple[float, Point]:
-        step = _step(curvature, gradient, damping, box.lower - x, box.upper - x)
-        return float((gradient - curvature @ step / 2) @ step), step
-
-    while n_evals <= stop.max_steps and damping < _MOST_DAMPING:
-        predicted, step = predicted_rise(damping)
-        if not predicted > stop.tolerance:
-            predicted, step = predicted_rise(min(damping, _SHORTFALL_DAMPING))
-            if not predicted > stop.tolerance and not age:
-                break
-        trial = np.clip(x + step, box.lower, box.upper)
-        trial = np.where(step == box.lower - x, box.lower, np.where(step == box.upper - x, box.upper, trial))
-        new_value, new_gradient = evaluate(trial)
+    def evaluated(x: Point) -> _Evaluation:
+        nonlocal n_evals
         n_evals += 1
-        is_usable = np.isfinite(new_value) and np.isfinite(new_gradient).all()
-        ratio = (new_value - value) / predicted if is_usable and predicted > 0 else -np.inf
+        value, gradient = evaluate(x)
+        is_usable = np.isfinite(value) and np.isfinite(gradient).all()
+        return _Evaluation(x, float(value) if is_usable else -np.inf, gradient)
+
+    best = evaluated(np.clip(start, box.lower, box.upper))
+    if best.value == -np.inf:
+        return Optimum.unevaluated(best.x)._replace(n_evals=np.array(1))
+    curvature = information(best.x)
+    age = 0  # the steps since the information was computed
+    damping = _FIRST_DAMPING
+    values = [best.value]
+    for _ in range(stop.max_steps):
+        target, predicted = _step(best, curvature, damping, box)
+        if not predicted > stop.tolerance:
+            target, predicted = _step(best, curvature, min(damping, _SHORTFALL_DAMPING), box)
+        if not predicted > stop.tolerance:
+            break
+        trial = first_trial = evaluated(target)
+        for _ in range(_MOST_CORRECTIONS):
+            if not -np.inf < trial.value < best.value + _POOR_RATIO * predicted:
+                break
+            target, gain = _step(trial, information(trial.x), _CORRECTION_DAMPING * damping, box)
+            if trial.value + _HOPE * gain < best.value:
+                break
+            corrected = evaluated(target)
+            if not corrected.value > trial.value:
+                break
+            trial = corrected
+        ratio = (trial.value - best.value) / predicted
         if ratio > 0:
-            secants = [*secants, (step, gradient - new_gradient)][-_N_SECANTS:]
-            curvature = _updated(curvature, *secants[-1])
-            x = trial
-            value = new_value
-            gradient = new_gradient
+            if _BFGS:
+                curvature = _updated(curvature, trial.x - best.x, best.gradient - trial.gradient)
+            best = trial
             age += 1
-        values.append(value)
-        is_creeping = len(values) > _WINDOW and 0 < value - values[-_WINDOW - 1] < _CREEP * stop.tolerance
-        if is_creeping or is_hopeless(values):
+        values.append(best.value)
+        rise = best.value - values[max(len(values) - _WINDOW - 1, 0)]
+        if is_hopeless(values) or (len(values) > _WINDOW and 0 < rise < _CREEP * stop.tolerance):
             break
         if ratio > _GOOD_RATIO:
             damping = max(damping / _DAMPING_FALL, _LEAST_DAMPING)
         elif ratio < _POOR_RATIO:
-            damping = max(damping * _DAMPING_GROWTH, _damping_to_halve(curvature, step, ratio, damping))
-        if age >= _STEPS_PER_INFORMATION or (age and (ratio < _POOR_RATIO or predicted < stop.tolerance)):
-            if not ratio > 0:
-                secants = []
-            curvature = information(x)
-            for secant in secants:
-                curvature = _updated(curvature, *secant)
+            damping *= _DAMPING_GROWTH
+        if damping > _MOST_DAMPING:
+            break
+        if age >= _STEPS_PER_INFORMATION or (
+            age and (trial is not first_trial or ratio < _POOR_RATIO)
+        ):
+            curvature = information(best.x)
             age = 0
-    shortfall = predicted_rise(max(damping, _SHORTFALL_DAMPING))[0]
-    return Optimum(x, np.array(value), gradient, curvature, np.array(shortfall), np.array(n_evals))
+    shortfall = _step(best, curvature, max(damping, _SHORTFALL_DAMPING), box)[1]
+    numbers = best.value, best.gradient, curvature, shortfall, n_evals
+    return Optimum(best.x, *map(np.array, numbers))
 
 
-def _damping_to_halve(curvature, step, ratio, damping):
-    return 0.0
-
-
-def _step(
-    curvature: Curvature, gradient: Point, damping: float, down: Point, up: Point
-) -> Point:
-    """The damped step that moves each coordinate by no less than `down` and no more than `up`.
+def _step(at: _Evaluation, curvature: Curvature, damping: float, box: Box) -> tuple[Point, float]:
+    """The end of the damped step from a point, and the rise that is predicted for it.
 
     A coordinate that would leave the box is put on its bound, and the others are solved for again.
     """
     from scipy.linalg import cho_factor, cho_solve
 
-    is_held = ((down == 0) & (gradient <= 0)) | ((up == 0) & (gradient >= 0))
-    step = np.zeros(len(gradient))
+    is_held = box.active_bounds(at.x, at.gradient)
+    target = at.x.copy()
     while damping < _MOST_DAMPING and not is_held.all():
         is_free = ~is_held
         damped = curvature[is_free][:, is_free] + damping * np.eye(is_free.sum())
@@ -138,17 +151,19 @@ def _step(
         except np.linalg.LinAlgError:  # rounding has made the curvature indefinite
             damping *= _DAMPING_GROWTH**2
             continue
-        slope = gradient[is_free] - curvature[is_free][:, is_held] @ step[is_held]
-        step[is_free] = cho_solve(factor, slope, check_finite=False)
-        if np.abs(step[is_free]).max() > _LONGEST_MOVE:
+        slope = at.gradient - curvature @ np.where(is_held, target - at.x, 0)
+        move = cho_solve(factor, slope[is_free], check_finite=False)
+        if np.abs(move).max() > _LONGEST_MOVE:
             damping *= _DAMPING_GROWTH
             continue
-        is_outside = (step < down) | (step > up)
+        target[is_free] = at.x[is_free] + move
+        is_outside = (target < box.lower) | (target > box.upper)
         if not is_outside.any():
             break
-        is_held |= is_outside
-        step = np.clip(step, down, up)
-    return step
+        is_held = is_held | is_outside
+        target = np.clip(target, box.lower, box.upper)
+    step = target - at.x
+    return target, float((at.gradient - curvature @ step / 2) @ step)
 
 
 def _updated(curvature: Curvature, step: Point, fall: Point) -> Curvature:
@@ -162,4 +177,8 @@ def _updated(curvature: Curvature, step: Point, fall: Point) -> Curvature:
         weight = (1 - _LEAST_CURVATURE_SHARE) * expected / (expected - measured)
         fall = weight * fall + (1 - weight) * expected_fall
         measured = step @ fall
-    return curvature + np.outer(fall, fall / measured) - np.outer(expected_fall, expected_fall / expected)
+    return (
+        curvature
+        + np.outer(fall, fall / measured)
+        - np.outer(expected_fall, expected_fall / expected)
+    )

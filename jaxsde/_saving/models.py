@@ -170,6 +170,8 @@ def require_savable(model: Model) -> None:
             )
         if type(part) is LinearSDE and vars(part)["_delay"] is not None:
             raise InputError("A file cannot hold the delay of sde(): save its model.")
+        if type(part) is LinearSDE and vars(part)["_W_past"] is not None:
+            raise InputError("A file cannot hold the start of a BlackBox's sde(): save its model.")
         if type(part) is NonlinearSDE:
             raise InputError(
                 "A file cannot hold functions: save a Model whose sde() returns this one."

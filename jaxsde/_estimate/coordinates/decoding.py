@@ -29,6 +29,7 @@ from jaxsde._models.free import has_free, is_left_out, shape_of
 from jaxsde._models.linear import System
 from jaxsde._models.linearisation import is_linear, linearisation_of, linearised
 from jaxsde._models.model import Model, parameters, replace
+from jaxsde._models.sum import systems_of_parts
 from jaxsde._numerics.compiled import Program
 from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.lanes import LANES, for_each_lane, over_rows
@@ -189,7 +190,20 @@ def _decode_row(
 ) -> tuple[Float[AnyArray, " entries"], Packed]:
     recoded = dict(zip(with_coordinates(structure.template), flags, strict=True))
     model = structure.decoded(structure.holding(entries), recoded)
-    return entries_in(model), Packed.of(shared_system(linearised(model)))
+    return entries_in(model), Packed.of(
+        shared_system(linearised(model), _stores_stationary_cov(model))
+    )
+
+
+def _stores_stationary_cov(model: Model) -> bool:
+    """Whether to work out the stationary covariance here, and not leave it to the filter.
+
+    The modal filter needs it, and serves one undriven output. For other dense systems it would be
+    most of this program, and a large model decodes hundreds of points for each step.
+    """
+    systems = systems_of_parts(linearised(model))
+    is_dense = any(len(x.F) > 2 and not x.blocks for x in systems)
+    return not is_dense or all(x.n_outputs == 1 and not x.B.size for x in systems)
 
 
 def _forward(

@@ -15,7 +15,7 @@ parameters. The objectives, the searches and `track` use it, and a fit's result 
 profiles. `EntryIndex` places the free values among all the entries, which are a decoder's input.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,8 +23,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsde._estimate.coordinates.decoding import ModelStructure
-from jaxsde._models.covariance import correlated
-from jaxsde._models.entries import fill, free_values, named_parameters, parts_of
+from jaxsde._models.covariance import correlated, to_correlations
+from jaxsde._models.entries import fill, free_values, map_parameters, named_parameters, parts_of
 from jaxsde._models.free import entries_of, has_free, is_estimated, is_free, shape_of
 from jaxsde._models.model import Model, parameters
 from jaxsde._numerics.host import AnyArray, namespace
@@ -207,3 +207,14 @@ class Space(eqx.Module):
         is_log = (self.axes.positive | (self.axes.knee > 0)) & log_box
         values = xp.where(is_log, log_values, low + (high - low) * unit)
         return xp.clip(self.axes.encode(values), self.box.lower, self.box.upper)
+
+
+def searched_values(model: Model, free: Model) -> Float[AnyArray, " p"]:
+    """The free values, with covariances as partial correlations."""
+    marks = map(correlated, named_parameters(free).values())
+
+    def recoded(value: Any) -> Any:
+        is_correlation = next(marks)
+        return to_correlations(value, is_correlation) if is_correlation.any() else value
+
+    return free_values(map_parameters(recoded, model), free)

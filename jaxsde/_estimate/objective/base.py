@@ -85,6 +85,10 @@ class Objective(Protocol):
     def filter(self) -> Filter:
         """The filter that computes the likelihood."""
 
+    @property
+    def has_information(self) -> bool:
+        """Whether the curvature at a maximum is the information matrix, and not by differences."""
+
     def over(self, space: Space) -> "Objective":
         """The same function over a space of all the free parameters, with nothing solved for."""
 

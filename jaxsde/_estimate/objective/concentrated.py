@@ -37,6 +37,7 @@ from jaxsde._estimate.objective.base import Objective
 from jaxsde._estimate.objective.bounded import CoefficientBounds, aligned_root
 from jaxsde._estimate.objective.centring import as_signals, centred, system_with_unknowns
 from jaxsde._estimate.objective.host import HostObjective
+from jaxsde._estimate.objective.scored import ScoredObjective
 from jaxsde._estimate.objective.solving import (
     design_of,
     least_squares,
@@ -49,6 +50,7 @@ from jaxsde._estimate.objective.traced import TracedObjective
 from jaxsde._models.entries import free_entries
 from jaxsde._models.groups import Groups
 from jaxsde._models.model import Model
+from jaxsde._models.size import is_large
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Box
 
@@ -209,8 +211,9 @@ def concentrate(
     solves_by_option = {
         "nothing": False,
         "regressors": has_regressors or spec.restricted,
-        # Solving compiles a second filter, which takes longer than a simple search.
-        "auto": has_regressors or spec.restricted or not is_simple(free),
+        # Solving compiles a second filter, which takes longer than a simple search, and which
+        # scoring does not need.
+        "auto": has_regressors or spec.restricted or not (is_simple(free) or is_large(free)),
         "all": True,
     }
     solves = solves_by_option[solve] and not spec.is_direct
@@ -231,9 +234,8 @@ def concentrate(
     detrended = residuals if residuals is signal else centred(known, residuals)
     layout = lay_out(searched, detrended, decode, recode, lines)
     traced = TracedObjective(layout.space, groups, spec, design, solves, bounds)
-    objective: Objective = (
-        HostObjective(traced, host_decoder, bool(progress)) if host_decoder else traced
-    )
+    on_host = ScoredObjective if is_large(free) and not spec.is_direct else HostObjective
+    objective: Objective = on_host(traced, host_decoder, bool(progress)) if host_decoder else traced
     return Concentrated(free, objective, layout, is_solved, base)
 
 

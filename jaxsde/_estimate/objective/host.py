@@ -82,6 +82,8 @@ class HostObjective:
     when a `jaxsde.Method` passes it a tracer, from a `lax` loop of its own.
     """
 
+    has_information: bool = False
+
     def __init__(
         self, traced: TracedObjective, decoder: HostDecoder, progress: bool = False
     ) -> None:

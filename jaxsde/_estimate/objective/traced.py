@@ -50,6 +50,10 @@ class TracedObjective(eqx.Module):
     def filter(self) -> Filter:
         return self.spec.filters(self.space.free, self.groups, is_traced=True)[0]
 
+    @property
+    def has_information(self) -> bool:
+        return False
+
     def over(self, space: Space) -> "TracedObjective":
         return TracedObjective(space, self.groups, self.spec, self.design)
 

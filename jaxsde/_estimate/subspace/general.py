@@ -213,7 +213,9 @@ def balanced(system: SystemArrays, order: int | None = None) -> SystemArrays:
     seen = root_of(lyapunov(F.T, system.H.T @ system.H))
     left, strengths, right = np.linalg.svd(seen.T @ driven)
     scale = strengths[:order] ** -0.5
-    return transformed(system, (seen @ left[:, :order] * scale).T, driven @ right.T[:, :order] * scale)
+    return transformed(
+        system, (seen @ left[:, :order] * scale).T, driven @ right.T[:, :order] * scale
+    )
 
 
 def in_modal_basis(system: SystemArrays) -> SystemArrays:
@@ -232,7 +234,9 @@ def in_modal_basis(system: SystemArrays) -> SystemArrays:
     while len(real) > 1:
         nearest = int(np.diff(np.log(-poles[real].real)).argmin())
         pair = [real.pop(nearest), real.pop(nearest)]
-        blocks.append((np.sqrt(poles[pair].prod().real), list(np.linalg.qr(modes[:, pair].real)[0].T)))
+        blocks.append(
+            (np.sqrt(poles[pair].prod().real), list(np.linalg.qr(modes[:, pair].real)[0].T))
+        )
     blocks.sort(key=lambda block: block[0])
     columns = [column for _, pair in blocks for column in pair] + [modes[:, i].real for i in real]
     back = np.array(columns).T
@@ -241,5 +245,7 @@ def in_modal_basis(system: SystemArrays) -> SystemArrays:
     seen = ((system.H @ back) ** 2).sum(axis=0)
     block_of = np.arange(len(back)) // 2
     tiny = np.finfo(float).eps
-    scale = ((np.bincount(block_of, seen) + tiny) / (np.bincount(block_of, driven) + tiny))[block_of] ** 0.25
+    scale = ((np.bincount(block_of, seen) + tiny) / (np.bincount(block_of, driven) + tiny))[
+        block_of
+    ] ** 0.25
     return transformed(system, forward * scale[:, None], back / scale)

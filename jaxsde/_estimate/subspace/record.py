@@ -64,7 +64,9 @@ class StandardRecord(NamedTuple):
         mean = self.y_mean + self.y_sd * mean - gain @ self.u_mean
         R = R * np.outer(self.y_sd, self.y_sd)
         step = self.step
-        return SystemArrays(F / step, W / step, H, R, mean, B / step, D, delay * step, W_past / step)
+        return SystemArrays(
+            F / step, W / step, H, R, mean, B / step, D, delay * step, W_past / step
+        )
 
 
 def _nonzero(sizes: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:

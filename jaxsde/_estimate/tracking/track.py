@@ -26,7 +26,7 @@ from jaxsde._estimate.coordinates.decoding import (
     traced_decoder,
 )
 from jaxsde._estimate.coordinates.layout import lay_out
-from jaxsde._estimate.coordinates.space import Axes, EntryIndex, Space
+from jaxsde._estimate.coordinates.space import Axes, EntryIndex, Space, searched_values
 from jaxsde._estimate.fit import fit
 from jaxsde._estimate.objective.centring import centred, system_with_unknowns
 from jaxsde._estimate.objective.coefficients import coefficients_of
@@ -38,13 +38,12 @@ from jaxsde._estimate.tracking.recursive_ml import (
     first_tracker,
     tracked,
 )
-from jaxsde._models.covariance import correlated, to_correlations
+from jaxsde._models.covariance import correlated
 from jaxsde._models.dates import NANOSECONDS_IN, TimeKind, elapsed, origin_at, read_stamps
 from jaxsde._models.entries import (
     all_free,
     fill,
     free_entries,
-    free_values,
     map_parameters,
     named_entries,
     named_parameters,
@@ -207,7 +206,7 @@ def planned(free: Model, given: Model | None, head: Series, memory: Any) -> Trac
         is_unseen = _unseen(free, decode, known, head) if has_regressors else False
         space = _with_linear_axes(space, known, head, is_coefficient, is_unseen)
         model = fit(free, head).model if given is None else given
-        starts = _searched(jax.device_get(model) if is_concrete(model) else model, free)
+        starts = searched_values(jax.device_get(model) if is_concrete(model) else model, free)
         xp = namespace((starts, space, head))
         low, high, *_ = space.extent
         if given is None:
@@ -397,14 +396,3 @@ def _started(free: Model, model: Model) -> Model:
 def _correlations(free: Model) -> list[bool]:
     """For each entry of the parameters, whether it is searched as a partial correlation."""
     return [mark for p in named_parameters(free).values() for mark in correlated(p).flat]
-
-
-def _searched(model: Model, free: Model) -> Float[AnyArray, " p"]:
-    """The free values, with covariances as partial correlations."""
-    marks = map(correlated, named_parameters(free).values())
-
-    def recoded(value: Any) -> Any:
-        is_correlation = next(marks)
-        return to_correlations(value, is_correlation) if is_correlation.any() else value
-
-    return free_values(map_parameters(recoded, model), free)

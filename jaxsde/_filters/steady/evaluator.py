@@ -95,7 +95,9 @@ class SteadyEvaluator(Evaluator):
         return ~(errors < min(_MOST_ERROR * slack, _HOPELESS_ERROR))
 
     def _likelihood(self, numbers: Float[np.ndarray, " size"]) -> SteadyLikelihood:
-        return SteadyLikelihood(SystemArrays.of(self.task.shape.holding(numbers).system()), self.runs)
+        return SteadyLikelihood(
+            SystemArrays.of(self.task.shape.holding(numbers).system()), self.runs
+        )
 
 
 def _suits(task: Task) -> bool:

@@ -58,7 +58,8 @@ class SystemArrays(NamedTuple):
     def of(cls, system: System) -> "SystemArrays":
         """From a system of NumPy arrays, with zeros for all that it lacks."""
         F, W, H, obs_var, mean, B, D = map(
-            np.asarray, (system.F, system.W, system.H, system.obs_var, system.mean, system.B, system.D)
+            np.asarray,
+            (system.F, system.W, system.H, system.obs_var, system.mean, system.B, system.D),
         )
         R = obs_var[..., None] * np.eye(system.n_outputs)
         k = system.n_inputs
@@ -137,7 +138,9 @@ class Form:
         """About the share of S that is rounding, from forming Q and from solving for P."""
         H = self.whitening @ self.terms.H
         cancelled = np.abs(H) @ np.abs(self._stationary) @ np.abs(H.T)
-        return float(np.finfo(float).eps * cancelled.max() + np.abs(H @ self._riccati_error @ H.T).max())
+        return float(
+            np.finfo(float).eps * cancelled.max() + np.abs(H @ self._riccati_error @ H.T).max()
+        )
 
     def tangents(self, directions: SystemArrays) -> FormTerms:
         """The derivatives of the terms along p directions in the system."""
@@ -191,7 +194,9 @@ class Form:
         gW, gW_past = lyapunov(F.T, np.stack([g_excess + gQ - A.T @ gQ @ A, g_excess]))
         gF += gB @ self._E.T + 2 * (gW @ self._stationary + gW_past @ self._past)
         gF += exponential(F.T * self._step, gA * self._step)[1]
-        return SystemArrays(gF, gW, gH, gS + K.T @ gQ @ K, gG[:, 0], gB, gG[:, 1:], g_delay, gW_past)
+        return SystemArrays(
+            gF, gW, gH, gS + K.T @ gQ @ K, gG[:, 0], gB, gG[:, 1:], g_delay, gW_past
+        )
 
 
 def _steady_cov(

@@ -69,7 +69,9 @@ def _of_innovations(filtered: FilteredRun, tangents: FormTerms) -> Float[np.ndar
             block = columns[start : start + n_rows, series]
             forcing = np.empty((len(block) + 1, len(series), p, d))
             forcing[0] = dx_first
-            np.matmul(block.reshape(-1, len(to_state)), to_state, out=forcing[1:].reshape(-1, p * d))
+            np.matmul(
+                block.reshape(-1, len(to_state)), to_state, out=forcing[1:].reshape(-1, p * d)
+            )
             dx = recursion(form.closed, forcing)
             dx_first = dx[-1]
             dv = times(dx[:-1], seen.T)

@@ -5,6 +5,7 @@ data, by interpolation. That changes the noise, so such runs may guide a search,
 result.
 """
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -99,10 +100,12 @@ def _tables(known: System, groups: Groups) -> Iterator[_Table]:
         n_series, n = members.y.shape[:2]
         y = np.asarray(members.y, float).reshape(n_series, n, -1)
         t = np.asarray(elapsed_of(members), float)
-        columns = known_in(known, members)
+        columns = known_in(dataclasses.replace(known, delay=None), members)
         columns = np.vstack([np.ones((1, n_series * n)), *([] if columns is None else [columns])])
         columns = columns.T.reshape(n_series, n, -1)
-        steps = np.asarray(steps_of(members)).tolist() if has_even_steps(members) else [None] * n_series
+        steps = (
+            np.asarray(steps_of(members)).tolist() if has_even_steps(members) else [None] * n_series
+        )
         is_seen = ~np.isnan(y).all(axis=2)
         for i in np.flatnonzero(is_seen.any(axis=1)):
             end = n - is_seen[i, ::-1].argmax()
