@@ -47,6 +47,7 @@ class Delay(Model):
     time: Parameter
     has_state: ClassVar = False
     variance_powers: ClassVar = {}
+    _have_many_peaks: ClassVar = ("time",)
 
     def __init__(self, time: Parameter = _LEFT_OUT) -> None:
         self.time = _LEFT_OUT if time is None else as_parameter(time, "time")
@@ -61,7 +62,8 @@ class Delay(Model):
         return LinearSDE([[0.0]], psd=0.0, initial_cov=0.0)
 
     def search_ranges(self, scales: Scales) -> dict[str, Range]:
-        return {"time": delay_range(scales)}
+        each_input = 1 + np.arange(np.prod(shape_of(self.time), dtype=int))
+        return {"time": delay_range(scales)._replace(component=each_input)}
 
 
 def with_time_for_each_input(parts: list[Model]) -> list[Model]:

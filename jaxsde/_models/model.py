@@ -113,6 +113,8 @@ class Model(Printable):
     _numbered_from: ClassVar[dict[str, int]] = {}
     # Whether an obs_var or a mean that is left out is a `Free` for each output.
     _leaves_vectors_out: ClassVar[bool] = False
+    # Parameters that call for a wide search, however few the others are.
+    _have_many_peaks: ClassVar[tuple[str, ...]] = ()
     # False where the data could never tell all the parameters apart.
     _can_be_all_free: ClassVar[bool] = True
     # Whether the exact filter takes it. For a user's model, what `sde` returns decides instead.

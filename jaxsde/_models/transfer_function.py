@@ -71,6 +71,8 @@ class TransferFunction(Model):
     hold: str = eqx.field(static=True)
     linear_in: ClassVar = ("mean",)
     variance_powers: ClassVar = {"obs_var": 1.0}
+    # From a gain of the wrong size, a search ends where the lags are too fast or too slow to show.
+    _have_many_peaks: ClassVar = ("time_constants",)
 
     def __init__(
         self,

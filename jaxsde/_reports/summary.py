@@ -336,6 +336,6 @@ def _matrices(findings: Findings, time_unit: str | None) -> str:
     ]
     terms = [_TERMS[name] for name in matrices]
     if is_delayed(findings.result.model):
-        terms.insert(1, "(the delayed inputs' effect)")
+        terms.insert(1, "(delayed inputs)")
     equation = f"x[k+1] = {' + '.join(terms)}"
     return f"{lead} {step}, {equation} with\n{text_table(rows, '>' * (width + 1))}"

@@ -26,12 +26,13 @@ from jaxsde._estimate.coordinates.space import Axes, Space
 from jaxsde._estimate.search.basin_hopping import N_CANDIDATES, POOL, BasinHopping, masks_of
 from jaxsde._estimate.search.input_lags import lags_of
 from jaxsde._estimate.search.spectral_lines import lines_of
-from jaxsde._models.entries import free_entries
+from jaxsde._models.entries import free_entries, free_fields
 from jaxsde._models.free import is_estimated
 from jaxsde._models.groups import Groups
 from jaxsde._models.model import Model
 from jaxsde._models.scales import (
     FREQUENCY,
+    LAG,
     PERIOD,
     Range,
     Scales,
@@ -50,7 +51,7 @@ _TEAMS = 3
 # The tries of each chain in a simple search.
 _FEW_TRIES = 4
 # A free period counts as so many further parameters, since the likelihood has a peak in it at each
-# line of the spectrum. That is enough to make the search wide. So does a free delay.
+# line of the spectrum. That is enough to make the search wide.
 _PERIOD_COMPLEXITY = 3
 
 # The least change of a coordinate that is taken to be clear of rounding, with an empirical margin.
@@ -97,10 +98,11 @@ def is_simple(free: Model) -> bool:
 
 
 def _complexity(free: Model) -> int:
-    """The number of free entries other than means, and more if one is a period or a delay."""
+    """The number of free entries other than means, and more if one has many peaks."""
     names = [name.split("[")[0] for name in free_entries(free)]
     count = sum(not name.endswith("mean") for name in names)
-    return count + _PERIOD_COMPLEXITY * any("period" in name or "delay" in name for name in names)
+    has_peaks = any(name in part._have_many_peaks for part, name in free_fields(free))
+    return count + _PERIOD_COMPLEXITY * (has_peaks or any("period" in name for name in names))
 
 
 def lay_out(
@@ -172,8 +174,9 @@ def lay_out(
     tuning = np.array(
         [0 if s.range is None or s.name in direct else s.range.tuning for s in in_order]
     )
+    is_delay = tuning == LAG if LAG in tuning else None
     tuning = np.where(np.isin(tuning, (FREQUENCY, PERIOD)), tuning, 0)
-    moves = BasinHopping(masks, encode(values[n_chains * n_tries :]), tuning, space.axes)
+    moves = BasinHopping(masks, encode(values[n_chains * n_tries :]), tuning, space.axes, is_delay)
     return SearchLayout(
         space, scales, starts_of_team(0, values), further, _TEAMS if is_wide else 1, moves, off
     )

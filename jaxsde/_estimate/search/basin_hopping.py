@@ -5,6 +5,9 @@ each component explains. So a move redraws only the coordinates in one mask: tho
 sum, of a component, or of a pair of components. It offers `N_CANDIDATES` candidates, and the local
 search begins at the best of them.
 
+A delay also moves to values near its own. The likelihood has a kink or a jump in it wherever a
+delayed change of the input passes a sample, so it may have a local maximum within each step.
+
 `coordinates/layout.py` builds the masks with `masks_of`, and draws the pool of candidates once. The
 numbers of the chain and of the round select the mask and the candidates, so no random key is
 needed. `multistart.py` runs the chains, and `screening.py` and `faint_parts.py` use
@@ -48,6 +51,9 @@ _SAME_LINE = 0.03
 # How often each pair of components is listed among the masks. Poles and zeros that nearly cancel
 # add a feature and leave the rest, which makes these the best moves.
 _PAIR_REPEATS = 2
+# How far the tries of a delay lie to either side of it, in steps. The first kind of move goes to
+# the next steps' maxima, and the second climbs the small jumps that uneven times give.
+_SHIFTS = np.geomspace([0.4, 1e-3], [2.0, 0.5], N_CANDIDATES // 2, axis=1)
 
 
 class BasinHopping(NamedTuple):
@@ -59,12 +65,14 @@ class BasinHopping(NamedTuple):
             periods are tuned to the lines of the data's spectrum.
         tuning: for each coordinate, 1 for a frequency, -1 for a period, and otherwise 0.
         axes: the map between coordinates and values.
+        is_delay: which coordinates are delays, or None if none is.
     """
 
     masks: Bool[np.ndarray, "masks p"]
     pool: Float[AnyArray, "rows p"]
     tuning: Int[np.ndarray, " p"]
     axes: Axes
+    is_delay: Bool[np.ndarray, " p"] | None = None
 
     @property
     def patience(self) -> int:
@@ -103,12 +111,30 @@ class BasinHopping(NamedTuple):
             phase = (chains + _DATA_LINES_STRIDE * index) % _DATA_LINES_PERIOD
             is_retuned = (groups % 2 == 0) & (phase > 0)
             points = np.where(is_retuned[:, None, None], self.at_lines(points, lines), points)
+        if self.is_delay is not None:
+            points = self._with_near_delays(points, x, chains + turn // n_masks)
         masks = xp.asarray(self.masks)[turn % n_masks]
         points = xp.where(masks[:, None], points, x[:, None])
         # The line that a component is on would always be its best try, and lead nowhere new.
         is_same = xp.abs(points - x[:, None]) < _SAME_LINE
         is_same &= (masks & (self.tuning != 0)[None])[:, None]
         return xp.where(is_same.any(axis=2, keepdims=True), np.nan, points)
+
+    def _with_near_delays(
+        self,
+        points: Float[AnyArray, "chains tries p"],
+        x: Float[AnyArray, "chains p"],
+        cycle: Int[AnyArray, " chains"],
+    ) -> Float[AnyArray, "chains tries p"]:
+        """`points` with their delays near those of `x`, in two out of three cycles of the masks."""
+        assert self.is_delay is not None
+        xp = namespace((points, x, cycle))
+        kind = cycle % (len(_SHIFTS) + 1)
+        shifts = xp.asarray(np.hstack([_SHIFTS, -_SHIFTS]))[kind % len(_SHIFTS)]
+        # The knee of a delay's axis is the typical step, so its coordinate's sinh counts steps.
+        steps = xp.sinh(xp.where(self.is_delay[None], x, 0))[:, None] + shifts[:, :, None]
+        is_near = (kind < len(_SHIFTS))[:, None, None] & self.is_delay[None, None]
+        return xp.where(is_near, xp.arcsinh(steps), points)
 
     def at_lines(
         self, points: Float[np.ndarray, "groups tries p"], lines: Float[np.ndarray, "#groups lines"]
