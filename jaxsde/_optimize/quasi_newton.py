@@ -406,7 +406,10 @@ def _after_probe(state: _TrustRegionState, gradient: Vector) -> _TrustRegionStat
     row = (optimum.gradient - gradient) / (state.trial - optimum.x).sum(axis=-1, keepdims=True)
     chosen = _outer(xp.arange(row.shape[-1]) == left[..., None], xp.isfinite(row))
     curvature = xp.where(chosen, row[..., None, :], optimum.curvature)
-    symmetric = (curvature + curvature.swapaxes(-1, -2)) / 2
+    # A coordinate whose slope no probe changes has no curvature. If the objective is a staircase in
+    # it, as in a delay, its own probe may have crossed a jump, and must not spoil the others.
+    is_curved = (curvature != 0).any(axis=-2)
+    symmetric = (curvature + curvature.swapaxes(-1, -2)) / 2 * _outer(is_curved, is_curved)
     return state._replace(
         optimum=optimum._replace(
             curvature=xp.where(left[..., None, None] == 0, symmetric, curvature)
