@@ -124,6 +124,7 @@ def each_kind_of_model():
     return [
         *((model, 1) for model in (*noises, noises[0] + shapes, noises[1].sde())),
         (noises[0] + jaxsde.Varying("mean", 1.0), 1),
+        (jaxsde.TransferFunction(1.0, [2.0, 3.0], obs_var=1, mean=0) + jaxsde.Delay(1.5), 1),
         (pair, 2),
         (noises[0] + jaxsde.Channels(2, [0, 0], [1, 1]), 2),
     ]
@@ -135,7 +136,8 @@ def test_no_models_likelihood_leaves_a_loop_outside_a_kernel():
     for model, outputs in each_kind_of_model():
         parts = getattr(model, "parts", [])
         seen |= {type(part).__name__ for part in (model, *parts)}
-        u = np.ones(300) if any(isinstance(part, jaxsde.Regression) for part in parts) else None
+        has_input = any(isinstance(part, jaxsde.Regression | jaxsde.Delay) for part in parts)
+        u = np.ones(300) if has_input else None
         series = Series(np.ones((300, outputs)).squeeze(), t=np.arange(300) ** 1.1, u=u)
         with gpu_kernels() as sources:
             lowered = jax.jit(jax.value_and_grad(jaxsde.log_likelihood)).lower(model, series)

@@ -264,6 +264,10 @@ call("Steps", step, likelihood_of(DATED, NOISE), epoch=18265.0)
 call("Steps", {"at": ["2020-01-05"], "sizes": [1.0]}, likelihood_of(DATED, NOISE), epoch=18265.0)
 model_call("Regression", {"coefficients": [0.5]}, DRIVEN, NOISE, n_inputs=2, psd=0.1, n_outputs=2)
 model_call("Regression", {"psd": 0.1}, DRIVEN, NOISE, n_outputs=2)
+model_call("Delay", {"time": 0.7}, DRIVEN, WITH_B)
+LAG = {"gain": 2.0, "time_constants": [1.5], "zeros": [0.4], **LEVEL}
+model_call("TransferFunction", LAG, DRIVEN, order=[2, 1], n_pairs=1, hold="linear")
+model_call("TransferFunction", {**LAG, "periods": [5.0], "damping": [0.3]}, DRIVEN, n_pairs=(0, 2))
 call("Trend", {}, likelihood_of(PAIR, NOISE + Channels(2, 0.0)), n_outputs=2)
 model_call(
     "Varying", {"names": "mean", "sd": 0.5}, PLAIN, NOISE + Trend(0.1), names="slope", freely=True

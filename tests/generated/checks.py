@@ -200,6 +200,56 @@ def reordered(case):
     likelihood_of(case, lambda _, data: jaxsde.log_likelihood(model, data))
 
 
+def _with_switches(rows, delays, hold):
+    """The rows with the inputs as they act, and two missing ones wherever one of those switches.
+
+    Returns those rows, and the places of the original ones among them.
+    """
+    t = rows.t - rows.t[0]
+    cuts = np.unique(t[:, None] + delays[None])
+    cuts = cuts[cuts < t[-1]]
+    blocks = (cuts, "left"), (cuts, "right"), (t, "right")
+
+    def acting(times, side, u, delay):
+        after = np.searchsorted(t + delay, times, side)
+        before, after = np.maximum(after - 1, 0), np.minimum(after, len(t) - 1)
+        step = np.where(after > before, t[after] - t[before], np.inf)
+        share = (times - (t[before] + delay)) / step * (hold == "linear")
+        return u[before] + share * (u[after] - u[before])
+
+    inputs = list(zip(rows.u.T, delays, strict=True))
+    u = np.vstack([np.transpose([acting(*block, *own) for own in inputs]) for block in blocks])
+    missing = np.full((2 * len(cuts), rows.y.shape[1]), np.nan)
+    columns = (
+        np.r_[cuts, cuts, t],
+        np.r_[missing, rows.y],
+        np.r_[np.zeros_like(missing), rows.yerr],
+        u,
+    )
+    order = np.argsort(columns[0], kind="stable")
+    return exact.Rows(*(x[order] for x in columns)), np.argsort(order)[2 * len(cuts) :]
+
+
+@check
+def delayed(case):
+    """With a `Delay` added, and with samples that are drawn anew to suit it."""
+    structure, rng = case.structure, np.random.default_rng([case.seed, 2])
+    if not structure.inputs or max(structure.lengths) > 100:
+        raise Unjudged("no inputs, or too many rows")
+    delays = 10 ** rng.uniform(-2, 0, structure.inputs) * np.ptp(case.rows[0].t)
+
+    def sample(mean, sd, output):
+        return np.nan_to_num(mean + (case.units.y[output] if np.isinf(sd) else sd) * rng.normal())
+
+    joints, drawn = [], []
+    for rows in case.rows:
+        longer, places = _with_switches(rows, delays, structure.hold)
+        joints.append(exact.Joint(case.system, longer, draw=sample))
+        drawn.append(dataclasses.replace(rows, y=longer.y[places]))
+    model, data = case.model + jaxsde.Delay(delays), dataclasses.replace(case, rows=drawn).data
+    same_likelihood(answer(lambda: jaxsde.log_likelihood(model, data), joints), joints)
+
+
 _traced = jax.jit(jaxsde.log_likelihood)
 _unfused = jax.jit(lambda *args: jaxsde.log_likelihood(*args))
 _batched = jax.jit(jax.vmap(jaxsde.log_likelihood))

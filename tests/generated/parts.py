@@ -311,6 +311,38 @@ class Linear(Kind):
         return list(dict.fromkeys(entries + [("initial_mean", (0,))] * self.has_initial_mean))
 
 
+@dataclasses.dataclass(frozen=True)
+class Lags(Kind):
+    """A transfer function. `draw_kind` leaves it out, so that each seed keeps its structure."""
+
+    p: int
+    q: int
+    hold: str = "constant"
+    inputs = 1
+
+    def draw(self, rng, units):
+        lags = pick(rng, np.ones(self.p), 10 ** rng.uniform(-1, 1, self.p))
+        values = {"gain": rng.normal() * units.y[0], "time_constants": lags * units.time}
+        values["zeros"] = rng.normal(size=self.q) * units.time
+        noise = {"obs_var": variance(rng, zero=0) * units.y[0] ** 2}
+        return values | _noise(rng, units) | noise, np.full(self.p, units.y[0])
+
+    def build(self, values):
+        return jaxsde.TransferFunction(**values, hold=self.hold)
+
+    def matrices(self, v):
+        rates = 1 / v["time_constants"][:, None]
+        F, B = rates * (eye(self.p, -1) - eye(self.p)), rates * eye(self.p)[:, :1] * v["gain"][()]
+        H, D = eye(self.p)[-1:], zeros(1, 1)
+        for zero in v["zeros"]:
+            H, D = H + zero * H @ F, zero * H @ B
+        own = {name: v[name].reshape(1) for name in ("obs_var", "mean")}
+        return {"F": F, "B": B, "H": H, "D": D, "start": ["equilibrium"] * self.p} | own
+
+    def estimable(self):
+        return [("gain", ()), ("time_constants", (0,)), ("obs_var", ()), ("mean", ())]
+
+
 def draw_kind(rng, outputs, inputs, hold, most_states):
     if outputs == 1 and not inputs and rng.random() < 0.55:
         p = int(rng.integers(1, most_states + 2))

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from generated import calibrate
 from generated.cases import Structure, draw_case, draw_structure
 from generated.exact import floats
-from generated.parts import OU, Linear, Rational, Walk
+from generated.parts import OU, Lags, Linear, Rational, Walk
 from generated.run import findings
 
 MIXED = Linear(("diffuse", "given", "equilibrium"), 2, 1, "linear", has_initial_mean=True)
@@ -34,8 +34,18 @@ FREE = (0, "psd", ()), (1, "rate", ())
         (Structure((Walk(1), OU()), (12,), free=FREE), 20, "gradient bound simulated"),
         (Structure((Rational(2, 1),), (640,), is_even=True), 8, "traced derived"),
         (Structure((Rational(2, 1), OU()), (12,), has_yerr=True), 10, "approximate"),
+        (Structure((MIXED,), (9, 4), has_yerr=True), 20, "delayed"),
+        (Structure((Lags(2, 2), OU()), (10,), is_even=True), 20, "likelihood delayed"),
     ],
-    ids=["mixed starts", "confounded", "a sum", "a frozen gain", "as a nonlinear model"],
+    ids=[
+        "mixed starts",
+        "confounded",
+        "a sum",
+        "a frozen gain",
+        "as a nonlinear model",
+        "a delay",
+        "a transfer function",
+    ],
 )
 def test_drawn_cases(structure, draws, checks):
     counts, names = collections.Counter(), checks.split()

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsde._core.delay.inputs import is_resolved, slopes_of
+from jaxsde._core.delay.inputs import is_resolved, places_among, slopes_of
 from jaxsde._core.discretize.taylor import taylor_expansion, transitions
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, steps_of, times_of
@@ -126,7 +126,7 @@ def _on_uneven_steps(
     cuts = t + delay
     n = len(t)
     # The place of each row among the events. It comes before any cut at the same time.
-    places = jnp.arange(n) + jnp.searchsorted(cuts, t, side="left")
+    places = jnp.arange(n) + places_among(cuts, t, "left")
     is_row = jnp.zeros(2 * n, bool).at[places].set(True)
     last_row = jnp.cumsum(is_row) - 1
     last_cut = jnp.arange(2 * n) - last_row - 1

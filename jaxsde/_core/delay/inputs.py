@@ -10,8 +10,11 @@ has a derivative. `known.py` calls `inputs_of`, and `drive.py` shares the helper
 on NumPy and JAX arrays alike.
 """
 
+from typing import Literal
+
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxsde._models.linear import System
 from jaxsde._models.series import GRID_TOLERANCE, Series, steps_of, times_of
@@ -35,7 +38,7 @@ def inputs_of(system: System, series: Series) -> Float[AnyArray, "n inputs"] | N
     slack = _ROUNDINGS * np.finfo(t.dtype).eps * xp.abs(t).max()
     slack += 2 * GRID_TOLERANCE * steps_of(series).min()
     if series.dt is None:
-        rows = xp.searchsorted(t - t[0], since + slack, side="right") - 1
+        rows = places_among(t - t[0], since + slack, "right") - 1
     else:
         rows = xp.floor(xp.nan_to_num(since + slack) / series.dt).clip(-1, n).astype(int)
     # With no delay, each of several rows at one time keeps its own input.
@@ -49,6 +52,15 @@ def inputs_of(system: System, series: Series) -> Float[AnyArray, "n inputs"] | N
         slopes = xp.take_along_axis(slopes_of(series), xp.maximum(segments, 0), axis=0)
         values = values + xp.where(segments < 0, 0, slopes) * offsets
     return xp.where(is_resolved(system, series)[None], values, np.nan)
+
+
+def places_among(
+    times: Float[AnyArray, " n"], others: Float[AnyArray, "*shape"], side: Literal["left", "right"]
+) -> Int[AnyArray, "*shape"]:
+    """`searchsorted`. In JAX its bisection is unrolled, since a loop is slow on an accelerator."""
+    if namespace((times, others)) is np:
+        return np.searchsorted(times, others, side)
+    return jnp.searchsorted(times, others, side, method="scan_unrolled")
 
 
 def slopes_of(series: Series) -> Float[AnyArray, "n inputs"]:
