@@ -238,6 +238,7 @@ def test_a_model_of_ones_own_may_hold_a_delay():
 
 
 DELAYED = plant() + Delay(TIMES)
+WALK = jaxsde.RandomWalk(1.0, 0.0)
 
 
 @pytest.mark.parametrize(
@@ -253,6 +254,8 @@ DELAYED = plant() + Delay(TIMES)
         (lambda: jaxsde.log_likelihood(Pipe(1.0) + jaxsde.Particles(), record(True)), "linear"),
         (lambda: (Pipe(1.0) + Regression([1.0, 1.0])).sde(), "the only one"),
         (lambda: jaxsde.fit(OU() + Delay(), Series(record(True).y, dt=1)), "needs inputs"),
+        (lambda: jaxsde.fit(Delay(), Series(record(True).y, dt=1)), "needs inputs"),
+        (lambda: jaxsde.validate(DELAYED + WALK + WALK, record(True), 2), "second random walk"),
         (lambda: jaxsde.state_space(DELAYED, 1.0), "use discretize"),
         (lambda: jaxsde.to_scipy(DELAYED), "no place for a Delay"),
         (lambda: jaxsde.filter_init(DELAYED), "no past inputs"),

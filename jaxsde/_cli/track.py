@@ -43,6 +43,7 @@ from jaxsde._reports.plots.paths import ALARM, Paths, chances, drawn_paths
 from jaxsde._saving.atomic import cannot_write, check_outputs, csv_text
 from jaxsde._saving.locks import is_sole_user, mark_in_use
 from jaxsde._saving.models import Saved, require_savable, save_model
+from jaxsde._verbs.stepping.verbs import require_no_delay
 
 _MOST_WARMUP = 10**6  # the largest --warmup that is accepted
 _FILTER_FAILED = (
@@ -128,6 +129,7 @@ class _TrackRun:
         reading: Reading,
         saved: Saved | None,
     ) -> None:
+        require_no_delay(shape_when_fitted(model))  # now, and not after the warm-up
         self._arguments = arguments
         self._follower = follower
         self._reading = reading

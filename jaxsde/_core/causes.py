@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsde._core.delay.inputs import is_resolved
 from jaxsde._core.initial import fused_stationary_part
 from jaxsde._core.kalman import require_dates
 from jaxsde._core.precision import has_well_conditioned_modes
@@ -54,13 +53,6 @@ def _causes(system: System, records: list[Series], is_drawn: bool) -> Iterator[s
         yield "The model has a negative variance: correct its obs_var, psd or initial_cov."
     if system.delay is not None and system.delay.min() < 0:
         yield "The time of a Delay must not be negative: correct it."
-    # A filter holds the times in JAX's floats, so they are judged in those.
-    delayed = [] if system.delay is None else records
-    if not all(is_resolved(system, jax.device_put(series)).all() for series in delayed):
-        yield (
-            "The times are too large for float32 to place a Delay: subtract the first time from "
-            'all, or use jax.config.update("jax_enable_x64", True).'
-        )
     stationary = system.has_start("stationary")
     if system.F[np.ix_(stationary, ~stationary)].any():
         yield "A stationary state is driven by one that is not: give it another start."

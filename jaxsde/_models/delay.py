@@ -23,6 +23,7 @@ ONLY_LINEAR = (
     "A Delay is for linear models with Gaussian noise: leave it out, and shift the inputs in the "
     "series."
 )
+NO_INPUTS = "A Delay needs inputs: add it to a model that takes some, or drop it."
 _LEFT_OUT = Free()
 
 
@@ -99,7 +100,7 @@ def delay_of(parts: Sequence[Model], systems: Sequence[System]) -> Float[Array, 
     built_in = [system.delay for system in systems if system.delay is not None]
     n_with_inputs = sum(system.n_inputs > 0 for system in systems)
     if added and not n_with_inputs:
-        raise InputError("A Delay needs inputs: add it to a model that takes some, or drop it.")
+        raise InputError(NO_INPUTS)
     if built_in and (added or n_with_inputs > 1):
         raise InputError(
             "A part with a delay in its sde() must be the only one to take or delay the inputs: "

@@ -13,6 +13,8 @@ gives all lags at once. `coordinates/layout.py` passes the lags to `coordinates/
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxsde._errors import InputError
+from jaxsde._models.delay import NO_INPUTS
 from jaxsde._models.groups import Groups
 from jaxsde._models.scales import Scales, since_last_seen
 from jaxsde._models.series import Series, elapsed_of
@@ -38,7 +40,8 @@ def _correlations(
     members: Series, cell: Float[AnyArray, ""]
 ) -> Float[AnyArray, "inputs outputs n"]:
     """c(k) for as many lags as a stack has rows, summed over its series."""
-    assert members.u is not None
+    if members.u is None:
+        raise InputError(NO_INPUTS)
     xp = namespace((members, cell))
     count, n = members.y.shape[:2]
     # The series lie end to end on one grid, with room after each so that no lag spans two.

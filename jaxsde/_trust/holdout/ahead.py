@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from jaxsde._core.nonlinear.dynamics import angle_outputs
 from jaxsde._core.prediction import Prediction
 from jaxsde._errors import InputError
+from jaxsde._models.extent import shape_of_system
 from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, Series, as_list
@@ -62,6 +63,11 @@ def forecasts_of(
     def known(model: Model) -> Forecasts:
         with np.errstate(over="ignore", invalid="ignore"):
             quick = linear_forecasts(model, series, origins, lags) if is_linear(model) else None
+        if quick is None and shape_of_system(model).delay is not None:
+            raise InputError(
+                "With a Delay, forecasts need states that the samples tell apart: drop any part "
+                "that only repeats another, such as a second random walk."
+            )
         return quick or stepped_forecasts(model, series, origins, lags)
 
     forecasts = known(model)

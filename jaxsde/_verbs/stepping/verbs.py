@@ -148,12 +148,16 @@ def steppable(model: Model) -> Model:
 
 def terms_of(model: Model) -> System | Dynamics:
     terms = filter_of_states(model).step_terms(model)
-    if _system_in(terms).delay is not None:
+    require_no_delay(_system_in(terms))
+    return terms
+
+
+def require_no_delay(system: System) -> None:
+    if system.delay is not None:
         raise InputError(
             "A filter that takes one sample at a time keeps no past inputs for a Delay: leave it "
             "out and give the inputs late yourself, or use kalman_filter on the whole record."
         )
-    return terms
 
 
 def first_carry(model: Model, terms: System | Dynamics, origin: Origin) -> AnyCarry:
