@@ -23,6 +23,7 @@ ONLY_LINEAR = (
     "A Delay is for linear models with Gaussian noise: leave it out, and shift the inputs in the "
     "series."
 )
+NO_INPUTS = "A Delay needs inputs: add it to a model that takes some, or drop it."
 _LEFT_OUT = Free()
 
 
@@ -47,6 +48,7 @@ class Delay(Model):
     time: Parameter
     has_state: ClassVar = False
     variance_powers: ClassVar = {}
+    _have_many_peaks: ClassVar = ("time",)
 
     def __init__(self, time: Parameter = _LEFT_OUT) -> None:
         self.time = _LEFT_OUT if time is None else as_parameter(time, "time")
@@ -61,7 +63,8 @@ class Delay(Model):
         return LinearSDE([[0.0]], psd=0.0, initial_cov=0.0)
 
     def search_ranges(self, scales: Scales) -> dict[str, Range]:
-        return {"time": delay_range(scales)}
+        each_input = 1 + np.arange(np.prod(shape_of(self.time), dtype=int))
+        return {"time": delay_range(scales)._replace(component=each_input)}
 
 
 def with_time_for_each_input(parts: list[Model]) -> list[Model]:
@@ -97,7 +100,7 @@ def delay_of(parts: Sequence[Model], systems: Sequence[System]) -> Float[Array, 
     built_in = [system.delay for system in systems if system.delay is not None]
     n_with_inputs = sum(system.n_inputs > 0 for system in systems)
     if added and not n_with_inputs:
-        raise InputError("A Delay needs inputs: add it to a model that takes some, or drop it.")
+        raise InputError(NO_INPUTS)
     if built_in and (added or n_with_inputs > 1):
         raise InputError(
             "A part with a delay in its sde() must be the only one to take or delay the inputs: "
