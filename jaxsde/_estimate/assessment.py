@@ -40,7 +40,7 @@ _FLAT_CURVATURE = 1e-6
 # An eigenvalue below this share of the diagonal entries that it mixes is taken for the error of the
 # finite differences.
 _CURVATURE_PRECISION = 1e-7
-_INFORMATION_PRECISION = 1e-13  # the same for the information matrix, which is a sum of squares
+_INFORMATION_PRECISION = 1e-15  # the least eigenvalue of an information matrix with a unit diagonal
 # A signed parameter is unresolved if its standard error exceeds so many units of its coordinate.
 _LARGEST_ERROR = 30.0
 # An absent coefficient is set to exactly 0 if it is within this share of its standard error of 0.
@@ -74,8 +74,7 @@ def assess(search: SearchResult) -> FitResult:
         optimum = optimum._replace(shortfall=xp.maximum(optimum.shortfall, overshoot))
 
     at_bound = (optimum.x <= space.box.lower) | (optimum.x >= space.box.upper)
-    precision = _INFORMATION_PRECISION if objective.has_information else _CURVATURE_PRECISION
-    z_covariance = _inverse_curvature(optimum, at_bound, precision)
+    z_covariance = _inverse_curvature(optimum, at_bound, objective.has_information)
     z_covariance = z_covariance * (1 if is_likelihood else np.nan)
     covariance = jacobian @ z_covariance @ jacobian.T
     errors = xp.sqrt(xp.diag(covariance))
@@ -141,19 +140,28 @@ def assess(search: SearchResult) -> FitResult:
 
 
 def _inverse_curvature(
-    optimum: Optimum, at_bound: Bool[AnyArray, " p"], precision: float
+    optimum: Optimum, at_bound: Bool[AnyArray, " p"], is_information: bool
 ) -> Float[AnyArray, "p p"]:
     """The covariance in the search coordinates: the inverse curvature, made positive definite.
 
     A coordinate at a bound is held there, so it is uncoupled from the others. The objective falls
     away from the bound with the gradient g, by one nat in 1/|g|, so g² is added to its curvature.
     Eigenvalues that are negative or too small to measure become `_FLAT_CURVATURE`.
+
+    An information matrix has nearly all its digits, and directions that are known 10⁹ times better
+    than others. So it is scaled to a unit diagonal, and only gets that curvature added.
     """
     xp = namespace(optimum)
     uncoupled = xp.diag(xp.abs(xp.diag(optimum.curvature)) + optimum.gradient**2)
     curvature = xp.where(at_bound[:, None] | at_bound[None], uncoupled, optimum.curvature)
+    if is_information:
+        curvature = curvature + _FLAT_CURVATURE * np.eye(len(curvature))
+        sizes = xp.sqrt(xp.diag(curvature))
+        eigenvalues, eigenvectors = principal_axes(curvature / xp.outer(sizes, sizes))
+        axes = eigenvectors / sizes[:, None]
+        return (axes / xp.maximum(eigenvalues, _INFORMATION_PRECISION)[None]) @ axes.T
     eigenvalues, eigenvectors = principal_axes(curvature)
-    measurable = precision * xp.abs(xp.diag(curvature)) @ eigenvectors**2
+    measurable = _CURVATURE_PRECISION * xp.abs(xp.diag(curvature)) @ eigenvectors**2
     eigenvalues = xp.where(
         eigenvalues > measurable, xp.maximum(eigenvalues, _FLAT_CURVATURE), _FLAT_CURVATURE
     )

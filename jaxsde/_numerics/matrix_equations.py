@@ -37,14 +37,16 @@ def psd_root(X: Matrix) -> Matrix:
     return (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1]
 
 
-def stein(A: Matrix, Q: Matrices) -> Matrices:
-    """Σ Aᵏ·Q·Aᵏᵀ over k ≥ 0. Each round doubles the number of terms."""
+def stein(A: Matrix, Q: Matrices, B: Matrix | None = None) -> Matrices:
+    """Σ Aᵏ·Q·Bᵏᵀ over k ≥ 0, with B = A by default. Each round doubles the number of terms."""
     X = Q
+    right = A if B is None else B
     for _ in range(MOST_DOUBLINGS):
-        if not np.abs(A).max() > DECAYED:
+        if not np.abs(A).max() * np.abs(right).max() > DECAYED**2:
             break
-        X = X + A @ times(X, A.T)
+        X = X + A @ times(X, right.T)
         A = A @ A
+        right = A if B is None else right @ right
     return X
 
 

@@ -14,6 +14,7 @@ for several of them. See Nocedal and Wright (2006), Numerical Optimization, seco
 10.3 and 6.1.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -46,10 +47,10 @@ _LEAST_CURVATURE_SHARE = 0.2
 # A search has also ended if so many steps together rose by less than so many tolerances. It is then
 # creeping towards a limit, such as a pole of infinite speed.
 _WINDOW = 10
-_CREEP = 30
+_CREEP = 100
 
 
-_MOST_CORRECTIONS = 2
+_MOST_CORRECTIONS = 3
 _CORRECTION_DAMPING = 10
 _HOPE = 2
 _BFGS = True
@@ -59,11 +60,11 @@ class _Evaluation(NamedTuple):
     x: Point
     value: float  # -inf if there is none
     gradient: Point
+    information: Callable[[], Curvature]
 
 
 def scored_maximum(
-    evaluate: Callable[[Point], tuple[float, Point]],
-    information: Callable[[Point], Curvature],
+    evaluate: Callable[[Point], tuple[float, Point, Callable[[], Curvature]]],
     start: Point,
     box: Box,
     stop: StoppingRule,
@@ -72,7 +73,7 @@ def scored_maximum(
     """Maximise from `start`. The result is never lower, and its curvature is only a rough one.
 
     Args:
-        evaluate: gives the objective and its gradient, or NaN.
+        evaluate: gives the objective and its gradient, or NaN, and a function for the information.
         is_hopeless: says from the values so far whether to give up.
     """
     n_evals = 0
@@ -80,14 +81,16 @@ def scored_maximum(
     def evaluated(x: Point) -> _Evaluation:
         nonlocal n_evals
         n_evals += 1
-        value, gradient = evaluate(x)
+        value, gradient, information = evaluate(x)
         is_usable = np.isfinite(value) and np.isfinite(gradient).all()
-        return _Evaluation(x, float(value) if is_usable else -np.inf, gradient)
+        return _Evaluation(
+            x, float(value) if is_usable else -np.inf, gradient, functools.cache(information)
+        )
 
     best = evaluated(np.clip(start, box.lower, box.upper))
     if best.value == -np.inf:
         return Optimum.unevaluated(best.x)._replace(n_evals=np.array(1))
-    curvature = information(best.x)
+    curvature = best.information()
     age = 0  # the steps since the information was computed
     damping = _FIRST_DAMPING
     values = [best.value]
@@ -101,7 +104,7 @@ def scored_maximum(
         for _ in range(_MOST_CORRECTIONS):
             if not -np.inf < trial.value < best.value + _POOR_RATIO * predicted:
                 break
-            target, gain = _step(trial, information(trial.x), _CORRECTION_DAMPING * damping, box)
+            target, gain = _step(trial, trial.information(), _CORRECTION_DAMPING * damping, box)
             if trial.value + _HOPE * gain < best.value:
                 break
             corrected = evaluated(target)
@@ -127,7 +130,7 @@ def scored_maximum(
         if age >= _STEPS_PER_INFORMATION or (
             age and (trial is not first_trial or ratio < _POOR_RATIO)
         ):
-            curvature = information(best.x)
+            curvature = best.information()
             age = 0
     shortfall = _step(best, curvature, max(damping, _SHORTFALL_DAMPING), box)[1]
     numbers = best.value, best.gradient, curvature, shortfall, n_evals

@@ -87,7 +87,7 @@ def _probe_arrays(model: Model) -> list[Array]:
     if is_linear(model):
         arrays += [system.obs_cov, system.mean, system.B, system.D, system.timing]
         arrays += [system.initial_mean, system.initial_cov]
-        arrays += [] if system.delay is None else [system.delay]
+        arrays += [x for x in (system.delay, system.W_past) if x is not None]
     else:  # a linearisation does not determine the model's functions, so exercise them
         inputs = np.ones((3, system.n_inputs)) if system.n_inputs else None
         plan = Series(np.zeros((3, system.n_outputs)), dt=0.1, u=inputs)

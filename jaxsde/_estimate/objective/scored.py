@@ -10,6 +10,7 @@ curvature is the information matrix of `_filters/steady/`.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -34,7 +35,7 @@ _DIFFERENCE_STEP = 1e-5
 # what that leaves out is a few per cent at most.
 _LONG_SERIES = 100
 # Scoring converges linearly, so it stops at this tolerance, in nats, if asked for a finer one.
-_FINEST_TOLERANCE = 1e-6
+_FINEST_TOLERANCE = 1e-4
 _TOLERANCE_AS_A_GUIDE = 1e-3
 _MOST_STEPS_AS_A_GUIDE = 100
 
@@ -55,14 +56,14 @@ class ScoredObjective(HostObjective):
     def maximise(self, start: Points, stop: StoppingRule) -> Optimum:
         box = self.space.box
         start = np.asarray(start)
-        if not np.isfinite(self.information(np.clip(start, box.lower, box.upper))).all():
-            return super().maximise(start, stop)
         rule = stop._replace(tolerance=max(stop.tolerance, _FINEST_TOLERANCE))
         if not self.has_information:
             steps = min(int(stop.max_steps), _MOST_STEPS_AS_A_GUIDE)
             rule = StoppingRule(steps, max(stop.tolerance, _TOLERANCE_AS_A_GUIDE))
         with progress_bar(self._progress, "Climbing", 1, "start"):
-            optimum = scored_maximum(self._at_one, self.information, start, box, rule)
+            optimum = scored_maximum(self._at_one, start, box, rule)
+        if not np.isfinite(optimum.curvature).all():
+            return super().maximise(optimum.x, stop)
         if self.has_information:
             return optimum._replace(curvature=self.information(optimum.x))
         if not stop.verify:
@@ -87,15 +88,8 @@ class ScoredObjective(HostObjective):
                 field[lane] = value
         return optima
 
-    def information(self, z: Point) -> Curvature:
+    def information(self, z: Point, is_guide: bool = False) -> Curvature:
         """The information matrix in the coordinates, or NaN where there is none."""
-        return self._information(z.tobytes())
-
-    @functools.cached_property
-    def _information(self):  # type: ignore[no-untyped-def]  # noqa: ANN202
-        return functools.lru_cache(1)(lambda z: self._computed_information(np.frombuffer(z)))
-
-    def _computed_information(self, z: Point) -> Curvature:
         box = self.space.box
         moves = np.diag(np.maximum(_DIFFERENCE_STEP, box.resolution))
         up = np.minimum(z + moves, box.upper)
@@ -108,7 +102,7 @@ class ScoredObjective(HostObjective):
         )
         if not isinstance(self.evaluator, SteadyEvaluator):
             system = _stabilised(system, self._runs)
-        return SteadyLikelihood(system, self._runs).information(directions)
+        return SteadyLikelihood(system, self._runs).information(directions, is_guide)
 
     @functools.cached_property
     def _runs(self) -> list[Run]:
@@ -116,9 +110,9 @@ class ScoredObjective(HostObjective):
             return self.evaluator.runs
         return resampled_runs(self.task.known, self.groups)
 
-    def _at_one(self, z: Point) -> tuple[float, Point]:
+    def _at_one(self, z: Point) -> tuple[float, Point, Callable[[], Curvature]]:
         value, gradient = self.value_and_gradient(z)
-        return float(value), np.asarray(gradient)
+        return float(value), np.asarray(gradient), functools.partial(self.information, z, True)
 
 
 def _stabilised(system: SystemArrays, runs: list[Run]) -> SystemArrays:

@@ -14,12 +14,16 @@ does. It comes from noise, from a dead time, or from motion that the sampling is
 replaced by a fast real pole. An unstable pole is mirrored in the unit circle.
 """
 
+import functools
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxsde._estimate.subspace.bases import balanced
 from jaxsde._estimate.subspace.record import StandardRecord
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._numerics.matrix_equations import Matrix, psd_root, stein, symmetric
@@ -32,8 +36,18 @@ _RIDGE = 1e-10
 # second factor, so that none repeats.
 _FASTEST_POLE = 0.03
 _POLE_SPACING = 0.7
-# A mode's share of the innovations' variance that a start takes for measurement noise.
+# The share of the innovations' variance that a start takes for measurement noise.
 _NOISE_SHARE = 0.5
+# The usual horizon is twice the least that can show the states, and so many rows more.
+_EXTRA_HORIZON = 4
+# Further estimates multiply the horizon by these, and add these to the order, in turn.
+_HORIZON_FACTORS = (1, 2, 4, 0.5, 3)
+_EXTRA_STATES = (0, 4, 2)
+# There must be so many windows for each column of the past and of the future inputs.
+_WINDOWS_PER_COLUMN = 4
+_MOST_COLUMNS = 600  # in a window, since the work grows with their cube
+
+Lags = Int[np.ndarray, " inputs"]
 
 
 class Estimate(NamedTuple):
@@ -53,9 +67,7 @@ class CanonicalVariates:
         correlations: the canonical correlations of the past and the future, from the largest.
     """
 
-    def __init__(
-        self, record: StandardRecord, horizon: int, lags: Int[np.ndarray, " inputs"]
-    ) -> None:
+    def __init__(self, record: StandardRecord, horizon: int, lags: Lags) -> None:
         m = record.n_outputs
         width = m + record.n_inputs
         self._m = m
@@ -100,7 +112,53 @@ class CanonicalVariates:
         return Estimate(system, n_replaced)
 
 
-def least_squares(record: StandardRecord, lags: Int[np.ndarray, " inputs"]) -> Estimate:
+class Analyses:
+    """The canonical variate analyses of one record, which estimates of many orders share."""
+
+    def __init__(self, record: StandardRecord) -> None:
+        self.record = record
+        self._at = functools.cache(
+            lambda horizon, lags: CanonicalVariates(record, horizon, np.array(lags, int))
+        )
+
+    @functools.cached_property
+    def longest_horizon(self) -> int:
+        """The longest that the record has enough windows for, or 0 if it has none."""
+        record = self.record
+        width = record.n_outputs + record.n_inputs
+
+        def is_supported(horizon: int) -> bool:
+            rows = (run.y.shape[1] * max(len(run.y) - 2 * horizon + 1, 0) for run in record.runs)
+            return sum(rows) >= _WINDOWS_PER_COLUMN * horizon * (width + record.n_inputs)
+
+        horizons = range(1, max(_MOST_COLUMNS // (2 * width), 1) + 1)
+        return len(list(itertools.takewhile(is_supported, horizons)))
+
+    def estimate(
+        self, order: int, feedthrough: bool, lags: Lags, factor: float = 1
+    ) -> Estimate | None:
+        """The estimate at `factor` times the usual horizon, or None if the record is too short."""
+        least = -(-order // self.record.n_outputs)
+        horizon = min(
+            max(round(factor * (2 * least + _EXTRA_HORIZON)), least), self.longest_horizon
+        )
+        if horizon < least:
+            return None
+        return self._at(horizon, tuple(lags)).estimate(order, feedthrough)
+
+    def variants(
+        self, order: int, feedthrough: bool, lags: Lags, first: int = 0
+    ) -> Iterator[SystemArrays]:
+        """Systems of this order, from each horizon and each number of further states in turn."""
+        for index in range(first, first + len(_HORIZON_FACTORS) * len(_EXTRA_STATES)):
+            extra = _EXTRA_STATES[index % len(_EXTRA_STATES)]
+            factor = _HORIZON_FACTORS[index % len(_HORIZON_FACTORS)]
+            estimate = self.estimate(order + extra, feedthrough, lags, factor)
+            if estimate is not None:
+                yield balanced(estimate.system, order)
+
+
+def least_squares(record: StandardRecord, lags: Lags) -> Estimate:
     """The system whose states are the outputs, from the regression of each row on the last."""
     m = record.n_outputs
     moments = window_moments(record, 2, lags)
@@ -121,7 +179,7 @@ def least_squares(record: StandardRecord, lags: Int[np.ndarray, " inputs"]) -> E
 
 
 def window_moments(
-    record: StandardRecord, length: int, lags: Int[np.ndarray, " inputs"]
+    record: StandardRecord, length: int, lags: Lags
 ) -> Float[np.ndarray, "columns columns"]:
     """The covariance of `length` consecutive rows, each of which has the outputs, then the inputs."""
     size = length * (record.n_outputs + record.n_inputs)

@@ -1,37 +1,52 @@
-"""The best system of a given order, by Fisher scoring on all the entries of its matrices.
+"""The best system of a given order, by a search of all the entries of its matrices.
 
 Any identifiable form has systems at which it is singular, and a search that must pass one stalls
 there. So this search has no form. It starts in a balanced basis, and every entry of F, B, H and of
 the noises' factors is free. The d² changes of basis leave the likelihood as it is, so the
-information matrix is computed only across them, and no step moves along them. These are the
-data-driven local coordinates of McKelvey, Helmersson and Ribarits.
+information matrix is computed only across them, and no step moves along them. These are known as
+data-driven local coordinates.
 
-A covariance is searched as L·Lᵀ. The best one is often singular, and there its derivative in L
-vanishes, and the information with it. The curvature that remains is -2·G on each column of L, where
-G is the gradient in the covariance, so that is added.
-
-It all runs in NumPy, on a `StandardRecord`.
+Strong states are found from any subspace estimate. The maxima differ in what the weakest states are
+spent on, so the search then tries giving those to whatever `growing.py` finds in the residuals.
 """
 
-from collections.abc import Callable
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsde._estimate.subspace.bases import balanced, in_modal_basis
+from jaxsde._estimate.subspace.climbing import Chart, Climbed, climbed, fold_of, unbounded
+from jaxsde._estimate.subspace.cva import Analyses
+from jaxsde._estimate.subspace.growing import with_new_modes
+from jaxsde._estimate.subspace.lags import likely_lags
 from jaxsde._estimate.subspace.record import StandardRecord
-from jaxsde._filters.steady.evaluator import SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
-from jaxsde._numerics.matrix_equations import lyapunov, psd_root, symmetric
-from jaxsde._optimize.quasi_newton import Box, StoppingRule
-from jaxsde._optimize.scoring import Point, scored_maximum
+from jaxsde._numerics.matrix_equations import psd_root
+from jaxsde._optimize.quasi_newton import StoppingRule
+from jaxsde._optimize.scoring import Curvature
+
+# All the values below are empirical choices, which trade time against the risk of a missed peak.
 
 # Above so many states, only the 2 by 2 blocks of F in a modal basis are free, since a step costs
 # the cube of the number of entries.
 _MOST_DENSE_STATES = 16
-# Gramians get this share of their trace on the diagonal, so that balancing never divides by 0.
-_GRAMIAN_FLOOR = 1e-9
-_TANGENT_STEP = 1e-4  # of central differences, which are all but exact for these polynomials
+_N_STARTS = 4  # in one team
+# The likelihood has a kink, and often a peak, in each step of a dead time. The starts add these to
+# the whole steps that fit best, in turn.
+_DELAY_OFFSETS = (-0.3, 0.5, -0.3, -1.3)
+# Every start climbs by the first rule, and the best goes on by the second.
+_ROUGH = StoppingRule(40, 1e-3)
+_FINE = StoppingRule(150, 1e-4)
+# A system with fewer or more states than it is to have takes only a few steps.
+_BRIEF = StoppingRule(12, 1e-2)
+# A climb gives up if it would not reach the leader in so many steps at its recent pace.
+_PACE_WINDOW = 6
+_PATIENCE = 30
+_MOST_ROUNDS = 4  # of moves
+_N_MOVES = 3  # in each round
+_LEAST_GAIN = 0.2  # in nats, of a round that is followed by another
 
 
 class Structure(NamedTuple):
@@ -41,43 +56,71 @@ class Structure(NamedTuple):
     delayed: Bool[np.ndarray, " inputs"]  # the inputs whose delay is free
 
 
-class Climbed(NamedTuple):
-    """Where a search ended, and the log-likelihood of the standard record there."""
-
-    system: SystemArrays
-    value: float
-
-
 class _Factors(NamedTuple):
     """The searched form of a system: W = L·Lᵀ, R = C·Cᵀ, and W_past = B·diag(past²)·Bᵀ."""
 
-    F: Float[np.ndarray, "*p d d"]
-    L: Float[np.ndarray, "*p d noises"]
-    H: Float[np.ndarray, "*p outputs d"]
-    C: Float[np.ndarray, "*p outputs outputs"]
-    mean: Float[np.ndarray, "*p outputs"]
-    B: Float[np.ndarray, "*p d inputs"]
-    D: Float[np.ndarray, "*p outputs inputs"]
-    delay: Float[np.ndarray, "*p inputs"]
-    past: Float[np.ndarray, "*p inputs"]
+    F: Float[np.ndarray, "*stack d d"]
+    L: Float[np.ndarray, "*stack d noises"]
+    H: Float[np.ndarray, "*stack outputs d"]
+    C: Float[np.ndarray, "*stack outputs outputs"]
+    mean: Float[np.ndarray, "*stack outputs"]
+    B: Float[np.ndarray, "*stack d inputs"]
+    D: Float[np.ndarray, "*stack outputs inputs"]
+    delay: Float[np.ndarray, "*stack inputs"]
+    past: Float[np.ndarray, "*stack inputs"]
 
-    @classmethod
-    def of(cls, system: SystemArrays) -> "_Factors":
-        F, W, H, R, mean, B, D, delay, _ = system
+
+class GeneralChart(Chart):
+    """`_Factors`, from a stable system. With `noise_only`, F, H, B, D and the delays are held."""
+
+    def __init__(self, start: SystemArrays, structure: Structure, noise_only: bool = False) -> None:
+        is_dense = len(start.F) <= _MOST_DENSE_STATES
+        self._has_every_basis = is_dense and not noise_only
+        start = balanced(start) if is_dense else in_modal_basis(start)
+        F, W, H, R, mean, B, D, delay, _ = start
         L = psd_root(W)[:, : len(H)]
-        return cls(F, L, H, psd_root(R), mean, B, D, delay, np.sqrt(past_psd_of(system)))
+        self.first = _Factors(F, L, H, psd_root(R), mean, B, D, delay, np.sqrt(past_psd_of(start)))
+        self.lower, self.upper = unbounded(self.first)
+        self.lower.delay[:] = 0
+        blocks = np.arange(len(F)) // 2
+        is_held = {
+            "F": (blocks[:, None] != blocks[None]) & (not is_dense) | noise_only,
+            "H": noise_only,
+            "B": noise_only,
+            "D": noise_only or not structure.feedthrough,
+            "delay": ~structure.delayed | noise_only,
+        }
+        for name, held in is_held.items():
+            np.copyto(getattr(self.upper, name), -np.inf, where=held)
 
-    def system(self) -> SystemArrays:
-        F, L, H, C, mean, B, D, delay, past = self
+    def system(self, at: _Factors) -> SystemArrays:
+        F, L, H, C, mean, B, D, delay, past = at
         stirred = B * past[..., None, :]
         return SystemArrays(F, L @ L.mT, H, C @ C.mT, mean, B, D, delay, stirred @ stirred.mT)
 
-    def pulled_back(self, gradient: SystemArrays) -> "_Factors":
+    def pulled_back(self, at: _Factors, gradient: SystemArrays) -> _Factors:
         gF, gW, gH, gR, g_mean, gB, gD, g_delay, gW_past = gradient
-        g_stirred = 2 * gW_past @ self.B * self.past
-        gB = gB + g_stirred * self.past
-        g_past = (g_stirred * self.B).sum(axis=0)
-        return _Factors(gF, 2 * gW @ self.L, gH, 2 * gR @ self.C, g_mean, gB, gD, g_delay, g_past)
+        g_stirred = 2 * gW_past @ at.B * at.past
+        gB = gB + g_stirred * at.past
+        g_past = (g_stirred * at.B).sum(axis=0)
+        return _Factors(gF, 2 * gW @ at.L, gH, 2 * gR @ at.C, g_mean, gB, gD, g_delay, g_past)
+
+    def folds(self, at: _Factors, gradient: SystemArrays) -> dict[str, Curvature]:
+        g_past_psd = (at.B * (gradient.W_past @ at.B)).sum(axis=0)
+        return {
+            "L": fold_of(gradient.W, at.L.shape[1]),
+            "C": fold_of(gradient.R, len(at.C)),
+            "past": np.diag(np.maximum(-2 * g_past_psd, 0)),
+        }
+
+    def idle_directions(self, at: _Factors) -> _Factors | None:
+        """How x → (I + T)·x moves the entries, for each entry of T."""
+        if not self._has_every_basis:
+            return None
+        d = len(at.F)
+        T = np.eye(d * d).reshape(-1, d, d)
+        still = _Factors(*(np.zeros((d * d, *x.shape)) for x in at))
+        return still._replace(F=T @ at.F - at.F @ T, L=T @ at.L, H=-at.H @ T, B=T @ at.B)
 
 
 def past_psd_of(system: SystemArrays) -> Float[np.ndarray, " inputs"]:
@@ -89,163 +132,63 @@ def past_psd_of(system: SystemArrays) -> Float[np.ndarray, " inputs"]:
     return np.maximum(np.linalg.lstsq((unit.T @ unit) ** 2, target)[0], 0) / sizes**2
 
 
-def climbed(
-    record: StandardRecord,
-    start: SystemArrays,
+def best_general_systems(
+    analyses: Analyses,
+    order: int,
+    delay: Float[np.ndarray, " inputs"],
     structure: Structure,
-    stop: StoppingRule,
-    is_hopeless: Callable[[list[float]], bool] = lambda _: False,
-    noise_only: bool = False,
-) -> Climbed:
-    """The local maximum from a stable system. With `noise_only`, F, H, B and D stay as they are."""
-    is_dense = len(start.F) <= _MOST_DENSE_STATES
-    first = _Factors.of(balanced(start) if is_dense else in_modal_basis(start))
-    is_free = _Factors(*(np.ones(x.shape, bool) for x in first))
-    blocks = np.arange(len(first.F)) // 2
-    is_free.F[:] = is_dense | (blocks[:, None] == blocks[None])
-    is_free.D[:] = structure.feedthrough
-    is_free.delay[:] = structure.delayed
-    for fixed in (is_free.F, is_free.H, is_free.B, is_free.D, is_free.delay) * noise_only:
-        fixed[:] = False
-    chosen = np.flatnonzero(_flat(is_free))
-    numbers = _flat(first)
-    ends = np.cumsum([x.size for x in first])
+    team: int = 0,
+) -> list[Climbed]:
+    """Local maxima among all systems of this order, the highest first.
 
-    def shaped(numbers: Float[np.ndarray, "*p size"]) -> _Factors:
-        pieces = zip(np.split(numbers, ends[:-1], axis=-1), first, strict=True)
-        return _Factors(*(x.reshape(*numbers.shape[:-1], *like.shape) for x, like in pieces))
-
-    def factors_at(z: Float[np.ndarray, "*p chosen"]) -> _Factors:
-        all_numbers = np.tile(numbers, (*z.shape[:-1], 1))
-        all_numbers[..., chosen] = z
-        return shaped(all_numbers)
-
-    latest: dict[bytes, tuple[SteadyLikelihood, SystemArrays]] = {}
-
-    def likelihood_at(z: Point) -> tuple[SteadyLikelihood, SystemArrays]:
-        if z.tobytes() not in latest:
-            likelihood = SteadyLikelihood(factors_at(z).system(), record.runs)
-            latest.clear()
-            latest[z.tobytes()] = likelihood, likelihood.gradient()
-        return latest[z.tobytes()]
-
-    def evaluate(z: Point) -> tuple[float, Point]:
-        likelihood, gradient = likelihood_at(z)
-        return likelihood.value, _flat(factors_at(z).pulled_back(gradient))[chosen]
-
-    def information(z: Point) -> Float[np.ndarray, "p p"]:
-        likelihood, gradient = likelihood_at(z)
-        across = np.eye(len(z))
-        if is_dense and not noise_only:
-            idle = _flat(_changes_of_basis(factors_at(z)), 1)[:, chosen]
-            across = np.linalg.qr(idle.T, "complete")[0].T[len(idle) :]
-        up = factors_at(z + _TANGENT_STEP * across).system()
-        down = factors_at(z - _TANGENT_STEP * across).system()
-        slopes = ((a - b) / (2 * _TANGENT_STEP) for a, b in zip(up, down, strict=True))
-        matrix = likelihood.information(SystemArrays(*slopes))
-        folds = _fold_curvature(factors_at(z), gradient)[np.ix_(chosen, chosen)]
-        return across.T @ matrix @ across + folds
-
-    lower = shaped(np.full(len(numbers), -np.inf))
-    lower.delay[:] = 0
-    box = Box(_flat(lower)[chosen], np.full(len(chosen), np.inf))
-    optimum = scored_maximum(evaluate, information, numbers[chosen], box, stop, is_hopeless)
-    return Climbed(factors_at(optimum.x).system(), float(optimum.value))
-
-
-def _flat(factors: _Factors, n_stacked: int = 0) -> np.ndarray:
-    """All the entries along one last axis, after so many leading axes."""
-    leading = factors.F.shape[:n_stacked]
-    return np.concatenate([x.reshape(*leading, -1) for x in factors], axis=-1)
-
-
-def _changes_of_basis(factors: _Factors) -> _Factors:
-    """The d² directions in which x → (I + T)·x moves the entries, one for each entry of T."""
-    d = len(factors.F)
-    T = np.eye(d * d).reshape(-1, d, d)
-    still = _Factors(*(np.zeros((d * d, *x.shape)) for x in factors))
-    F, L, H, _, _, B, _, _, _ = factors
-    return still._replace(F=T @ F - F @ T, L=T @ L, H=-H @ T, B=T @ B)
-
-
-def _fold_curvature(factors: _Factors, gradient: SystemArrays) -> Float[np.ndarray, "size size"]:
-    """The positive part of the curvature that comes from squaring L, C and `past`."""
-    from scipy.linalg import block_diag
-
-    def on_columns(G: Float[np.ndarray, "k k"], count: int) -> np.ndarray:
-        root = psd_root(-2 * G)
-        return np.kron(root @ root.T, np.eye(count))
-
-    B = factors.B
-    blocks = _Factors(*(np.zeros((x.size, x.size)) for x in factors))._replace(
-        L=on_columns(gradient.W, factors.L.shape[1]),
-        C=on_columns(gradient.R, len(factors.C)),
-        past=np.diag(np.maximum(-2 * (B * (gradient.W_past @ B)).sum(axis=0), 0)),
-    )
-    return block_diag(*(block for block in blocks if block.size))
-
-
-def transformed(
-    system: SystemArrays, forward: Float[np.ndarray, "new d"], back: Float[np.ndarray, "d new"]
-) -> SystemArrays:
-    """The system of the states forward·x, where forward·back = I. There may be fewer of them."""
-    return system._replace(
-        F=forward @ system.F @ back,
-        W=symmetric(forward @ system.W @ forward.T),
-        H=system.H @ back,
-        B=forward @ system.B,
-        W_past=symmetric(forward @ system.W_past @ forward.T),
-    )
-
-
-def balanced(system: SystemArrays, order: int | None = None) -> SystemArrays:
-    """The system in the basis where each state is as much driven as seen, the strongest first.
-
-    With an `order`, only so many states are kept, which leaves the system stable (Moore's balanced
-    truncation).
+    Args:
+        delay: in steps, for the inputs whose delay is not free.
+        team: later teams begin from other subspace estimates.
     """
-    F = system.F
+    record = analyses.record
+    lags = likely_lags(record, order, np.where(structure.delayed, np.nan, delay))
+    maxima: list[Climbed] = []
 
-    def root_of(gramian: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
-        return psd_root(gramian + _GRAMIAN_FLOOR * np.trace(gramian) * np.eye(len(F)))
+    def is_hopeless(values: list[float]) -> bool:
+        if not maxima or len(values) <= _PACE_WINDOW:
+            return False
+        pace = (values[-1] - values[-1 - _PACE_WINDOW]) / _PACE_WINDOW
+        return values[-1] + _PATIENCE * pace < maxima[0].value
 
-    driven = root_of(lyapunov(F, system.W + system.B @ system.B.T))
-    seen = root_of(lyapunov(F.T, system.H.T @ system.H))
-    left, strengths, right = np.linalg.svd(seen.T @ driven)
-    scale = strengths[:order] ** -0.5
-    return transformed(
-        system, (seen @ left[:, :order] * scale).T, driven @ right.T[:, :order] * scale
-    )
+    def climb_from(start: SystemArrays, stop: StoppingRule) -> None:
+        maximum = climbed(record, GeneralChart(start, structure), stop, is_hopeless)
+        if np.isfinite(maximum.value):
+            maxima.append(maximum)
+            maxima.sort(key=lambda x: -x.value)
+
+    variants = analyses.variants(order, structure.feedthrough, lags, team * _N_STARTS)
+    for start, offset in zip(itertools.islice(variants, _N_STARTS), _DELAY_OFFSETS, strict=False):
+        shifted = np.where(structure.delayed, np.maximum(lags + offset, 0), delay)
+        climb_from(start._replace(delay=shifted), _ROUGH)
+    if not maxima:
+        return []
+    for _ in range(_MOST_ROUNDS):
+        climb_from(maxima[0].system, _ROUGH)
+        level = maxima[0].value
+        for start in _moves(record, maxima[0].system, structure):
+            climb_from(start, _ROUGH)
+        if maxima[0].value < level + _LEAST_GAIN:
+            break
+    climb_from(maxima[0].system, _FINE)
+    return maxima
 
 
-def in_modal_basis(system: SystemArrays) -> SystemArrays:
-    """The system with a block-diagonal F: pairs of poles from the slowest up, then any odd one.
-
-    Real poles are paired with their nearest neighbours, as a block holds two equal poles well and
-    two blocks do not. Each block is balanced.
-    """
-    poles, modes = np.linalg.eig(system.F)
-    blocks = [
-        (np.abs(pole), [mode.real, mode.imag])
-        for pole, mode in zip(poles, modes.T, strict=True)
-        if pole.imag > 0
-    ]
-    real = sorted(np.flatnonzero(poles.imag == 0), key=lambda i: -poles[i].real)
-    while len(real) > 1:
-        nearest = int(np.diff(np.log(-poles[real].real)).argmin())
-        pair = [real.pop(nearest), real.pop(nearest)]
-        blocks.append(
-            (np.sqrt(poles[pair].prod().real), list(np.linalg.qr(modes[:, pair].real)[0].T))
-        )
-    blocks.sort(key=lambda block: block[0])
-    columns = [column for _, pair in blocks for column in pair] + [modes[:, i].real for i in real]
-    back = np.array(columns).T
-    forward = np.linalg.inv(back)
-    driven = np.diag(forward @ (system.W + system.B @ system.B.T) @ forward.T)
-    seen = ((system.H @ back) ** 2).sum(axis=0)
-    block_of = np.arange(len(back)) // 2
-    tiny = np.finfo(float).eps
-    scale = ((np.bincount(block_of, seen) + tiny) / (np.bincount(block_of, driven) + tiny))[
-        block_of
-    ] ** 0.25
-    return transformed(system, forward * scale[:, None], back / scale)
+def _moves(
+    record: StandardRecord, system: SystemArrays, structure: Structure
+) -> list[SystemArrays]:
+    """Systems of the same order, whose weakest one or two states have been replaced."""
+    order = len(system.F)
+    moves = []
+    for n_new, count in ((2, _N_MOVES - 1), (1, 1)):
+        if order > n_new:
+            smaller = climbed(
+                record, GeneralChart(balanced(system, order - n_new), structure), _BRIEF
+            )
+            if np.isfinite(smaller.value):
+                moves += with_new_modes(record, smaller.system, n_new, count)
+    return moves

@@ -8,18 +8,22 @@ from jaxtyping import Float
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._filters.steady.runs import Run
 
+_RIDGE = 1e-14  # on the correlations, so that outputs which repeat each other still have a factor
+
 
 class StandardRecord(NamedTuple):
     """Runs of one step, and the units that they were taken from.
 
     Attributes:
         runs: their known columns are a 1 and the inputs. Any signals have been regressed out.
+        y_root: a factor of the outputs' covariance. The runs' outputs are uncorrelated, which
+            spares a search the narrow valleys of channels that nearly repeat each other.
     """
 
     runs: list[Run]
     step: float
     y_mean: Float[np.ndarray, " outputs"]
-    y_sd: Float[np.ndarray, " outputs"]
+    y_root: Float[np.ndarray, "outputs outputs"]
     u_mean: Float[np.ndarray, " inputs"]
     u_sd: Float[np.ndarray, " inputs"]
 
@@ -31,20 +35,26 @@ class StandardRecord(NamedTuple):
         is_input = (np.arange(known.shape[1]) > 0) & (np.arange(known.shape[1]) <= n_inputs)
         sizes = _nonzero(np.sqrt((known**2).mean(axis=0)))
         coefficients = np.linalg.lstsq((known / sizes)[:, ~is_input], y)[0] / sizes[~is_input, None]
-        y_sd = _nonzero((y - known[:, ~is_input] @ coefficients).std(axis=0))
+        residuals = y - known[:, ~is_input] @ coefficients
+        y_sd = _nonzero(residuals.std(axis=0))
+        correlation = (residuals / y_sd).T @ (residuals / y_sd) / len(y)
+        y_root = y_sd[:, None] * np.linalg.cholesky(correlation + _RIDGE * np.eye(len(y_sd)))
+        whitening = np.linalg.inv(y_root)
         u_mean = known[:, is_input].mean(axis=0)
         u_sd = _nonzero(known[:, is_input].std(axis=0))
 
         def standard(run: Run) -> Run:
             residual = run.y - run.known[:, :, ~is_input] @ coefficients
             u = (run.known[:, :, is_input] - u_mean) / u_sd
-            return Run(1.0, residual / y_sd, np.concatenate([run.known[:, :, :1], u], axis=2))
+            return Run(
+                1.0, residual @ whitening.T, np.concatenate([run.known[:, :, :1], u], axis=2)
+            )
 
-        return cls(list(map(standard, runs)), runs[0].step, coefficients[0], y_sd, u_mean, u_sd)
+        return cls(list(map(standard, runs)), runs[0].step, coefficients[0], y_root, u_mean, u_sd)
 
     @property
     def n_outputs(self) -> int:
-        return len(self.y_sd)
+        return len(self.y_mean)
 
     @property
     def n_inputs(self) -> int:
@@ -57,12 +67,12 @@ class StandardRecord(NamedTuple):
     def restored(self, system: SystemArrays) -> SystemArrays:
         """A system of the standard record, in the units of the data."""
         F, W, H, R, mean, B, D, delay, W_past = system
-        H = self.y_sd[:, None] * H
+        H = self.y_root @ H
         B = B / self.u_sd
-        D = self.y_sd[:, None] * D / self.u_sd
+        D = self.y_root @ D / self.u_sd
         gain = D - H @ np.linalg.solve(F, B)
-        mean = self.y_mean + self.y_sd * mean - gain @ self.u_mean
-        R = R * np.outer(self.y_sd, self.y_sd)
+        mean = self.y_mean + self.y_root @ mean - gain @ self.u_mean
+        R = self.y_root @ R @ self.y_root.T
         step = self.step
         return SystemArrays(
             F / step, W / step, H, R, mean, B / step, D, delay * step, W_past / step

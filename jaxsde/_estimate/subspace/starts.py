@@ -19,8 +19,8 @@ from jaxsde._estimate.coordinates.decoding import HostDecoder, ModelStructure, t
 from jaxsde._estimate.coordinates.space import Space, searched_values
 from jaxsde._estimate.objective.centring import system_with_unknowns
 from jaxsde._estimate.objective.concentrated import Concentrated
+from jaxsde._estimate.subspace.cva import Analyses
 from jaxsde._estimate.subspace.record import StandardRecord
-from jaxsde._estimate.subspace.systems import Analyses
 from jaxsde._estimate.subspace.values import (
     N_ESTIMATES,
     Recipe,

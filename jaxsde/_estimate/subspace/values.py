@@ -12,16 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsde._estimate.subspace.cva import Estimate, least_squares
+from jaxsde._estimate.subspace.bases import in_modal_basis, transformed
+from jaxsde._estimate.subspace.climbing import climbed
+from jaxsde._estimate.subspace.cva import Analyses, Estimate, Lags, least_squares
 from jaxsde._estimate.subspace.general import (
+    GeneralChart,
     Structure,
-    climbed,
-    in_modal_basis,
+    best_general_systems,
     past_psd_of,
-    transformed,
 )
+from jaxsde._estimate.subspace.lags import likely_lags
+from jaxsde._estimate.subspace.modes import ModalChart, best_modes, picked_modes
 from jaxsde._estimate.subspace.record import StandardRecord
-from jaxsde._estimate.subspace.systems import Analyses, Lags, best_general_systems, likely_lags
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._models.black_box import BlackBox
 from jaxsde._models.channels import VectorOU
@@ -39,16 +41,9 @@ Values = dict[str, Any]
 # The values below are empirical choices.
 
 # The most estimates that a recipe gives for one team of a search.
-N_ESTIMATES = 4
+N_ESTIMATES = 2
 # The rule by which the subspace method alone fits the noises, with the dynamics held.
 _NOISE_STOP = StoppingRule(50, 1e-3)
-# Modes are picked from a system with so many times as many states, in turn, at these horizons.
-_SPARE_MODES = (2, 1, 3, 1.5)
-_MODAL_HORIZONS = (1, 2, 0.7)
-# Two modes whose frequencies differ by less than this many half-widths, and whose shapes correlate
-# by more than the second number, are one mode that the estimate has split.
-_SPLIT_WIDTHS = 3
-_SPLIT_CORRELATION = 0.9
 
 
 class Request(NamedTuple):
@@ -73,8 +68,7 @@ class Request(NamedTuple):
 
     def lags(self, order: int) -> Lags:
         """Each input's dead time, to the nearest step."""
-        fixed = np.round(np.nan_to_num(self.delay)).astype(int)
-        return likely_lags(self.record, order, fixed, self.structure())
+        return likely_lags(self.record, order, self.delay)
 
 
 class Recipe(NamedTuple):
@@ -118,7 +112,7 @@ def _with_fitted_noise(request: Request, order: int, feedthrough: bool = False) 
         return None
     delay = np.where(np.isnan(request.delay), estimate.system.delay, request.delay)
     start = estimate.system._replace(delay=delay)
-    fitted = climbed(request.record, start, request.structure(), _NOISE_STOP, noise_only=True)
+    fitted = climbed(request.record, GeneralChart(start, request.structure(), True), _NOISE_STOP)
     return estimate._replace(system=fitted.system)
 
 
@@ -160,50 +154,42 @@ def _black_box_values(request: Request, system: SystemArrays) -> Values:
     }
 
 
+def _wanted_frequencies(request: Request) -> Float[np.ndarray, " modes"]:
+    return 2 * np.pi * request.part.frequency * request.record.step
+
+
+def _modal_plain(request: Request) -> Estimate | None:
+    """The modes that stand out in a system with twice as many."""
+    estimate = request.analyses.estimate(4 * request.part.n_modes, False, np.zeros(0, int))
+    if estimate is None:
+        return None
+    modes = picked_modes(estimate.system, _wanted_frequencies(request))
+    return Estimate(ModalChart(modes, request.record).system(modes), 0)
+
+
 def _modal_starts(request: Request) -> Iterator[SystemArrays]:
-    """Systems with modes to spare, since a mode that is weak appears only in a larger one."""
-    plans = zip(itertools.cycle(_SPARE_MODES), itertools.cycle(_MODAL_HORIZONS))
-    first = request.team * N_ESTIMATES
-    for spare, factor in itertools.islice(plans, first, first + N_ESTIMATES):
-        order = 2 * round(spare * request.part.n_modes)
-        estimate = request.analyses.estimate(order, False, np.zeros(0, int), factor)
-        if estimate is not None:
-            yield estimate.system
+    best = best_modes(request.analyses, _wanted_frequencies(request), request.team)
+    if best is not None:
+        yield best.system
 
 
 def _modal_values(request: Request, system: SystemArrays) -> Values:
-    """The modes that stand out most from the noise, or those nearest to the user's frequencies."""
-    record = request.record
-    system = in_modal_basis(system)
-    pairs = [slice(i, i + 2) for i in range(0, len(system.F), 2)]
-    omega = np.sqrt([np.linalg.det(system.F[x, x]) for x in pairs])
-    damping = -np.array([np.trace(system.F[x, x]) for x in pairs]) / (2 * omega)
-    # A mode's shape is the direction in which it moves the outputs most, relative to their noise.
-    noise_root = np.linalg.cholesky(system.R + np.finfo(float).eps * np.eye(len(system.R)))
-    seen = np.linalg.solve(noise_root, system.H)
-    cov = lyapunov(system.F, system.W)
-    shapes = np.array([psd_root(seen[:, x] @ cov[x, x] @ seen[:, x].T)[:, 0] for x in pairs])
-    sizes = np.linalg.norm(shapes, axis=1) + np.finfo(float).tiny
-    width = damping * omega
-    is_close = np.abs(omega[:, None] - omega) < _SPLIT_WIDTHS * np.maximum.outer(width, width)
-    is_alike = np.abs(shapes @ shapes.T) > _SPLIT_CORRELATION * np.outer(sizes, sizes)
-    is_split = (is_close & is_alike & (sizes[:, None] < sizes)).any(axis=1)
-    remaining = list(np.lexsort((-sizes, is_split | (damping > 1))))
-    wanted = 2 * np.pi * request.part.frequency * record.step
-    chosen = np.zeros(len(wanted), int)
-    for i in np.flatnonzero(~np.isnan(wanted)):
-        chosen[i] = min(remaining, key=lambda mode: abs(omega[mode] - wanted[i]))  # noqa: B023
-        remaining.remove(chosen[i])
-    chosen[np.isnan(wanted)] = sorted(remaining[: np.isnan(wanted).sum()])
-    shapes = shapes[chosen] @ noise_root.T
-    signs = np.sign(shapes[np.arange(len(shapes)), np.abs(shapes).argmax(axis=1)])
+    """The parameters of a system from `ModalChart`. The modes are sorted unless the user placed any."""
+    F, W, H, R, mean, _, _, _, _ = request.record.restored(system)
+    omega = F.diagonal(1)[::2]
+    decay = -F.diagonal()[1::2]
+    is_placed = not np.isnan(request.part.frequency).all()
+    order = np.arange(len(omega)) if is_placed else np.argsort(omega)
+    shapes = H[:, 1::2].T
+    relative = shapes / np.linalg.norm(request.record.y_root, axis=1)
+    signs = np.sign(relative[np.arange(len(omega)), np.abs(relative).argmax(axis=1)])
     return {
-        "frequency": omega[chosen] / (2 * np.pi * record.step),
-        "damping": damping[chosen],
-        "shapes": signs[:, None] * shapes * record.y_sd,
-        "velocity_share": np.full(len(chosen), 0.5),
-        "obs_var": record.restored(system).R,
-        "mean": record.y_mean,
+        "frequency": omega[order] / (2 * np.pi),
+        "damping": (decay / (2 * omega))[order],
+        "shapes": (signs[:, None] * shapes)[order],
+        "velocity_share": (W.diagonal()[1::2] / (2 * decay))[order],
+        "obs_var": R,
+        "mean": mean,
     }
 
 
@@ -301,11 +287,7 @@ _RECIPES: dict[type, Recipe] = {
         _black_box_values,
         _general_starts,
     ),
-    Modal: Recipe(
-        lambda r: r.analyses.estimate(4 * r.part.n_modes, False, np.zeros(0, int)),
-        _modal_values,
-        _modal_starts,
-    ),
+    Modal: Recipe(_modal_plain, _modal_values, _modal_starts),
     VectorOU: _OBSERVED,
     OU: _RATIONAL,
     CAR: _RATIONAL,

@@ -48,12 +48,14 @@ class SteadyLikelihood:
         by_run = [one.form.pulled_back(one.gradient()) for one in self._filtered]
         return SystemArrays(*map(sum, zip(*by_run, strict=True)))  # type: ignore[arg-type]
 
-    def information(self, directions: SystemArrays) -> Float[np.ndarray, "p p"]:
-        """The information matrix of p directions in the system."""
+    def information(
+        self, directions: SystemArrays, is_guide: bool = False
+    ) -> Float[np.ndarray, "p p"]:
+        """The information matrix of p directions in the system. See `information_of`."""
         if not np.isfinite(self.value):
             return np.full((len(directions.F),) * 2, np.nan)
         tangents = {form: form.tangents(directions) for form in {x.form for x in self._filtered}}
-        return sum(information_of(one, tangents[one.form]) for one in self._filtered)  # type: ignore[return-value]
+        return sum(information_of(one, tangents[one.form], is_guide) for one in self._filtered)  # type: ignore[return-value]
 
 
 class SteadyEvaluator(Evaluator):

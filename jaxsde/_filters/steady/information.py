@@ -21,19 +21,30 @@ from jaxtyping import Float
 
 from jaxsde._filters.steady.form import FormTerms
 from jaxsde._filters.steady.likelihood import FilteredRun
-from jaxsde._numerics.matrix_equations import recursion, symmetric, times
+from jaxsde._numerics.matrix_equations import recursion, stein, symmetric, times
 
 # The derivatives of the states are formed for so many numbers at a time, which fit in the cache.
 _NUMBERS_AT_ONCE = 2**16
+_MANY_ROWS = 500  # up to here the sum is about as quick as its expectation
 
 
-def information_of(filtered: FilteredRun, tangents: FormTerms) -> Float[np.ndarray, "p p"]:
-    """The information on the p directions in which the form has these tangents."""
+def information_of(
+    filtered: FilteredRun, tangents: FormTerms, is_guide: bool = False
+) -> Float[np.ndarray, "p p"]:
+    """The information on the p directions in which the form has these tangents.
+
+    With `is_guide` it only has to guide a search. A long run with no inputs or signals then gets
+    the sum's expectation, whose cost does not grow with the run's length.
+    """
     n, n_series, _ = filtered.v.shape
     form = filtered.form
     from_noise = _of_covariance(form.precision, tangents.S)
     from_first = _of_covariance(filtered.first_precision, tangents.excess)
-    return symmetric(_of_innovations(filtered, tangents) + n_series * (n * from_noise + from_first))
+    if is_guide and filtered.known.shape[2] == 1 and n * n_series > _MANY_ROWS:
+        from_innovations = n * n_series * _expected_in_a_row(filtered, tangents)
+    else:
+        from_innovations = _of_innovations(filtered, tangents)
+    return symmetric(from_innovations + n_series * (n * from_noise + from_first))
 
 
 def _of_covariance(
@@ -42,6 +53,36 @@ def _of_covariance(
     """½·tr(Σ⁻¹·∂ᵢΣ·Σ⁻¹·∂ⱼΣ), the information in one Gaussian draw of covariance Σ."""
     relative = times(tangents, precision)
     return relative.reshape(len(relative), -1) @ relative.mT.reshape(len(relative), -1).T / 2
+
+
+def _expected_in_a_row(filtered: FilteredRun, tangents: FormTerms) -> Float[np.ndarray, "p p"]:
+    """E[∂vᵀ·S⁻¹·∂v] once x and ∂x are stationary, for a system with no inputs.
+
+    With E = ∂A - K·∂H, the covariance of x is Δ, and X = Cov(∂x, x) solves
+
+        X = Ā·X·Aᵀ + E·Δ·Aᵀ + ∂K·S·Kᵀ.
+
+    Cov(∂ᵢx, ∂ⱼx) solves a Stein equation for each pair. Only its trace with Hᵀ·S⁻¹·H is needed,
+    which is that of its right-hand side with the Gramian M.
+    """
+    form = filtered.form
+    A, _, K, H, _, S, excess = form.terms
+    M = filtered.gramian
+    E = tangents.A - K @ tangents.H
+    with_state = times(E, excess)
+    X = stein(form.closed, times(with_state, A.T) + times(tangents.K, S @ K.T), A)
+    offset = np.eye(len(H)) - H @ np.linalg.solve(np.eye(len(A)) - form.closed, K)
+    of_mean = tangents.G[:, :, 0] @ (form.whitening @ offset).T
+
+    def traces(left: np.ndarray, right: np.ndarray) -> Float[np.ndarray, "p p"]:
+        return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+
+    return (
+        traces(M @ (with_state + 2 * form.closed @ X), E)
+        + traces(M @ times(tangents.K, S), tangents.K)
+        + traces(form.precision @ (times(tangents.H, excess) + 2 * H @ X), tangents.H)
+        + of_mean @ of_mean.T
+    )
 
 
 def _of_innovations(filtered: FilteredRun, tangents: FormTerms) -> Float[np.ndarray, "p p"]:

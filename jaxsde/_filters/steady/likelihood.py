@@ -37,7 +37,7 @@ class FilteredRun:
     Attributes:
         known, jumps: zₜ and Δuₜ, with the inputs delayed.
         x, v: the predicted states and the innovations.
-        first_cov: C.
+        gramian, first_cov: M and C.
         first_precision: (M⁻¹ + Δ)⁻¹, which is the precision of the first state's plain estimate.
         value: the log-likelihood.
     """
@@ -50,6 +50,7 @@ class FilteredRun:
         u = self.known[:, :, 1 : 1 + len(form.lags)]
         self.jumps = np.diff(u, axis=0, append=u[-1:])
         self._gramian = _Gramian(form.closed, H.T @ form.precision @ H, n)
+        self.gramian = self._gramian.value
         mixing = np.eye(len(excess)) + excess @ self._gramian.value
         inverse = np.linalg.inv(mixing)
         self.first_cov = symmetric(inverse @ excess)

@@ -1,0 +1,76 @@
+"""A system in other bases of its states: the balanced one, and the modal one."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsde._filters.steady.form import SystemArrays
+from jaxsde._numerics.matrix_equations import lyapunov, psd_root, symmetric
+
+# Gramians get this share of their trace on the diagonal, so that balancing never divides by 0.
+_GRAMIAN_FLOOR = 1e-9
+
+
+def transformed(
+    system: SystemArrays, forward: Float[np.ndarray, "new d"], back: Float[np.ndarray, "d new"]
+) -> SystemArrays:
+    """The system of the states forward·x, where forward·back = I. There may be fewer of them."""
+    return system._replace(
+        F=forward @ system.F @ back,
+        W=symmetric(forward @ system.W @ forward.T),
+        H=system.H @ back,
+        B=forward @ system.B,
+        W_past=symmetric(forward @ system.W_past @ forward.T),
+    )
+
+
+def balanced(system: SystemArrays, order: int | None = None) -> SystemArrays:
+    """The system in the basis where each state is as much driven as seen, the strongest first.
+
+    With an `order`, only so many states are kept, which leaves the system stable (Moore's balanced
+    truncation).
+    """
+    F = system.F
+
+    def root_of(gramian: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
+        return psd_root(gramian + _GRAMIAN_FLOOR * np.trace(gramian) * np.eye(len(F)))
+
+    driven = root_of(lyapunov(F, system.W + system.B @ system.B.T))
+    seen = root_of(lyapunov(F.T, system.H.T @ system.H))
+    left, strengths, right = np.linalg.svd(seen.T @ driven)
+    scale = strengths[:order] ** -0.5
+    return transformed(
+        system, (seen @ left[:, :order] * scale).T, driven @ right.T[:, :order] * scale
+    )
+
+
+def in_modal_basis(system: SystemArrays) -> SystemArrays:
+    """The system with a block-diagonal F: pairs of poles from the slowest up, then any odd one.
+
+    Real poles are paired with their nearest neighbours, as a block holds two equal poles well and
+    two blocks do not. Each block is balanced.
+    """
+    poles, modes = np.linalg.eig(system.F)
+    blocks = [
+        (np.abs(pole), [mode.real, mode.imag])
+        for pole, mode in zip(poles, modes.T, strict=True)
+        if pole.imag > 0
+    ]
+    real = sorted(np.flatnonzero(poles.imag == 0), key=lambda i: -poles[i].real)
+    while len(real) > 1:
+        nearest = int(np.diff(np.log(-poles[real].real)).argmin())
+        pair = [real.pop(nearest), real.pop(nearest)]
+        blocks.append(
+            (np.sqrt(poles[pair].prod().real), list(np.linalg.qr(modes[:, pair].real)[0].T))
+        )
+    blocks.sort(key=lambda block: block[0])
+    columns = [column for _, pair in blocks for column in pair] + [modes[:, i].real for i in real]
+    back = np.array(columns).T
+    forward = np.linalg.inv(back)
+    driven = np.diag(forward @ (system.W + system.B @ system.B.T) @ forward.T)
+    seen = ((system.H @ back) ** 2).sum(axis=0)
+    block_of = np.arange(len(back)) // 2
+    tiny = np.finfo(float).eps
+    scale = ((np.bincount(block_of, seen) + tiny) / (np.bincount(block_of, driven) + tiny))[
+        block_of
+    ] ** 0.25
+    return transformed(system, forward * scale[:, None], back / scale)
