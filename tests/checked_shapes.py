@@ -119,6 +119,14 @@ def linear_verbs(sde):
     for response in (sde.spectrum, sde.frequency_response, sde.step_response):
         response(plant, np.array([0.1, 0.2]))
     sde.poles_and_zeros(car)
+    late = sde.TransferFunction(
+        1.0, [2.0], [0.5], 0.1, 0.0, periods=3.0, damping=0.2, hold="linear"
+    )
+    late += sde.Delay(0.7)
+    for plan in ({"t": t}, {"dt": 0.5}):
+        jax.eval_shape(sde.log_likelihood, late, sde.Series(np.sin(t), u=np.cos(t), **plan))
+    sde.step_response(late, np.array([0.1, 2.0]))
+    sde.frequency_response(late, np.array([0.1, 0.2]))
 
 
 def nonlinear_verbs(sde):
@@ -142,6 +150,8 @@ def fits(sde):
     sde.plot(sde.backtest(result, nile, 3))
     sde.fit(sde.OU() + sde.Oscillator(), nile, sde.MLE(n_starts=1))
     sde.fit(sde.OU(), nile, sde.EnsembleBO(6, 3))
+    delayed = sde.WhiteNoise() + sde.Regression(n_inputs=1) + sde.Delay()
+    sde.fit(delayed, sde.Series(nile.y, dt=1.0, u=np.sin(nile.y)), sde.MLE(n_starts=1))
     sde.crlb(sde.OU(0.2, 1.0, 0.5, 0.0), n=20, dt=1.0)
     for method in (sde.MLE(), sde.EM(), sde.EM.paper(), sde.EnsembleBO(6, 3, noisy=True)):
         jax.eval_shape(lambda series, method=method: sde.fit(sde.OU(), series, method), nile)

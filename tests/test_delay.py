@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from emulator import gpu_kernels
 from scipy.linalg import expm
 from scipy.signal import lsim
 
@@ -97,6 +98,13 @@ def test_a_list_of_short_series_in_which_each_has_its_own_past():
     many = [record(False, 1, 14), record(True, 2, 20), record(False, 3, 12)]
     value = jaxsde.log_likelihood(plant("linear") + Delay(TIMES), many)
     assert float(value) == pytest.approx(sum(reference(x, hold="linear") for x in many), abs=1e-6)
+
+
+def test_the_kernels_of_a_gpu():
+    series = record(False)
+    with gpu_kernels():
+        value = jax.jit(lambda x: jaxsde.log_likelihood(plant() + Delay(x), series))(TIMES)
+    assert float(value) == pytest.approx(reference(series), abs=1e-6)
 
 
 def test_a_batch_of_delays():

@@ -78,6 +78,11 @@ def free_fields(model: Model) -> list[tuple[Model, str]]:
     ]
 
 
+def has_many_peaks(model: Model) -> bool:
+    """Whether a parameter is free that its model says needs a wide search."""
+    return any(name in part._have_many_peaks for part, name in free_fields(model))
+
+
 def fill(model: Model, values: Float[AnyArray, " free"], fixed: float | None = None) -> Model:
     """Put `values` in the places of the `Free`s, and `fixed`, if given, everywhere else."""
     remaining = iter(values)

@@ -30,6 +30,7 @@ from jaxsde._core.discretize.taylor import taylor_expansion, transitions
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, steps_of, times_of
 from jaxsde._numerics.loops import if_wanted
+from jaxsde._numerics.platform import is_accelerated
 from jaxsde._numerics.small import matvec
 from jaxsde._numerics.xla.fused import fused
 
@@ -137,8 +138,9 @@ def _on_uneven_steps(
     pieces = _Pieces(length, _forcing_at(forcing, last_cut, events - cut_time), is_row, is_wanted)
 
     def in_blocks(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, -2 * n % _BLOCK)] + [(0, 0)] * (x.ndim - 1))
-        return padded.reshape(-1, _BLOCK, *x.shape[1:])
+        size = 2 * n if is_accelerated() else _BLOCK  # an accelerator has a thread for each piece
+        padded = jnp.pad(x, [(0, -2 * n % size)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(-1, size, *x.shape[1:])
 
     states = _states_after(drift, jax.tree.map(in_blocks, pieces), steps_of(series).max())
     # The last piece of a step is the one before the next row. After the last row there is none.
@@ -161,11 +163,13 @@ def _states_after(
         return state, state
 
     def over_block(state: Array, pieces: _Pieces) -> tuple[Array, Array]:
-        @jax.checkpoint
-        def run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            responses = transitions(expansion, pieces.length)[0][:, :d]
-            return lax.scan(over_piece, carry[0], (responses, pieces))
+        responses = transitions(expansion, pieces.length)[0][:, :d]
+        return lax.scan(over_piece, state, (responses, pieces))
 
+    def unless_padding(state: Array, pieces: _Pieces) -> tuple[Array, Array]:
+        run = jax.checkpoint(lambda skipped: over_block(skipped[0], pieces))
         return if_wanted(pieces.is_wanted[0], run, (state, jnp.zeros((_BLOCK, d))))
 
-    return lax.scan(over_block, jnp.zeros(d), blocks)[1]
+    if len(blocks.length) == 1:
+        return over_block(jnp.zeros(d), jax.tree.map(lambda x: x[0], blocks))[1][None]
+    return lax.scan(unless_padding, jnp.zeros(d), blocks)[1]

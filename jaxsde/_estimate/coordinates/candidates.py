@@ -229,9 +229,8 @@ def draw_candidates(
         elif tuning == LAG:
             which_input = place - min(slot.place for slot in slots if slot.name == name)
             share = (unit * _LINE_SCRAMBLE) % 1
-            lag = lags()[
-                which_input % len(lags()), (N_LAGS * share**_LINE_BIAS_OF_STARTS).astype(int)
-            ]
+            of_input = lags()[which_input % len(lags())]
+            lag = of_input[(N_LAGS * share**_LINE_BIAS_OF_STARTS).astype(int)]
             delay = xp.abs(lag - _STEPS_BEFORE_LAG * scales.step * unit)
             column = xp.where(plan.is_tuned, delay, column)
         elif tuning == WIDTH:

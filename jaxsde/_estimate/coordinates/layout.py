@@ -26,7 +26,7 @@ from jaxsde._estimate.coordinates.space import Axes, Space
 from jaxsde._estimate.search.basin_hopping import N_CANDIDATES, POOL, BasinHopping, masks_of
 from jaxsde._estimate.search.input_lags import lags_of
 from jaxsde._estimate.search.spectral_lines import lines_of
-from jaxsde._models.entries import free_entries, free_fields
+from jaxsde._models.entries import free_entries, has_many_peaks
 from jaxsde._models.free import is_estimated
 from jaxsde._models.groups import Groups
 from jaxsde._models.model import Model
@@ -101,8 +101,8 @@ def _complexity(free: Model) -> int:
     """The number of free entries other than means, and more if one has many peaks."""
     names = [name.split("[")[0] for name in free_entries(free)]
     count = sum(not name.endswith("mean") for name in names)
-    has_peaks = any(name in part._have_many_peaks for part, name in free_fields(free))
-    return count + _PERIOD_COMPLEXITY * (has_peaks or any("period" in name for name in names))
+    has_peaks = has_many_peaks(free) or any("period" in name for name in names)
+    return count + _PERIOD_COMPLEXITY * has_peaks
 
 
 def lay_out(
