@@ -19,10 +19,11 @@ from jaxsde._estimate.objective.coefficients import coefficients_of
 from jaxsde._estimate.problem import SearchResult
 from jaxsde._estimate.result import FitInternals, FitResult, Status, has_estimate
 from jaxsde._filters.select import FILTERS
-from jaxsde._models.entries import fill, free_entries, free_fields, parts_of
+from jaxsde._models.entries import fill, free_entries, parts_of
 from jaxsde._models.groups import Groups
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model
+from jaxsde._models.size import incidental_entries
 from jaxsde._models.sum import has_dynamics
 from jaxsde._numerics.host import AnyArray, namespace
 from jaxsde._optimize.quasi_newton import Optimum, principal_axes
@@ -82,7 +83,7 @@ def assess(search: SearchResult) -> FitResult:
     unresolved = ~at_bound & xp.where(space.axes.positive, errors > values, has_huge_error)
     absent = absent_terms(space.free, system, objective.design, objective.groups)
     unresolved = (unresolved | absent.is_absent) & ~absent.is_at_nodes
-    matters = np.array([name not in part._incidental for part, name in free_fields(space.free)])
+    matters = ~incidental_entries(space.free)
     at_bound = at_bound & matters
     unresolved = unresolved & matters
     # Nothing holds such a coefficient at 0, so the last local search may leave rounding in it.

@@ -1,6 +1,9 @@
 """Which fits are large: those that start from a subspace estimate, and climb by Fisher scoring."""
 
-from jaxsde._models.entries import parts_of
+import numpy as np
+from jaxtyping import Bool
+
+from jaxsde._models.entries import free_fields, parts_of
 from jaxsde._models.free import entries_of, is_estimated
 from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model, parameters
@@ -24,3 +27,13 @@ def is_large(free: Model) -> bool:
         return count >= least and not part.search_coordinates()
 
     return any(map(is_large_part, parts_of(free).values())) and is_linear(free)
+
+
+def is_declared_large(model: Model) -> bool:
+    """Whether a part is of a kind that is searched as a whole, as `BlackBox` is."""
+    return any(part._is_large for part in parts_of(model).values())
+
+
+def incidental_entries(free: Model) -> Bool[np.ndarray, " p"]:
+    """Which free entries mean little one by one, such as those of a noise's factor."""
+    return np.array([name in part._incidental for part, name in free_fields(free)], bool)

@@ -26,6 +26,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsde._errors import InputError
 from jaxsde._estimate.result import ABSENT, FitResult, internals_of, require_estimate
 from jaxsde._models.entries import free_entries
+from jaxsde._models.size import is_declared_large, is_large
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import record_text
 from jaxsde._trust.coefficients import widening_of
@@ -35,6 +36,8 @@ from jaxsde._trust.quantities import Quantities
 # Two empirical limits on the relative standard error of a positive quantity.
 _PARABOLIC_ERROR = 0.01  # below it, a profile would only repeat Wald's interval
 _DOUBTFUL_ERROR = 1.0  # above it, Wald's interval means nothing
+
+_MOST_PROFILED = 60  # parameters; an empirical limit on the time that a summary takes
 
 _SIDES = np.array([[-1], [1]])  # a row for the lower ends, and a row for the upper ends
 
@@ -71,7 +74,9 @@ def intervals(
             quantile. The intervals of a trend's or another regressor's coefficients are widened
             for the noise that those have absorbed. "wald" uses only the slope and the curvature at
             the estimate, and evaluates no likelihood. It is symmetric on a log scale for positive
-            quantities, and only a rough guide for those that it notes as doubtful.
+            quantities, and only a rough guide for those that it notes as doubtful. A
+            `BlackBox`, a `Modal` and a model with over 60 parameters always get Wald's intervals:
+            use `profile` to check one of them.
         progress: show a progress bar on standard error.
 
     Examples:
@@ -89,7 +94,7 @@ def intervals(
         quantities.widths if result.objective is None else np.full(len(quantities.names), np.inf)
     )
     depths = np.full((2, len(quantities.names)), depth)
-    if method == "wald":
+    if method_in_effect(result, method) == "wald":
         ends = _wald_ends(result, quantities, depth * width, depth)
         none_profiled = np.zeros(len(quantities.names), bool)
         return assemble(
@@ -105,6 +110,17 @@ def intervals(
     return assemble(
         result, quantities, quantities.errors, ends, is_profiled, depths * widening.bias, progress
     )
+
+
+def method_in_effect(result: FitResult, method: str) -> str:
+    """The kind of intervals that a fit gets when `method` is asked for."""
+    return "wald" if method == "profile" and is_too_large_to_profile(result) else method
+
+
+def is_too_large_to_profile(result: FitResult) -> bool:
+    """Whether profiles are only made on request, one by one, since each takes dozens of fits."""
+    has_many = len(result.names) > _MOST_PROFILED or is_declared_large(result.free)
+    return has_many and is_large(result.free)
 
 
 def _symmetric_ends(

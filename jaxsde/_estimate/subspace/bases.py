@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxsde._filters.steady.form import SystemArrays
-from jaxsde._numerics.matrix_equations import lyapunov, psd_root, symmetric
+from jaxsde._filters.steady.form import Form, SystemArrays
+from jaxsde._numerics.matrix_equations import Matrix, lyapunov, psd_root, stein, symmetric
 
 # Gramians get this share of their trace on the diagonal, so that balancing never divides by 0.
 _GRAMIAN_FLOOR = 1e-9
@@ -26,21 +26,34 @@ def transformed(
 def balanced(system: SystemArrays, order: int | None = None) -> SystemArrays:
     """The system in the basis where each state is as much driven as seen, the strongest first.
 
-    With an `order`, only so many states are kept, which leaves the system stable (Moore's balanced
-    truncation).
+    With an `order`, only so many states are kept, which leaves the system stable. That is Moore's
+    balanced truncation.
     """
-    F = system.F
+    return _balanced_on(system, lyapunov(system.F.T, system.H.T @ system.H), order)
 
-    def root_of(gramian: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
-        return psd_root(gramian + _GRAMIAN_FLOOR * np.trace(gramian) * np.eye(len(F)))
 
-    driven = root_of(lyapunov(F, system.W + system.B @ system.B.T))
-    seen = root_of(lyapunov(F.T, system.H.T @ system.H))
+def most_predictive(system: SystemArrays, order: int) -> SystemArrays:
+    """The system cut to the states that matter most to its likelihood, in steps of 1.
+
+    It is `balanced`, but a state counts as seen by what it adds to the whitened innovations, and
+    not to the outputs. That need not be stable, and the plain truncation then stands in.
+    """
+    form = Form(system, 1.0)
+    seen = form.whitening @ system.H
+    cut = _balanced_on(system, stein(form.closed.T, seen.T @ seen), order)
+    return cut if np.linalg.eigvals(cut.F).real.max() < 0 else balanced(system, order)
+
+
+def _balanced_on(system: SystemArrays, observability: Matrix, order: int | None) -> SystemArrays:
+    def root_of(gramian: Matrix) -> Matrix:
+        return psd_root(gramian + _GRAMIAN_FLOOR * np.trace(gramian) * np.eye(len(gramian)))
+
+    driven = root_of(lyapunov(system.F, system.W + system.B @ system.B.T))
+    seen = root_of(observability)
     left, strengths, right = np.linalg.svd(seen.T @ driven)
     scale = strengths[:order] ** -0.5
-    return transformed(
-        system, (seen @ left[:, :order] * scale).T, driven @ right.T[:, :order] * scale
-    )
+    forward = (seen @ left[:, :order] * scale).T
+    return transformed(system, forward, driven @ right.T[:, :order] * scale)
 
 
 def in_modal_basis(system: SystemArrays) -> SystemArrays:

@@ -11,12 +11,13 @@ spent on, so the search then tries giving those to whatever `growing.py` finds i
 """
 
 import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsde._estimate.subspace.bases import balanced, in_modal_basis
+from jaxsde._estimate.subspace.bases import balanced, in_modal_basis, most_predictive
 from jaxsde._estimate.subspace.climbing import Chart, Climbed, climbed, fold_of, unbounded
 from jaxsde._estimate.subspace.cva import Analyses
 from jaxsde._estimate.subspace.growing import with_new_modes
@@ -45,7 +46,9 @@ _BRIEF = StoppingRule(12, 1e-2)
 _PACE_WINDOW = 6
 _PATIENCE = 30
 _MOST_ROUNDS = 4  # of moves
-_N_MOVES = 3  # in each round
+# The moves of a round, as pairs of a number of states and how many such modes to try.
+_REPLACEMENTS = ((2, 2), (1, 1))
+_ADDITIONS = ((2, 1), (1, 1))
 _LEAST_GAIN = 0.2  # in nats, of a round that is followed by another
 
 
@@ -156,8 +159,8 @@ def best_general_systems(
         return values[-1] + _PATIENCE * pace < maxima[0].value
 
     def climb_from(start: SystemArrays, stop: StoppingRule) -> None:
-        maximum = climbed(record, GeneralChart(start, structure), stop, is_hopeless)
-        if np.isfinite(maximum.value):
+        maximum = general_maximum(record, start, structure, stop, is_hopeless, order)
+        if maximum is not None:
             maxima.append(maximum)
             maxima.sort(key=lambda x: -x.value)
 
@@ -170,6 +173,9 @@ def best_general_systems(
     for _ in range(_MOST_ROUNDS):
         climb_from(maxima[0].system, _ROUGH)
         level = maxima[0].value
+        if maxima[0].system.W_past.any():
+            # A record that began at rest has a narrow peak there, which the climb may have passed.
+            climb_from(maxima[0].system._replace(W_past=np.zeros((order, order))), _ROUGH)
         for start in _moves(record, maxima[0].system, structure):
             climb_from(start, _ROUGH)
         if maxima[0].value < level + _LEAST_GAIN:
@@ -178,17 +184,33 @@ def best_general_systems(
     return maxima
 
 
-def _moves(
-    record: StandardRecord, system: SystemArrays, structure: Structure
-) -> list[SystemArrays]:
-    """Systems of the same order, whose weakest one or two states have been replaced."""
+def general_maximum(
+    record: StandardRecord,
+    start: SystemArrays,
+    structure: Structure,
+    stop: StoppingRule,
+    is_hopeless: Callable[[list[float]], bool] = lambda _: False,
+    order: int | None = None,
+) -> Climbed | None:
+    """The maximum from a system, cut to `order` states if that is given. None if there is none."""
+    try:
+        chart = GeneralChart(most_predictive(start, order) if order and order < len(start.F) else start, structure)
+        maximum = climbed(record, chart, stop, is_hopeless)
+    except np.linalg.LinAlgError:  # rounding has left a pole unstable
+        return None
+    return maximum if np.isfinite(maximum.value) else None
+
+
+def _moves(record: StandardRecord, system: SystemArrays, structure: Structure) -> Iterator[SystemArrays]:
+    """Systems whose weakest states have made way for new ones, or that have new ones beside them."""
     order = len(system.F)
-    moves = []
-    for n_new, count in ((2, _N_MOVES - 1), (1, 1)):
+    for n_new, count in _REPLACEMENTS:
         if order > n_new:
-            smaller = climbed(
-                record, GeneralChart(balanced(system, order - n_new), structure), _BRIEF
-            )
-            if np.isfinite(smaller.value):
-                moves += with_new_modes(record, smaller.system, n_new, count)
-    return moves
+            smaller = general_maximum(record, system, structure, _BRIEF, order=order - n_new)
+            if smaller is not None:
+                yield from with_new_modes(record, smaller.system, n_new, count)
+    for n_new, count in _ADDITIONS:
+        for start in with_new_modes(record, system, n_new, count):
+            larger = general_maximum(record, start, structure, _BRIEF)
+            if larger is not None:
+                yield larger.system

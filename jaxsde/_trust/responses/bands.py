@@ -40,7 +40,7 @@ from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model
 from jaxsde._numerics.host import is_concrete
 from jaxsde._numerics.printing import record_text
-from jaxsde._trust.intervals import normal_quantile
+from jaxsde._trust.intervals import is_too_large_to_profile, normal_quantile
 from jaxsde._trust.profiles import Profiler
 from jaxsde._trust.quadrature import FLAT_VARIANCE, require_covariance_of_estimate
 from jaxsde._trust.quantities import Quantities
@@ -233,6 +233,7 @@ def _around(result: FitResult, depth: float) -> Neighbourhood:
     is_held = np.asarray(result.at_bound)
     doubtful = np.flatnonzero(is_held | (np.asarray(result.unresolved) & ~internals.is_absent))
     is_profiled = int(result.n_observations) * len(sd) * len(doubtful) <= _MOST_PROFILED
+    is_profiled = is_profiled and not is_too_large_to_profile(result)
     if is_profiled and len(doubtful):
         is_held, further = _along_profiles(result, doubtful, depth)
     else:
