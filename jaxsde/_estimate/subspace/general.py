@@ -1,55 +1,29 @@
-"""The best system of a given order, by a search of all the entries of its matrices.
+"""The best system near a given one, by a search of all the entries of its matrices.
 
 Any identifiable form has systems at which it is singular, and a search that must pass one stalls
 there. So this search has no form. It starts in a balanced basis, and every entry of F, B, H and of
 the noises' factors is free. The d² changes of basis leave the likelihood as it is, so the
 information matrix is computed only across them, and no step moves along them. These are known as
 data-driven local coordinates.
-
-Strong states are found from any subspace estimate. The maxima differ in what the weakest states are
-spent on, so the search then tries giving those to whatever `growing.py` finds in the residuals.
 """
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsde._estimate.subspace.bases import balanced, in_modal_basis, most_predictive
+from jaxsde._estimate.subspace.bases import balanced, in_modal_basis
 from jaxsde._estimate.subspace.climbing import Chart, Climbed, climbed, fold_of, unbounded
-from jaxsde._estimate.subspace.cva import Analyses
-from jaxsde._estimate.subspace.growing import with_new_modes
-from jaxsde._estimate.subspace.lags import likely_lags
 from jaxsde._estimate.subspace.record import StandardRecord
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._numerics.matrix_equations import psd_root
 from jaxsde._optimize.quasi_newton import StoppingRule
 from jaxsde._optimize.scoring import Curvature
 
-# All the values below are empirical choices, which trade time against the risk of a missed peak.
-
 # Above so many states, only the 2 by 2 blocks of F in a modal basis are free, since a step costs
-# the cube of the number of entries.
+# the cube of the number of entries. It is an empirical choice.
 _MOST_DENSE_STATES = 16
-_N_STARTS = 4  # in one team
-# The likelihood has a kink, and often a peak, in each step of a dead time. The starts add these to
-# the whole steps that fit best, in turn.
-_DELAY_OFFSETS = (-0.3, 0.5, -0.3, -1.3)
-# Every start climbs by the first rule, and the best goes on by the second.
-_ROUGH = StoppingRule(40, 1e-3)
-_FINE = StoppingRule(150, 1e-4)
-# A system with fewer or more states than it is to have takes only a few steps.
-_BRIEF = StoppingRule(12, 1e-2)
-# A climb gives up if it would not reach the leader in so many steps at its recent pace.
-_PACE_WINDOW = 6
-_PATIENCE = 30
-_MOST_ROUNDS = 4  # of moves
-# The moves of a round, as pairs of a number of states and how many such modes to try.
-_REPLACEMENTS = ((2, 2), (1, 1))
-_ADDITIONS = ((2, 1), (1, 1))
-_LEAST_GAIN = 0.2  # in nats, of a round that is followed by another
 
 
 class Structure(NamedTuple):
@@ -135,82 +109,16 @@ def past_psd_of(system: SystemArrays) -> Float[np.ndarray, " inputs"]:
     return np.maximum(np.linalg.lstsq((unit.T @ unit) ** 2, target)[0], 0) / sizes**2
 
 
-def best_general_systems(
-    analyses: Analyses,
-    order: int,
-    delay: Float[np.ndarray, " inputs"],
-    structure: Structure,
-    team: int = 0,
-) -> list[Climbed]:
-    """Local maxima among all systems of this order, the highest first.
-
-    Args:
-        delay: in steps, for the inputs whose delay is not free.
-        team: later teams begin from other subspace estimates.
-    """
-    record = analyses.record
-    lags = likely_lags(record, order, np.where(structure.delayed, np.nan, delay))
-    maxima: list[Climbed] = []
-
-    def is_hopeless(values: list[float]) -> bool:
-        if not maxima or len(values) <= _PACE_WINDOW:
-            return False
-        pace = (values[-1] - values[-1 - _PACE_WINDOW]) / _PACE_WINDOW
-        return values[-1] + _PATIENCE * pace < maxima[0].value
-
-    def climb_from(start: SystemArrays, stop: StoppingRule) -> None:
-        maximum = general_maximum(record, start, structure, stop, is_hopeless, order)
-        if maximum is not None:
-            maxima.append(maximum)
-            maxima.sort(key=lambda x: -x.value)
-
-    variants = analyses.variants(order, structure.feedthrough, lags, team * _N_STARTS)
-    for start, offset in zip(itertools.islice(variants, _N_STARTS), _DELAY_OFFSETS, strict=False):
-        shifted = np.where(structure.delayed, np.maximum(lags + offset, 0), delay)
-        climb_from(start._replace(delay=shifted), _ROUGH)
-    if not maxima:
-        return []
-    for _ in range(_MOST_ROUNDS):
-        climb_from(maxima[0].system, _ROUGH)
-        level = maxima[0].value
-        if maxima[0].system.W_past.any():
-            # A record that began at rest has a narrow peak there, which the climb may have passed.
-            climb_from(maxima[0].system._replace(W_past=np.zeros((order, order))), _ROUGH)
-        for start in _moves(record, maxima[0].system, structure):
-            climb_from(start, _ROUGH)
-        if maxima[0].value < level + _LEAST_GAIN:
-            break
-    climb_from(maxima[0].system, _FINE)
-    return maxima
-
-
 def general_maximum(
     record: StandardRecord,
     start: SystemArrays,
     structure: Structure,
     stop: StoppingRule,
     is_hopeless: Callable[[list[float]], bool] = lambda _: False,
-    order: int | None = None,
 ) -> Climbed | None:
-    """The maximum from a system, cut to `order` states if that is given. None if there is none."""
+    """The local maximum from a system, or None if that has no likelihood."""
     try:
-        chart = GeneralChart(most_predictive(start, order) if order and order < len(start.F) else start, structure)
-        maximum = climbed(record, chart, stop, is_hopeless)
+        maximum = climbed(record, GeneralChart(start, structure), stop, is_hopeless)
     except np.linalg.LinAlgError:  # rounding has left a pole unstable
         return None
     return maximum if np.isfinite(maximum.value) else None
-
-
-def _moves(record: StandardRecord, system: SystemArrays, structure: Structure) -> Iterator[SystemArrays]:
-    """Systems whose weakest states have made way for new ones, or that have new ones beside them."""
-    order = len(system.F)
-    for n_new, count in _REPLACEMENTS:
-        if order > n_new:
-            smaller = general_maximum(record, system, structure, _BRIEF, order=order - n_new)
-            if smaller is not None:
-                yield from with_new_modes(record, smaller.system, n_new, count)
-    for n_new, count in _ADDITIONS:
-        for start in with_new_modes(record, system, n_new, count):
-            larger = general_maximum(record, start, structure, _BRIEF)
-            if larger is not None:
-                yield larger.system

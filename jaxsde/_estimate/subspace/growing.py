@@ -56,7 +56,9 @@ def with_new_modes(
         pole = complex(-decays[i], omega[j])
         b = strengths[0] * right[0] / sizes[i, j]
         grown.append(_with_mode(system, form, pole, left[:, 0], b, n_states))
-        gains[np.abs(omega - omega[j]) <= _SAME_MODE * np.minimum(decays, decays[i])[:, None]] = 0
+        is_near = np.abs(omega - omega[j]) <= _SAME_MODE * np.minimum(decays, decays[i])[:, None]
+        is_as_fast = np.abs(np.arange(n_decays) - i) <= 1
+        gains[is_near & is_as_fast[:, None]] = -1
     return grown
 
 

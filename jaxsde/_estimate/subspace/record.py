@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._filters.steady.runs import Run
 
+_SHORTEST_HEAD = 200  # rows; an empirical choice, since a shorter series shows little
 _RIDGE = 1e-14  # on the correlations, so that outputs which repeat each other still have a factor
 
 
@@ -63,6 +64,15 @@ class StandardRecord(NamedTuple):
     @property
     def n_rows(self) -> int:
         return sum(run.n_rows for run in self.runs)
+
+    def head(self, n_rows: int) -> "StandardRecord":
+        """The record with each series cut to its first rows, so as to leave about so many in all."""
+        share = n_rows / self.n_rows
+        ends = [max(round(share * len(run.y)), _SHORTEST_HEAD) for run in self.runs]
+        runs = [
+            Run(run.step, run.y[:n], run.known[:n]) for run, n in zip(self.runs, ends, strict=True)
+        ]
+        return self._replace(runs=runs)
 
     def restored(self, system: SystemArrays) -> SystemArrays:
         """A system of the standard record, in the units of the data."""

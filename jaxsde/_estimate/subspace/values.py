@@ -18,9 +18,9 @@ from jaxsde._estimate.subspace.cva import Analyses, Estimate, Lags, least_square
 from jaxsde._estimate.subspace.general import (
     GeneralChart,
     Structure,
-    best_general_systems,
     past_psd_of,
 )
+from jaxsde._estimate.subspace.hopping import best_general_systems
 from jaxsde._estimate.subspace.lags import likely_lags
 from jaxsde._estimate.subspace.modes import ModalChart, best_modes, picked_modes
 from jaxsde._estimate.subspace.record import StandardRecord
