@@ -152,6 +152,11 @@ def fits(sde):
     sde.fit(sde.OU(), nile, sde.EnsembleBO(6, 3))
     delayed = sde.WhiteNoise() + sde.Regression(n_inputs=1) + sde.Delay()
     sde.fit(delayed, sde.Series(nile.y, dt=1.0, u=np.sin(nile.y)), sde.MLE(n_starts=1))
+    driven = sde.Series(nile.y, dt=1.0, u=np.sin(nile.y))
+    sde.fit(sde.BlackBox(3, 1) + sde.Delay(), driven)
+    pair = sde.Series(np.column_stack([nile.y, np.sin(nile.y)]), dt=1.0)
+    sde.fit(sde.Modal(2, 2), pair)
+    sde.fit(sde.VectorOU(n_outputs=2), pair, sde.Subspace())
     sde.crlb(sde.OU(0.2, 1.0, 0.5, 0.0), n=20, dt=1.0)
     for method in (sde.MLE(), sde.EM(), sde.EM.paper(), sde.EnsembleBO(6, 3, noisy=True)):
         jax.eval_shape(lambda series, method=method: sde.fit(sde.OU(), series, method), nile)

@@ -1,5 +1,7 @@
 """Work that cannot fit in memory is refused with its size, before anything is allocated."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,3 +79,9 @@ def test_no_more_is_counted_than_xla_takes(monkeypatch, model, verb):
         monkeypatch.setattr(module, "require_room", lambda count, *_: counted.append(8 * count))
     taken = jax.jit(verb).lower(model, ROWS).compile().memory_analysis()
     assert max(counted) <= taken.temp_size_in_bytes + taken.output_size_in_bytes
+
+
+def test_work_on_the_cpu_is_held_to_the_hosts_memory_beside_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        assert 0 < memory.capacity() <= os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -234,6 +234,8 @@ class FitResult(eqx.Module):
         text = _MESSAGES[status]
         if self.peaks.is_lone and status == Status.NOT_CONVERGED and not self._internals.is_short:
             text = _LONE
+        if status == Status.NOT_CONVERGED and hasattr(self.method, "_short_of_maximum"):
+            text = self.method._short_of_maximum
         if self._internals.is_fitted and status == Status.NOT_CONVERGED:
             text = _NOISY
         if status == Status.NOT_CONVERGED and doubt:

@@ -16,6 +16,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxsde._errors import InputError
+from jaxsde._numerics.platform import default_device
 
 # The files in which Linux gives a container's limit: that of cgroups v2, and that of v1.
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -59,12 +60,17 @@ def _require_room_for_lanes(n_numbers: float, work: str, remedy: str, operands: 
     marker(*lax.stop_gradient(operands))
 
 
-@functools.cache
 def capacity() -> float:
-    """The memory in bytes: that of all accelerators, or else the host's. Infinite if unknown."""
-    if jax.default_backend() != "cpu":
-        per_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
-        return per_device * jax.device_count()
+    """The memory in bytes where work now runs. It is infinite if unknown."""
+    return _capacity_of(default_device().platform)
+
+
+@functools.cache
+def _capacity_of(platform: str) -> float:
+    """The memory of all the accelerators of a platform, or the host's."""
+    if platform != "cpu":
+        stats = jax.local_devices(backend=platform)[0].memory_stats() or {}
+        return stats.get("bytes_limit", math.inf) * jax.device_count(platform)
     try:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf

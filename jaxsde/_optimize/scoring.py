@@ -2,16 +2,16 @@
 
 A quasi-Newton search measures its curvature with one gradient for each parameter, and needs
 hundreds of steps. The information matrix I is nearly that curvature, is never indefinite, and costs
-about as much as ten gradients. With it, a step is Levenberg and Marquardt's,
+only a few gradients. With it, a step is that of Levenberg and Marquardt,
 
-    s = (B + λ·1)⁻¹·g,
+    s = (I + λ·1)⁻¹·g,
 
 where the damping λ falls while the steps rise as much as predicted, and grows when one does not.
+See Nocedal and Wright (2006), Numerical Optimization, second edition, section 10.3.
 
-Where the model is wrong for the data, I differs from the Hessian, and steps with B = I converge
-only linearly. So B is I with the BFGS updates of the last few steps, which also lets one I serve
-for several of them. See Nocedal and Wright (2006), Numerical Optimization, second edition, sections
-10.3 and 6.1.
+A state-space model's likelihood has narrow ridges that curve, and a long step falls off their side.
+So a poor step is not rejected at once. A few more heavily damped steps from its end move only in
+the steep directions, which takes it back up to the ridge, and it is judged there.
 """
 
 import functools
@@ -33,27 +33,22 @@ _LEAST_DAMPING = 1e-6
 _MOST_DAMPING = 1e16  # beyond this, the search has stalled
 _DAMPING_GROWTH = 4
 _DAMPING_FALL = 5
-# The shortfall is predicted with this damping, so that a high one cannot pass for convergence.
-_SHORTFALL_DAMPING = 1e-2
-_LONGEST_MOVE = 2.0  # of any coordinate in one step, which keeps it from leaping onto a plateau
-# The information is computed anew after so many steps, or after a step that rose by less than this
-# share of its prediction.
-_STEPS_PER_INFORMATION = 1
+# The damping grows if a step rises by less than the first share of its prediction, and falls if it
+# rises by more than the second.
 _POOR_RATIO = 0.3
 _GOOD_RATIO = 0.6
-_N_SECANTS = 10
-# A secant may lower the curvature along its step to this share, and no further (Powell's damping).
-_LEAST_CURVATURE_SHARE = 0.2
+# Convergence is judged with no more damping than this, so that a high one cannot pass for it.
+_SHORTFALL_DAMPING = 1e-2
+_LONGEST_MOVE = 2.0  # of any coordinate in one step, which keeps it from leaping onto a plateau
+# A poor step gets so many corrections at so many times the damping. They stop if even the last
+# factor times the predicted rise would not make up for the fall.
+_MOST_CORRECTIONS = 3
+_CORRECTION_DAMPING = 10
+_HOPE = 2
 # A search has also ended if so many steps together rose by less than so many tolerances. It is then
 # creeping towards a limit, such as a pole of infinite speed.
 _WINDOW = 10
 _CREEP = 100
-
-
-_MOST_CORRECTIONS = 3
-_CORRECTION_DAMPING = 10
-_HOPE = 2
-_BFGS = True
 
 
 class _Evaluation(NamedTuple):
@@ -70,11 +65,11 @@ def scored_maximum(
     stop: StoppingRule,
     is_hopeless: Callable[[list[float]], bool] = lambda _: False,
 ) -> Optimum:
-    """Maximise from `start`. The result is never lower, and its curvature is only a rough one.
+    """Maximise from `start`. The result is never lower, and has the information as its curvature.
 
     Args:
         evaluate: gives the objective and its gradient, or NaN, and a function for the information.
-        is_hopeless: says from the values so far whether to give up.
+        is_hopeless: says from the values after each step so far whether to give up.
     """
     n_evals = 0
 
@@ -84,66 +79,65 @@ def scored_maximum(
         value, gradient, information = evaluate(x)
         is_usable = np.isfinite(value) and np.isfinite(gradient).all()
         return _Evaluation(
-            x, float(value) if is_usable else -np.inf, gradient, functools.cache(information)
+            x, value if is_usable else -np.inf, gradient, functools.cache(information)
         )
 
-    best = evaluated(np.clip(start, box.lower, box.upper))
-    if best.value == -np.inf:
-        return Optimum.unevaluated(best.x)._replace(n_evals=np.array(1))
-    curvature = best.information()
-    age = 0  # the steps since the information was computed
-    damping = _FIRST_DAMPING
-    values = [best.value]
-    for _ in range(stop.max_steps):
-        target, predicted = _step(best, curvature, damping, box)
-        if not predicted > stop.tolerance:
-            target, predicted = _step(best, curvature, min(damping, _SHORTFALL_DAMPING), box)
-        if not predicted > stop.tolerance:
-            break
-        trial = first_trial = evaluated(target)
+    def corrected(trial: _Evaluation, predicted: float) -> _Evaluation:
         for _ in range(_MOST_CORRECTIONS):
             if not -np.inf < trial.value < best.value + _POOR_RATIO * predicted:
                 break
-            target, gain = _step(trial, trial.information(), _CORRECTION_DAMPING * damping, box)
-            if trial.value + _HOPE * gain < best.value:
+            target, rise = _step(trial, _CORRECTION_DAMPING * damping, box)
+            if not trial.value + _HOPE * rise > best.value:
                 break
-            corrected = evaluated(target)
-            if not corrected.value > trial.value:
+            higher = evaluated(target)
+            if not higher.value > trial.value:
                 break
-            trial = corrected
+            trial = higher
+        return trial
+
+    best = evaluated(np.clip(start, box.lower, box.upper))
+    if best.value == -np.inf:
+        return Optimum.unevaluated(best.x)._replace(n_evals=np.array(n_evals))
+    damping = _FIRST_DAMPING
+    values = [best.value]
+    while len(values) <= stop.max_steps and damping < _MOST_DAMPING:
+        target, predicted = _step(best, damping, box)
+        if not predicted > stop.tolerance:
+            target, predicted = _step(best, min(damping, _SHORTFALL_DAMPING), box)
+        if not predicted > stop.tolerance:
+            break
+        trial = corrected(evaluated(target), predicted)
         ratio = (trial.value - best.value) / predicted
         if ratio > 0:
-            if _BFGS:
-                curvature = _updated(curvature, trial.x - best.x, best.gradient - trial.gradient)
             best = trial
-            age += 1
-        values.append(best.value)
-        rise = best.value - values[max(len(values) - _WINDOW - 1, 0)]
-        if is_hopeless(values) or (len(values) > _WINDOW and 0 < rise < _CREEP * stop.tolerance):
-            break
         if ratio > _GOOD_RATIO:
             damping = max(damping / _DAMPING_FALL, _LEAST_DAMPING)
         elif ratio < _POOR_RATIO:
             damping *= _DAMPING_GROWTH
-        if damping > _MOST_DAMPING:
+        values.append(best.value)
+        if is_hopeless(values) or _is_creeping(values, stop.tolerance):
             break
-        if age >= _STEPS_PER_INFORMATION or (
-            age and (trial is not first_trial or ratio < _POOR_RATIO)
-        ):
-            curvature = best.information()
-            age = 0
-    shortfall = _step(best, curvature, max(damping, _SHORTFALL_DAMPING), box)[1]
-    numbers = best.value, best.gradient, curvature, shortfall, n_evals
+    # Where steps have just failed, the model holds only as far as the present damping lets them go.
+    damping = max(damping, _SHORTFALL_DAMPING) if len(values) > _WINDOW else _SHORTFALL_DAMPING
+    shortfall = _step(best, damping, box)[1]
+    numbers = best.value, best.gradient, best.information(), shortfall, n_evals
     return Optimum(best.x, *map(np.array, numbers))
 
 
-def _step(at: _Evaluation, curvature: Curvature, damping: float, box: Box) -> tuple[Point, float]:
+def _is_creeping(values: list[float], tolerance: float) -> bool:
+    return len(values) > _WINDOW and values[-1] - values[-1 - _WINDOW] < _CREEP * tolerance
+
+
+def _step(at: _Evaluation, damping: float, box: Box) -> tuple[Point, float]:
     """The end of the damped step from a point, and the rise that is predicted for it.
 
     A coordinate that would leave the box is put on its bound, and the others are solved for again.
     """
     from scipy.linalg import cho_factor, cho_solve
 
+    curvature = at.information()
+    if not np.isfinite(curvature).all():
+        return at.x, np.nan
     is_held = box.active_bounds(at.x, at.gradient)
     target = at.x.copy()
     while damping < _MOST_DAMPING and not is_held.all():
@@ -166,22 +160,7 @@ def _step(at: _Evaluation, curvature: Curvature, damping: float, box: Box) -> tu
         is_held = is_held | is_outside
         target = np.clip(target, box.lower, box.upper)
     step = target - at.x
-    return target, float((at.gradient - curvature @ step / 2) @ step)
-
-
-def _updated(curvature: Curvature, step: Point, fall: Point) -> Curvature:
-    """The BFGS update for a step over which the gradient fell by `fall`. It stays semi-definite."""
-    expected_fall = curvature @ step
-    expected = step @ expected_fall
-    measured = step @ fall
-    if not expected > 0:
-        return curvature
-    if measured < _LEAST_CURVATURE_SHARE * expected:
-        weight = (1 - _LEAST_CURVATURE_SHARE) * expected / (expected - measured)
-        fall = weight * fall + (1 - weight) * expected_fall
-        measured = step @ fall
-    return (
-        curvature
-        + np.outer(fall, fall / measured)
-        - np.outer(expected_fall, expected_fall / expected)
-    )
+    rise = float((at.gradient - curvature @ step / 2) @ step)
+    if rise < 0 and damping < _MOST_DAMPING:  # the bounds have turned it downhill
+        return _step(at, damping * _DAMPING_GROWTH**2, box)
+    return target, rise

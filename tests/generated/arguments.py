@@ -264,6 +264,14 @@ call("Steps", step, likelihood_of(DATED, NOISE), epoch=18265.0)
 call("Steps", {"at": ["2020-01-05"], "sizes": [1.0]}, likelihood_of(DATED, NOISE), epoch=18265.0)
 model_call("Regression", {"coefficients": [0.5]}, DRIVEN, NOISE, n_inputs=2, psd=0.1, n_outputs=2)
 model_call("Regression", {"psd": 0.1}, DRIVEN, NOISE, n_outputs=2)
+BOX = {"order": 3, "n_inputs": 1, "n_outputs": 2, "feedthrough": True, "rate": 0.7, **LEVEL}
+BOX |= dict.fromkeys(["frequency", "damping", "output_gain", "input_gain", "D"], 0.2)
+BOX |= {"noise_gain": 0.5, "past_psd": 1.0}
+model_call(
+    "BlackBox", BOX, DRIVEN_PAIR, order=5, n_inputs=2, n_outputs=3, feedthrough=False, hold="linear"
+)
+MODE = {"frequency": 0.2, "damping": 0.1, "shapes": 1.0, "velocity_share": 0.4, **LEVEL}
+model_call("Modal", {"n_modes": 1, **MODE}, n_modes=2, n_outputs=2)
 model_call("Delay", {"time": 0.7}, DRIVEN, WITH_B)
 LAG = {"gain": 2.0, "time_constants": [1.5], "zeros": [0.4], **LEVEL}
 model_call("TransferFunction", LAG, DRIVEN, order=[2, 1], n_pairs=1, hold="linear")
@@ -448,6 +456,7 @@ call("fit", FIT, of_fit, costly=True, objective=jaxsde.nis_consistency)
 call("fit", {**FIT, "method": EnsembleBO(**BRIEF_BO)}, of_fit, costly=True, key=OTHER_KEY)
 for name in ("MLE", "REML", "SteadyStateMLE"):
     call(name, {}, fitted_by, costly=name != "MLE", n_starts=7, max_steps=1)
+call("Subspace", {}, fitted_by)
 for parameter, value in (("rate", 0.15), ("mean", 920.0)):
     call(
         "Free",

@@ -343,6 +343,89 @@ class Lags(Kind):
         return [("gain", ()), ("time_constants", (0,)), ("obs_var", ()), ("mean", ())]
 
 
+def _oscillators(v):
+    omega = exact(2 * np.pi) * v["frequency"]
+    F = zeros(2 * len(omega), 2 * len(omega))
+    for i, (speed, damping) in enumerate(zip(omega, v["damping"], strict=True)):
+        F[2 * i, 2 * i + 1], F[2 * i + 1, 2 * i] = speed, -speed
+        F[2 * i + 1, 2 * i + 1] = -2 * damping * speed
+    return F, omega
+
+
+def _draw_modes(rng, units, count):
+    values = {"frequency": 10 ** rng.uniform(-1.5, 0, count) / units.time}
+    values["damping"] = 10 ** rng.uniform(-2, 0.7, count)
+    values["obs_var"] = variance(rng, len(units.y), zero=0) * units.y**2
+    return values | {"mean": rng.normal(size=len(units.y)) * units.y}
+
+
+@dataclasses.dataclass(frozen=True)
+class Modes(Kind):
+    """A `Modal` of several outputs. `draw_kind` leaves it out, as it does `Lags`."""
+
+    count: int
+    outputs: int = 2
+
+    def draw(self, rng, units):
+        values = {"shapes": sparse(rng, self.count, self.outputs) * units.y}
+        values["velocity_share"] = np.clip(rng.uniform(-0.5, 1.5, self.count), 0, 1)
+        return values | _draw_modes(rng, units, self.count), np.ones(2 * self.count)
+
+    def build(self, values):
+        return jaxsde.Modal(self.count, self.outputs, **values)
+
+    def matrices(self, v):
+        F, omega = _oscillators(v)
+        shares = np.column_stack([1 - v["velocity_share"], v["velocity_share"]])
+        W = np.diag(((4 * v["damping"] * omega)[:, None] * shares).ravel()) + zeros(*F.shape)
+        H = zeros(self.outputs, len(F))
+        H[:, 1::2] = v["shapes"].T
+        own = {name: v[name] for name in ("obs_var", "mean")}
+        return {"F": F, "W": W, "H": H, "start": ["stationary"] * len(F)} | own
+
+    def estimable(self):
+        return [("frequency", (0,)), ("damping", (0,)), ("shapes", (0, 1)), ("mean", (0,))]
+
+
+@dataclasses.dataclass(frozen=True)
+class Box(Kind):
+    """A `BlackBox` with pairs of poles, at rest at its start. `draw_kind` leaves it out too."""
+
+    pairs: int
+    hold: str = "constant"
+    outputs = 2
+    inputs = 1
+
+    def draw(self, rng, units):
+        d, y = 2 * self.pairs, units.y
+        values = {
+            "output_gain": sparse(rng, 1, d) * y[1] / y[0],
+            "D": sparse(rng, 2, 1) * y[:, None],
+        }
+        values |= {
+            "input_gain": sparse(rng, d, 1) * y[0],
+            "noise_gain": sparse(rng, 2 * d - 1) * y[0],
+        }
+        return values | _draw_modes(rng, units, self.pairs), np.full(d, y[0])
+
+    def build(self, values):
+        return jaxsde.BlackBox(2 * self.pairs, 1, 2, True, hold=self.hold, past_psd=0.0, **values)
+
+    def matrices(self, v):
+        F, omega = _oscillators(v)
+        speed = np.repeat(omega, 2)[:, None]
+        L = zeros(len(F), 2)
+        L[np.tril_indices(len(F), 0, 2)] = v["noise_gain"]
+        L = np.sqrt(speed) * L
+        H = np.vstack([eye(len(F))[::2].sum(axis=0), v["output_gain"]])
+        own = {name: v[name] for name in ("obs_var", "mean", "D")}
+        own |= {"B": speed * v["input_gain"], "start": ["equilibrium"] * len(F)}
+        return {"F": F, "W": L @ L.T, "H": H} | own
+
+    def estimable(self):
+        return [("frequency", (0,)), ("input_gain", (0, 0)), ("noise_gain", (1,)), ("mean", (0,))]
+
+
 def draw_kind(rng, outputs, inputs, hold, most_states):
     if outputs == 1 and not inputs and rng.random() < 0.55:
         p = int(rng.integers(1, most_states + 2))

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from generated import calibrate
 from generated.cases import Structure, draw_case, draw_structure
 from generated.exact import floats
-from generated.parts import OU, Lags, Linear, Rational, Walk
+from generated.parts import OU, Box, Lags, Linear, Modes, Rational, Walk
 from generated.run import findings
 
 MIXED = Linear(("diffuse", "given", "equilibrium"), 2, 1, "linear", has_initial_mean=True)
@@ -36,6 +36,8 @@ FREE = (0, "psd", ()), (1, "rate", ())
         (Structure((Rational(2, 1), OU()), (12,), has_yerr=True), 10, "approximate"),
         (Structure((MIXED,), (9, 4), has_yerr=True), 20, "delayed"),
         (Structure((Lags(2, 2), OU()), (10,), is_even=True), 20, "likelihood delayed"),
+        (Structure((Modes(2),), (10,)), 15, "likelihood"),
+        (Structure((Box(2),), (10,)), 15, "likelihood"),
     ],
     ids=[
         "mixed starts",
@@ -45,6 +47,8 @@ FREE = (0, "psd", ()), (1, "rate", ())
         "as a nonlinear model",
         "a delay",
         "a transfer function",
+        "modes",
+        "a black box",
     ],
 )
 def test_drawn_cases(structure, draws, checks):

@@ -1,6 +1,6 @@
 """`Subspace`: the estimate that linear algebra alone gives, as a baseline for studies."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jaxtyping import Int, PRNGKeyArray
 
@@ -28,6 +28,11 @@ class Subspace(Method):
         >>> print(f"{2 * np.pi / result.model.a[0] ** 0.5:.0f}")
         11
     """
+
+    _short_of_maximum: ClassVar = (
+        "The subspace estimate is not at the likelihood's maximum, so its errors are only a guide: "
+        "use MLE to go on from it."
+    )
 
     def search(self, problem: Problem, key: PRNGKeyArray) -> SearchResult:
         problem = problem.restated(likelihood="exact", recode=False)

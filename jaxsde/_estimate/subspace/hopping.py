@@ -29,7 +29,7 @@ from jaxsde._optimize.quasi_newton import StoppingRule
 
 # All the values below are empirical choices, which trade time against the risk of a missed peak.
 
-_N_STARTS = 4  # in one team
+_N_STARTS = 4  # in one team. Half as many more follow each failed round.
 # The likelihood has a kink, and often a peak, in each step of a dead time. The starts add these to
 # the whole steps that fit best, in turn.
 _DELAY_OFFSETS = (-0.3, 0.5, -0.3, -1.3)
@@ -50,7 +50,7 @@ _CLEAR_GAIN = 6
 # Where one is not, the search ends after so many failed rounds in a row, or so many in all.
 _PATIENCE = 3
 _MOST_ROUNDS = 10
-# Moves are tried only up to this order, beyond which they would take minutes.
+# Beyond this order there are no moves and half the starts, as they would take minutes.
 _MOST_STATES = 20
 # All but the last climb use only so many rows.
 _MOST_ROWS = 4000
@@ -75,13 +75,19 @@ def best_general_systems(
     search = _Search(record.head(_MOST_ROWS), structure, order)
     lags = likely_lags(record, order, np.where(structure.delayed, np.nan, delay))
     variants = analyses.variants(order, structure.feedthrough, lags, team * _N_STARTS)
-    for start, offset in zip(itertools.islice(variants, _N_STARTS), _DELAY_OFFSETS, strict=False):
-        shifted = np.where(structure.delayed, np.maximum(lags + offset, 0), delay)
-        search.climb(start._replace(delay=shifted))
+    starts = (
+        start._replace(delay=np.where(structure.delayed, np.maximum(lags + offset, 0), delay))
+        for start, offset in zip(variants, itertools.cycle(_DELAY_OFFSETS))
+    )
+    has_moves = order <= _MOST_STATES
+    for start in itertools.islice(starts, _N_STARTS if has_moves else _N_STARTS // 2):
+        search.climb(start)
     if not search.maxima:
         return []
     failures = 0
-    for _ in range(_MOST_ROUNDS * (order <= _MOST_STATES)):
+    for _ in range(_MOST_ROUNDS * has_moves):
+        for start in itertools.islice(starts, _N_STARTS // 2 * (failures > 0)):
+            search.climb(start)
         failures = 0 if search.play_round(failures) else failures + 1
         if failures >= (1 if search.is_order_clear else _PATIENCE):
             break

@@ -25,6 +25,7 @@ from jaxsde._numerics.matrix_equations import recursion, stein, symmetric, times
 
 # The derivatives of the states are formed for so many numbers at a time, which fit in the cache.
 _NUMBERS_AT_ONCE = 2**16
+_FEWEST_ROWS = 48  # at a time, since each block squares the closed loop anew
 _MANY_ROWS = 500  # up to here the sum is about as quick as its expectation
 
 
@@ -103,7 +104,7 @@ def _of_innovations(filtered: FilteredRun, tangents: FormTerms) -> Float[np.ndar
     for series in np.array_split(np.arange(n_series), -(-n_series * p * d // _NUMBERS_AT_ONCE)):
         if not len(series):
             continue
-        n_rows = max(_NUMBERS_AT_ONCE // (len(series) * p * d), 1)
+        n_rows = max(_NUMBERS_AT_ONCE // (len(series) * p * d), _FEWEST_ROWS)
         dx_first = np.zeros((len(series), p, d))
         with_first = np.zeros((len(series), p, d))  # Σ ∂vₜᵀ·S⁻¹·H·Āᵗ
         for start in range(0, n, n_rows):

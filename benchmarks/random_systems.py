@@ -1,0 +1,171 @@
+"""Whether `BlackBox` finds the maximum of random systems, and whether its bands hold the truth.
+
+python benchmarks/random_systems.py [--first 100] [--count 100] [--processes 2]
+
+A system has 2 to 12 states, and 1 to 3 inputs and outputs. Its poles have sizes from 0.03 to 2 per
+step, evenly on a log scale, and 60% of them are drawn as pairs with damping ratios from 0.03 to
+0.9. B and H are normal, and both noises are about a tenth of each state's response. Many such
+systems have states that 1,000 samples of a white input hardly show.
+
+The fit has the true order, and sees nothing else of the truth. It is compared with an experiment
+that does: a local search of the same likelihood that starts from the true system. The bands of the
+gain and the phase are scored at eight frequencies, for each input and output. The seeds below 100
+were used to tune the search.
+"""
+
+import argparse
+import multiprocessing
+import os
+import time
+import warnings
+from typing import NamedTuple
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import numpy as np
+import scipy.linalg
+
+import jaxsde
+from jaxsde._estimate.subspace.general import Structure, general_maximum
+from jaxsde._estimate.subspace.record import StandardRecord
+from jaxsde._filters.steady.evaluator import SteadyLikelihood
+from jaxsde._filters.steady.form import SystemArrays
+from jaxsde._filters.steady.runs import Run
+from jaxsde._optimize.quasi_newton import StoppingRule
+
+jax.config.update("jax_enable_x64", True)
+
+N_SAMPLES = 1000
+FREQUENCIES = np.geomspace(0.003, 0.4, 8)
+ALLOWANCE = 0.1  # nats
+
+
+class Outcome(NamedTuple):
+    seed: int
+    order: int
+    over_climb: float  # the fit's log-likelihood less that of the climb from the truth
+    over_truth: float
+    gain_coverage: float
+    phase_coverage: float
+    status: str
+    seconds: float
+
+
+def draw(seed: int) -> tuple[SystemArrays, np.ndarray, np.ndarray]:
+    """A system, and its outputs and inputs. It starts in equilibrium with its first input."""
+    rng = np.random.default_rng(seed)
+    d = rng.integers(2, 13)
+    k = rng.integers(1, 4)
+    m = rng.integers(1, 4)
+    blocks = []
+    while (left := d - sum(map(len, blocks))) > 0:
+        size = np.exp(rng.uniform(np.log(0.03), np.log(2)))
+        if left > 1 and rng.random() < 0.6:
+            damping = np.exp(rng.uniform(np.log(0.03), np.log(0.9)))
+            turn = np.sqrt(1 - damping**2)
+            blocks.append(size * np.array([[-damping, turn], [-turn, -damping]]))
+        else:
+            blocks.append([[-size]])
+    F = scipy.linalg.block_diag(*blocks)
+    speed = np.sqrt(-np.diag(F))[:, None]
+    B = speed * rng.normal(size=(d, k))
+    H = rng.normal(size=(m, d))
+    L = 0.1 * speed * rng.normal(size=(d, d)) / np.sqrt(d)
+    noise_sd = 0.1 * rng.uniform(0.5, 2, m)
+    u = rng.normal(size=(N_SAMPLES, k))
+    A = scipy.linalg.expm(F)
+    P = scipy.linalg.solve_continuous_lyapunov(F, -L @ L.T)
+    rest = -np.linalg.solve(F, B)
+    x = rest @ u[0] + rng.multivariate_normal(np.zeros(d), P)
+    kicks = rng.multivariate_normal(np.zeros(d), P - A @ P @ A.T, N_SAMPLES)
+    y = np.zeros((N_SAMPLES, m))
+    for t in range(N_SAMPLES):
+        y[t] = H @ x
+        x = A @ x + (np.eye(d) - A) @ rest @ u[t] + kicks[t]
+    y += rng.normal(size=y.shape) * noise_sd
+    R = np.diag(noise_sd**2)
+    return (
+        SystemArrays(F, L @ L.T, H, R, np.zeros(m), B, np.zeros((m, k)), np.zeros(k), 0 * F),
+        y,
+        u,
+    )
+
+
+def from_the_truth(truth: SystemArrays, y: np.ndarray, u: np.ndarray) -> tuple[float, float]:
+    """The log-likelihood of the truth, and of the local maximum that a search reaches from it."""
+    runs = [Run(1.0, y[:, None], np.column_stack([np.ones(len(y)), u])[:, None])]
+    record = StandardRecord.of(runs, u.shape[1])
+    whitening = np.linalg.inv(record.y_root)
+    B = truth.B * record.u_sd
+    level = -truth.H @ np.linalg.solve(truth.F, truth.B) @ record.u_mean - record.y_mean
+    start = truth._replace(
+        H=whitening @ truth.H,
+        R=whitening @ truth.R @ whitening.T,
+        mean=whitening @ level,
+        B=B,
+        W_past=1e-4 * B @ B.T,  # at exactly 0 it would stay there
+    )
+    structure = Structure(False, np.zeros(u.shape[1], bool))
+    with np.errstate(all="ignore"):
+        maximum = general_maximum(record, start, structure, StoppingRule(300, 1e-5))
+    values = (SteadyLikelihood(x, runs).value for x in (truth, record.restored(maximum.system)))
+    return tuple(values)
+
+
+def outcome_of(seed: int) -> Outcome:
+    warnings.simplefilter("ignore")
+    truth, y, u = draw(seed)
+    order = len(truth.F)
+    began = time.perf_counter()
+    model = jaxsde.BlackBox(order, u.shape[1], y.shape[1])
+    result = jaxsde.fit(model, jaxsde.Series(y, dt=1.0, u=u))
+    seconds = time.perf_counter() - began
+    bands = jaxsde.frequency_response(result, FREQUENCIES)
+    shifted = 2j * np.pi * FREQUENCIES[:, None, None] * np.eye(order) - truth.F
+    G = (truth.H @ np.linalg.solve(shifted, truth.B[None])).reshape(bands.value.shape)
+    phase = bands.phase.value + np.angle(G / bands.value)
+    at_truth, climbed = from_the_truth(truth, y, u)
+    return Outcome(
+        seed,
+        order,
+        float(result.log_likelihood) - climbed,
+        float(result.log_likelihood) - at_truth,
+        np.mean((bands.lower <= np.abs(G)) & (np.abs(G) <= bands.upper)),
+        np.mean((bands.phase.lower <= phase) & (phase <= bands.phase.upper)),
+        jaxsde.Status(int(result.status)).name,
+        seconds,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=100)
+    parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--processes", type=int, default=2)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    outcomes = []
+    with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
+        for outcome in pool.imap(outcome_of, seeds):
+            print(*(f"{x:.2f}" if isinstance(x, float) else x for x in outcome), flush=True)
+            outcomes.append(outcome)
+    table = Outcome(*map(np.array, zip(*outcomes, strict=True)))
+    print(f"No lower than the climb: {np.sum(table.over_climb > -ALLOWANCE)} of {len(seeds)}")
+    print(f"Higher than the climb: {np.sum(table.over_climb > ALLOWANCE)}")
+    print(f"Worst shortfall: {-table.over_climb.min():.1f} nats")
+    print(f"Above the truth itself: {np.sum(table.over_truth > 0)}")
+    print(
+        f"Coverage: gain {table.gain_coverage.mean():.1%}, phase {table.phase_coverage.mean():.1%}"
+    )
+    print(f"Seconds: median {np.median(table.seconds):.1f}, most {table.seconds.max():.1f}")
+    print(
+        *(
+            f"{n} {name}"
+            for name, n in zip(*np.unique(table.status, return_counts=True), strict=True)
+        )
+    )
+
+
+if __name__ == "__main__":
+    main()
