@@ -21,21 +21,24 @@ import numpy as np
 from jaxsde._cli import own
 from jaxsde._errors import InputError
 from jaxsde._models.approximations import Modifier
+from jaxsde._models.black_box import BlackBox
 from jaxsde._models.channels import Channels, VectorOU
 from jaxsde._models.delay import Delay
 from jaxsde._models.entries import fill, free_entries, parts_of
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.free import Free
 from jaxsde._models.linear import System
+from jaxsde._models.modal import Modal
 from jaxsde._models.model import READY_MADE, Model, parameters
 from jaxsde._models.regressors import Regression, Seasonal
 from jaxsde._models.spectra import PowerLaw
 from jaxsde._models.transfer_function import TransferFunction
 from jaxsde._models.varying import Varying
 from jaxsde._numerics.names import numbered, words_of
-from jaxsde._reports.titles import n_orders
+from jaxsde._reports.titles import n_orders, order_argument
 
 MAX_PARTS = 8  # the most items that --model may add up
+_WITH_NOISE_COVARIANCE = (VectorOU, Channels, BlackBox, Modal)
 
 
 class _Recipe(NamedTuple):
@@ -69,7 +72,7 @@ def model_names() -> str:
         count = n_orders(cls)
         return words_of(cls, "-") + ("N" if count == 1 else ",".join("PQRS"[:count]))
 
-    return ", ".join([*map(spelled, _offered()), "flicker"])
+    return ", ".join([*map(spelled, _offered()), "black-boxN-feedthrough", "flicker"])
 
 
 def references_in(text: str) -> list[str]:
@@ -168,14 +171,15 @@ def require_no_inputs(model: Model, remedy: str) -> None:
 
 
 def _offered() -> list[type[Model]]:
-    """The ready-made classes that --model can name: those that require only settings.
+    """The ready-made classes that --model can name: those that require only an order and settings.
 
     `Channels` and `Varying` are left out, because the columns and flags imply them.
     """
 
     def is_offered(cls: type[Model]) -> bool:
         settings = {f.name for f in dataclasses.fields(cls) if f.metadata.get("setting")}
-        return cls not in (Channels, Varying) and set(own.required_by(cls)) <= settings
+        required = set(own.required_by(cls)) - {order_argument(cls)}
+        return cls not in (Channels, Varying) and required <= settings
 
     return list(filter(is_offered, READY_MADE.values()))
 
@@ -207,7 +211,7 @@ def _for_columns(recipes: list[_Recipe], columns: Columns) -> list[_Recipe]:
         if n_inputs and "n_inputs" in own.arguments_of(source):
             arguments["n_inputs"] = n_inputs
     if columns.are_correlated:
-        holders = [r.arguments for r in recipes if r.source is VectorOU or r.source is Channels]
+        holders = [r.arguments for r in recipes if r.source in _WITH_NOISE_COVARIANCE]
         if n_outputs == 1 or not holders:
             raise InputError("--correlated-noise needs several --value columns and a named model.")
         holders[0]["obs_var"] = Free.covariance(n_outputs)
@@ -257,6 +261,9 @@ def _ready_made(name: str) -> _Recipe | None:
         return _Recipe(PowerLaw, {"exponent": 1.0})
     if match := re.fullmatch(r"seasonal(\d{1,9})", word):
         return _Recipe(Seasonal, {"harmonics": int(match[1])})
+    if re.fullmatch(r"blackbox\d{1,9}feedthrough", word):
+        plain = _ready_made(name[: name.lower().rindex("f")])
+        return plain and plain._replace(arguments=plain.arguments | {"feedthrough": True})
     for cls in _offered():
         pattern = cls.__name__.lower() + ",".join([r"(\d{1,9})"] * n_orders(cls))
         if match := re.fullmatch(pattern, word):
@@ -264,7 +271,7 @@ def _ready_made(name: str) -> _Recipe | None:
             if not order:
                 return _Recipe(cls, {})
             if not re.search(r"-\d", name):  # `word` has lost the sign of a negative order
-                return _Recipe(cls, {"order": order if len(order) > 1 else order[0]})
+                return _Recipe(cls, {order_argument(cls): order if len(order) > 1 else order[0]})
     return None
 
 

@@ -13,6 +13,7 @@ from jaxsde._estimate.fit import default_method
 from jaxsde._estimate.methods.bo import EnsembleBO
 from jaxsde._estimate.methods.em import EM
 from jaxsde._estimate.methods.mle import MLE, REML
+from jaxsde._estimate.methods.subspace import Subspace
 from jaxsde._estimate.problem import Method
 from jaxsde._models.entries import parts_of
 from jaxsde._models.linear import System
@@ -20,7 +21,7 @@ from jaxsde._models.linearisation import has_particles
 from jaxsde._models.model import Model, parameters
 from jaxsde._reading import parse_times
 
-_METHODS = {"mle": MLE, "reml": REML, "bo": EnsembleBO, "em": EM}
+_METHODS = {"mle": MLE, "reml": REML, "bo": EnsembleBO, "em": EM, "subspace": Subspace}
 _UNIX_EPOCH = "1970-01-01T00:00:00+00:00"
 _MOST_STARTS = 10_000  # the largest --starts that is accepted
 
@@ -49,7 +50,8 @@ def add_fitting_arguments(group: Any) -> None:
         "--method",
         type=_method_name,
         help="mle (quasi-Newton, the default), reml (its restricted form), bo (ensemble Bayesian "
-        "optimisation, the default with particles), em, or FILE.py:CLASS for your own",
+        "optimisation, the default with particles), em, subspace (the subspace estimate alone), or "
+        "FILE.py:CLASS for your own",
     )
     group.add_argument(
         "--seed",
