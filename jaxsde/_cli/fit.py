@@ -27,6 +27,7 @@ from jaxsde._estimate.fit import fit, prepare
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, Status, require_estimate
 from jaxsde._models.free import is_plain
+from jaxsde._models.linear import MAX_STATES
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, as_list
 from jaxsde._reading import Reading
@@ -40,13 +41,12 @@ from jaxsde._trust.finding import Discovery, SearchInterrupted, find_model
 from jaxsde._trust.intervals import intervals
 
 LEVEL = 0.95  # the confidence level of the intervals
-_MOST_STATES = 32  # the largest --max-states that is accepted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     group = parser.add_argument_group("fitting")
-    add_model_arguments(group, ", or auto to grow one part by part")
+    add_model_arguments(group, ", or auto to choose its parts or its order")
     group.add_argument(
         "--criterion",
         type=str.lower,
@@ -57,8 +57,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--max-states",
         metavar="N",
-        type=whole_number(0, _MOST_STATES),
-        help="the most that --model auto may use (default: 12, or 4 on a long record)",
+        type=whole_number(0, MAX_STATES),
+        help="the most that --model auto may use (default: 12, or 4 on a long record, and 24 "
+        "for several values)",
     )
     for flag, how in (("--vary", "at random, with a spread"), ("--vary-freely", "freely")):
         group.add_argument(

@@ -1,6 +1,7 @@
 """`find_model` and its results: find a model for a record by adding one part at a time.
 
-The search itself is in `stepwise.py`, and the models that it may try are in `growth.py`. This
+For one output the search is in `stepwise.py`, and the models that it may try are in `growth.py`.
+For several outputs it is in `orders/`, and for one output with inputs `contest.py` runs both. This
 module checks the arguments, fits the chosen model in full, and turns an interrupt into the best
 model so far.
 
@@ -10,8 +11,9 @@ for a sensor's noise that `_cli/imu.py` calls. Both return a `Discovery`.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -25,14 +27,17 @@ from jaxsde._estimate.methods.mle import MLE
 from jaxsde._estimate.objective.concentrated import Hint
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, require_estimate
-from jaxsde._models.free import Parameter
+from jaxsde._models.channels import VectorOU
+from jaxsde._models.free import Free, Parameter
+from jaxsde._models.linear import MAX_STATES
 from jaxsde._models.model import Model
 from jaxsde._models.named import OU
 from jaxsde._models.series import Data, Series, as_list
 from jaxsde._numerics.host import is_on_host, require_count
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import html_table, text_table
-from jaxsde._trust.growth import Words, name_of
+from jaxsde._trust.contest import Contest
+from jaxsde._trust.orders.search import OrderSearch
 from jaxsde._trust.selection import RANKING_SIDES, ranking_rows, require_criterion
 from jaxsde._trust.stepwise import Candidate, StepwiseSearch, n_seen
 
@@ -43,8 +48,22 @@ __all__ = ["Candidate", "Discovery", "SearchInterrupted", "find_model", "find_se
 _MOST_STATES = 12
 _MOST_STATES_IF_LONG = 4
 _LONG = 100_000  # samples
+_MOST_STATES_OF_SEVERAL = 24  # for several outputs, where they make a dozen modes
 # Enough for a walk, a wandering bias, a low-pass filter and two vibration lines.
 _MOST_STATES_OF_A_SENSOR = 8
+
+
+class _Search(Protocol):
+    """A search among models, each of which it knows by a key of its own."""
+
+    criterion: str
+
+    def grown(self) -> tuple[Any, list[str]]: ...
+    def leader(self) -> Any: ...
+    def name(self, key: Any, /) -> str: ...
+    def start_of(self, key: Any, /) -> tuple[Model, Hint]: ...
+    def ranked(self, chosen: Any, result: FitResult) -> tuple[Candidate, ...]: ...
+    def notes(self, chosen: Any) -> list[str]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,19 +138,25 @@ def find_model(
     max_states: int | None = None,
     progress: bool = False,
 ) -> Discovery:
-    """Grow a model from white noise, one part at a time, while "bic" or "aicc" improves.
+    """Grow a model, one part or one order at a time, while "bic" or "aicc" improves.
 
-    Each step tries, where they apply, a trend, a season or more harmonics, an OU process, an
-    oscillator, a walk, a higher CARMA order, and dropping a part. It tries a power law if a further
-    time scale shows. A series' inputs enter as a `Regression`. Ctrl-C raises `SearchInterrupted`,
-    which holds the best model so far.
+    For one output it starts from white noise. Each step tries, where they apply, a trend, a season
+    or more harmonics, an OU process, an oscillator, a walk, a higher CARMA order, and dropping a
+    part. It tries a power law if a further time scale shows. Inputs enter these as a `Regression`.
+
+    With inputs it also tries `BlackBox`, and for one input and output `TransferFunction`, and
+    chooses their order, their `Delay` and any feedthrough. For several outputs without inputs it
+    tries `BlackBox`, `Modal` and `VectorOU`, and chooses the order or the number of modes.
+
+    Ctrl-C raises `SearchInterrupted`, which holds the best model so far.
 
     Args:
         method, key: as in `fit`, for the chosen model.
         progress: show the progress of the search and of that fit.
         obs_var, mean: a value or a `Free`, for every candidate. Giving `mean` rules out walks.
-        max_states: the most that a model may have, of which a power law takes 7. By default 12,
-            or 4 for over 100,000 samples, as a fit's cost grows with the cube of the states.
+        max_states: the most that a model may have, of which a power law takes 7 and a mode 2. A
+            fit's cost grows with their cube. So by default it is 24 for several outputs, and for
+            one output 12, or 4 for over 100,000 samples.
 
     Examples:
         >>> found = jaxsde.find_model(jaxsde.load_dataset("nile"), max_states=0)
@@ -141,10 +166,8 @@ def find_model(
     require_criterion(criterion)
     method = checked_method(MLE() if method is None else method)
     many = _checked(series, obs_var, mean)
-    if max_states is None:
-        max_states = _MOST_STATES_IF_LONG if sum(map(n_seen, many)) > _LONG else _MOST_STATES
-    max_states = require_count(max_states, "max_states", 0, 32)
-    search = StepwiseSearch(many, criterion, obs_var, mean, max_states, progress)
+    with np.errstate(all="ignore"):
+        search = _search_for(many, criterion, obs_var, mean, max_states, progress)
 
     def fitted(model: Model, hint: Hint) -> FitResult:
         return fit_from(model, series, method, key, progress, hint)
@@ -163,6 +186,8 @@ def find_sensor_model(
     max_states = _MOST_STATES_OF_A_SENSOR if max_states is None else max_states
     max_states = require_count(max_states, "max_states", 1, 32)
     many = _checked(series, None, None)
+    if _n_outputs(many) > 1:
+        raise InputError("A sensor's model takes one output: give it one column of y at a time.")
     search = StepwiseSearch(many, "bic", None, None, max_states, progress, is_sensor=True)
 
     def fitted(model: Model, hint: Hint) -> FitResult:
@@ -171,19 +196,49 @@ def find_sensor_model(
     return _discovered(search, series, fitted, progress)
 
 
+def _search_for(
+    many: list[Series],
+    criterion: str,
+    obs_var: Parameter | None,
+    mean: Parameter | None,
+    max_states: int | None,
+    progress: bool,
+) -> _Search:
+    """The search that suits the record's outputs and inputs."""
+    if _n_outputs(many) > 1:
+        max_states = _MOST_STATES_OF_SEVERAL if max_states is None else max_states
+        max_states = require_count(max_states, "For several outputs, max_states", 1, MAX_STATES)
+        return OrderSearch(many, criterion, obs_var, mean, max_states, progress)
+    if max_states is None:
+        max_states = _MOST_STATES_IF_LONG if sum(map(n_seen, many)) > _LONG else _MOST_STATES
+    max_states = require_count(max_states, "max_states", 0, 32)
+    stepwise = StepwiseSearch(many, criterion, obs_var, mean, max_states, progress)
+    if many[0].u is None or not max_states:
+        return stepwise
+    return Contest(stepwise, OrderSearch(many, criterion, obs_var, mean, max_states, progress))
+
+
+def _n_outputs(many: list[Series]) -> int:
+    return math.prod(many[0].y.shape[1:])
+
+
 def _checked(series: Data, obs_var: Parameter | None, mean: Parameter | None) -> list[Series]:
     """The series as a list on the host, or `InputError` if the search cannot take them."""
     if not is_on_host((series, obs_var, mean)):
         raise InputError("find_model cannot be traced, as it chooses what to compile.")
     many = jax.device_get(as_list(series))
-    if any(one.y.size > len(one.y) for one in many):
-        raise InputError("find_model takes one output: give it one column of y at a time.")
-    check_problem(OU(1.0, obs_var=obs_var, mean=mean), many)
+    m = _n_outputs(many)
+    if m == 1:
+        check_problem(OU(1.0, obs_var=obs_var, mean=mean), many)
+    else:
+        check_problem(VectorOU(-np.eye(m), Free(lower=0), obs_var, mean), many)
+    if len({None if one.u is None else one.u.shape[1] for one in many}) > 1:
+        raise InputError("Series that share a model must have the same number of inputs.")
     return many
 
 
 def _discovered(
-    search: StepwiseSearch,
+    search: _Search,
     series: Data,
     fitted: Callable[[Model, Hint], FitResult],
     progress: bool,
@@ -193,19 +248,19 @@ def _discovered(
     An interrupt becomes `SearchInterrupted` if any model has been scored by then.
     """
 
-    def discovery(words: Words, result: FitResult, notes: list[str]) -> Discovery:
+    def discovery(key: Any, result: FitResult, notes: list[str]) -> Discovery:
         require_estimate(result)
-        candidates = search.ranked(words, result)
-        return Discovery(result, candidates, search.criterion, (*notes, *search.notes(words)))
+        candidates = search.ranked(key, result)
+        return Discovery(result, candidates, search.criterion, (*notes, *search.notes(key)))
 
-    def unfinished(words: Words) -> Discovery:
+    def unfinished(key: Any) -> Discovery:
         note = (
             "The search was interrupted: this is the best model so far, fitted by maximum "
             "likelihood from one start, and a better one may exist."
         )
-        model, hint = search.start_of(words)
+        model, hint = search.start_of(key)
         result = fit_near(model, series, hint, progress)
-        return dataclasses.replace(discovery(words, result, [note]), is_complete=False)
+        return dataclasses.replace(discovery(key, result, [note]), is_complete=False)
 
     try:
         with np.errstate(all="ignore"):
@@ -215,4 +270,6 @@ def _discovered(
         leader = search.leader()
         if leader is None:
             raise
-        raise SearchInterrupted(name_of(leader), functools.partial(unfinished, leader)) from None
+        raise SearchInterrupted(
+            search.name(leader), functools.partial(unfinished, leader)
+        ) from None

@@ -70,6 +70,10 @@ from jaxsde._trust.selection import criteria
 # All these constants are empirical. Most trade the time of a search against missing a better model.
 _MOST_STEPS = 16
 _MOST_SEASONS = 3
+# The search gives up if so many more steps like its last would leave its criterion this far behind
+# a model of another kind.
+_STEPS_OF_HOPE = 3
+_FAR_BEHIND = 50.0
 # A model is not tried on fewer samples than this for each parameter, unless it has at most two. The
 # coefficients of inputs, which all the models share, are not counted.
 _SAMPLES_PER_PARAMETER = 3
@@ -162,8 +166,11 @@ class StepwiseSearch:
             surrogate = self._screener(self._model(("ou",))).surrogate
         self._is_spectral = surrogate is not None and surrogate.is_spectral
 
-    def grown(self) -> tuple[Words, list[str]]:
-        """Run the search. Returns the best model, and notes on any limits that held it back."""
+    def grown(self, to_beat: float = math.inf) -> tuple[Words, list[str]]:
+        """Run the search. Returns the best model, and notes on any limits that held it back.
+
+        It gives up once a few more steps like the last would not reach the score `to_beat`.
+        """
         best = self._base
         self._try([best], best)
         for _ in range(_MOST_STEPS):
@@ -177,6 +184,9 @@ class StepwiseSearch:
                 raise InputError("There are too few samples for any model: give more.")
             if leader == best:
                 break
+            gain = self.score(best) - self.score(leader) if best in self._tried else math.inf
+            if self.score(leader) - _STEPS_OF_HOPE * gain > to_beat + _FAR_BEHIND:
+                return leader, []
             # A walk or a trend hardly moves the other parts, and a long record is slow to search.
             changed = set(leader) ^ set(best)
             if not (self._is_long and changed in ({"random-walk"}, {"trend"})):
@@ -196,27 +206,34 @@ class StepwiseSearch:
         scores = self._scores()
         return min(scores, key=scores.__getitem__, default=None)
 
+    def score(self, words: Words) -> float:
+        """A tried model's criterion, as it is reported."""
+        return self._criteria(words, 0.0)[self.criterion]
+
+    def name(self, words: Words) -> str:
+        return name_of(words)
+
     def start_of(self, words: Words) -> tuple[Model, Hint]:
         """A tried model, and the values from which its full fit should start."""
         return self._tried[words].model, self._tried[words].best.hint
 
-    def ranked(self, chosen: Words, result: FitResult) -> tuple[Candidate, ...]:
-        """All the tried models: the chosen one, then the others from the best.
+    def ranked(self, chosen: Words | None, result: FitResult) -> tuple[Candidate, ...]:
+        """All the tried models: any chosen one, then the others from the best.
 
         The chosen model is credited with whatever its full fit, `result`, has gained.
         """
-        rise = max(float(result.log_likelihood) - self._tried[chosen].best.value, 0.0)
 
         def candidate(words: Words) -> Candidate:
             tried = self._tried[words]
+            rise = max(float(result.log_likelihood) - tried.best.value, 0.0)
             shift = rise if words == chosen else 0.0
             status = Status(int(result.status)) if words == chosen else _status_of(tried)
             scores = self._criteria(words, shift)
             value = tried.best.value + shift
             return Candidate(name_of(words), tried.model, status, value, **scores)
 
-        others = sorted((words for words in self._tried if words != chosen), key=self._plain_score)
-        return tuple(map(candidate, [chosen, *others]))
+        ranking = sorted(self._tried, key=lambda words: (words != chosen, self._plain_score(words)))
+        return tuple(map(candidate, ranking))
 
     def notes(self, chosen: Words) -> list[str]:
         """Notes for the user on any shortcut, and on a model that was passed over for a walk."""
