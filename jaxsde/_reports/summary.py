@@ -1,7 +1,8 @@
 """The summary of a fit, in words and tables.
 
 `describe` joins the sections, each of which is an empty string where it does not apply. Those on
-the record itself are in `verdicts.py`. The command line calls `describe` with its own `Findings`.
+the record itself are in `verdicts.py`, and those on a black box or on modes in `systems.py`. The
+command line calls `describe` with its own `Findings`.
 """
 
 import math
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 
 import jax
 
+from jaxsde._estimate.coordinates.counted import counted_fields, sentence_on_counted
 from jaxsde._estimate.coordinates.labels import coordinate_names, shown_names
 from jaxsde._estimate.result import ABSENT, FitResult, has_estimate, internals_of, require_single
 from jaxsde._models.approximations import StudentT
@@ -19,6 +21,7 @@ from jaxsde._models.series import as_list
 from jaxsde._models.spectra import Oscillator, PowerLaw
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import text_table
+from jaxsde._reports.fast_poles import sentences_on_fast_poles
 from jaxsde._reports.findings import (
     BeforePolish,
     Findings,
@@ -29,6 +32,7 @@ from jaxsde._reports.findings import (
 )
 from jaxsde._reports.rivals import Rival
 from jaxsde._reports.settings import sentences_on_settings, slopes_per_year
+from jaxsde._reports.systems import systems_section
 from jaxsde._reports.text import digits_to_resolve, number, paragraph, printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.verdicts import checks_section, events_section, varying_section
@@ -38,6 +42,7 @@ from jaxsde._trust.intervals import Interval, intervals
 # These limits keep a summary short enough to read.
 _MOST_CANDIDATES = 8
 _MOST_STATES_SHOWN = 8
+_MOST_OF_A_SYSTEM_SHOWN = 4  # states, where some parameters are only counted
 _MOST_FIXED_SHOWN = 24
 _MOST_DIFFERENCES_SHOWN = 3
 # The term of the discrete-time equation in which each matrix appears.
@@ -78,9 +83,12 @@ def summary(
 
 def describe(findings: Findings, time_unit: str | None) -> str:
     """The whole summary of these findings."""
+    systems = systems_section(findings, time_unit)
     sections = (
         _heading(findings) + _oscillations(findings, time_unit),
-        _estimates(findings.result, findings.uncertainty, time_unit),
+        "\n".join(map(paragraph, sentences_on_fast_poles(findings.result))),
+        systems.text,
+        _estimates(findings.result, findings.uncertainty, time_unit, systems.shown),
         _corrections(findings.result, findings.uncertainty),
         _conventions(findings, time_unit),
         varying_section(findings),
@@ -159,10 +167,12 @@ def _rivals(findings: Findings) -> str:
     """The section on other local maxima, with the values that set each apart."""
     labels = shown_names(findings.result.free)
     intervals_by_name = findings.uncertainty.intervals
+    counted = counted_fields(findings.result.free)
 
     def line(rival: Rival) -> str:
         # A period says more than the coefficients behind it.
         names = sorted(rival.differing, key=lambda name: "period" not in name)
+        names = [name for name in names if name not in counted]
         changes = [
             f"{labels.get(name, name)} {number(rival.values[name], 4)} "
             f"(not {number(intervals_by_name[name].estimate, 4)})"
@@ -197,15 +207,20 @@ def _oscillations(findings: Findings, time_unit: str | None) -> str:
     return f"\nThe signal oscillates with {listed}{f' {time_unit}' if time_unit else ''}."
 
 
-def _estimates(result: FitResult, uncertainty: Uncertainty, time_unit: str | None) -> str:
-    """The table of the parameters and the derived values, with their errors and intervals."""
-    intervals_by_name = uncertainty.intervals
+def _estimates(
+    result: FitResult, uncertainty: Uncertainty, time_unit: str | None, elsewhere: set[str]
+) -> str:
+    """The table of the parameters and the derived values, but for those shown `elsewhere`."""
+    counted = counted_fields(result.free)
+    left_out = elsewhere | counted.keys()
+    intervals_by_name = {n: x for n, x in uncertainty.intervals.items() if n not in left_out}
     entries = named_entries(jax.device_get(result.model))
     labels = shown_names(result.free)
     coordinates = coordinate_names(internals_of(result).space)
     # In a large model most fixed entries are only its structure.
     is_small = len(labels) - len(result.names) <= _MOST_FIXED_SHOWN
     shown = [name for name in labels if is_small or name in result.names]
+    shown = [name for name in shown if name not in left_out]
     yearly = slopes_per_year(result, intervals_by_name, time_unit)
     intervals_by_name = intervals_by_name | {
         f"{name} per year": interval for name, interval in yearly.items()
@@ -228,7 +243,8 @@ def _estimates(result: FitResult, uncertainty: Uncertainty, time_unit: str | Non
     rows = [["Parameters", "estimate", "std. error", f"{100 * uncertainty.level:g}% interval", ""]]
     rows += map(row, shown)
     rows += [["Derived values", "", "", "", ""], *map(row, derived)] if derived else []
-    return text_table(rows, "<>><<")
+    table = text_table(rows, "<>><<") if len(rows) > 1 else ""
+    return "\n".join(filter(None, [table, paragraph(sentence_on_counted(counted))]))
 
 
 def _without_repeats(derived: dict[str, Interval]) -> dict[str, int]:
@@ -249,6 +265,7 @@ def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
         return ""
     entries = named_entries(jax.device_get(uncertainty.corrected))
     intervals_by_name = uncertainty.intervals
+    counted = counted_fields(result.free)
     digits = {
         name: digits_to_resolve(x.estimate, x.standard_error)
         for name, x in intervals_by_name.items()
@@ -256,7 +273,7 @@ def _corrections(result: FitResult, uncertainty: Uncertainty) -> str:
     rows = [
         [f"  {label}", number(float(entries[name]), digits[name])]
         for name, label in shown_names(result.free).items()
-        if name in result.names
+        if name in result.names and name not in counted
     ]
     return f"With the bias that the bootstrap found removed\n{text_table(rows, '<>')}"
 
@@ -281,6 +298,8 @@ def _conventions(findings: Findings, time_unit: str | None) -> str:
         for name in named_entries(part)
         if not (isinstance(part, PowerLaw) and name == "psd")
     }
+    counted = counted_fields(result.free)
+    names -= set(counted.values())
     measurement = roles_of(result.model).measurement
     has_errors = any(record.yerr is not None for record in as_list(result.series))
     kind = _INTERVAL_NAMES[uncertainty.method]
@@ -289,7 +308,7 @@ def _conventions(findings: Findings, time_unit: str | None) -> str:
     shared = [
         name
         for name, label in shown_names(result.free).items()
-        if name != label and name in result.names
+        if name != label and name in result.names and name not in counted
     ]
     # Each sentence, and whether it applies to this fit.
     sentences = {
@@ -325,7 +344,8 @@ def _matrices(findings: Findings, time_unit: str | None) -> str:
     step = f"{findings.dt:.6g}" + (f" ({time_unit})" if time_unit else "")
     uneven_lead = f"The steps differ; over their {findings.step_kind} of"
     lead = "Over one step of" if findings.is_even else uneven_lead
-    if len(findings.A) > _MOST_STATES_SHOWN or any(isinstance(part, PowerLaw) for part in parts):
+    most = _MOST_OF_A_SYSTEM_SHOWN if counted_fields(findings.result.free) else _MOST_STATES_SHOWN
+    if len(findings.A) > most or any(isinstance(part, PowerLaw) for part in parts):
         return f"{lead} {step}, A and Q are too large to show: jaxsde.discretize returns them."
     matrices = {"A": findings.A, **findings.input_matrices, "Q": findings.Q}
     width = max(matrix.shape[1] for matrix in matrices.values())

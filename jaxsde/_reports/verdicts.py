@@ -4,6 +4,7 @@ import math
 import textwrap
 from typing import Any
 
+from jaxsde._estimate.coordinates.counted import counted_fields
 from jaxsde._models.entries import parts_of
 from jaxsde._models.regressors import Steps
 from jaxsde._models.series import as_list
@@ -24,19 +25,39 @@ def checks_section(findings: Findings) -> str:
     """The tests of the innovations, with a block for each output."""
 
     def line(check: Check) -> str:
-        verdict = "passed" if check.passed else "FAILED"
-        p_text = "p < 0.001" if check.p_value < _SMALLEST_P_SHOWN else f"p = {check.p_value:.2g}"
-        outcome = "not tested" if math.isnan(check.p_value) else f"{verdict:<8}{p_text}"
-        lead = f"  {check.name:<11}{outcome:<20}"
+        lead = f"  {check.name:<11}{_outcome(check):<20}"
         return paragraph(lead + check.message, indent=len(lead))
 
     title = "Tests of the innovations (one-step prediction errors)"
+    if len(findings.checks_by_output) > 1 and counted_fields(findings.result.free):
+        return f"{title}\n{_checks_table(findings)}"
     lines = []
     for j, checks in enumerate(findings.checks_by_output):
         of_output = f" of {_label(findings.names.outputs, j, 'output')}"
         lines += [title + of_output * (len(findings.checks_by_output) > 1)] * bool(checks)
         lines += map(line, checks)
     return "\n".join(lines)
+
+
+def _outcome(check: Check) -> str:
+    verdict = "passed" if check.passed else "FAILED"
+    p_text = "p < 0.001" if check.p_value < _SMALLEST_P_SHOWN else f"p = {check.p_value:.2g}"
+    return "not tested" if math.isnan(check.p_value) else f"{verdict:<8}{p_text}"
+
+
+def _checks_table(findings: Findings) -> str:
+    """A row for each output, and then what the first failure of each test means."""
+    by_output = [{check.name: check for check in checks} for checks in findings.checks_by_output]
+    names = list(dict.fromkeys(name for checks in by_output for name in checks))
+    rows = [["", *names]]
+    advice: dict[str, str] = {}
+    for j, checks in enumerate(by_output):
+        label = _label(findings.names.outputs, j, "output")
+        rows.append([f"  {label}", *(_outcome(checks[x]) if x in checks else "" for x in names)])
+        for check in checks.values():
+            if not check.passed:
+                advice.setdefault(check.name, paragraph(f"In {label}: {check.message}"))
+    return "\n".join([text_table(rows, "<" * len(rows[0])), *advice.values()])
 
 
 def varying_section(findings: Findings) -> str:

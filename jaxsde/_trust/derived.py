@@ -24,10 +24,12 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxsde._core.initial import stationary_part
 from jaxsde._estimate.coordinates.decoding import ModelStructure
 from jaxsde._estimate.coordinates.space import EntryIndex
+from jaxsde._models.black_box import BlackBox
 from jaxsde._models.entries import parts_of, require_values
 from jaxsde._models.extent import with_record_settings
 from jaxsde._models.linear import system_of
 from jaxsde._models.linearisation import is_linear
+from jaxsde._models.modal import Modal
 from jaxsde._models.model import Model, parameters
 from jaxsde._models.named import CAR, CARMA, OU
 from jaxsde._models.spectra import Matern, Oscillator, PowerLaw
@@ -35,6 +37,7 @@ from jaxsde._models.transfer_function import TransferFunction
 from jaxsde._numerics.compiled import Program, brief
 from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.lanes import LANES, for_each_lane, over_rows
+from jaxsde._numerics.lapack import inv
 from jaxsde._numerics.names import numbered
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.small import diagonal, sandwich
@@ -42,7 +45,7 @@ from jaxsde._numerics.small import diagonal, sandwich
 Values = dict[str, Float[np.ndarray, " *batch"]]
 _ByName = dict[str, Float[AnyArray, "..."]]
 # Of one model or a batch: each part's drift matrix by the part's prefix, the stationary standard
-# deviations, and the values of the model's own `derived`.
+# deviations, and the values that may have either sign: static gains, and the model's own `derived`.
 Ingredients = tuple[_ByName, _ByName, _ByName]
 
 # Empirical allowances for round-off in the poles.
@@ -65,6 +68,10 @@ def derived_values(model: Model) -> dict[str, float]:
     `Oscillator`'s damped period is named `damped_period`, since its parameter `period` is the
     undamped one. The poles of `Matern` and `PowerLaw` only build their spectra, so these parts give
     no values. Nor does a nonlinear part, beyond its own `derived`.
+
+    The parameters of `Modal` and `BlackBox` already describe their complex pairs. So `Modal` gives
+    no values. `BlackBox` gives the `time_constant` of each real pole, and `static_gain[j,i]` from
+    each input i to each output j.
     """
     require_values(model)
     model = with_record_settings(model, None)  # no value depends on what a record would fill in
@@ -95,12 +102,17 @@ def _ingredients(
 def _ingredients_of_one(model: Model) -> Ingredients:
     drifts: dict[str, Array] = {}
     stationary_sds: dict[str, Array] = {}
+    gains: dict[str, Array] = {}
     for prefix, part in parts_of(model).items():
-        if isinstance(part, Matern | PowerLaw | TransferFunction) or not is_linear(part):
+        if isinstance(part, Matern | Modal | PowerLaw | TransferFunction) or not is_linear(part):
             continue
         system = system_of(part)
         if part.has_state:
             drifts[prefix] = system.F
+        if isinstance(part, BlackBox):
+            if part.n_inputs:
+                gains[prefix + "static_gain"] = system.D - system.H @ inv(system.F) @ system.B
+            continue
         has_sd = isinstance(part, OU | CAR | CARMA | Oscillator) and "sd" in parameters(part)
         if set(system.start) == {"stationary"} and not has_sd:
             # Where the states cancel in an output, rounding may leave its variance below 0.
@@ -108,6 +120,8 @@ def _ingredients_of_one(model: Model) -> Ingredients:
             names = _numbered(prefix + "stationary_sd", len(sds))
             stationary_sds |= dict(zip(names, sds, strict=True))
     from_model = {name: jnp.asarray(x, float) for name, x in model.derived().items()}
+    for name, gain in gains.items():
+        from_model |= {f"{name}[{j},{i}]": gain[j, i] for j, i in np.ndindex(gain.shape)}
     return drifts, stationary_sds, from_model
 
 
@@ -116,13 +130,17 @@ def namer(model: Model, reference: Ingredients) -> Callable[[Ingredients], Value
 
     Each part is read as having as many complex pairs and persistent poles as in `reference`.
     """
+    parts = parts_of(model)
     counts = {prefix: _count_poles(poles_of(F)) for prefix, F in reference[0].items()}
 
     def name(ingredients: Ingredients) -> Values:
         values: Values = {}
         for prefix, F in ingredients[0].items():
+            if isinstance(parts[prefix], BlackBox):
+                values |= _real_time_constants(prefix, F, reference[0][prefix])
+                continue
             values |= _pole_values(prefix, poles_of(F), *counts[prefix])
-            if isinstance(parts_of(model)[prefix], Oscillator) and prefix + "period" in values:
+            if isinstance(parts[prefix], Oscillator) and prefix + "period" in values:
                 values[prefix + "damped_period"] = values.pop(prefix + "period")
                 del values[prefix + "damping"]
         return values | {key: np.asarray(x) for key, x in (ingredients[1] | ingredients[2]).items()}
@@ -194,6 +212,33 @@ def _pole_values(
         for kind, table in columns.items()
         for i, name in enumerate(_numbered(prefix + kind, count)[count - table.shape[-1] :])
     }
+
+
+def _real_time_constants(
+    prefix: str, F: Float[AnyArray, "*batch d d"], reference: Float[AnyArray, "d d"]
+) -> Values:
+    """The time constants of a `BlackBox`'s poles that are real in `reference`, from the slowest.
+
+    They are read from F's blocks, which tells the poles apart however many there are. A pair with
+    the damping ratio ζ > 1 has the time constants (ζ ± √(ζ² - 1))/ω.
+    """
+
+    def of_every_pole(F: Float[np.ndarray, "*lanes d d"]) -> Float[np.ndarray, "*lanes d"]:
+        diagonal = np.diagonal(F, 0, -2, -1)
+        omega = np.diagonal(F, 1, -2, -1)[..., ::2]
+        damping = -diagonal[..., 1::2] / (2 * omega)
+        ratio = damping + np.sqrt(np.maximum(damping**2 - 1, 0))
+        odd_one = -1 / diagonal[..., 2 * omega.shape[-1] :]
+        return np.concatenate([ratio / omega, 1 / (ratio * omega), odd_one], axis=-1)
+
+    reference = np.asarray(reference)
+    is_overdamped = -reference.diagonal()[1::2] > 2 * reference.diagonal(1)[::2]
+    is_real = np.concatenate([is_overdamped, is_overdamped, np.ones(len(reference) % 2, bool)])
+    with np.errstate(all="ignore"):
+        table = of_every_pole(np.asarray(F))[..., is_real]
+        order = np.argsort(-of_every_pole(reference)[is_real])
+    names = _numbered(prefix + "time_constant", len(order))
+    return {name: table[..., i] for name, i in zip(names, order, strict=True)}
 
 
 def _numbered(name: str, count: int) -> list[str]:

@@ -33,6 +33,7 @@ from jaxsde._models.linear import MAX_STATES
 from jaxsde._models.model import Model
 from jaxsde._models.named import OU
 from jaxsde._models.series import Data, Series, as_list
+from jaxsde._models.size import is_large
 from jaxsde._numerics.host import is_on_host, require_count
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import html_table, text_table
@@ -49,6 +50,9 @@ _MOST_STATES = 12
 _MOST_STATES_IF_LONG = 4
 _LONG = 100_000  # samples
 _MOST_STATES_OF_SEVERAL = 24  # for several outputs, where they make a dozen modes
+# With more parameters than this, the default fit of the chosen model goes on from the search's
+# maximum alone. Its own starts would take longer than the whole search. The value is empirical.
+_MANY_PARAMETERS = 100
 # Enough for a walk, a wandering bias, a low-pass filter and two vibration lines.
 _MOST_STATES_OF_A_SENSOR = 8
 
@@ -170,6 +174,8 @@ def find_model(
         search = _search_for(many, criterion, obs_var, mean, max_states, progress)
 
     def fitted(model: Model, hint: Hint) -> FitResult:
+        if method == MLE() and len(hint) > _MANY_PARAMETERS and is_large(model):
+            return fit_near(model, series, hint, progress)
         return fit_from(model, series, method, key, progress, hint)
 
     return _discovered(search, series, fitted, progress)

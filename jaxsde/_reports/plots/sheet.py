@@ -11,16 +11,20 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxsde._errors import InputError
+from jaxsde._estimate.coordinates.counted import counted_fields
 from jaxsde._estimate.result import FitResult, require_estimate
 from jaxsde._estimate.tracking.track import Track
+from jaxsde._models.entries import parts_of
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.linearisation import is_linear
+from jaxsde._models.modal import Modal
 from jaxsde._models.series import as_list
 from jaxsde._numerics.host import require_count
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._reports.plots import panels as draw
 from jaxsde._reports.plots import responses
 from jaxsde._reports.plots.holdout import drawn_backtest, drawn_validation
+from jaxsde._reports.plots.modes import modes
 from jaxsde._reports.plots.paths import drawn_paths, paths_of
 from jaxsde._reports.plots.style import PLAIN_TEXT
 from jaxsde._reports.plots.view import CURVE_POINTS, PlottedOutput
@@ -40,6 +44,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANELS = {
+    "modes": modes,
     "signal": draw.signal,
     "parts": draw.parts,
     "spectrum": draw.spectrum,
@@ -55,7 +60,7 @@ _PANELS = {
 _RESPONSE_PANELS = {"bode", "step", "poles"}
 _LEVEL = 0.95  # of their bands
 # These panels describe the whole fit, so they are drawn once and not for each output.
-_WHOLE_FIT_PANELS = {"profiles", "search"}
+_WHOLE_FIT_PANELS = {"modes", "profiles", "search"}
 # These two share a row when one follows the other.
 _HALF_WIDTH = {"spectrum", "allan"}
 # Each profile is dozens of fits, so by default they are drawn only up to this many observations.
@@ -75,7 +80,7 @@ _LONGEST_TITLE_PREFIX = 16  # characters of an output's label
 # Sizes in inches, chosen for appearance.
 _WIDTH = 10.0
 _HEIGHTS = {"signal": 2.9, "spectrum": 2.7, "allan": 2.7, "profiles": 1.8}
-_HEIGHTS |= {"bode": 4.0, "step": 2.5, "poles": 3.0}
+_HEIGHTS |= {"modes": 4.0, "bode": 4.0, "step": 2.5, "poles": 3.0}
 _USUAL_HEIGHT = 2.1
 _TITLE_HEIGHT = 0.3
 _PART_HEIGHT = 1.0
@@ -104,6 +109,9 @@ def plot(
             "profiles" and "search" (the `values` and `weights` of the result's `trace`); by
             default, all that the fit has, but for profiles that would take minutes. A linear model
             also has "poles" and, with inputs, "bode" and "step", which are drawn only on request.
+            Without inputs it has "modes", the spectrum of all outputs with the modes marked. A
+            `Modal`, a `BlackBox` or a very large model has a shorter default, of its modes or its
+            responses, and its residuals.
         index: which series of a list to draw. The title says which.
         output: which of several to draw. By default each has panels of its own.
         value_label: one, or one for each output.
@@ -146,8 +154,9 @@ def plot(
     if panels is None and max(len(view.t) for view in views) < _FEWEST_FOR_A_SPECTRUM:
         chosen = [name for name in chosen if name not in ("spectrum", "allan")]
     per_output = [name for name in chosen if name not in _WHOLE_FIT_PANELS or len(views) == 1]
+    whole = [(views[0], [name]) for name in chosen if name not in per_output]
     rows = [(view, row) for view in views for row in _rows(per_output)]
-    rows += [(views[0], row) for row in _rows([name for name in chosen if name not in per_output])]
+    rows = sorted(rows + whole, key=lambda row: len(views) == 1 or row[1] != ["modes"])
     heights = [_height(row[0], result) for _, row in rows]
     figure = Figure((_WIDTH, sum(heights) + _TITLE_HEIGHT), _DPI, layout="constrained")
     figure.suptitle(
@@ -277,11 +286,14 @@ def _chosen_panels(result: FitResult, panels: str | Sequence[str] | None) -> lis
     has_no_steps = values_of(result.trace) is None and weights_of(result.trace) is None
     lacking = {"search": has_no_steps, "profiles": result.objective is not None}
     lacking["parts"] = len(signal_parts(result.model)) < 2 or not is_linear(result.model)
+    lacking["modes"] = not is_linear(result.model) or bool(shape_of_system(result.model).n_inputs)
     available = [name for name in _PANELS if not lacking.get(name)]
+    if panels is None and is_linear(result.model) and counted_fields(result.free):
+        panels = _panels_of_a_system(result) + ["search"] * (not has_no_steps)
     if panels is None:
         cost = int(result.n_observations) * max(len(result.names) / _USUAL_PARAMETERS, 1) ** 2
         is_long = cost > _MOST_PROFILED
-        left_out = _RESPONSE_PANELS | ({"profiles"} if is_long else set())
+        left_out = _RESPONSE_PANELS | {"modes"} | ({"profiles"} if is_long else set())
         return [name for name in available if name not in left_out]
     names = [panels] if isinstance(panels, str) else list(panels)
     if any(name in names for name in _RESPONSE_PANELS):
@@ -291,6 +303,18 @@ def _chosen_panels(result: FitResult, panels: str | Sequence[str] | None) -> lis
     if not names or any(name not in available for name in names):
         raise InputError(f"This fit has the panels {', '.join(available)}, not {panels!r:.60}.")
     return list(dict.fromkeys(names))
+
+
+def _panels_of_a_system(result: FitResult) -> list[str]:
+    """The default panels of a model with many parameters, for which the usual ones are too many."""
+    system = shape_of_system(result.model)
+    has_modes = any(isinstance(part, Modal) for part in parts_of(result.model).values())
+    first = ["signal"] * (system.n_outputs == 1)
+    if not system.n_inputs:
+        return ["modes", "residuals"] if has_modes else [*first, "modes", "residuals"]
+    if any(column is not None for column in system.seen_through):  # so it has no one response
+        return [*first, "residuals"]
+    return [*first, *["bode"] * (system.n_outputs == 1), "step", "residuals"]
 
 
 def _rows(names: Sequence[str]) -> list[list[str]]:

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._estimate.subspace.general import Structure, balanced, climbed
-from jaxsde._estimate.subspace.systems import Lags, likely_lags
+from jaxsde._estimate.subspace.bases import balanced
+from jaxsde._estimate.subspace.climbing import climbed
+from jaxsde._estimate.subspace.cva import Lags
+from jaxsde._estimate.subspace.general import GeneralChart, Structure
+from jaxsde._estimate.subspace.growing import with_new_modes
+from jaxsde._estimate.subspace.lags import likely_lags
 from jaxsde._estimate.subspace.values import Values
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._models.black_box import BlackBox
@@ -43,11 +47,13 @@ class BlackBoxes(Family):
             # The regression may take a fraction of a step for a whole one.
             n_states = likely_order(self.analyses, np.maximum(lags - 1, 0), max_states)
             orders.insert(0, ModelOrder(NAME, n_states, is_delayed=True))
+        if self.record.n_inputs:
+            orders.append(orders[-1]._replace(n_direct=1))
         return orders
 
     def neighbours(self, order: ModelOrder) -> list[ModelOrder]:
         # Poles come in pairs, so one state more or less may gain nothing where two do.
-        others = [order._replace(n_states=order.n_states + more) for more in (-1, 1, -2, 2)]
+        others = [order._replace(n_states=order.n_states + more) for more in (-2, 2, -1, 1)]
         if not self.record.n_inputs:
             return others
         # A dead time or feedthrough can do the work of a fast state.
@@ -69,27 +75,29 @@ class BlackBoxes(Family):
     def warm_starts(self, order: ModelOrder, parent: Reached) -> Iterator[SystemArrays]:
         system = parent.point
         delay = system.delay * order.is_delayed
-        if order.is_delayed and not parent.order.is_delayed:
+        # The least delay would move any feedthrough by a whole sample, so that starts with none.
+        if order.is_delayed and not (parent.order.is_delayed or order.n_direct):
             delay = delay - _DELAY_SHIFTS[0]
         system = system._replace(D=system.D * order.n_direct, delay=delay)
         n_new = order.n_states - parent.order.n_states
         if n_new > 0:
+            yield from with_new_modes(self.record, system, n_new, 1)
             yield _with_faint_states(balanced(system), n_new)
         else:
             yield balanced(system, order.n_states)
 
     def climb(self, order: ModelOrder, start: SystemArrays, effort: Effort) -> Reached:
-        return Reached(order, *climbed(self.record, start, self._structure(order), *effort))
+        delayed = np.full(self.record.n_inputs, order.is_delayed)
+        chart = GeneralChart(start, Structure(bool(order.n_direct), delayed))
+        maximum = climbed(self.record, chart, *effort)
+        return Reached(order, maximum.system, maximum.value)
 
     def values(self, reached: Reached) -> Values:
         return self.values_of_system(reached.order, reached.point)
 
-    def _structure(self, order: ModelOrder) -> Structure:
-        return Structure(bool(order.n_direct), np.full(self.record.n_inputs, order.is_delayed))
-
     def _lags(self, order: ModelOrder) -> Lags:
-        none = np.zeros(self.record.n_inputs, int)
-        return likely_lags(self.record, order.n_states, none, self._structure(order))
+        delay = np.full(self.record.n_inputs, np.nan if order.is_delayed else 0.0)
+        return likely_lags(self.record, order.n_states, delay)
 
 
 def _with_faint_states(system: SystemArrays, count: int) -> SystemArrays:

@@ -16,7 +16,8 @@ from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._models.transfer_function import TransferFunction
 from jaxsde._optimize.quasi_newton import Box
 from jaxsde._optimize.scoring import Point
-from jaxsde._trust.orders.family import ModelOrder, ParametricFamily, Reached
+from jaxsde._trust.orders.family import ModelOrder, Reached
+from jaxsde._trust.orders.vectors import VectorFamily
 
 NAME = "transfer-function"
 
@@ -57,7 +58,7 @@ class _Chain(NamedTuple):
         return np.concatenate([np.log(self.lags), self.zeros / self.lags.max(), rest])
 
 
-class LagChains(ParametricFamily):
+class LagChains(VectorFamily):
     def name(self, order: ModelOrder) -> str:
         return f"{NAME}{order.n_states},{order.n_direct}"
 
@@ -134,7 +135,7 @@ class LagChains(ParametricFamily):
         chain = _Chain.at(reached.order, reached.point)
         system = record.restored(self.system(reached.order, reached.point))
         return {
-            "gain": chain.gain * record.y_sd / record.u_sd,
+            "gain": chain.gain * record.y_root.item() / record.u_sd,
             "time_constants": np.sort(chain.lags) * record.step,
             "zeros": np.sort(chain.zeros) * record.step,
             "obs_var": system.R,

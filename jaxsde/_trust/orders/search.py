@@ -1,8 +1,8 @@
 """The greedy search among orders, scored by BIC or AICc.
 
 Each family begins at the order that the canonical correlations suggest. It fits the neighbours of
-its best model, from that model's maximum and from subspace estimates, and moves on until the best
-stays the same. These fits run in NumPy, on the steady-state filter.
+its best model, from that model's maximum and from subspace estimates, and moves to the first that
+is better, until none is. These fits run in NumPy, on the steady-state filter.
 
 That filter needs even steps, no gaps and a noise that is all estimated. On any other record it sees
 an interpolated copy, whose likelihood is only a guide, and which tends to ask for too many states.
@@ -27,7 +27,7 @@ from jaxsde._estimate.objective.concentrated import Hint, concentrate
 from jaxsde._estimate.objective.spec import ObjectiveSpec
 from jaxsde._estimate.result import FitResult, Status
 from jaxsde._estimate.search.screening import screened_at
-from jaxsde._estimate.subspace.systems import Analyses
+from jaxsde._estimate.subspace.cva import Analyses
 from jaxsde._models.delay import Delay
 from jaxsde._models.entries import free_entries, parts_of, with_parts
 from jaxsde._models.free import Parameter, has_free, shape_of
@@ -36,7 +36,7 @@ from jaxsde._models.model import Model, parameters, replace
 from jaxsde._models.series import Series
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._optimize.quasi_newton import StoppingRule
-from jaxsde._trust.orders import black_boxes, lag_chains, modes, observed_states
+from jaxsde._trust.orders import black_boxes, lag_chains, mode_counts, observed_states
 from jaxsde._trust.orders.family import Effort, Family, ModelOrder, Reached
 from jaxsde._trust.orders.screening_record import screening_record
 from jaxsde._trust.selection import criteria
@@ -47,11 +47,11 @@ _SAMPLES_PER_PARAMETER = 3
 _TOLERANCE = 0.01  # nats
 # The work of one step of a local search is counted as rows × parameters × states. A search may do
 # so much in all, within these numbers of steps.
-_WORK = 4e8
+_WORK = 1e8
 _FEWEST_STEPS = 10
 _MOST_STEPS = 60
 # A model gets one start, and one more for each of these that the work of its step is below.
-_CHEAP_STEPS = (1e7, 3e5)
+_CHEAP_STEPS = (1e6, 2e5, 1e5)
 # A search gives up if, at its pace over the last few steps, so many more would not make it lead.
 _PACE_WINDOW = 6
 _PATIENCE = 20
@@ -113,7 +113,8 @@ class OrderSearch:
                 return
             walked.add(leader)
             options = self._neighbours(leader)
-            self._screen([o for o in options if o not in self._screened], self._screened[leader])
+            new = [order for order in options if order not in self._screened]
+            self._screen(new, len(new), self._screened[leader])
             # The copy overrates larger models, so one that it does not favour cannot lead.
             self._score_on_samples(
                 order
@@ -183,7 +184,7 @@ class OrderSearch:
                 "The searches that compared the orders were cut short, so a neighbouring order "
                 "may fit as well."
             )
-        modal = self._best_scored(modes.NAME)
+        modal = self._best_scored(mode_counts.NAME)
         if modal is not None and chosen.family == black_boxes.NAME:
             notes.append(f"The best model with independent modes is {self.name(modal)}.")
         return notes
@@ -198,7 +199,7 @@ class OrderSearch:
             families[lag_chains.NAME] = lag_chains.LagChains(analyses)
         if not record.n_inputs:
             families[observed_states.NAME] = observed_states.ObservedStates(analyses)
-            families[modes.NAME] = modes.Modes(analyses)
+            families[mode_counts.NAME] = mode_counts.ModeCounts(analyses)
         return families | {black_boxes.NAME: black_boxes.BlackBoxes(analyses)}
 
     def _built(self, order: ModelOrder, is_plain: bool = False) -> Model:
@@ -238,19 +239,23 @@ class OrderSearch:
             # A short record may not support the order that its correlations suggest.
             while not self._is_offered(order) and family.neighbours(order) and order.n_states > 0:
                 order = min(family.neighbours(order), key=lambda other: other.n_states)
-            self._screen([order] * self._is_offered(order), None)
+            self._screen(filter(self._is_offered, [order]), 1, None)
         walked = set()
         while (best := self._best_screened(name)) and best not in walked:
             walked.add(best)
             if best in self._unfinished:
                 # Its neighbours start from it, and must not win by those further steps alone.
                 self._climb(best, [self._screened[best].point])
-            self._screen(self._neighbours(best), self._screened[best])
+            neighbours = self._neighbours(best)
+            while_leading = itertools.takewhile(
+                lambda _: self._best_screened(name) == best, neighbours
+            )
+            self._screen(while_leading, len(neighbours), self._screened[best])
 
-    def _screen(self, orders: list[ModelOrder], parent: Reached | None) -> None:
+    def _screen(self, orders: Iterable[ModelOrder], total: int, parent: Reached | None) -> None:
         """Climb from the parent's maximum and, for a model that is new, from the record alone."""
         label = "Trying orders" if parent is None else f"Growing {self.name(parent.order)}"
-        with progress_bar(self._progress and bool(orders), label, len(orders), "model") as tick:
+        with progress_bar(self._progress and total > 0, label, total, "model") as tick:
             for count, order in enumerate(orders, 1):
                 # A degenerate record may leave a matrix singular. That order then has no score.
                 with contextlib.suppress(np.linalg.LinAlgError):
@@ -262,7 +267,7 @@ class OrderSearch:
         count = 1 + sum(self._work(order) < limit for limit in _CHEAP_STEPS)
         is_new = order not in self._screened
         if parent is not None and (is_new or count > 1):
-            for start in itertools.islice(family.warm_starts(order, parent), 1):
+            for start in itertools.islice(family.warm_starts(order, parent), max(count // 2, 1)):
                 count -= 1
                 yield start
         if is_new and count:
@@ -286,7 +291,8 @@ class OrderSearch:
             self._unfinished.discard(order)
             self._unfinished |= set() if is_maximised else {order}
             if self._is_exact:
-                value = reached.value - self._record.n_rows * np.log(self._record.y_sd).sum()
+                log_det = np.log(self._record.y_root.diagonal()).sum()
+                value = reached.value - self._record.n_rows * log_det
                 hint = functools.partial(self._hint, reached)
                 self._scored[order] = _Scored(float(value), hint, is_maximised)
 
