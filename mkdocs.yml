@@ -11,6 +11,7 @@ nav:
   - By job:
       - first-fit.md
       - forecasting.md
+      - identification.md
       - responses.md
       - sensors.md
       - nonlinear.md

@@ -18,6 +18,7 @@ DOCS = Path(__file__).resolve().parent
 PICTURES = {
     "first-fit.md": "forecast.png",
     "forecasting.md": "backtest.png",
+    "identification.md": "modes.png",
     "responses.md": "responses.png",
     "sensors.md": "gyro-allan.png",
     "nonlinear.md": "pendulum.png",

@@ -25,7 +25,7 @@ WITH_EXAMPLES = {name for name in jaxsde.__all__ if ">>>" in (getattr(jaxsde, na
 
 SLOW = {
     *("models.md", "methods.md", "monte-carlo.md", "nonlinear.md", "bayesian-optimisation.md"),
-    *("first-fit.md", "tracking.md", "monte_carlo", "bootstrap"),
+    *("first-fit.md", "tracking.md", "identification.md", "monte_carlo", "bootstrap"),
 }
 
 

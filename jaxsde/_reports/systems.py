@@ -126,7 +126,7 @@ def _poles(part: BlackBox, cells: _Cells, owner: str, time_unit: str | None) -> 
         damping = cells.interval(f"damping[{i}]")
         # Two real poles that may meet have poor intervals of their own, so their pair is shown too.
         if damping.estimate <= 1 or damping.lower <= 1:
-            pairs.append([*row, "the same as two real poles below" * (damping.estimate > 1)])
+            pairs.append([*row, "two real poles" * (damping.estimate > 1)])
     if part.order % 2:
         cells.interval("rate")
     real = [[f"  {name}", cells.text(name)] for name in cells.names("time_constant")]
