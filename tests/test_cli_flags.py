@@ -118,6 +118,7 @@ CASES = {
     "simulate": {
         "--own": ("", "own.py:Room"),
         "--output": ("", "out.csv"),
+        **{flag: READING[flag] for flag in ("--time", "--value", "--input")},
         "--n": ("", "5"),
         "--at": ("", "1,2,3,4,5"),
         "--dt": ("", "3"),

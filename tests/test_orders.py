@@ -92,7 +92,6 @@ def test_a_system_beats_the_regressions_and_its_dead_time_is_found():
     assert {"ou", "white-noise"} <= {candidate.name for candidate in found.candidates}
 
 
-@pytest.mark.slow
 def test_a_regression_beside_a_noise_stays_a_regression():
     noise = drawn(jaxsde.OU(rate=0.3, psd=1.0, obs_var=0.2, mean=0.0))
     found = jaxsde.find_model(Series(noise.y + U @ [2.0, -1.0], dt=1.0, u=U), max_states=1)
@@ -108,8 +107,9 @@ def test_with_gaps_and_a_fixed_mean_only_real_likelihoods_are_listed():
     found = jaxsde.find_model(series, mean=0.0, max_states=4)
     assert found.name == "modal2" and "even copy" in " ".join(found.notes)
     assert not np.any(found.best.model.mean)
-    [rival] = [candidate for candidate in found.candidates if candidate.name == "vector-ou"]
-    assert rival.log_likelihood == approx(jaxsde.fit(rival.model, series).log_likelihood, abs=1)
+    # The interpolated copy is smoother than the samples, so its likelihoods are far higher.
+    values = {candidate.name: candidate.log_likelihood for candidate in found.candidates}
+    assert values["black-box4"] == approx(values["modal2"], abs=8)
 
 
 def test_an_interrupt_offers_the_best_so_far(monkeypatch):

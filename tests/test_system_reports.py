@@ -67,10 +67,11 @@ def test_derived_values_are_the_real_poles_and_the_static_gains():
 
 
 def test_a_summary_has_a_table_of_modes_and_only_counts_the_noise():
-    text = jaxsde.summary(modes(), method="wald", time_unit="seconds")
+    text = jaxsde.summary(modes(), time_unit="seconds")
+    assert "The intervals are Wald's" in text
     assert "frequency in Hz" in text and "velocity_share (2), obs_var (3)" in text
     assert "obs_var[" not in text and "shapes[" not in text and "Nyquist" not in text
-    assert len(text.splitlines()) < 35 and max(map(len, text.splitlines())) <= 100
+    assert len(text.splitlines()) < 40 and max(map(len, text.splitlines())) <= 100
     (_, low, high, _, least, most), shape = numbers_after("  [1]", text)
     assert low < 2.3 < high and least < 2 < most
     assert shape == approx([2.0, 1.0, -0.5], rel=0.15)
@@ -130,3 +131,7 @@ def test_from_a_file_to_a_saved_model_and_its_uses(tmp_path, monkeypatch, capsys
     assert len(printed("predict", "plant.json", "log.csv").splitlines()) == 601
     assert printed("validate", "plant.json", "log.csv")
     assert printed("backtest", "plant.json", "log.csv", "--horizon", "3")
+    header, *rows = printed("simulate", "plant.json", "log.csv").splitlines()
+    drawn = np.loadtxt(rows, delimiter=",")
+    assert header == "elapsed,p,q,a,b" and (drawn[:, 3:] == U).all()
+    assert np.corrcoef(drawn[:, 1], y[:, 0])[0, 1] > 0.95

@@ -38,7 +38,7 @@ from jaxsde._saving.atomic import FilePath, check_outputs
 from jaxsde._saving.models import require_savable, save_model
 from jaxsde._trust.bootstrap import bootstrap
 from jaxsde._trust.finding import Discovery, SearchInterrupted, find_model
-from jaxsde._trust.intervals import intervals
+from jaxsde._trust.intervals import intervals, method_in_effect
 
 LEVEL = 0.95  # the confidence level of the intervals
 
@@ -260,7 +260,7 @@ def _uncertainty(result: FitResult, arguments: argparse.Namespace) -> Uncertaint
     progress = shows_progress(arguments)
     if arguments.intervals != "bootstrap":
         limits = intervals(result, LEVEL, arguments.intervals, progress=progress)
-        return Uncertainty(limits, arguments.intervals, LEVEL)
+        return Uncertainty(limits, method_in_effect(result, arguments.intervals), LEVEL)
     if not progress:
         tell("Refitting simulated records for the bootstrap.")
     resampled = bootstrap(result, jax.random.key(arguments.seed), level=LEVEL, progress=progress)

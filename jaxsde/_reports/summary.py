@@ -37,7 +37,7 @@ from jaxsde._reports.text import digits_to_resolve, number, paragraph, printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.verdicts import checks_section, events_section, varying_section
 from jaxsde._trust.finding import Discovery
-from jaxsde._trust.intervals import Interval, intervals
+from jaxsde._trust.intervals import Interval, intervals, method_in_effect
 
 # These limits keep a summary short enough to read.
 _MOST_CANDIDATES = 8
@@ -78,7 +78,8 @@ def summary(
     if not has_estimate(int(result.status)):
         return paragraph(f"{model_title(result.model)} has no estimate. {result.message}")
     intervals_by_name = intervals(result, level, method, progress=progress)
-    return describe(examine(result, Uncertainty(intervals_by_name, method, level)), time_unit)
+    uncertainty = Uncertainty(intervals_by_name, method_in_effect(result, method), level)
+    return describe(examine(result, uncertainty), time_unit)
 
 
 def describe(findings: Findings, time_unit: str | None) -> str:

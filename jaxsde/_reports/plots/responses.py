@@ -66,7 +66,9 @@ def step(figure: "SubFigure", view: PlottedOutput) -> None:
     end = min(span, around.estimate.delay.max() + _SETTLING / slowest) if slowest > 0 else span
     n_cycles = end * modes.imag.max(initial=0) / (2 * np.pi)
     t = np.linspace(0, end, int(np.clip(_POINTS_IN_A_CYCLE * n_cycles, _POINTS, _MOST_POINTS)))
-    response = step_response_in(around, t)
+    if t.tobytes() not in view.step_responses:
+        view.step_responses[t.tobytes()] = step_response_in(around, t)
+    response = view.step_responses[t.tobytes()]
     for i, axes in enumerate(figure.subplots(1, response.value.shape[2], squeeze=False)[0]):
         axes.axhline(0, color=DATA, linewidth=0.5)
         _draw(axes, t, *_curves(response, view.output, i))

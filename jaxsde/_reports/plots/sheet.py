@@ -146,8 +146,9 @@ def plot(
     if {"signal", "parts"} & set(chosen):
         views = _with_uncertainty(views)
     if _RESPONSE_PANELS & set(chosen):
-        around = neighbourhood_of(result, _LEVEL)
-        views = [dataclasses.replace(view, neighbourhood=around) for view in views]
+        shared: dict[str, Any] = {"neighbourhood": neighbourhood_of(result, _LEVEL)}
+        shared["step_responses"] = {}
+        views = [dataclasses.replace(view, **shared) for view in views]
     if sensor is not None:
         label = f"{views[0].value_label} ({sensor.unit})"
         views = [dataclasses.replace(views[0], sensor=sensor, value_label=label), *views[1:]]

@@ -25,7 +25,7 @@ from jaxsde._reports.plots.curves import Grid, on_grid
 from jaxsde._reports.sensors import SensorNoise
 from jaxsde._trust.forecasts import Predictions, with_parameter_uncertainty
 from jaxsde._trust.quadrature import Quadrature
-from jaxsde._trust.responses.bands import Neighbourhood
+from jaxsde._trust.responses.bands import Band, Neighbourhood
 from jaxsde._verbs.prediction import predictions
 from jaxsde._verbs.simulation import drawn_on
 
@@ -57,6 +57,7 @@ class PlottedOutput:
         quadrature: the uncertainty of the parameters, if the bands are to include it.
         shared: the predictions by their times, for all the outputs of one series.
         neighbourhood: what the bands of the responses are made from, if any is to be drawn.
+        step_responses: those of all the outputs by their times, shared as the predictions are.
     """
 
     result: FitResult
@@ -70,6 +71,7 @@ class PlottedOutput:
     quadrature: Quadrature | None = None
     shared: dict[bytes, Predictions] = dataclasses.field(default_factory=dict)
     neighbourhood: Neighbourhood | None = None
+    step_responses: dict[bytes, Band] = dataclasses.field(default_factory=dict)
 
     def of_output(self, values: Float[AnyArray, "rows ..."]) -> Float[np.ndarray, " rows"]:
         """This output's column of an array shaped like y."""

@@ -333,8 +333,9 @@ class OrderSearch:
         start = np.nan_to_num(problem.point(self._hint(self._screened[order])))
         optimum = problem.objective.maximise(start, _ON_THE_SAMPLES)
         best = screened_at(problem, np.asarray(optimum.x), float(optimum.value))
+        is_maximised = bool(optimum.shortfall < _TOLERANCE)
         if math.isfinite(best.value):
-            self._scored[order] = _Scored(best.value, lambda: best.hint, True)
+            self._scored[order] = _Scored(best.value, lambda: best.hint, is_maximised)
 
 
 class _Watch:
