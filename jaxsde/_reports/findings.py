@@ -23,6 +23,7 @@ from jaxsde._models.extent import shape_of_system, with_record_settings
 from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, as_list
+from jaxsde._models.size import is_declared_large
 from jaxsde._models.varying import Varying
 from jaxsde._numerics.compiled import compile_ahead
 from jaxsde._optimize.quasi_newton import StoppingRule
@@ -44,6 +45,9 @@ _BURSTY = 2
 # Both values are empirical.
 _OUTAGE_SHARE = 0.02
 _FEWEST_WITH_OUTAGE = 20
+# Outliers and shifts take a pass of the smoother for each output's mean. A black box or a modal
+# model goes without them above this many observations times its states cubed. It is empirical.
+_MOST_WORK_FOR_EVENTS = 1e9
 
 
 class Uncertainty(NamedTuple):
@@ -95,7 +99,7 @@ class Findings(NamedTuple):
             likelihood is approximate.
         before_polish: what the method reached by itself, if it is one that may be polished.
         rivals: the other local maxima that are nearly as high.
-        events: the likely outliers and level shifts.
+        events: the likely outliers and level shifts, or None if seeking them would take too long.
         checks_by_output: the tests of each output alone.
         varying: the value of each `Varying` coefficient in each series, if the model has any.
         approximation: the outcome of checking an approximate likelihood at the estimate.
@@ -113,7 +117,7 @@ class Findings(NamedTuple):
     step_kind: str = "median"
     before_polish: BeforePolish | None = None
     rivals: tuple[Rival, ...] = ()
-    events: tuple[Event, ...] = ()
+    events: tuple[Event, ...] | None = ()
     checks_by_output: Sequence[tuple[Check, ...]] = ()
     varying: dict[str, Prediction] | None = None
     approximation: Approximation | None = None
@@ -149,7 +153,7 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
     checks, by_output = checks_of(result.model, result.series)
     before_polish = before_polish_of(result)
     rivals = rivals_of(result, uncertainty.intervals)
-    events = find_events(result)
+    events = None if _are_events_costly(result) else find_events(result)
     varying = None
     if not approximation and any(
         isinstance(part, Varying) for part in parts_of(result.model).values()
@@ -172,6 +176,13 @@ def examine(result: FitResult, uncertainty: Uncertainty) -> Findings:
         approximation,
         input_matrices={} if discrete is None else _input_matrices(result.model, discrete),
     )
+
+
+def _are_events_costly(result: FitResult) -> bool:
+    if not (is_declared_large(result.free) and is_linear(result.free)):
+        return False
+    n_states = shape_of_system(result.model).F.shape[-1]
+    return int(result.n_observations) * n_states**3 > _MOST_WORK_FOR_EVENTS
 
 
 def is_delayed(model: Model) -> bool:
@@ -264,6 +275,10 @@ def findings_to_json(findings: Findings, time_unit: str | None = None) -> dict[s
             _fields(check, "name", "statistic", "p_value", "passed", "message") for check in checks
         ]
 
+    def event_to_json(event: Event) -> dict[str, Any]:
+        fields = _fields(event, "kind", "series", "output", "time", "size", "standard_error")
+        return fields | {"date": date_at(records[event.series], event.time)}
+
     return {
         **_outcome_to_json(result),
         "other_peaks": [
@@ -290,11 +305,7 @@ def findings_to_json(findings: Findings, time_unit: str | None = None) -> dict[s
             name: {"estimates": prediction.mean, "standard_errors": np.sqrt(prediction.cov)}
             for name, prediction in (findings.varying or {}).items()
         },
-        "events": [
-            _fields(event, "kind", "series", "output", "time", "size", "standard_error")
-            | {"date": date_at(records[event.series], event.time)}
-            for event in findings.events
-        ],
+        "events": None if findings.events is None else list(map(event_to_json, findings.events)),
         "dt": findings.dt,
         "evenly_spaced": findings.is_even,
         "A": findings.A,

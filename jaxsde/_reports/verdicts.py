@@ -89,6 +89,8 @@ def events_section(findings: Findings) -> str:
     """A table of the likely outliers and level shifts, with advice on what to do about them."""
     records = as_list(findings.result.series)
     events = findings.events
+    if events is None:
+        return "Outliers and shifts were not sought, since that takes long with so many states."
     if not events:
         return ""
     # The remedy for shifts is offered only for one series with one output.

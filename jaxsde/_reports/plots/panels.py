@@ -24,7 +24,6 @@ from jaxsde._reports.text import printable
 from jaxsde._reports.traces import values_of, weights_of
 from jaxsde._trust.profiles import Profile
 from jaxsde._trust.profiles import profiles as profiles_of
-from jaxsde._trust.residuals import checked_residuals
 from jaxsde._trust.responses.plant import Plant
 
 if TYPE_CHECKING:
@@ -135,7 +134,7 @@ def residuals(figure: "SubFigure", view: PlottedOutput) -> None:
     lies within ±1.96/√n about 95% of the time.
     """
     in_time, by_size, by_lag = figure.subplots(1, 3, width_ratios=(2, 1, 1))
-    z = view.of_output(checked_residuals(view.result.model, view.series)[0].innovation[0])
+    z = view.of_output(view.innovations())
     t = np.asarray(view.series.t)[np.isfinite(z)]
     z = z[np.isfinite(z)]
 

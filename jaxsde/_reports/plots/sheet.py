@@ -1,6 +1,7 @@
 """The public `plot`: choose the panels of a fit, lay them out, and write the picture."""
 
 import dataclasses
+import functools
 import io
 import math
 import warnings
@@ -36,6 +37,7 @@ from jaxsde._saving.atomic import FilePath, write_atomically
 from jaxsde._trust.holdout.backtesting import Backtest
 from jaxsde._trust.holdout.validation import Validation
 from jaxsde._trust.quadrature import quadrature_of
+from jaxsde._trust.residuals import checked_residuals
 from jaxsde._trust.responses.bands import model_of, neighbourhood_of
 from jaxsde._trust.responses.plant import require_inputs
 from jaxsde._verbs.prediction import signal_parts
@@ -237,8 +239,10 @@ def _views(
     count = math.prod(series.y.shape[1:])
     outputs = range(count) if output is None else [require_count(output, "output", 0, count - 1)]
     labels = _labels(value_label, count, len(outputs) > 1)
+    innovations = functools.cache(lambda: checked_residuals(result.model, series)[0].innovation[0])
     views = [
-        PlottedOutput(result, series, j, time_label, labels[j], progress, by_part) for j in outputs
+        PlottedOutput(result, series, innovations, j, time_label, labels[j], progress, by_part)
+        for j in outputs
     ]
     views = [view for view in views if len(view.t) > 1 and view.t[0] < view.t[-1]]
     if not views:

@@ -6,6 +6,7 @@ The twins' curves show how far the data's curve may stray if the model is right.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -58,10 +59,12 @@ class PlottedOutput:
         shared: the predictions by their times, for all the outputs of one series.
         neighbourhood: what the bands of the responses are made from, if any is to be drawn.
         step_responses: those of all the outputs by their times, shared as the predictions are.
+        innovations: computes the standardised innovations of all the outputs, once for all views.
     """
 
     result: FitResult
     series: Series
+    innovations: Callable[[], Float[np.ndarray, "rows outputs"]]
     output: int
     time_label: str
     value_label: str
