@@ -129,5 +129,7 @@ def test_what_cannot_be_searched_is_refused():
         jaxsde.find_model(series, max_states=0)
     with pytest.raises(jaxsde.InputError, match="give more samples"):
         jaxsde.find_model(Series(series.y[:6], dt=1.0))
+    with pytest.raises(jaxsde.InputError, match=r"Output 2, .* combination"):
+        jaxsde.find_model(Series(np.column_stack([series.y, series.y.sum(axis=1)]), dt=1.0))
     with pytest.raises(jaxsde.InputError, match="same number of inputs"):
         jaxsde.find_model([series, Series(series.y, dt=1.0, u=U)])

@@ -21,6 +21,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsde._errors import InputError
 from jaxsde._estimate.checks import check_problem
+from jaxsde._estimate.coordinates.counted import counted_fields
 from jaxsde._estimate.fit import checked_method, fit_from
 from jaxsde._estimate.local_fit import fit_near
 from jaxsde._estimate.methods.mle import MLE
@@ -38,6 +39,7 @@ from jaxsde._numerics.host import is_on_host, require_count
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import html_table, text_table
 from jaxsde._trust.contest import Contest
+from jaxsde._trust.orders.family import ModelOrder
 from jaxsde._trust.orders.search import OrderSearch
 from jaxsde._trust.selection import RANKING_SIDES, ranking_rows, require_criterion
 from jaxsde._trust.stepwise import Candidate, StepwiseSearch, n_seen
@@ -53,6 +55,7 @@ _MOST_STATES_OF_SEVERAL = 24  # for several outputs, where they make a dozen mod
 # With more parameters than this, the default fit of the chosen model goes on from the search's
 # maximum alone. Its own starts would take longer than the whole search. The value is empirical.
 _MANY_PARAMETERS = 100
+_NEGLIGIBLE = 1.0  # a difference in a criterion
 # Enough for a walk, a wandering bias, a low-pass filter and two vibration lines.
 _MOST_STATES_OF_A_SENSOR = 8
 
@@ -94,14 +97,19 @@ class Discovery:
 
     def __repr__(self) -> str:
         ranking = text_table(self._rows(), RANKING_SIDES)
-        return "\n".join([self._heading(), ranking, *self.notes, f"best: {self.best.model}"])
+        return "\n".join([self._heading(), ranking, *self.notes, self._last_line()])
 
     def _repr_html_(self) -> str:
-        paragraphs = [self._heading(), *self.notes, f"best: {self.best.model}"]
+        paragraphs = [self._heading(), *self.notes, self._last_line()]
         return html_table(self._rows(), RANKING_SIDES, paragraphs)
 
     def _heading(self) -> str:
         return f"Discovery of {self.name}, by {self.criterion}"
+
+    def _last_line(self) -> str:
+        if counted_fields(self.best.free):
+            return f"best: a fit of {len(self.best.names)} parameters, which `summary` describes"
+        return f"best: {self.best.model}"
 
     def _rows(self) -> list[list[str]]:
         return ranking_rows(
@@ -243,6 +251,14 @@ def _checked(series: Data, obs_var: Parameter | None, mean: Parameter | None) ->
     return many
 
 
+def _notes_on_shortfall(candidates: tuple[Candidate, ...], criterion: str) -> list[str]:
+    """A note if the chosen system's full fit has lost the lead that it had in the screening."""
+    leader = min(candidates, key=lambda candidate: getattr(candidate, criterion))
+    if getattr(candidates[0], criterion) <= getattr(leader, criterion) + _NEGLIGIBLE:
+        return []
+    return [f"The full fit fell short of what the search had reached: try {leader.name} too."]
+
+
 def _discovered(
     search: _Search,
     series: Data,
@@ -257,6 +273,8 @@ def _discovered(
     def discovery(key: Any, result: FitResult, notes: list[str]) -> Discovery:
         require_estimate(result)
         candidates = search.ranked(key, result)
+        if isinstance(key, ModelOrder):
+            notes = notes + _notes_on_shortfall(candidates, search.criterion)
         return Discovery(result, candidates, search.criterion, (*notes, *search.notes(key)))
 
     def unfinished(key: Any) -> Discovery:

@@ -16,7 +16,7 @@ from jaxtyping import Complex, Float
 from jaxsde._estimate.result import FitResult
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._models.black_box import BlackBox
-from jaxsde._models.entries import parts_of
+from jaxsde._models.entries import named_entries, parts_of
 from jaxsde._models.modal import Modal
 from jaxsde._models.series import Series
 from jaxsde._reports.findings import typical_step
@@ -60,8 +60,8 @@ def modes(figure: "SubFigure", view: PlottedOutput) -> None:
     axes.set_ylim(drawn[0].min() / _MARGIN, max(x.max() for x in drawn) * _MARGIN)
     above = axes.get_xaxis_transform()
     for count, (index, (frequency, error)) in enumerate(marks.items()):
-        label = None if count else "modes, with 95% intervals"
-        axes.axvline(frequency, color=ACCENT, linewidth=0.7, linestyle="--", label=label)
+        legend = None if count else "modes, with 95% intervals"
+        axes.axvline(frequency, color=ACCENT, linewidth=0.7, linestyle="--", label=legend)
         reach = min(Z95 * error, f[-1])
         axes.axvspan(frequency - reach, frequency + reach, color=ACCENT, alpha=0.2, linewidth=0)
         if frequency <= f[-1]:
@@ -75,15 +75,16 @@ def modes(figure: "SubFigure", view: PlottedOutput) -> None:
 
 def _marks(result: FitResult) -> dict[str, tuple[float, float]]:
     """The frequency of each mode and its standard error, by the mode's number in the summary."""
-    parts, errors = map(parts_of, jax.device_get((result.model, result.standard_errors)))
+    parts = parts_of(jax.device_get(result.model))
+    errors = named_entries(jax.device_get(result.standard_errors))
     systems = {prefix: x for prefix, x in parts.items() if isinstance(x, BlackBox | Modal)}
     return {
         f"{prefix * (len(systems) > 1)}{i}": (
             float(part.frequency[i]),
-            float(np.nan_to_num(getattr(errors[prefix], "frequency")[i])),  # noqa: B009
+            float(np.nan_to_num(errors[f"{prefix}frequency[{i}]"])),
         )
         for prefix, part in systems.items()
-        for i, damping in enumerate(np.asarray(part.damping))
+        for i, damping in enumerate(() if part.damping is None else part.damping)
         if isinstance(part, Modal) or damping < _MOST_DAMPING
     }
 

@@ -129,10 +129,7 @@ class OrderSearch:
         self.finish()
         leader = self.leader()
         if leader is None:
-            raise InputError(
-                "No model could be fitted: give more samples, raise max_states, and check that no "
-                "output repeats another."
-            )
+            raise InputError("No model could be fitted: give more samples, or raise max_states.")
         return leader, self.limits(leader)
 
     def limits(self, chosen: ModelOrder) -> list[str]:
