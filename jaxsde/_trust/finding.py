@@ -60,7 +60,7 @@ _NEGLIGIBLE = 1.0  # a difference in a criterion
 _MOST_STATES_OF_A_SENSOR = 8
 
 
-class _Search(Protocol):
+class _ModelSearch(Protocol):
     """A search among models, each of which it knows by a key of its own."""
 
     criterion: str
@@ -217,7 +217,7 @@ def _search_for(
     mean: Parameter | None,
     max_states: int | None,
     progress: bool,
-) -> _Search:
+) -> _ModelSearch:
     """The search that suits the record's outputs and inputs."""
     if _n_outputs(many) > 1:
         max_states = _MOST_STATES_OF_SEVERAL if max_states is None else max_states
@@ -260,7 +260,7 @@ def _notes_on_shortfall(candidates: tuple[Candidate, ...], criterion: str) -> li
 
 
 def _discovered(
-    search: _Search,
+    search: _ModelSearch,
     series: Data,
     fitted: Callable[[Model, Hint], FitResult],
     progress: bool,

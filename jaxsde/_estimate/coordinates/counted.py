@@ -1,10 +1,12 @@
 """The parameters that a table only counts, since there are many and each means little by itself."""
 
 import collections
+import itertools
 
 from jaxsde._models.entries import free_entries, free_fields
 from jaxsde._models.free import shape_of
 from jaxsde._models.model import Model
+from jaxsde._models.size import incidental_entries
 
 # With more free parameters than this, a table leaves out its matrices too. It is a matter of taste.
 _MOST_LISTED = 100
@@ -16,14 +18,16 @@ def counted_fields(free: Model) -> dict[str, str]:
     They are the entries that a model declares incidental. A very large model that declares none
     has those of its matrices counted, other than coefficients.
     """
-    fields = dict(zip(free_entries(free), free_fields(free), strict=True))
-
-    def is_counted(part: Model, field: str) -> bool:
-        if part._incidental or len(fields) <= _MOST_LISTED:
-            return field in part._incidental
-        return field not in part.linear_in and len(shape_of(getattr(part, field))) > 1
-
-    return {name: field for name, (part, field) in fields.items() if is_counted(part, field)}
+    names = list(free_entries(free))
+    fields = free_fields(free)
+    is_counted = incidental_entries(free).tolist()
+    if len(names) > _MOST_LISTED and not any(is_counted):
+        is_counted = [
+            field not in part.linear_in and len(shape_of(getattr(part, field))) > 1
+            for part, field in fields
+        ]
+    by_name = zip(names, (field for _, field in fields), strict=True)
+    return dict(itertools.compress(by_name, is_counted))
 
 
 def sentence_on_counted(counted: dict[str, str]) -> str:

@@ -46,7 +46,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANELS = {
-    "modes": modes,
     "signal": draw.signal,
     "parts": draw.parts,
     "spectrum": draw.spectrum,
@@ -57,6 +56,7 @@ _PANELS = {
     "bode": responses.bode,
     "step": responses.step,
     "poles": responses.poles,
+    "modes": modes,
 }
 # These show the model and not the data. They are drawn only if they are asked for.
 _RESPONSE_PANELS = {"bode", "step", "poles"}

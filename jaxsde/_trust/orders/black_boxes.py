@@ -16,7 +16,7 @@ from jaxsde._estimate.subspace.values import Values
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._models.black_box import BlackBox
 from jaxsde._trust.orders.correlations import likely_order
-from jaxsde._trust.orders.family import Effort, Family, ModelOrder, Reached
+from jaxsde._trust.orders.family import Patience, Family, ModelOrder, Reached
 
 NAME = "black-box"
 
@@ -86,10 +86,10 @@ class BlackBoxes(Family):
         else:
             yield balanced(system, order.n_states)
 
-    def climb(self, order: ModelOrder, start: SystemArrays, effort: Effort) -> Reached:
+    def climb(self, order: ModelOrder, start: SystemArrays, patience: Patience) -> Reached:
         delayed = np.full(self.record.n_inputs, order.is_delayed)
         chart = GeneralChart(start, Structure(bool(order.n_direct), delayed))
-        maximum = climbed(self.record, chart, *effort)
+        maximum = climbed(self.record, chart, *patience)
         return Reached(order, maximum.system, maximum.value)
 
     def values(self, reached: Reached) -> Values:

@@ -40,7 +40,7 @@ class Reached(NamedTuple):
     value: float
 
 
-class Effort(NamedTuple):
+class Patience(NamedTuple):
     """When a local search ends: by its rule, or once the values so far show that it cannot win."""
 
     stop: StoppingRule
@@ -79,7 +79,7 @@ class Family(abc.ABC):
         """Points that come from a neighbour's maximum, the likeliest first."""
 
     @abc.abstractmethod
-    def climb(self, order: ModelOrder, start: Any, effort: Effort) -> Reached:
+    def climb(self, order: ModelOrder, start: Any, patience: Patience) -> Reached:
         """The local maximum from a point."""
 
     @abc.abstractmethod

@@ -17,7 +17,7 @@ from jaxsde._filters.steady.evaluator import SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._models.modal import Modal
 from jaxsde._trust.orders.correlations import likely_order
-from jaxsde._trust.orders.family import Effort, Family, ModelOrder, Reached
+from jaxsde._trust.orders.family import Patience, Family, ModelOrder, Reached
 
 NAME = "modal"
 
@@ -54,8 +54,8 @@ class ModeCounts(Family):
         values = [SteadyLikelihood(self._system(x), self.record.runs).value for x in options]
         return [options[i] for i in np.argsort(np.negative(values))]
 
-    def climb(self, order: ModelOrder, start: Modes, effort: Effort) -> Reached:
-        maximum = climbed(self.record, ModalChart(start, self.record), *effort)
+    def climb(self, order: ModelOrder, start: Modes, patience: Patience) -> Reached:
+        maximum = climbed(self.record, ModalChart(start, self.record), *patience)
         return Reached(order, maximum.at, maximum.value)
 
     def values(self, reached: Reached) -> Values:

@@ -37,7 +37,7 @@ from jaxsde._models.series import Series
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._optimize.quasi_newton import StoppingRule
 from jaxsde._trust.orders import black_boxes, lag_chains, mode_counts, observed_states
-from jaxsde._trust.orders.family import Effort, Family, ModelOrder, Reached
+from jaxsde._trust.orders.family import Patience, Family, ModelOrder, Reached
 from jaxsde._trust.orders.screening_record import screening_record
 from jaxsde._trust.selection import criteria
 from jaxsde._trust.stepwise import Candidate, n_seen
@@ -278,8 +278,8 @@ class OrderSearch:
         n_steps = int(np.clip(_WORK / self._work(order), _FEWEST_STEPS, _MOST_STEPS))
         for start in starts:
             watch = _Watch(self._value_to_lead(order))
-            effort = Effort(StoppingRule(n_steps, _TOLERANCE), watch.is_hopeless)
-            reached = self._families[order.family].climb(order, start, effort)
+            patience = Patience(StoppingRule(n_steps, _TOLERANCE), watch.is_hopeless)
+            reached = self._families[order.family].climb(order, start, patience)
             known = self._screened[order].value if order in self._screened else -np.inf
             if not np.isfinite(reached.value) or reached.value < known:
                 continue

@@ -16,7 +16,7 @@ from jaxsde._filters.steady.evaluator import SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._optimize.quasi_newton import Box
 from jaxsde._optimize.scoring import Curvature, Point
-from jaxsde._trust.orders.family import Effort, Family, ModelOrder, Reached
+from jaxsde._trust.orders.family import Patience, Family, ModelOrder, Reached
 
 _STEP = 1e-5  # of central differences: near the cube root of the machine epsilon
 
@@ -37,9 +37,9 @@ class VectorFamily(Family):
         values = [SteadyLikelihood(self.system(order, z), self.record.runs).value for z in inside]
         return [inside[i] for i in np.argsort(np.negative(values))]
 
-    def climb(self, order: ModelOrder, start: Point, effort: Effort) -> Reached:
+    def climb(self, order: ModelOrder, start: Point, patience: Patience) -> Reached:
         chart = _VectorChart(functools.partial(self.system, order), start, self.box(order))
-        maximum = climbed(self.record, chart, *effort)
+        maximum = climbed(self.record, chart, *patience)
         return Reached(order, maximum.at.z, maximum.value)
 
 
