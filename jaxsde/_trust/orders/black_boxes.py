@@ -16,7 +16,7 @@ from jaxsde._estimate.subspace.values import Values
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._models.black_box import BlackBox
 from jaxsde._trust.orders.correlations import likely_order
-from jaxsde._trust.orders.family import Patience, Family, ModelOrder, Reached
+from jaxsde._trust.orders.family import Family, ModelOrder, Patience, Reached
 
 NAME = "black-box"
 

@@ -17,7 +17,7 @@ from jaxsde._filters.steady.evaluator import SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._models.modal import Modal
 from jaxsde._trust.orders.correlations import likely_order
-from jaxsde._trust.orders.family import Patience, Family, ModelOrder, Reached
+from jaxsde._trust.orders.family import Family, ModelOrder, Patience, Reached
 
 NAME = "modal"
 

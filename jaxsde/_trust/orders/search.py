@@ -37,7 +37,7 @@ from jaxsde._models.series import Series
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._optimize.quasi_newton import StoppingRule
 from jaxsde._trust.orders import black_boxes, lag_chains, mode_counts, observed_states
-from jaxsde._trust.orders.family import Patience, Family, ModelOrder, Reached
+from jaxsde._trust.orders.family import Family, ModelOrder, Patience, Reached
 from jaxsde._trust.orders.screening_record import screening_record
 from jaxsde._trust.selection import criteria
 from jaxsde._trust.stepwise import Candidate, n_seen

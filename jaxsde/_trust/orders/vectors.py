@@ -16,7 +16,7 @@ from jaxsde._filters.steady.evaluator import SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._optimize.quasi_newton import Box
 from jaxsde._optimize.scoring import Curvature, Point
-from jaxsde._trust.orders.family import Patience, Family, ModelOrder, Reached
+from jaxsde._trust.orders.family import Family, ModelOrder, Patience, Reached
 
 _STEP = 1e-5  # of central differences: near the cube root of the machine epsilon
 
