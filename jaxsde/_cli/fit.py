@@ -27,6 +27,7 @@ from jaxsde._estimate.fit import fit, prepare
 from jaxsde._estimate.problem import Method
 from jaxsde._estimate.result import FitResult, Status, require_estimate
 from jaxsde._models.free import is_plain
+from jaxsde._models.linear import MAX_STATES
 from jaxsde._models.model import Model
 from jaxsde._models.series import Data, as_list
 from jaxsde._reading import Reading
@@ -37,16 +38,15 @@ from jaxsde._saving.atomic import FilePath, check_outputs
 from jaxsde._saving.models import require_savable, save_model
 from jaxsde._trust.bootstrap import bootstrap
 from jaxsde._trust.finding import Discovery, SearchInterrupted, find_model
-from jaxsde._trust.intervals import intervals
+from jaxsde._trust.intervals import intervals, method_in_effect
 
 LEVEL = 0.95  # the confidence level of the intervals
-_MOST_STATES = 32  # the largest --max-states that is accepted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     group = parser.add_argument_group("fitting")
-    add_model_arguments(group, ", or auto to grow one part by part")
+    add_model_arguments(group, ", or auto to choose its parts or its order")
     group.add_argument(
         "--criterion",
         type=str.lower,
@@ -57,8 +57,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--max-states",
         metavar="N",
-        type=whole_number(0, _MOST_STATES),
-        help="the most that --model auto may use (default: 12, or 4 on a long record)",
+        type=whole_number(0, MAX_STATES),
+        help="the most that --model auto may use (default: 12, or 4 on a long record, and 24 "
+        "for several values)",
     )
     for flag, how in (("--vary", "at random, with a spread"), ("--vary-freely", "freely")):
         group.add_argument(
@@ -259,7 +260,7 @@ def _uncertainty(result: FitResult, arguments: argparse.Namespace) -> Uncertaint
     progress = shows_progress(arguments)
     if arguments.intervals != "bootstrap":
         limits = intervals(result, LEVEL, arguments.intervals, progress=progress)
-        return Uncertainty(limits, arguments.intervals, LEVEL)
+        return Uncertainty(limits, method_in_effect(result, arguments.intervals), LEVEL)
     if not progress:
         tell("Refitting simulated records for the bootstrap.")
     resampled = bootstrap(result, jax.random.key(arguments.seed), level=LEVEL, progress=progress)
