@@ -8,7 +8,7 @@ step, evenly on a log scale, and 60% of them are drawn as pairs with damping rat
 systems have states that 1,000 samples of a white input hardly show.
 
 The fit has the true order, and sees nothing else of the truth. It is compared with an experiment
-that does: a local search of the same likelihood that starts from the true system. The bands of the
+that does: a local search over all the entries of the matrices, which starts at the true system. The bands of the
 gain and the phase are scored at eight frequencies, for each input and output. The seeds below 100
 were used to tune the search.
 """
@@ -27,12 +27,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxsde
-from jaxsde._estimate.subspace.general import Structure, general_maximum
-from jaxsde._estimate.subspace.record import StandardRecord
-from jaxsde._filters.steady.evaluator import SteadyLikelihood
-from jaxsde._filters.steady.form import SystemArrays
-from jaxsde._filters.steady.runs import Run
-from jaxsde._optimize.quasi_newton import StoppingRule
+from jaxsde import Free, LinearSDE
 
 jax.config.update("jax_enable_x64", True)
 
@@ -52,7 +47,7 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def draw(seed: int) -> tuple[SystemArrays, np.ndarray, np.ndarray]:
+def draw(seed: int) -> tuple[LinearSDE, np.ndarray, np.ndarray]:
     """A system, and its outputs and inputs. It starts in equilibrium with its first input."""
     rng = np.random.default_rng(seed)
     d = rng.integers(2, 13)
@@ -84,53 +79,55 @@ def draw(seed: int) -> tuple[SystemArrays, np.ndarray, np.ndarray]:
         y[t] = H @ x
         x = A @ x + (np.eye(d) - A) @ rest @ u[t] + kicks[t]
     y += rng.normal(size=y.shape) * noise_sd
-    R = np.diag(noise_sd**2)
-    return (
-        SystemArrays(F, L @ L.T, H, R, np.zeros(m), B, np.zeros((m, k)), np.zeros(k), 0 * F),
-        y,
-        u,
-    )
+    return LinearSDE(F, L, H, 1.0, noise_sd**2, B=B), y, u
 
 
-def from_the_truth(truth: SystemArrays, y: np.ndarray, u: np.ndarray) -> tuple[float, float]:
-    """The log-likelihood of the truth, and of the local maximum that a search reaches from it."""
-    runs = [Run(1.0, y[:, None], np.column_stack([np.ones(len(y)), u])[:, None])]
-    record = StandardRecord.of(runs, u.shape[1])
-    whitening = np.linalg.inv(record.y_root)
-    B = truth.B * record.u_sd
-    level = -truth.H @ np.linalg.solve(truth.F, truth.B) @ record.u_mean - record.y_mean
-    start = truth._replace(
-        H=whitening @ truth.H,
-        R=whitening @ truth.R @ whitening.T,
-        mean=whitening @ level,
-        B=B,
-        W_past=1e-4 * B @ B.T,  # at exactly 0 it would stay there
-    )
-    structure = Structure(False, np.zeros(u.shape[1], bool))
-    with np.errstate(all="ignore"):
-        maximum = general_maximum(record, start, structure, StoppingRule(300, 1e-5))
-    values = (SteadyLikelihood(x, runs).value for x in (truth, record.restored(maximum.system)))
-    return tuple(values)
+class AnySystem(jaxsde.Model):
+    """A system with no form imposed, so that a search can start at any."""
+
+    F: np.ndarray
+    L: np.ndarray
+    H: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    mean: np.ndarray
+
+    def sde(self) -> LinearSDE:
+        return LinearSDE(self.F, self.L, self.H, 1.0, self.C @ self.C.T, self.mean, B=self.B)
+
+
+class OneClimb(jaxsde.Method):
+    def search(self, problem: jaxsde.Problem, key: jax.Array) -> object:
+        problem = problem.restated(solve="nothing")
+        return problem.finish(problem.starts[0])
+
+
+def climb_from(truth: LinearSDE, series: jaxsde.Series) -> float:
+    """The log-likelihood at the local maximum that is reached from the truth itself."""
+    noise_root = np.diag(np.sqrt(truth.obs_var))
+    values = truth.F, truth.L, truth.H, truth.B, noise_root, np.zeros(len(truth.H))
+    model = AnySystem(*jax.tree.map(lambda x: Free(start=x), [x.tolist() for x in values]))
+    return float(jaxsde.fit(model, series, OneClimb()).log_likelihood)
 
 
 def outcome_of(seed: int) -> Outcome:
     warnings.simplefilter("ignore")
     truth, y, u = draw(seed)
     order = len(truth.F)
+    series = jaxsde.Series(y, dt=1.0, u=u)
     began = time.perf_counter()
     model = jaxsde.BlackBox(order, u.shape[1], y.shape[1])
-    result = jaxsde.fit(model, jaxsde.Series(y, dt=1.0, u=u))
+    result = jaxsde.fit(model, series)
     seconds = time.perf_counter() - began
     bands = jaxsde.frequency_response(result, FREQUENCIES)
     shifted = 2j * np.pi * FREQUENCIES[:, None, None] * np.eye(order) - truth.F
     G = (truth.H @ np.linalg.solve(shifted, truth.B[None])).reshape(bands.value.shape)
     phase = bands.phase.value + np.angle(G / bands.value)
-    at_truth, climbed = from_the_truth(truth, y, u)
     return Outcome(
         seed,
         order,
-        float(result.log_likelihood) - climbed,
-        float(result.log_likelihood) - at_truth,
+        float(result.log_likelihood) - climb_from(truth, series),
+        float(result.log_likelihood - jaxsde.log_likelihood(truth, series)),
         np.mean((bands.lower <= np.abs(G)) & (np.abs(G) <= bands.upper)),
         np.mean((bands.phase.lower <= phase) & (phase <= bands.phase.upper)),
         jaxsde.Status(int(result.status)).name,

@@ -100,28 +100,43 @@ def test_value_and_gradient_are_those_of_the_dense_gaussian(seed):
     assert_allclose(slope, (up - down) / 2e-6, 1e-4)
 
 
-@pytest.mark.parametrize(("k", "is_guide"), [(0, False), (0, True), (1, False)])
-def test_the_information_is_fishers_on_average(k, is_guide):
-    rng = np.random.default_rng(5)
-    n, n_series, m = 120, 150, 2
-    system = random_system(rng, 3, m, k)._replace(R=np.eye(m), W=np.eye(3), W_past=np.zeros((3, 3)))
-    u = rng.normal(size=(n, k))
-    directions = random_directions(rng, system, 3)
+def assert_is_fishers_on_average(system, directions, n, n_series, is_guide, tolerance):
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(n, len(system.delay)))
     mean, cov = dense_moments(system, u, 0.5)
-    ends = [
-        [dense_moments(moved(system, directions, i, h), u, 0.5) for h in (1e-5, 0)]
-        for i in range(3)
-    ]
-    d_mean, d_cov = (np.array([(up[j] - at[j]) / 1e-5 for up, at in ends]) for j in (0, 1))
-    relative = np.linalg.solve(cov[None], d_cov)
+    ups = [dense_moments(moved(system, directions, i, 1e-6), u, 0.5) for i in range(3)]
+    d_mean = np.array([up[0] - mean for up in ups]) / 1e-6
+    relative = np.linalg.solve(cov[None], np.array([up[1] - cov for up in ups]) / 1e-6)
     fisher = d_mean @ np.linalg.solve(cov, d_mean.T) + np.einsum("iab,jba", relative, relative) / 2
 
-    y = rng.multivariate_normal(mean, cov, n_series, method="cholesky").reshape(n_series, n, m)
-    known = np.broadcast_to(np.column_stack([np.ones(n), u])[:, None], (n, n_series, 1 + k))
+    y = rng.multivariate_normal(mean, cov, n_series, method="cholesky").reshape(n_series, n, -1)
+    known = np.tile(np.column_stack([np.ones(n), u])[:, None], (1, n_series, 1))
     likelihood = SteadyLikelihood(system, [Run(0.5, y.swapaxes(0, 1), known)])
     ours = likelihood.information(directions, is_guide) / n_series
     sizes = np.sqrt(np.outer(fisher.diagonal(), fisher.diagonal()))
-    assert_allclose(ours / sizes, fisher / sizes, atol=0.04)
+    assert_allclose(ours / sizes, fisher / sizes, atol=tolerance)
+
+
+@pytest.mark.parametrize("is_guide", [False, True])
+@pytest.mark.parametrize(("n", "k"), [(3, 2), (120, 0), (80, 1)])
+def test_the_information_is_fishers_on_average(n, k, is_guide):
+    rng = np.random.default_rng(5)
+    system = random_system(rng, 3, 2, k)._replace(R=np.eye(2), W=np.eye(3))
+    system = system._replace(W_past=k * np.eye(3))
+    directions = random_directions(rng, system, 3)
+    assert_is_fishers_on_average(system, directions, n, 60_000 // n, is_guide, 0.04)
+
+
+def test_the_information_holds_where_the_filter_never_forgets_its_start():
+    # A slow pole beside a noise with no power at frequency 0.
+    F = np.array([[0, 1], [-0.01, -1.0]])
+    blank = random_system(np.random.default_rng(0), 2, 1, 0)
+    system = blank._replace(F=F, W=np.diag([0, 1.0]), H=np.array([[1e-5, 1]]), R=np.zeros((1, 1)))
+    directions = SystemArrays(*(np.zeros((3, *x.shape)) for x in system))
+    directions.F[0, 1, 0] = 0.01
+    directions.F[1, 1, 1] = 1
+    directions.W[2, 1, 1] = 1
+    assert_is_fishers_on_average(system._replace(W_past=0 * F), directions, 60, 4000, False, 0.05)
 
 
 def test_an_unstable_or_degenerate_system_has_no_value():

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsde._core.known import Design
 from jaxsde._errors import InputError
 from jaxsde._estimate.approximation.outcome import Approximation
+from jaxsde._estimate.coordinates.counted import counted_fields, sentence_on_counted
 from jaxsde._estimate.coordinates.labels import coordinate_names, shown_names
 from jaxsde._estimate.coordinates.space import Space
 from jaxsde._estimate.objective.spec import UserObjective
@@ -276,6 +277,7 @@ class FitResult(eqx.Module):
             f"{title} fitted by {type(self.method).__name__} to {int(self.n_observations):,} "
             f"observations, with a log-likelihood of {float(self.log_likelihood):.3f}.",
             self.message,
+            *filter(None, [sentence_on_counted(counted_fields(self.free))]),
         ]
 
     def _rows(self) -> list[list[str]]:
@@ -286,7 +288,10 @@ class FitResult(eqx.Module):
         flags = self._internals.is_absent, self.at_bound, self.unresolved
         notes = np.select(list(map(np.asarray, flags)), [ABSENT, "at bound", "unresolved"], "")
         rows = [["parameter", "estimate", "std. error", ""]]
+        counted = counted_fields(self.free)
         for name, note in zip(self.names, notes.tolist(), strict=True):
+            if name in counted:
+                continue
             error = "" if note == ABSENT else f"{float(errors[name]):.3g}"
             rows.append([labels[name], value_text(float(values[name])), error, note])
         return rows

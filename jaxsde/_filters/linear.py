@@ -2,15 +2,16 @@
 
 | Filter | Carries | A step costs | Loses digits where |
 |---|---|---|---|
-| steady | only the mean | d² | the signal's variance is 10¹⁰ times the innovations' |
+| steady | only the mean | d² | P∞ exceeds the innovations' variance 10¹⁰-fold |
 | modal | P - P∞, in the modes of F | d² | roots nearly repeat, or the signal is very smooth |
 | closed form | P - P∞, in each part's own axes | d² | the signal is very smooth |
 | parallel | whole stretches of the record | d³, in log n rounds | the noise is small |
 | covariance | P | d³ | P exceeds the innovations' variance 10⁸-fold |
 | square root | LDLᵀ factors of P | d³ | it does so 10²⁴-fold |
 
-The modal and the closed form are one recursion, laid out for two uses. The modal filter serves searches from the
-host, with programs that compile in a second. The closed form is traced into the caller's program.
+The modal filter and the closed form are one recursion, laid out for two uses. The first serves
+searches from the host, with programs that compile in a second. The second is traced into the
+caller's program. The steady filter runs in NumPy, for searches of large models.
 
 `select.py` lists these classes for the verbs and for `fit`. Each says which jobs it takes, and
 passes the work to `_core`, to an `Evaluator` or to `stepping/linear.py`.

@@ -24,7 +24,8 @@ class Subspace(Method):
     poles that had no continuous counterpart.
 
     Examples:
-        >>> result = jaxsde.fit(jaxsde.CAR(order=2), jaxsde.load_dataset("sunspots"), jaxsde.Subspace())
+        >>> sunspots = jaxsde.load_dataset("sunspots")
+        >>> result = jaxsde.fit(jaxsde.CAR(order=2), sunspots, jaxsde.Subspace())
         >>> print(f"{2 * np.pi / result.model.a[0] ** 0.5:.0f}")
         11
     """

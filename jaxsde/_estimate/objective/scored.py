@@ -3,7 +3,7 @@
 The value and the gradient are those of `HostObjective`, from whichever filter suits the data. The
 curvature is the information matrix of `_filters/steady/`.
 
-- On long, even records with no gaps, that matrix is of the data themselves, and it gives the error
+- On even records with no gaps, that matrix is of the data themselves, and it gives the error
   bars too.
 - Otherwise it is of a resampled copy, and only guides the steps. A search whose result must be
   verified then ends with quasi-Newton steps, which measure the Hessian.
@@ -31,9 +31,6 @@ _DIFFERENCE_STEP = 1e-5
 
 # The values below are empirical choices.
 
-# The information treats the first state to first order only. From so many rows in each series on,
-# what that leaves out is a few per cent at most.
-_LONG_SERIES = 100
 # Scoring converges linearly, so it stops at this tolerance, in nats, if asked for a finer one.
 _FINEST_TOLERANCE = 1e-4
 _TOLERANCE_AS_A_GUIDE = 1e-3
@@ -48,10 +45,7 @@ class ScoredObjective(HostObjective):
 
     @property
     def has_information(self) -> bool:  # type: ignore[override]
-        evaluator = self.evaluator
-        if self._has_prior or not isinstance(evaluator, SteadyEvaluator):
-            return False
-        return min(len(run.y) for run in evaluator.runs) >= _LONG_SERIES
+        return isinstance(self.evaluator, SteadyEvaluator) and not self._has_prior
 
     def maximise(self, start: Points, stop: StoppingRule) -> Optimum:
         box = self.space.box
@@ -64,10 +58,10 @@ class ScoredObjective(HostObjective):
             optimum = scored_maximum(self._at_one, start, box, rule)
         if not np.isfinite(optimum.curvature).all():
             return super().maximise(optimum.x, stop)
-        if self.has_information:
-            return optimum._replace(curvature=self.information(optimum.x))
         if not stop.verify:
             return optimum
+        if self.has_information:
+            return optimum._replace(curvature=self.information(optimum.x))
         verified = super().maximise(optimum.x, stop)
         return verified._replace(n_evals=verified.n_evals + optimum.n_evals)
 

@@ -2,7 +2,7 @@
 
 A model's own parameters are chosen to be read, and a search in them can stall where they are
 singular. So the starts of `BlackBox` and `Modal` are first taken to their maximum in a `Chart`
-(`general.py`, `modes.py`). That compiles nothing, so it also serves traced fits and model selection.
+(`general.py`, `modes.py`). That compiles nothing, so it also serves traced fits and `find_model`.
 
 A chart searches a covariance as L·Lᵀ. The best one is often singular, and there its derivative in L
 vanishes, and the information with it. The curvature that remains is -2·G on each column of L, where
@@ -111,7 +111,7 @@ def climbed(
 
 
 def fold_of(gradient: Float[np.ndarray, "k k"], n_columns: int) -> Curvature:
-    """The positive part of the curvature in a factor's entries, given the gradient in its square."""
+    """The positive part of the curvature in a factor's entries, from the gradient in its square."""
     root = psd_root(-2 * gradient)
     return np.kron(root @ root.T, np.eye(n_columns))
 

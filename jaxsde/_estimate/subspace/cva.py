@@ -181,7 +181,7 @@ def least_squares(record: StandardRecord, lags: Lags) -> Estimate:
 def window_moments(
     record: StandardRecord, length: int, lags: Lags
 ) -> Float[np.ndarray, "columns columns"]:
-    """The covariance of `length` consecutive rows, each of which has the outputs, then the inputs."""
+    """The covariance of `length` consecutive rows, each with the outputs and then the inputs."""
     size = length * (record.n_outputs + record.n_inputs)
     products = np.zeros((size, size))
     sums = np.zeros(size)

@@ -26,7 +26,7 @@ from jaxsde._optimize.scoring import Curvature
 _MOST_DENSE_STATES = 16
 
 
-class Structure(NamedTuple):
+class Freedoms(NamedTuple):
     """What may change in a system, beside its dynamics and its noises."""
 
     feedthrough: bool
@@ -50,7 +50,7 @@ class _Factors(NamedTuple):
 class GeneralChart(Chart):
     """`_Factors`, from a stable system. With `noise_only`, F, H, B, D and the delays are held."""
 
-    def __init__(self, start: SystemArrays, structure: Structure, noise_only: bool = False) -> None:
+    def __init__(self, start: SystemArrays, structure: Freedoms, noise_only: bool = False) -> None:
         is_dense = len(start.F) <= _MOST_DENSE_STATES
         self._has_every_basis = is_dense and not noise_only
         start = balanced(start) if is_dense else in_modal_basis(start)
@@ -112,7 +112,7 @@ def past_psd_of(system: SystemArrays) -> Float[np.ndarray, " inputs"]:
 def general_maximum(
     record: StandardRecord,
     start: SystemArrays,
-    structure: Structure,
+    structure: Freedoms,
     stop: StoppingRule,
     is_hopeless: Callable[[list[float]], bool] = lambda _: False,
 ) -> Climbed | None:

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxsde._estimate.subspace.bases import balanced, most_predictive
 from jaxsde._estimate.subspace.climbing import Climbed
 from jaxsde._estimate.subspace.cva import Analyses
-from jaxsde._estimate.subspace.general import Structure, general_maximum
+from jaxsde._estimate.subspace.general import Freedoms, general_maximum
 from jaxsde._estimate.subspace.growing import with_new_modes
 from jaxsde._estimate.subspace.lags import likely_lags
 from jaxsde._estimate.subspace.record import StandardRecord
@@ -62,7 +62,7 @@ def best_general_systems(
     analyses: Analyses,
     order: int,
     delay: Float[np.ndarray, " inputs"],
-    structure: Structure,
+    structure: Freedoms,
     team: int = 0,
 ) -> list[Climbed]:
     """Local maxima among all systems of this order, the highest first.
@@ -72,7 +72,7 @@ def best_general_systems(
         team: later teams begin from other subspace estimates.
     """
     record = analyses.record
-    search = _Search(record.head(_MOST_ROWS), structure, order)
+    search = _Leaderboard(record.head(_MOST_ROWS), structure, order)
     lags = likely_lags(record, order, np.where(structure.delayed, np.nan, delay))
     variants = analyses.variants(order, structure.feedthrough, lags, team * _N_STARTS)
     starts = (
@@ -97,10 +97,10 @@ def best_general_systems(
     return sorted(filter(None, [best, *search.maxima]), key=lambda x: -x.value)
 
 
-class _Search:
+class _Leaderboard:
     """The maxima that have been found so far, the highest first, and the moves from them."""
 
-    def __init__(self, record: StandardRecord, structure: Structure, order: int) -> None:
+    def __init__(self, record: StandardRecord, structure: Freedoms, order: int) -> None:
         self.record = record
         self.structure = structure
         self.order = order
@@ -117,7 +117,7 @@ class _Search:
         self.climb(self.maxima[0].system)
         leader = self.maxima[0]
         if not failures and self.record.n_inputs:
-            # A record that began at rest has a narrow peak there, which a climb may pass or stay in.
+            # A record that began at rest has a narrow peak there, which a climb may miss or keep.
             B = leader.system.B
             is_at_rest = np.trace(leader.system.W_past) < _FAINT_PAST * np.sum(B**2)
             self.climb(leader.system._replace(W_past=is_at_rest * _FAINT_PAST * B @ B.T))

@@ -32,7 +32,7 @@ _SPLIT_CORRELATION = 0.9
 _STOP = StoppingRule(300, 1e-4)
 
 
-class Modes(NamedTuple):
+class ModeValues(NamedTuple):
     """The parameters of `Modal` in standard units, with R = C·Cᵀ."""
 
     log_omega: Float[np.ndarray, "*stack modes"]
@@ -44,9 +44,9 @@ class Modes(NamedTuple):
 
 
 class ModalChart(Chart):
-    """`Modes`, with each frequency below Nyquist's."""
+    """`ModeValues`, with each frequency below Nyquist's."""
 
-    def __init__(self, first: Modes, record: StandardRecord) -> None:
+    def __init__(self, first: ModeValues, record: StandardRecord) -> None:
         self.first = first
         self.lower, self.upper = unbounded(first)
         self.lower.velocity_share[:] = 0
@@ -54,7 +54,7 @@ class ModalChart(Chart):
         self.lower.log_omega[:] = -np.log(record.n_rows)
         self.upper.log_omega[:] = np.log(np.pi)
 
-    def system(self, at: Modes) -> SystemArrays:
+    def system(self, at: ModeValues) -> SystemArrays:
         *stack, n_modes, m = at.shapes.shape
         omega = np.exp(at.log_omega)
         decay = 2 * np.exp(at.log_damping) * omega
@@ -72,7 +72,7 @@ class ModalChart(Chart):
         no_inputs = F[..., :0], H[..., :0], at.mean[..., :0]
         return SystemArrays(F, W, H, at.C @ at.C.mT, at.mean, *no_inputs, np.zeros(F.shape))
 
-    def pulled_back(self, at: Modes, gradient: SystemArrays) -> Modes:
+    def pulled_back(self, at: ModeValues, gradient: SystemArrays) -> ModeValues:
         F, W = self.system(at)[:2]
         n_modes = len(at.shapes)
         # Every entry of a mode's F and W is in proportion to ω, and the diagonal ones to ζ.
@@ -82,9 +82,9 @@ class ModalChart(Chart):
         gW = gradient.W.diagonal()
         g_share = -2 * F.diagonal()[1::2] * (gW[1::2] - gW[::2])
         gC = 2 * gradient.R @ at.C
-        return Modes(g_omega, g_damping, gradient.H[:, 1::2].T, g_share, gC, gradient.mean)
+        return ModeValues(g_omega, g_damping, gradient.H[:, 1::2].T, g_share, gC, gradient.mean)
 
-    def folds(self, at: Modes, gradient: SystemArrays) -> dict[str, Curvature]:
+    def folds(self, at: ModeValues, gradient: SystemArrays) -> dict[str, Curvature]:
         return {"C": fold_of(gradient.R, len(at.C))}
 
 
@@ -104,7 +104,9 @@ def best_modes(
     return climbed(record, charts[np.nanargmax(values)], _STOP)
 
 
-def _picks(analyses: Analyses, wanted: Float[np.ndarray, " modes"], team: int) -> Iterator[Modes]:
+def _picks(
+    analyses: Analyses, wanted: Float[np.ndarray, " modes"], team: int
+) -> Iterator[ModeValues]:
     """Modes from systems with some to spare, since a weak one appears only in a larger system."""
     plans = zip(itertools.cycle(_SPARE_MODES), itertools.cycle(_HORIZON_FACTORS))
     for spare, factor in itertools.islice(plans, team * _N_PICKS, (team + 1) * _N_PICKS):
@@ -115,7 +117,7 @@ def _picks(analyses: Analyses, wanted: Float[np.ndarray, " modes"], team: int) -
             yield _with_noise_of_residuals(picked_modes(estimate.system, wanted), analyses.record)
 
 
-def _with_noise_of_residuals(modes: Modes, record: StandardRecord) -> Modes:
+def _with_noise_of_residuals(modes: ModeValues, record: StandardRecord) -> ModeValues:
     """The modes, with all that they fail to predict as their noise.
 
     The subspace estimate's own noise is far less, as its other states explain the background. Too
@@ -128,7 +130,7 @@ def _with_noise_of_residuals(modes: Modes, record: StandardRecord) -> Modes:
     return modes._replace(C=psd_root(cov + system.R))
 
 
-def picked_modes(system: SystemArrays, wanted: Float[np.ndarray, " modes"]) -> Modes:
+def picked_modes(system: SystemArrays, wanted: Float[np.ndarray, " modes"]) -> ModeValues:
     """The modes nearest to the wanted frequencies, and else those that stand out most."""
     system = in_modal_basis(system)
     pairs = [slice(i, i + 2) for i in range(0, len(system.F), 2)]
@@ -151,6 +153,6 @@ def picked_modes(system: SystemArrays, wanted: Float[np.ndarray, " modes"]) -> M
     chosen[np.isnan(wanted)] = remaining[: np.isnan(wanted).sum()]
     share = np.full(len(chosen), 0.5)
     mean = np.zeros(len(C))
-    return Modes(
+    return ModeValues(
         np.log(omega[chosen]), np.log(damping[chosen]), shapes[chosen] @ C.T, share, C, mean
     )

@@ -66,7 +66,7 @@ class StandardRecord(NamedTuple):
         return sum(run.n_rows for run in self.runs)
 
     def head(self, n_rows: int) -> "StandardRecord":
-        """The record with each series cut to its first rows, so as to leave about so many in all."""
+        """The record with each series cut to its first rows, to leave about so many in all."""
         share = n_rows / self.n_rows
         ends = [max(round(share * len(run.y)), _SHORTEST_HEAD) for run in self.runs]
         runs = [

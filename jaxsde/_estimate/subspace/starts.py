@@ -23,8 +23,8 @@ from jaxsde._estimate.subspace.cva import Analyses
 from jaxsde._estimate.subspace.record import StandardRecord
 from jaxsde._estimate.subspace.values import (
     N_ESTIMATES,
-    Recipe,
     Request,
+    StartRecipe,
     Values,
     n_driving,
     recipe_for,
@@ -77,6 +77,7 @@ def subspace_values(free: Model, groups: Groups, team: int | None) -> SubspaceVa
     starts = [np.nan if x.start is None else x.start for x in free_entries(free).values()]
     started = fill(free, namespace(starts).array(starts))
     recipe = recipe_for(parts_of(free)[prefix])
+    assert recipe is not None
     shape = 1 if team is None else N_ESTIMATES, len(starts)
     # The `Free`s alone say where the values go.
     places = jax.tree.map(lambda x: np.zeros(x.shape) if eqx.is_array(x) else x, free)
@@ -158,7 +159,7 @@ def encoded(space: Space, rows: Float[AnyArray, "estimates p"]) -> Float[AnyArra
 def _on_host(
     free: Model,
     prefix: str,
-    recipe: Recipe,
+    recipe: StartRecipe,
     team: int | None,
     shape: tuple[int, int],
     started: Model,

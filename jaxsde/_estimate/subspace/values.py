@@ -1,6 +1,6 @@
 """For each kind of model, how a record gives estimates of its parameters.
 
-A `Recipe` takes a part in which each free entry holds the user's start, or else NaN. It gives sets
+A `StartRecipe` takes a part in which each free entry holds the user's start, or else NaN. It gives sets
 of values by parameter name, in the units of the data. A value that the model has fixed is ignored
 later, and a parameter that a recipe leaves out gets an ordinary start.
 """
@@ -16,8 +16,8 @@ from jaxsde._estimate.subspace.bases import in_modal_basis, transformed
 from jaxsde._estimate.subspace.climbing import climbed
 from jaxsde._estimate.subspace.cva import Analyses, Estimate, Lags, least_squares
 from jaxsde._estimate.subspace.general import (
+    Freedoms,
     GeneralChart,
-    Structure,
     past_psd_of,
 )
 from jaxsde._estimate.subspace.hopping import best_general_systems
@@ -63,15 +63,15 @@ class Request(NamedTuple):
     def record(self) -> StandardRecord:
         return self.analyses.record
 
-    def structure(self, feedthrough: bool = False) -> Structure:
-        return Structure(feedthrough, np.isnan(self.delay))
+    def structure(self, feedthrough: bool = False) -> Freedoms:
+        return Freedoms(feedthrough, np.isnan(self.delay))
 
     def lags(self, order: int) -> Lags:
         """Each input's dead time, to the nearest step."""
         return likely_lags(self.record, order, self.delay)
 
 
-class Recipe(NamedTuple):
+class StartRecipe(NamedTuple):
     """How to estimate one kind of model.
 
     Attributes:
@@ -86,7 +86,7 @@ class Recipe(NamedTuple):
     starts: Callable[[Request], Iterator[SystemArrays]] | None = None
 
 
-def recipe_for(part: Model) -> Recipe | None:
+def recipe_for(part: Model) -> StartRecipe | None:
     """The recipe for a part with `Free`s, or None if a system does not determine its parameters."""
     if type(part) is LinearSDE:
         # The states have a basis only if they are all observed, each in a known way.
@@ -125,7 +125,7 @@ def _general_starts(request: Request) -> Iterator[SystemArrays]:
 
 
 def _black_box_values(request: Request, system: SystemArrays) -> Values:
-    """The modal form of `black_box.py`, in which each block's states are y₁'s share and its rate."""
+    """The form of `black_box.py`, in which a block's states are its share of y₁, and its rate."""
     system = in_modal_basis(system)
     d = len(system.F)
     past_psd = past_psd_of(system) * request.record.u_sd**2 * request.record.step
@@ -139,7 +139,7 @@ def _black_box_values(request: Request, system: SystemArrays) -> Values:
         speed[pair] = omega = np.sqrt(np.linalg.det(F[pair, pair]))
         damping[i] = -np.trace(F[pair, pair]) / (2 * omega)
         forward[pair, pair] = [H[0, pair], H[0, pair] @ F[pair, pair] / omega]
-    triangle = np.linalg.qr((forward @ L).T, "r").T / np.sqrt(speed)[:, None]
+    triangle = np.linalg.qr((forward @ L).T).R.T / np.sqrt(speed)[:, None]
     return {
         "frequency": speed[: d - d % 2 : 2] / (2 * np.pi),
         "damping": damping,
@@ -174,7 +174,7 @@ def _modal_starts(request: Request) -> Iterator[SystemArrays]:
 
 
 def _modal_values(request: Request, system: SystemArrays) -> Values:
-    """The parameters of a system from `ModalChart`. The modes are sorted unless the user placed any."""
+    """The modes of a system from `ModalChart`. They are sorted unless the user placed any."""
     F, W, H, R, mean, _, _, _, _ = request.record.restored(system)
     omega = F.diagonal(1)[::2]
     decay = -F.diagonal()[1::2]
@@ -277,22 +277,22 @@ def _zeros_of(
     return zeros[np.argsort(np.abs(zeros))]
 
 
-_OBSERVED = Recipe(_observed_plain, _observed_values, _observed_starts)
-_RATIONAL = Recipe(
+_OBSERVED = StartRecipe(_observed_plain, _observed_values, _observed_starts)
+_RATIONAL = StartRecipe(
     lambda r: _with_fitted_noise(r, len(getattr(r.part, "a", [0]))), _rational_values
 )
-_RECIPES: dict[type, Recipe] = {
-    BlackBox: Recipe(
+_RECIPES: dict[type, StartRecipe] = {
+    BlackBox: StartRecipe(
         lambda r: _with_fitted_noise(r, r.part.order, r.part.feedthrough),
         _black_box_values,
         _general_starts,
     ),
-    Modal: Recipe(_modal_plain, _modal_values, _modal_starts),
+    Modal: StartRecipe(_modal_plain, _modal_values, _modal_starts),
     VectorOU: _OBSERVED,
     OU: _RATIONAL,
     CAR: _RATIONAL,
     CARMA: _RATIONAL,
-    TransferFunction: Recipe(
+    TransferFunction: StartRecipe(
         lambda r: _with_fitted_noise(r, r.part.order[0], r.part.order[0] == r.part.order[1]),
         _transfer_values,
     ),

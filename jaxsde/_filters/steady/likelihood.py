@@ -36,6 +36,7 @@ class FilteredRun:
 
     Attributes:
         known, jumps: zₜ and Δuₜ, with the inputs delayed.
+        unexplained: yₜ - G·zₜ.
         x, v: the predicted states and the innovations.
         gramian, first_cov: M and C.
         first_precision: (M⁻¹ + Δ)⁻¹, which is the precision of the first state's plain estimate.
@@ -56,7 +57,7 @@ class FilteredRun:
         self.first_cov = symmetric(inverse @ excess)
         self.first_precision = symmetric(self._gramian.value @ inverse)
 
-        unexplained = run.y - times(self.known, G.T)
+        self.unexplained = unexplained = run.y - times(self.known, G.T)
         forcing = np.zeros((n, n_series, len(excess)))
         forcing[1:] = times(unexplained[:-1], K.T) + times(self.jumps[:-1], J.T)
         # Later rows say nothing more about the first state.

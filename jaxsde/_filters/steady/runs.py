@@ -52,7 +52,7 @@ class Run(NamedTuple):
         return self._replace(known=known)
 
 
-class _Table(NamedTuple):
+class _Stretch(NamedTuple):
     """One series, up to its last row with a sample."""
 
     t: Float[np.ndarray, " n"]
@@ -95,7 +95,7 @@ def resampled_runs(known: System, groups: Groups) -> list[Run]:
     return _side_by_side(pieces)
 
 
-def _tables(known: System, groups: Groups) -> Iterator[_Table]:
+def _tables(known: System, groups: Groups) -> Iterator[_Stretch]:
     for members in groups:
         n_series, n = members.y.shape[:2]
         y = np.asarray(members.y, float).reshape(n_series, n, -1)
@@ -109,11 +109,11 @@ def _tables(known: System, groups: Groups) -> Iterator[_Table]:
         is_seen = ~np.isnan(y).all(axis=2)
         for i in np.flatnonzero(is_seen.any(axis=1)):
             end = n - is_seen[i, ::-1].argmax()
-            yield _Table(t[i, :end], y[i, :end], columns[i, :end], steps[i])
+            yield _Stretch(t[i, :end], y[i, :end], columns[i, :end], steps[i])
 
 
-def _side_by_side(tables: Iterable[_Table]) -> list[Run]:
-    alike: dict[tuple, list[_Table]] = {}
+def _side_by_side(tables: Iterable[_Stretch]) -> list[Run]:
+    alike: dict[tuple, list[_Stretch]] = {}
     for table in tables:
         alike.setdefault((table.step, len(table.y)), []).append(table)
     return [
@@ -122,19 +122,19 @@ def _side_by_side(tables: Iterable[_Table]) -> list[Run]:
     ]
 
 
-def _between_gaps(table: _Table, step: float) -> list[Int[np.ndarray, " rows"]]:
+def _between_gaps(table: _Stretch, step: float) -> list[Int[np.ndarray, " rows"]]:
     """The rows with a sample, in stretches that hold no long gap."""
     rows = np.flatnonzero(~np.isnan(table.y).all(axis=1))
     return np.split(rows, 1 + np.flatnonzero(np.diff(table.t[rows]) > _LONGEST_FILLED_GAP * step))
 
 
 def _on_grid(
-    table: _Table,
+    table: _Stretch,
     rows: Int[np.ndarray, " rows"],
     step: float,
     level: Float[np.ndarray, " outputs"],
     known: System,
-) -> _Table:
+) -> _Stretch:
     """One stretch at even steps. An output that it never shows stays at its `level`."""
     t = table.t
     n = 1 + round((t[rows[-1]] - t[rows[0]]) / step)
@@ -154,8 +154,13 @@ def _on_grid(
         held = (u + np.append(u[1:], u[-1])) / 2 if known.hold == "linear" else u
         integral = np.append(0, np.cumsum(held * np.diff(knots)))
         on_grid[:, i] = np.diff(np.interp(edges, knots, integral)) / step
-    return _Table(edges[:-1], y, on_grid, step)
+    if len(t) > 1 and rows[0] == 0 and t[0] == t[1]:
+        # A step test often begins with the input before and after the step, at one time.
+        return _Stretch(
+            edges - step, np.vstack([y[:1], y]), np.vstack([columns[:1], on_grid]), step
+        )
+    return _Stretch(edges[:-1], y, on_grid, step)
 
 
-def _cut(table: _Table, n: int) -> _Table:
-    return _Table(table.t[:n], table.y[:n], table.known[:n], table.step)
+def _cut(table: _Stretch, n: int) -> _Stretch:
+    return _Stretch(table.t[:n], table.y[:n], table.known[:n], table.step)

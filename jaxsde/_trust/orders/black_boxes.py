@@ -9,7 +9,7 @@ import numpy as np
 from jaxsde._estimate.subspace.bases import balanced
 from jaxsde._estimate.subspace.climbing import climbed
 from jaxsde._estimate.subspace.cva import Lags
-from jaxsde._estimate.subspace.general import GeneralChart, Structure
+from jaxsde._estimate.subspace.general import Freedoms, GeneralChart
 from jaxsde._estimate.subspace.growing import with_new_modes
 from jaxsde._estimate.subspace.lags import likely_lags
 from jaxsde._estimate.subspace.values import Values
@@ -88,7 +88,7 @@ class BlackBoxes(Family):
 
     def climb(self, order: ModelOrder, start: SystemArrays, patience: Patience) -> Reached:
         delayed = np.full(self.record.n_inputs, order.is_delayed)
-        chart = GeneralChart(start, Structure(bool(order.n_direct), delayed))
+        chart = GeneralChart(start, Freedoms(bool(order.n_direct), delayed))
         maximum = climbed(self.record, chart, *patience)
         return Reached(order, maximum.system, maximum.value)
 

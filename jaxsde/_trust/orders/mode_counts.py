@@ -1,4 +1,4 @@
-"""`Modal` with any number of modes. A point is a `Modes`.
+"""`Modal` with any number of modes. A point is a `ModeValues`.
 
 A neighbour's maximum gives a start by losing the mode that matters least, or by gaining one that
 its residuals show.
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsde._estimate.subspace.climbing import climbed
 from jaxsde._estimate.subspace.growing import with_new_modes
-from jaxsde._estimate.subspace.modes import ModalChart, Modes, best_modes, picked_modes
+from jaxsde._estimate.subspace.modes import ModalChart, ModeValues, best_modes, picked_modes
 from jaxsde._estimate.subspace.values import Values
 from jaxsde._filters.steady.evaluator import SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
@@ -40,11 +40,11 @@ class ModeCounts(Family):
     def neighbours(self, order: ModelOrder) -> list[ModelOrder]:
         return [order._replace(n_states=order.n_states + more) for more in (-2, 2)]
 
-    def fresh_starts(self, order: ModelOrder) -> Iterator[Modes]:
+    def fresh_starts(self, order: ModelOrder) -> Iterator[ModeValues]:
         if best := best_modes(self.analyses, np.full(order.n_states // 2, np.nan)):
             yield best.at
 
-    def warm_starts(self, order: ModelOrder, parent: Reached) -> list[Modes]:
+    def warm_starts(self, order: ModelOrder, parent: Reached) -> list[ModeValues]:
         modes = parent.point
         if order.n_states < parent.order.n_states:
             options = [_without(modes, i) for i in range(len(modes.shapes))]
@@ -54,22 +54,22 @@ class ModeCounts(Family):
         values = [SteadyLikelihood(self._system(x), self.record.runs).value for x in options]
         return [options[i] for i in np.argsort(np.negative(values))]
 
-    def climb(self, order: ModelOrder, start: Modes, patience: Patience) -> Reached:
+    def climb(self, order: ModelOrder, start: ModeValues, patience: Patience) -> Reached:
         maximum = climbed(self.record, ModalChart(start, self.record), *patience)
         return Reached(order, maximum.at, maximum.value)
 
     def values(self, reached: Reached) -> Values:
         return self.values_of_system(reached.order, self._system(reached.point))
 
-    def _system(self, modes: Modes) -> SystemArrays:
+    def _system(self, modes: ModeValues) -> SystemArrays:
         return ModalChart(modes, self.record).system(modes)
 
 
-def _without(modes: Modes, index: int) -> Modes:
+def _without(modes: ModeValues, index: int) -> ModeValues:
     return modes._replace(**{x: np.delete(getattr(modes, x), index, 0) for x in _OF_EACH_MODE})
 
 
-def _with_last_of(modes: Modes, system: SystemArrays) -> Modes:
+def _with_last_of(modes: ModeValues, system: SystemArrays) -> ModeValues:
     """The modes, and one more that is like the system's last two states."""
     last = slice(-2, None)
     alone = system._replace(

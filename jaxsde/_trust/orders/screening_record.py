@@ -26,7 +26,7 @@ def screening_record(many: list[Series]) -> tuple[StandardRecord, bool]:
     runs = exact_runs(known, group(many))
     if runs and len({run.step for run in runs}) == 1 and sum(x.n_rows for x in runs) <= _MOST_ROWS:
         return _without_repeats(StandardRecord.of(runs, n_inputs)), True
-    runs = resampled_runs(known, group(list(map(_with_first_row_apart, many))))
+    runs = resampled_runs(known, group(many))
     return _without_repeats(StandardRecord.of(runs, n_inputs)), False
 
 
@@ -39,18 +39,3 @@ def _without_repeats(record: StandardRecord) -> StandardRecord:
             "it has no noise of its own: leave it out."
         )
     return record
-
-
-def _with_first_row_apart(series: Series) -> Series:
-    """The series with its first row a step earlier, if the second has the same time.
-
-    A step test often begins so, with the input before and after the step. On a grid, the first of
-    the two would be lost, and the step with it.
-    """
-    if series.dt is not None or series.u is None or len(series.y) < 3:
-        return series
-    t = np.array(series.t, float)
-    if t[0] != t[1]:
-        return series
-    t[0] -= np.median(np.diff(t))
-    return Series(series.y, t=t, u=series.u)
