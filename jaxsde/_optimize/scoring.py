@@ -49,6 +49,12 @@ _HOPE = 2
 # creeping towards a limit, such as a pole of infinite speed.
 _WINDOW = 10
 _CREEP = 100
+# Secant updates begin once a step is to gain less than so many nats for each parameter, and the
+# information is computed anew after so many. An update lowers the curvature along its step to no
+# less than the last share (Powell's damping).
+_NEAR = 1.0
+_MOST_SECANTS = 15
+_LEAST_CURVATURE_SHARE = 0.2
 
 
 class _Evaluation(NamedTuple):
@@ -56,6 +62,7 @@ class _Evaluation(NamedTuple):
     value: float  # -inf if there is none
     gradient: Point
     information: Callable[[], Curvature]
+    age: int = 0  # how many secant updates that has had since it was computed
 
 
 def scored_maximum(
@@ -64,12 +71,16 @@ def scored_maximum(
     box: Box,
     stop: StoppingRule,
     is_hopeless: Callable[[list[float]], bool] = lambda _: False,
+    uses_secants: bool = False,
 ) -> Optimum:
     """Maximise from `start`. The result is never lower, and has the information as its curvature.
 
     Args:
         evaluate: gives the objective and its gradient, or NaN, and a function for the information.
         is_hopeless: says from the values after each step so far whether to give up.
+        uses_secants: near the maximum, give the information BFGS updates in place of computing it
+            anew. That converges faster where the model is wrong for the data, and I is not the
+            Hessian. On a curved ridge it converges more slowly.
     """
     n_evals = 0
 
@@ -106,7 +117,17 @@ def scored_maximum(
             target, predicted = _step(best, min(damping, _SHORTFALL_DAMPING), box)
         if not predicted > stop.tolerance:
             break
-        trial = corrected(evaluated(target), predicted)
+        trial = evaluated(target)
+        is_near = predicted < _NEAR * len(start) and best.age < _MOST_SECANTS
+        if uses_secants and is_near and np.isfinite(trial.value):
+            curvature = _updated(
+                best.information(), target - best.x, best.gradient - trial.gradient
+            )
+            secant = {"information": functools.partial(np.asarray, curvature), "age": best.age + 1}
+            best = best._replace(**secant)
+            trial = trial._replace(**secant)
+        else:
+            trial = corrected(trial, predicted)
         ratio = (trial.value - best.value) / predicted
         if ratio > 0:
             best = trial
@@ -164,3 +185,16 @@ def _step(at: _Evaluation, damping: float, box: Box) -> tuple[Point, float]:
     if rise < 0 and damping < _MOST_DAMPING:  # the bounds have turned it downhill
         return _step(at, damping * _DAMPING_GROWTH**2, box)
     return target, rise
+
+
+def _updated(curvature: Curvature, step: Point, fall: Point) -> Curvature:
+    """The BFGS update for a step over which the gradient fell by `fall`. It stays semi-definite."""
+    expected_fall = curvature @ step
+    expected = step @ expected_fall
+    if not expected > 0:
+        return curvature
+    if step @ fall < _LEAST_CURVATURE_SHARE * expected:
+        weight = (1 - _LEAST_CURVATURE_SHARE) * expected / (expected - step @ fall)
+        fall = weight * fall + (1 - weight) * expected_fall
+    gained = np.outer(fall, fall / (step @ fall))
+    return curvature + gained - np.outer(expected_fall, expected_fall / expected)

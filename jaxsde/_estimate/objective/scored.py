@@ -20,6 +20,7 @@ from jaxsde._estimate.objective.traced import TracedObjective
 from jaxsde._filters.steady.evaluator import SteadyEvaluator, SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._filters.steady.runs import Run, resampled_runs
+from jaxsde._numerics.blas import one_blas_thread
 from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._optimize.quasi_newton import Optimum, StoppingRule
@@ -47,6 +48,7 @@ class ScoredObjective(HostObjective):
     def has_information(self) -> bool:  # type: ignore[override]
         return isinstance(self.evaluator, SteadyEvaluator) and not self._has_prior
 
+    @one_blas_thread()
     def maximise(self, start: Points, stop: StoppingRule) -> Optimum:
         box = self.space.box
         start = np.asarray(start)
@@ -55,7 +57,9 @@ class ScoredObjective(HostObjective):
             steps = min(int(stop.max_steps), _MOST_STEPS_AS_A_GUIDE)
             rule = StoppingRule(steps, max(stop.tolerance, _TOLERANCE_AS_A_GUIDE))
         with progress_bar(self._progress, "Climbing", 1, "start"):
-            optimum = scored_maximum(self._at_one, start, box, rule)
+            optimum = scored_maximum(
+                self._at_one, start, box, rule, uses_secants=not self.has_information
+            )
         if not np.isfinite(optimum.curvature).all():
             return super().maximise(optimum.x, stop)
         if not stop.verify:

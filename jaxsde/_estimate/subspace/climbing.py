@@ -11,7 +11,7 @@ G is the gradient in the covariance, so that is added.
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +19,7 @@ from jaxtyping import Float
 from jaxsde._estimate.subspace.record import StandardRecord
 from jaxsde._filters.steady.evaluator import SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
+from jaxsde._numerics.blas import one_blas_thread
 from jaxsde._numerics.matrix_equations import psd_root
 from jaxsde._optimize.quasi_newton import Box, StoppingRule
 from jaxsde._optimize.scoring import Curvature, Point, scored_maximum
@@ -31,11 +32,13 @@ class Chart(abc.ABC):
 
     Attributes:
         first, lower, upper: the start and the bounds. Where the bounds are equal, nothing moves.
+        uses_secants: as in `scored_maximum`.
     """
 
     first: Any
     lower: Any
     upper: Any
+    uses_secants: ClassVar[bool] = False
 
     @abc.abstractmethod
     def system(self, at: Any) -> SystemArrays:
@@ -62,6 +65,7 @@ class Climbed(NamedTuple):
     at: Any  # in the coordinates of the chart
 
 
+@one_blas_thread()
 def climbed(
     record: StandardRecord,
     chart: Chart,
@@ -105,7 +109,7 @@ def climbed(
         return likelihood.value, _flat(chart.pulled_back(at, gradient))[chosen], information
 
     box = Box(_flat(chart.lower)[chosen], _flat(chart.upper)[chosen])
-    optimum = scored_maximum(evaluate, numbers[chosen], box, stop, is_hopeless)
+    optimum = scored_maximum(evaluate, numbers[chosen], box, stop, is_hopeless, chart.uses_secants)
     at = point_at(optimum.x)
     return Climbed(chart.system(at), float(optimum.value), at)
 

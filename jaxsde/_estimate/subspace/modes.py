@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -45,6 +45,8 @@ class ModeValues(NamedTuple):
 
 class ModalChart(Chart):
     """`ModeValues`, with each frequency below Nyquist's."""
+
+    uses_secants: ClassVar = True  # since few structures are driven by white noise
 
     def __init__(self, first: ModeValues, record: StandardRecord) -> None:
         self.first = first

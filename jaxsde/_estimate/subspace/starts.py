@@ -40,6 +40,7 @@ from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model, parameters, replace
 from jaxsde._models.size import is_large
 from jaxsde._models.sum import has_dynamics
+from jaxsde._numerics.blas import one_blas_thread
 from jaxsde._numerics.host import AnyArray, is_concrete, namespace
 
 
@@ -156,6 +157,7 @@ def encoded(space: Space, rows: Float[AnyArray, "estimates p"]) -> Float[AnyArra
     )
 
 
+@one_blas_thread()
 def _on_host(
     free: Model,
     prefix: str,

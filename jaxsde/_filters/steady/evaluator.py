@@ -11,6 +11,7 @@ from jaxsde._filters.steady.information import information_of
 from jaxsde._filters.steady.likelihood import FilteredRun
 from jaxsde._filters.steady.runs import Run, exact_runs
 from jaxsde._models.linear import System
+from jaxsde._numerics.blas import one_blas_thread
 
 # The fields of `System` that this filter accounts for, or that are implied by those.
 _UNDERSTOOD = {
@@ -78,9 +79,11 @@ class SteadyEvaluator(Evaluator):
     def solve(self, systems: Systems) -> Solution:
         raise AssertionError("A task with coefficients to solve for does not suit this filter.")
 
+    @one_blas_thread()
     def value(self, systems: Systems) -> Values:
         return np.array([self._likelihood(numbers).value for numbers in systems])
 
+    @one_blas_thread()
     def value_and_gradient(
         self, systems: Systems, constrain: Constrain | None
     ) -> tuple[Values, Systems]:

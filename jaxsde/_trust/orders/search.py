@@ -34,6 +34,7 @@ from jaxsde._models.free import Parameter, has_free, shape_of
 from jaxsde._models.groups import group
 from jaxsde._models.model import Model, parameters, replace
 from jaxsde._models.series import Series
+from jaxsde._numerics.blas import one_blas_thread
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._optimize.quasi_newton import StoppingRule
 from jaxsde._trust.orders import black_boxes, lag_chains, mode_counts, observed_states
@@ -229,6 +230,7 @@ class OrderSearch:
         orders = [order for order in self._scored if order.family == family]
         return min(orders, key=self.score, default=None)
 
+    @one_blas_thread()
     def _screen_family(self, name: str) -> None:
         """Walk among one family's orders until its best has had its neighbours tried."""
         family = self._families[name]
