@@ -20,6 +20,7 @@ from jaxsde._estimate.objective.traced import TracedObjective
 from jaxsde._filters.steady.evaluator import SteadyEvaluator, SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._filters.steady.runs import Run, resampled_runs
+from jaxsde._models.size import is_declared_large
 from jaxsde._numerics.blas import one_blas_thread
 from jaxsde._numerics.host import AnyArray
 from jaxsde._numerics.progress import progress_bar
@@ -56,10 +57,10 @@ class ScoredObjective(HostObjective):
         if not self.has_information:
             steps = min(int(stop.max_steps), _MOST_STEPS_AS_A_GUIDE)
             rule = StoppingRule(steps, max(stop.tolerance, _TOLERANCE_AS_A_GUIDE))
+        # A black box arrives near its maximum, and a resampled record's information is rough.
+        uses_secants = is_declared_large(self.space.free) or not self.has_information
         with progress_bar(self._progress, "Climbing", 1, "start"):
-            optimum = scored_maximum(
-                self._at_one, start, box, rule, uses_secants=not self.has_information
-            )
+            optimum = scored_maximum(self._at_one, start, box, rule, uses_secants=uses_secants)
         if not np.isfinite(optimum.curvature).all():
             return super().maximise(optimum.x, stop)
         if not stop.verify:
