@@ -333,6 +333,7 @@ def test_traced_fits_have_the_same_starts():
         (lambda: Modal(2, 3, shapes=np.ones((3, 2))), r"must have \(2, 3\)"),
         (lambda: Modal(1, velocity_share=1.5), "from 0 to 1"),
         (lambda: fit(BlackBox(2, 2, 2), plant_record()), "takes 2 inputs"),
+        (lambda: fit(BlackBox(2), Series(np.sin(np.arange(9)), dt=1.0), Subspace()), "too short"),
         (lambda: fit(BlackBox(8, 1, 2), plant_record(12)), "too few"),
     ],
 )

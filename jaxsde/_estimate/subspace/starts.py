@@ -100,6 +100,11 @@ def plain_estimate(concentrated: Concentrated) -> tuple[Float[AnyArray, " p"], I
             "free parameters, and no other part with states: use MLE."
         )
     rows, n_replaced = subspace_values(free, concentrated.objective.groups, None)
+    if is_concrete(rows) and np.isnan(rows).all():
+        raise InputError(
+            "The record is too short, or has too many gaps, for a subspace estimate of this "
+            "order: give more samples, lower the order, or use MLE."
+        )
     z = encoded(layout.space, rows)[0]
     xp = namespace((z, layout.starts))
     is_missing = xp.isnan(z)
