@@ -112,6 +112,14 @@ def frame(folder: Path) -> None:
             )
 
 
+def frame_with_gaps(folder: Path) -> None:
+    y = scipy.signal.decimate(pd.read_csv(folder / "frame.csv.gz").values, 9, axis=0)
+    y[np.random.default_rng(0).random(len(y)) < 0.01] = np.nan
+    print("Frame, 11 modes, with 1% of the rows lost")
+    result = timed_fit(Modal(11, 5), Series(y, dt=9 / 256))
+    print(f"  furthest from a published one: {worst_error(result.model.frequency):.3%}")
+
+
 def channels(k: int) -> None:
     rng = np.random.default_rng(k)
     drift = 0.5 * rng.normal(size=(k, k)) / np.sqrt(k) - np.eye(k)
@@ -129,8 +137,23 @@ def channels(k: int) -> None:
     print(f"  least squares: {least_squares.log_likelihood:.3f}")
 
 
+def many_modes() -> None:
+    rng = np.random.default_rng(0)
+    frequency = np.linspace(0.015, 0.46, 32) + 0.001 * rng.normal(size=32)
+    shapes = rng.normal(size=(32, 3)) + 0.3
+    given = {"shapes": shapes, "velocity_share": 0.0, "obs_var": 0.5, "mean": 0.0}
+    truth = Modal(32, 3, frequency=frequency, damping=0.0008 / frequency, **given)
+    series = jaxsde.simulate(truth, jax.random.key(0), n=20_000, dt=1.0).series
+    print("32 modes, 3 channels and 20,000 samples")
+    result = timed_fit(Modal(32, 3), series)
+    scores = (result.model.frequency - frequency) / result.standard_errors.frequency
+    print(f"  {np.sum(np.abs(scores) < 1.96)} frequencies within 1.96 standard errors of the truth")
+
+
 if __name__ == "__main__":
     for record in (dryer, furnace, heater, frame):
         record(Path(sys.argv[1]))
     channels(8)
     channels(16)
+    many_modes()
+    frame_with_gaps(Path(sys.argv[1]))
