@@ -167,6 +167,15 @@ def test_matrix_equations_agree_with_scipy_in_any_units():
     assert_allclose(slopes / units[:, None] * units, expected, 1e-8)
 
 
+def test_a_run_of_rejected_steps_does_not_end_the_scoring():
+    def evaluate(x):
+        # The information is far too small, so the damping must grow many times over.
+        return -1e12 * x @ x / 2, -1e12 * x, lambda: np.eye(1)
+
+    box = Box(np.full(1, -np.inf), np.full(1, np.inf))
+    assert scored_maximum(evaluate, np.full(1, 1e-6), box, StoppingRule(100, 1e-6)).value > -1e-4
+
+
 def test_scoring_follows_a_curved_ridge_to_a_bound():
     def residuals(x):
         return np.array([100 * (x[1] - x[0] ** 2), 1 - x[0], 30 * (x[2] - x[1])])

@@ -45,7 +45,7 @@ _LONGEST_MOVE = 2.0  # of any coordinate in one step, which keeps it from leapin
 _MOST_CORRECTIONS = 3
 _CORRECTION_DAMPING = 10
 _HOPE = 2
-# A search has also ended if so many steps together rose by less than so many tolerances. It is then
+# A search has also ended if so many accepted steps together rose by less than so many tolerances. It is then
 # creeping towards a limit, such as a pole of infinite speed.
 _WINDOW = 10
 _CREEP = 100
@@ -146,7 +146,9 @@ def scored_maximum(
 
 
 def _is_creeping(values: list[float], tolerance: float) -> bool:
-    return len(values) > _WINDOW and values[-1] - values[-1 - _WINDOW] < _CREEP * tolerance
+    # A rejected step repeats the value, and shows only that the damping was too low.
+    heights = sorted(set(values))
+    return len(heights) > _WINDOW and heights[-1] - heights[-1 - _WINDOW] < _CREEP * tolerance
 
 
 def _step(at: _Evaluation, damping: float, box: Box) -> tuple[Point, float]:

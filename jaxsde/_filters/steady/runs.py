@@ -22,7 +22,11 @@ from jaxsde._models.series import elapsed_of, has_even_steps, steps_of
 # Each run costs about a millisecond of Python, so data that make more are left to other filters.
 # Resampled series are cut to lengths that make no more.
 _MOST_RUNS = 16
-# A gap of more than so many steps splits a series. Shorter ones are interpolated.
+# An interpolated sample is an outlier to a model with sharp resonances. So a series is split at
+# every gap, if stretches of at least so many rows then hold this share of it.
+_LONG = 48
+_LEAST_UNBROKEN_SHARE = 0.7
+# Otherwise only a gap of more than so many steps splits it, and shorter ones are interpolated.
 _LONGEST_FILLED_GAP = 6
 # Resampling keeps at most so many rows, as a search gains little from more.
 _MOST_ROWS = 2**16
@@ -73,7 +77,7 @@ def exact_runs(known: System, groups: Groups) -> list[Run] | None:
 
 
 def resampled_runs(known: System, groups: Groups) -> list[Run]:
-    """The data on one grid with their typical step, and split at long gaps.
+    """The data on one grid with their typical step, and split at gaps.
 
     Each input is averaged over each step, as though it had been held constant at that value.
     """
@@ -81,11 +85,11 @@ def resampled_runs(known: System, groups: Groups) -> list[Run]:
     steps = np.concatenate([np.diff(x.t[~np.isnan(x.y).all(axis=1)]) for x in tables])
     step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
     level = np.nanmean(np.concatenate([table.y for table in tables]), axis=0)
-    pieces = [
-        _on_grid(table, rows, step, level, known)
-        for table in tables
-        for rows in _between_gaps(table, step)
-    ]
+    stretches = [(x, rows) for x in tables for rows in _unbroken(x, step) if len(rows) >= _LONG]
+    n_seen = sum((~np.isnan(table.y).all(axis=1)).sum() for table in tables)
+    if sum(len(rows) for _, rows in stretches) < _LEAST_UNBROKEN_SHARE * n_seen:
+        stretches = [(table, rows) for table in tables for rows in _between_gaps(table, step)]
+    pieces = [_on_grid(table, rows, step, level, known) for table, rows in stretches]
     pieces.sort(key=lambda piece: -len(piece.y))
     starts = np.cumsum([0] + [len(piece.y) for piece in pieces])
     pieces = [_cut(x, _MOST_ROWS - start) for x, start in zip(pieces, starts) if start < _MOST_ROWS]  # noqa: B905
@@ -120,6 +124,12 @@ def _side_by_side(tables: Iterable[_Stretch]) -> list[Run]:
         Run(step, np.stack([x.y for x in same], axis=1), np.stack([x.known for x in same], axis=1))
         for (step, _), same in alike.items()
     ]
+
+
+def _unbroken(table: _Stretch, step: float) -> list[Int[np.ndarray, " rows"]]:
+    """The complete rows, in stretches that lack none."""
+    rows = np.flatnonzero(~np.isnan(table.y).any(axis=1))
+    return np.split(rows, 1 + np.flatnonzero(np.diff(table.t[rows]) > 1.5 * step))
 
 
 def _between_gaps(table: _Stretch, step: float) -> list[Int[np.ndarray, " rows"]]:
