@@ -8,9 +8,9 @@ step, evenly on a log scale, and 60% of them are drawn as pairs with damping rat
 systems have states that 1,000 samples of a white input hardly show.
 
 The fit has the true order, and sees nothing else of the truth. It is compared with an experiment
-that does: a local search over all the entries of the matrices, which starts at the true system. The bands of the
-gain and the phase are scored at eight frequencies, for each input and output. The seeds below 100
-were used to tune the search.
+that does: a local search over all the entries of the matrices, which starts at the true system.
+The bands of the gain and the phase are scored at eight frequencies, for each input and output. The
+seeds below 100 were used to tune the search.
 """
 
 import argparse

@@ -17,7 +17,7 @@ _limits: list[Any] = []  # an entry for each caller that is inside. The first ho
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """A context, or a decorator. The limit is the process's, and lasts until the last one leaves."""
+    """A context, or a decorator. The limit is the process's, until the last caller leaves."""
     with _lock:
         _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
     try:

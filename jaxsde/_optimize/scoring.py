@@ -45,8 +45,8 @@ _LONGEST_MOVE = 2.0  # of any coordinate in one step, which keeps it from leapin
 _MOST_CORRECTIONS = 3
 _CORRECTION_DAMPING = 10
 _HOPE = 2
-# A search has also ended if so many accepted steps together rose by less than so many tolerances. It is then
-# creeping towards a limit, such as a pole of infinite speed.
+# A search has also ended if so many accepted steps together rose by less than so many tolerances.
+# It is then creeping towards a limit, such as a pole of infinite speed.
 _WINDOW = 10
 _CREEP = 100
 # Secant updates begin once a step is to gain less than so many nats for each parameter, and the

@@ -1,8 +1,8 @@
 """For each kind of model, how a record gives estimates of its parameters.
 
-A `StartRecipe` takes a part in which each free entry holds the user's start, or else NaN. It gives sets
-of values by parameter name, in the units of the data. A value that the model has fixed is ignored
-later, and a parameter that a recipe leaves out gets an ordinary start.
+A `StartRecipe` takes a part in which each free entry holds the user's start, or else NaN. It gives
+sets of values by parameter name, in the units of the data. A value that the model has fixed is
+ignored later, and a parameter that a recipe leaves out gets an ordinary start.
 """
 
 import itertools
