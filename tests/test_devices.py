@@ -121,11 +121,14 @@ def each_kind_of_model():
     shapes = jaxsde.Trend(0.1) + jaxsde.Seasonal(9.0, cos=[1.0], sin=[1.0])
     shapes += jaxsde.Steps([5.0], [1.0]) + jaxsde.Regression([1.0])
     pair = jaxsde.VectorOU(drift=-np.eye(2), psd=np.eye(2), obs_var=[1, 1], mean=[0, 0])
+    mode = {"frequency": 0.1, "damping": 0.2, "shapes": 1, "velocity_share": 0.5}
     return [
         *((model, 1) for model in (*noises, noises[0] + shapes, noises[1].sde())),
         (noises[0] + jaxsde.Varying("mean", 1.0), 1),
         (jaxsde.TransferFunction(1.0, [2.0, 3.0], obs_var=1, mean=0) + jaxsde.Delay(1.5), 1),
         (pair, 2),
+        (jaxsde.BlackBox(2, frequency=0.1, damping=0.2, noise_gain=1, obs_var=1, mean=0), 1),
+        (jaxsde.Modal(1, 2, **mode, obs_var=1, mean=0), 2),
         (noises[0] + jaxsde.Channels(2, [0, 0], [1, 1]), 2),
     ]
 
