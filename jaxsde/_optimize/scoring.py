@@ -123,9 +123,9 @@ def scored_maximum(
             curvature = _updated(
                 best.information(), target - best.x, best.gradient - trial.gradient
             )
-            secant = {"information": functools.partial(np.asarray, curvature), "age": best.age + 1}
-            best = best._replace(**secant)
-            trial = trial._replace(**secant)
+            updated = functools.partial(np.asarray, curvature)
+            best = best._replace(information=updated, age=best.age + 1)
+            trial = trial._replace(information=updated, age=best.age)
         else:
             trial = corrected(trial, predicted)
         ratio = (trial.value - best.value) / predicted
