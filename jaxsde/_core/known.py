@@ -24,7 +24,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsde._core.delay.inputs import inputs_of
+from jaxsde._core.delay.inputs import MOST_TIME_ERROR, inputs_of
 from jaxsde._models.dates import Origin, has_dates, since_origin
 from jaxsde._models.groups import unstacked
 from jaxsde._models.linear import System
@@ -39,7 +39,6 @@ COLUMN_ROUNDING = 1e3
 _PHASE_MARGIN = 10  # likewise, on the error that a wave takes from the rounding of its phase
 _ORIGIN_ROUNDING = 4  # the relative error allowed in the time of a step signal, in eps
 _COARSE_EPS = 1e-10  # lies between the eps of float64 and that of float32
-_MOST_TIME_ERROR = 1e-3  # the share of a sampling interval by which float32 may round a time
 
 # The inputs and then the signals, with time last so that it runs along the vector lanes. It is
 # None if the system has neither.
@@ -111,7 +110,7 @@ def _timing(
     slack = _ORIGIN_ROUNDING * eps * xp.abs(origin) + xp.where(is_shifted, eps * cancelled_size, 0)
     slack += 2 * GRID_TOLERANCE * step
     largest = xp.abs(t).max(axis=-1, keepdims=True)
-    is_lost = (eps > _COARSE_EPS) & (step > 0) & (eps * largest > _MOST_TIME_ERROR * step)
+    is_lost = (eps > _COARSE_EPS) & (step > 0) & (eps * largest > MOST_TIME_ERROR * step)
     origin = origin - xp.where(shapes == "step", slack, 0)
     origin = xp.where(is_lost | (~is_dated & (clocks == "date")), np.nan, origin)
     return xp.stack([origin, 0 * origin, xp.broadcast_to(period, origin.shape)], axis=-1)

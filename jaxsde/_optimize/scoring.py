@@ -28,6 +28,7 @@ Curvature = Float[np.ndarray, "p p"]
 
 # The values below are empirical choices. Coordinates are scaled so that a change of 1 is large.
 
+_PACE_WINDOW = 6  # the steps over which `falls_short` measures the pace of a search
 _FIRST_DAMPING = 300.0
 _LEAST_DAMPING = 1e-6
 _MOST_DAMPING = 1e16  # beyond this, the search has stalled
@@ -73,7 +74,9 @@ def scored_maximum(
     is_hopeless: Callable[[list[float]], bool] = lambda _: False,
     uses_secants: bool = False,
 ) -> Optimum:
-    """Maximise from `start`. The result is never lower, and has the information as its curvature.
+    """Maximise from `start`. The result is never lower than that.
+
+    Its curvature is the information matrix, with any updates that `uses_secants` asks for.
 
     Args:
         evaluate: gives the objective and its gradient, or NaN, and a function for the information.
@@ -143,6 +146,18 @@ def scored_maximum(
     shortfall = _step(best, damping, box)[1]
     numbers = best.value, best.gradient, best.information(), shortfall, n_evals
     return Optimum(best.x, *map(np.array, numbers))
+
+
+def falls_short(values: list[float], wanted: float, n_more_steps: int) -> bool:
+    """Whether a search would stay below `wanted` after so many more steps at its recent pace.
+
+    `values` has the objective after each step so far. The answer is no until there are enough of
+    them to measure a pace.
+    """
+    if len(values) <= _PACE_WINDOW:
+        return False
+    pace = (values[-1] - values[-1 - _PACE_WINDOW]) / _PACE_WINDOW
+    return values[-1] + n_more_steps * pace < wanted
 
 
 def _is_creeping(values: list[float], tolerance: float) -> bool:

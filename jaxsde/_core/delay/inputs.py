@@ -23,7 +23,7 @@ from jaxsde._numerics.host import AnyArray, namespace
 # Two times are the same if they differ by no more than so many roundings of the largest time: one
 # for each of them, for the delay, and for the subtraction.
 _ROUNDINGS = 4
-_MOST_TIME_ERROR = 1e-3  # the share of a sampling interval by which float32 may round a time
+MOST_TIME_ERROR = 1e-3  # the share of a sampling interval by which float32 may round a time
 
 
 def inputs_of(system: System, series: Series) -> Float[AnyArray, "n inputs"] | None:
@@ -82,4 +82,4 @@ def is_resolved(system: System, series: Series) -> Bool[AnyArray, " inputs"]:
         return is_valid
     step = (t[-1] - t[0]) / max(len(t) - 1, 1)
     rounding = np.finfo(t.dtype).eps * xp.abs(t).max()
-    return is_valid & ((rounding <= _MOST_TIME_ERROR * step) | (len(t) == 1))
+    return is_valid & ((rounding <= MOST_TIME_ERROR * step) | (len(t) == 1))

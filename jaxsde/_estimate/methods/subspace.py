@@ -19,9 +19,9 @@ class Subspace(Method):
 
     It suits `BlackBox`, `Modal`, `VectorOU`, `TransferFunction`, `OU`, `CAR`, `CARMA`, and a
     `LinearSDE` whose states are all observed. Such a model with no measurement noise gets the
-    least-squares estimate. Uneven samples and gaps are interpolated, which biases it. It is seldom
-    at the likelihood's maximum, and its status then says so. `trace.n_replaced` counts the discrete
-    poles that had no continuous counterpart.
+    least-squares estimate. A record with uneven samples or gaps is cut at the gaps or interpolated,
+    and interpolation biases the estimate. It is seldom at the likelihood's maximum, and its status
+    then says so. `trace.n_replaced` counts the discrete poles that had no continuous counterpart.
 
     Examples:
         >>> sunspots = jaxsde.load_dataset("sunspots")

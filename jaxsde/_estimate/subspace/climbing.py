@@ -31,7 +31,8 @@ class Chart(abc.ABC):
     """Coordinates for systems: a named tuple of arrays, each of which may have leading axes.
 
     Attributes:
-        first, lower, upper: the start and the bounds. Where the bounds are equal, nothing moves.
+        first, lower, upper: the start and the bounds. A coordinate is searched only if its upper
+            bound is above its lower one.
         uses_secants: as in `scored_maximum`.
     """
 

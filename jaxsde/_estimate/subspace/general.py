@@ -50,7 +50,7 @@ class _Factors(NamedTuple):
 class GeneralChart(Chart):
     """`_Factors`, from a stable system. With `noise_only`, F, H, B, D and the delays are held."""
 
-    def __init__(self, start: SystemArrays, structure: Freedoms, noise_only: bool = False) -> None:
+    def __init__(self, start: SystemArrays, freedoms: Freedoms, noise_only: bool = False) -> None:
         is_dense = len(start.F) <= _MOST_DENSE_STATES
         self._has_every_basis = is_dense and not noise_only
         start = balanced(start) if is_dense else in_modal_basis(start)
@@ -64,8 +64,8 @@ class GeneralChart(Chart):
             "F": (blocks[:, None] != blocks[None]) & (not is_dense) | noise_only,
             "H": noise_only,
             "B": noise_only,
-            "D": noise_only or not structure.feedthrough,
-            "delay": ~structure.delayed | noise_only,
+            "D": noise_only or not freedoms.feedthrough,
+            "delay": ~freedoms.delayed | noise_only,
         }
         for name, held in is_held.items():
             np.copyto(getattr(self.upper, name), -np.inf, where=held)
@@ -112,13 +112,13 @@ def past_psd_of(system: SystemArrays) -> Float[np.ndarray, " inputs"]:
 def general_maximum(
     record: StandardRecord,
     start: SystemArrays,
-    structure: Freedoms,
+    freedoms: Freedoms,
     stop: StoppingRule,
     is_hopeless: Callable[[list[float]], bool] = lambda _: False,
 ) -> Climbed | None:
     """The local maximum from a system, or None if that has no likelihood."""
     try:
-        maximum = climbed(record, GeneralChart(start, structure), stop, is_hopeless)
+        maximum = climbed(record, GeneralChart(start, freedoms), stop, is_hopeless)
     except np.linalg.LinAlgError:  # rounding has left a pole unstable
         return None
     return maximum if np.isfinite(maximum.value) else None

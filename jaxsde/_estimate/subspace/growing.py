@@ -5,8 +5,9 @@ add c·bᵀ·φₜ to the prediction, where φₜ = λ·φₜ₋₁ + wₜ₋₁
 
     ‖Σ vₜ·φₜᴴ‖² / Σ |φₜ|²
 
-nats, with the largest singular value as the norm. Both sums are of lagged products, weighted by the
-powers of λ, so one FFT gives them at all frequencies. This is the score test for a new mode.
+nats. The poles are ranked with the Frobenius norm, and c and b are the leading singular vectors of
+the matrix in it. Both sums are of lagged products, weighted by the powers of λ, so one FFT gives
+them at all frequencies. This is the score test for a new mode.
 """
 
 import numpy as np

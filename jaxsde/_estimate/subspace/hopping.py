@@ -26,6 +26,7 @@ from jaxsde._estimate.subspace.record import StandardRecord
 from jaxsde._filters.steady.evaluator import SteadyLikelihood
 from jaxsde._filters.steady.form import SystemArrays
 from jaxsde._optimize.quasi_newton import StoppingRule
+from jaxsde._optimize.scoring import falls_short
 
 # All the values below are empirical choices, which trade time against the risk of a missed peak.
 
@@ -39,7 +40,6 @@ _ROUGH = StoppingRule(40, 1e-3)
 _FINE = StoppingRule(150, 1e-4)
 _BRIEF = StoppingRule(12, 1e-2)
 # A climb gives up if it would not reach the leader in so many steps at its recent pace.
-_PACE_WINDOW = 6
 _PACE_STEPS = 30
 # The moves of a round, as pairs of a number of states and how many such modes to try.
 _REPLACEMENTS = ((2, 2), (1, 1), (4, 1))
@@ -54,7 +54,8 @@ _MOST_ROUNDS = 10
 _MOST_STATES = 20
 # All but the last climb use only so many rows.
 _MOST_ROWS = 4000
-# The density of the inputs' past, in standard units, with which a system at rest is stirred.
+# The spectral density, in standard units, that is tried for the inputs before the first sample in
+# place of none, so that the initial state is slightly uncertain.
 _FAINT_PAST = 1e-3
 
 
@@ -62,7 +63,7 @@ def best_general_systems(
     analyses: Analyses,
     order: int,
     delay: Float[np.ndarray, " inputs"],
-    structure: Freedoms,
+    freedoms: Freedoms,
     team: int = 0,
 ) -> list[Climbed]:
     """Local maxima among all systems of this order, the highest first.
@@ -72,11 +73,11 @@ def best_general_systems(
         team: later teams begin from other subspace estimates.
     """
     record = analyses.record
-    search = _Leaderboard(record.head(_MOST_ROWS), structure, order)
-    lags = likely_lags(record, order, np.where(structure.delayed, np.nan, delay))
-    variants = analyses.variants(order, structure.feedthrough, lags, team * _N_STARTS)
+    search = _Leaderboard(record.head(_MOST_ROWS), freedoms, order)
+    lags = likely_lags(record, order, np.where(freedoms.delayed, np.nan, delay))
+    variants = analyses.variants(order, freedoms.feedthrough, lags, team * _N_STARTS)
     starts = (
-        start._replace(delay=np.where(structure.delayed, np.maximum(lags + offset, 0), delay))
+        start._replace(delay=np.where(freedoms.delayed, np.maximum(lags + offset, 0), delay))
         for start, offset in zip(variants, itertools.cycle(_DELAY_OFFSETS))
     )
     has_moves = order <= _MOST_STATES
@@ -91,7 +92,7 @@ def best_general_systems(
         failures = 0 if search.play_round(failures) else failures + 1
         if failures >= (1 if search.is_order_clear else _PATIENCE):
             break
-    best = general_maximum(record, search.maxima[0].system, structure, _FINE)
+    best = general_maximum(record, search.maxima[0].system, freedoms, _FINE)
     if search.record.n_rows < record.n_rows:
         return [] if best is None else [best]
     return sorted(filter(None, [best, *search.maxima]), key=lambda x: -x.value)
@@ -100,15 +101,15 @@ def best_general_systems(
 class _Leaderboard:
     """The maxima that have been found so far, the highest first, and the moves from them."""
 
-    def __init__(self, record: StandardRecord, structure: Freedoms, order: int) -> None:
+    def __init__(self, record: StandardRecord, freedoms: Freedoms, order: int) -> None:
         self.record = record
-        self.structure = structure
+        self.freedoms = freedoms
         self.order = order
         self.maxima: list[Climbed] = []
         self.is_order_clear = True
 
     def climb(self, start: SystemArrays) -> None:
-        maximum = general_maximum(self.record, start, self.structure, _ROUGH, self._is_hopeless)
+        maximum = general_maximum(self.record, start, self.freedoms, _ROUGH, self._is_hopeless)
         if maximum is not None:
             self.maxima = sorted([*self.maxima, maximum], key=lambda x: -x.value)
 
@@ -162,12 +163,7 @@ class _Leaderboard:
         return cuts[np.nan_to_num(values, nan=-np.inf).argmax()]
 
     def _briefly(self, start: SystemArrays | None) -> Climbed | None:
-        return (
-            None if start is None else general_maximum(self.record, start, self.structure, _BRIEF)
-        )
+        return None if start is None else general_maximum(self.record, start, self.freedoms, _BRIEF)
 
     def _is_hopeless(self, values: list[float]) -> bool:
-        if not self.maxima or len(values) <= _PACE_WINDOW:
-            return False
-        pace = (values[-1] - values[-1 - _PACE_WINDOW]) / _PACE_WINDOW
-        return values[-1] + _PACE_STEPS * pace < self.maxima[0].value
+        return bool(self.maxima) and falls_short(values, self.maxima[0].value, _PACE_STEPS)

@@ -63,7 +63,7 @@ class Request(NamedTuple):
     def record(self) -> StandardRecord:
         return self.analyses.record
 
-    def structure(self, feedthrough: bool = False) -> Freedoms:
+    def freedoms(self, feedthrough: bool = False) -> Freedoms:
         return Freedoms(feedthrough, np.isnan(self.delay))
 
     def lags(self, order: int) -> Lags:
@@ -112,15 +112,15 @@ def _with_fitted_noise(request: Request, order: int, feedthrough: bool = False) 
         return None
     delay = np.where(np.isnan(request.delay), estimate.system.delay, request.delay)
     start = estimate.system._replace(delay=delay)
-    fitted = climbed(request.record, GeneralChart(start, request.structure(), True), _NOISE_STOP)
+    fitted = climbed(request.record, GeneralChart(start, request.freedoms(), True), _NOISE_STOP)
     return estimate._replace(system=fitted.system)
 
 
 def _general_starts(request: Request) -> Iterator[SystemArrays]:
     part = request.part
-    structure = request.structure(part.feedthrough)
+    freedoms = request.freedoms(part.feedthrough)
     delay = np.nan_to_num(request.delay)
-    maxima = best_general_systems(request.analyses, part.order, delay, structure, request.team)
+    maxima = best_general_systems(request.analyses, part.order, delay, freedoms, request.team)
     return (maximum.system for maximum in maxima)
 
 

@@ -1,8 +1,8 @@
 """Data as runs: series with even steps and no gaps, side by side where they are equally long.
 
 `exact_runs` gives them where the data are like that already. `resampled_runs` makes them from any
-data, by interpolation. That changes the noise, so such runs may guide a search, but never give its
-result.
+data, by cutting them at gaps or by interpolation. That changes the likelihood, so such runs may
+guide a search, but never give its result.
 """
 
 import dataclasses
@@ -69,10 +69,10 @@ def exact_runs(known: System, groups: Groups) -> list[Run] | None:
     """The data as they are, or None if they have uneven steps, gaps or errors of their own."""
     if any(members.yerr is not None or not has_even_steps(members) for members in groups):
         return None
-    tables = list(_tables(known, groups))
-    if any(np.isnan(table.y).any() or np.isnan(table.known).any() for table in tables):
+    stretches = list(_stretches(known, groups))
+    if any(np.isnan(stretch.y).any() or np.isnan(stretch.known).any() for stretch in stretches):
         return None
-    runs = _side_by_side(tables)
+    runs = _side_by_side(stretches)
     return runs if len(runs) <= _MOST_RUNS else None
 
 
@@ -81,15 +81,15 @@ def resampled_runs(known: System, groups: Groups) -> list[Run]:
 
     Each input is averaged over each step, as though it had been held constant at that value.
     """
-    tables = list(_tables(known, groups))
-    steps = np.concatenate([np.diff(x.t[~np.isnan(x.y).all(axis=1)]) for x in tables])
+    stretches = list(_stretches(known, groups))
+    steps = np.concatenate([np.diff(x.t[~np.isnan(x.y).all(axis=1)]) for x in stretches])
     step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
-    level = np.nanmean(np.concatenate([table.y for table in tables]), axis=0)
-    stretches = [(x, rows) for x in tables for rows in _unbroken(x, step) if len(rows) >= _LONG]
-    n_seen = sum((~np.isnan(table.y).all(axis=1)).sum() for table in tables)
-    if sum(len(rows) for _, rows in stretches) < _LEAST_UNBROKEN_SHARE * n_seen:
-        stretches = [(table, rows) for table in tables for rows in _between_gaps(table, step)]
-    pieces = [_on_grid(table, rows, step, level, known) for table, rows in stretches]
+    level = np.nanmean(np.concatenate([stretch.y for stretch in stretches]), axis=0)
+    kept = [(x, rows) for x in stretches for rows in _unbroken(x, step) if len(rows) >= _LONG]
+    n_seen = sum((~np.isnan(stretch.y).all(axis=1)).sum() for stretch in stretches)
+    if sum(len(rows) for _, rows in kept) < _LEAST_UNBROKEN_SHARE * n_seen:
+        kept = [(x, rows) for x in stretches for rows in _between_gaps(x, step)]
+    pieces = [_on_grid(stretch, rows, step, level, known) for stretch, rows in kept]
     pieces.sort(key=lambda piece: -len(piece.y))
     starts = np.cumsum([0] + [len(piece.y) for piece in pieces])
     pieces = [_cut(x, _MOST_ROWS - start) for x, start in zip(pieces, starts) if start < _MOST_ROWS]  # noqa: B905
@@ -99,7 +99,7 @@ def resampled_runs(known: System, groups: Groups) -> list[Run]:
     return _side_by_side(pieces)
 
 
-def _tables(known: System, groups: Groups) -> Iterator[_Stretch]:
+def _stretches(known: System, groups: Groups) -> Iterator[_Stretch]:
     for members in groups:
         n_series, n = members.y.shape[:2]
         y = np.asarray(members.y, float).reshape(n_series, n, -1)
@@ -116,46 +116,46 @@ def _tables(known: System, groups: Groups) -> Iterator[_Stretch]:
             yield _Stretch(t[i, :end], y[i, :end], columns[i, :end], steps[i])
 
 
-def _side_by_side(tables: Iterable[_Stretch]) -> list[Run]:
+def _side_by_side(stretches: Iterable[_Stretch]) -> list[Run]:
     alike: dict[tuple, list[_Stretch]] = {}
-    for table in tables:
-        alike.setdefault((table.step, len(table.y)), []).append(table)
+    for stretch in stretches:
+        alike.setdefault((stretch.step, len(stretch.y)), []).append(stretch)
     return [
         Run(step, np.stack([x.y for x in same], axis=1), np.stack([x.known for x in same], axis=1))
         for (step, _), same in alike.items()
     ]
 
 
-def _unbroken(table: _Stretch, step: float) -> list[Int[np.ndarray, " rows"]]:
+def _unbroken(stretch: _Stretch, step: float) -> list[Int[np.ndarray, " rows"]]:
     """The complete rows, in stretches that lack none."""
-    rows = np.flatnonzero(~np.isnan(table.y).any(axis=1))
-    return np.split(rows, 1 + np.flatnonzero(np.diff(table.t[rows]) > 1.5 * step))
+    rows = np.flatnonzero(~np.isnan(stretch.y).any(axis=1))
+    return np.split(rows, 1 + np.flatnonzero(np.diff(stretch.t[rows]) > 1.5 * step))
 
 
-def _between_gaps(table: _Stretch, step: float) -> list[Int[np.ndarray, " rows"]]:
+def _between_gaps(stretch: _Stretch, step: float) -> list[Int[np.ndarray, " rows"]]:
     """The rows with a sample, in stretches that hold no long gap."""
-    rows = np.flatnonzero(~np.isnan(table.y).all(axis=1))
-    return np.split(rows, 1 + np.flatnonzero(np.diff(table.t[rows]) > _LONGEST_FILLED_GAP * step))
+    rows = np.flatnonzero(~np.isnan(stretch.y).all(axis=1))
+    return np.split(rows, 1 + np.flatnonzero(np.diff(stretch.t[rows]) > _LONGEST_FILLED_GAP * step))
 
 
 def _on_grid(
-    table: _Stretch,
+    stretch: _Stretch,
     rows: Int[np.ndarray, " rows"],
     step: float,
     level: Float[np.ndarray, " outputs"],
     known: System,
 ) -> _Stretch:
     """One stretch at even steps. An output that it never shows stays at its `level`."""
-    t = table.t
+    t = stretch.t
     n = 1 + round((t[rows[-1]] - t[rows[0]]) / step)
     edges = t[rows[0]] + step * np.arange(n + 1)
     y = np.tile(level, (n, 1))
-    for j, output in enumerate(table.y[rows].T):
+    for j, output in enumerate(stretch.y[rows].T):
         is_seen = ~np.isnan(output)
         if is_seen.any():
             y[:, j] = np.interp(edges[:-1], t[rows][is_seen], output[is_seen])
     # A wave whose period is free has no values yet.
-    columns = np.nan_to_num(table.known)
+    columns = np.nan_to_num(stretch.known)
     on_grid = np.column_stack([np.interp(edges[:-1], t, column) for column in columns.T])
     # The mean over a step is the difference of the integral at its ends.
     knots = np.append(t, t[-1] + 2 * step)
@@ -172,5 +172,5 @@ def _on_grid(
     return _Stretch(edges[:-1], y, on_grid, step)
 
 
-def _cut(table: _Stretch, n: int) -> _Stretch:
-    return _Stretch(table.t[:n], table.y[:n], table.known[:n], table.step)
+def _cut(stretch: _Stretch, n: int) -> _Stretch:
+    return _Stretch(stretch.t[:n], stretch.y[:n], stretch.known[:n], stretch.step)

@@ -37,6 +37,7 @@ from jaxsde._models.series import Series
 from jaxsde._numerics.blas import one_blas_thread
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._optimize.quasi_newton import StoppingRule
+from jaxsde._optimize.scoring import falls_short
 from jaxsde._trust.orders import black_boxes, lag_chains, mode_counts, observed_states
 from jaxsde._trust.orders.family import Family, ModelOrder, Patience, Reached
 from jaxsde._trust.orders.screening_record import screening_record
@@ -54,8 +55,7 @@ _MOST_STEPS = 60
 # A model gets one start, and one more for each of these that the work of its step is below.
 _CHEAP_STEPS = (1e6, 2e5, 1e5)
 # A search gives up if, at its pace over the last few steps, so many more would not make it lead.
-_PACE_WINDOW = 6
-_PATIENCE = 20
+_PACE_STEPS = 20
 _ON_THE_SAMPLES = StoppingRule(100, 1e-3, False)
 # A family's neighbours are fitted to the samples if its best is this near the leader's criterion.
 _WITHIN_REACH = 30.0
@@ -347,7 +347,5 @@ class _Watch:
 
     def is_hopeless(self, values: list[float]) -> bool:
         self.n_steps = len(values) - 1
-        if self.n_steps >= _PACE_WINDOW:
-            pace = (values[-1] - values[-1 - _PACE_WINDOW]) / _PACE_WINDOW
-            self.has_given_up = values[-1] + _PATIENCE * pace < self._wanted
+        self.has_given_up = falls_short(values, self._wanted, _PACE_STEPS)
         return self.has_given_up
