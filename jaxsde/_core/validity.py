@@ -39,7 +39,7 @@ _MOST_DATA_ROUNDING = 1e-3  # the share of an innovation by which float32 may ro
 def checked(value: Float[Array, ""], system: System, series: Series) -> Float[Array, ""]:
     """A filter's log-likelihood plus `prior_log_jacobian_left`, or NaN if it is meaningless."""
     is_invalid = ~is_sound(system, span_of(series)) | fades_unseen(system, series)
-    is_invalid |= _is_rounded(value, series.y)
+    is_invalid |= is_rounded(value, series.y)
     return jnp.where(is_invalid, jnp.nan, value + prior_log_jacobian_left(system, series))
 
 
@@ -50,18 +50,29 @@ def checked_total(value: Float[Array, ""], system: System, members: Series) -> F
     )
     spans, have_faded, stretches = each(members)
     is_invalid = ~is_sound(system, spans.max()) | have_faded.any()
-    is_invalid |= _is_rounded(value, jnp.swapaxes(members.y, 0, 1))
+    is_invalid |= is_rounded(value, jnp.swapaxes(members.y, 0, 1))
     return jnp.where(is_invalid, jnp.nan, value + stretches.sum())
 
 
-def _is_rounded(value: Float[Array, ""], y: Float[Array, "n ..."]) -> Bool[Array, ""]:
+def is_rounded(value: Float[Array, ""], y: Float[Array, "n ..."]) -> Bool[Array, ""]:
     """Whether float32 rounds the data by a noticeable share of an innovation."""
     if value.dtype != jnp.float32:
         return jnp.array(False)
+    y = lax.stop_gradient(y)
+    changes = jnp.diff(y, axis=0, append=jnp.full_like(y[:1], jnp.nan))
+    terms = ~jnp.isnan(y), ~jnp.isnan(changes), jnp.nan_to_num(changes) ** 2, jnp.nan_to_num(abs(y))
+
+    def combined(left: tuple, right: tuple) -> tuple:
+        return *map(jnp.add, left[:3], right[:3]), jnp.maximum(left[3], right[3])
+
+    # One reduction of all four compiles several times as fast as four separate ones.
+    count, n_changes, squares, largest = lax.reduce(
+        tuple(x.astype(value.dtype) for x in terms), (np.float32(0),) * 4, combined, range(y.ndim)
+    )
     # The innovations are about as large as the model expects, or as the data's own changes.
-    expected = jnp.exp(-value / (~jnp.isnan(y)).sum())
-    change = jnp.sqrt(jnp.nanmean(jnp.diff(y, axis=0) ** 2))
-    rounding = jnp.finfo(jnp.float32).eps * jnp.nanmax(jnp.abs(y))
+    expected = jnp.exp(-lax.stop_gradient(value) / count)
+    change = jnp.sqrt(squares / n_changes)
+    rounding = jnp.finfo(jnp.float32).eps * largest
     return rounding > _MOST_DATA_ROUNDING * jnp.fmin(expected, change)
 
 

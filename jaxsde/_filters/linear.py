@@ -4,6 +4,7 @@
 |---|---|---|---|
 | steady | only the mean | d² | P∞ exceeds the innovations' variance 10¹⁰-fold |
 | modal | P - P∞, in the modes of F | d² | roots nearly repeat, or the signal is very smooth |
+| low order | P, for one or two states | d³ | P exceeds the innovations' variance 10¹¹-fold |
 | closed form | P - P∞, in each part's own axes | d² | the signal is very smooth |
 | parallel | whole stretches of the record | d³, in log n rounds | the noise is small |
 | covariance | P | d³ | P exceeds the innovations' variance 10⁸-fold |
@@ -36,6 +37,8 @@ from jaxsde._core.likelihood import (
     or_nan,
     system_log_likelihood,
 )
+from jaxsde._core.low_order.likelihood import is_low_order, of_low_order
+from jaxsde._core.on_lanes import as_stacks
 from jaxsde._core.parallel.associative import is_worthwhile
 from jaxsde._core.prediction import Prediction, by_covariance, by_factors, predicted
 from jaxsde._core.regression import RegressionOptions
@@ -145,6 +148,22 @@ class ModalFilter(CovarianceFilter):
 
     def evaluator(self, task: Task) -> Evaluator | None:
         return ModalEvaluator.if_suited(task)
+
+
+class LowOrderFilter(CovarianceFilter):
+    """The filter for a traced likelihood of short series. See `_core/low_order/`."""
+
+    name: ClassVar = "low order"
+
+    def supports(self, job: Job) -> bool:
+        if job.kind != "likelihood" or not job.is_traced or not super().supports(job):
+            return False
+        assert job.data is not None
+        return is_low_order(system_of(job.model), as_stacks(job.data))
+
+    def traced_log_likelihood(self, model: Model, data: Series | Groups) -> Float[Array, ""]:
+        system = system_of(model)
+        return sum(of_low_order(system, members) for members in as_stacks(data))  # type: ignore[return-value]
 
 
 class ClosedFormFilter(CovarianceFilter):

@@ -13,6 +13,7 @@ from jaxsde._filters.base import Filter, Job
 from jaxsde._filters.linear import (
     ClosedFormFilter,
     CovarianceFilter,
+    LowOrderFilter,
     ModalFilter,
     ParallelFilter,
     SquareRootFilter,
@@ -26,6 +27,7 @@ FILTERS: list[Filter] = [
     ParallelFilter(),
     SteadyFilter(),
     ModalFilter(),
+    LowOrderFilter(),
     ClosedFormFilter(),
     CovarianceFilter(),
     SquareRootFilter(),

@@ -71,6 +71,18 @@ def draw_stationary_structure(seed):
     return Structure(tuple(kinds), lengths, is_even, has_yerr, _draw_free(rng, kinds))
 
 
+def draw_low_order_structure(seed):
+    """One stationary output of one or two states, on short series."""
+    rng = np.random.default_rng(seed)
+    dense = parts.Linear(("stationary",) * 2, has_psd_matrix=True, has_initial_mean=seed % 2 == 0)
+    alone = parts.OU(), parts.Oscillator(), parts.Rational(2), parts.Rational(2, 1), dense
+    choices = [*([kind] for kind in alone), [parts.OU(), parts.OU()]]
+    kinds = choices[rng.integers(len(choices))]
+    lengths = pick(rng, (3,), (12,), (40,), (9, 4), (12,) * 5)
+    is_even, has_yerr = rng.random(2) < 0.3
+    return Structure(tuple(kinds), lengths, bool(is_even), bool(has_yerr), _draw_free(rng, kinds))
+
+
 def _draw_free(rng, kinds):
     """A sum estimates only one of its parts' obs_var, and of their mean."""
     entries = [(i, *entry) for i, kind in enumerate(kinds) for entry in kind.estimable()]

@@ -22,7 +22,12 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from generated.cases import draw_case, draw_stationary_structure, draw_structure
+from generated.cases import (
+    draw_case,
+    draw_low_order_structure,
+    draw_stationary_structure,
+    draw_structure,
+)
 from generated.checks import CHECKS, EXTRA, Finding, Unjudged
 from generated.fits import FITS
 
@@ -67,11 +72,13 @@ def main():
     parser.add_argument("--share", type=float, default=1, help="the chance of each check")
     parser.add_argument("--rows", type=int, help="in each series: fits want 60 or so")
     parser.add_argument("--stationary", action="store_true", help="draw for the closed form")
+    parser.add_argument("--low-order", action="store_true", help="draw for the low-order filter")
     options, counts = parser.parse_args(), collections.Counter()
     jax.config.update("jax_enable_x64", True)
     gc.set_threshold(50_000, 20, 100)
     for seed in range(options.seed, options.seed + options.structures):
         draw_one = draw_stationary_structure if options.stationary else draw_structure
+        draw_one = draw_low_order_structure if options.low_order else draw_one
         structure, began = draw_one(seed), time.monotonic()
         if options.rows:
             structure = with_rows(structure, options.rows)

@@ -38,6 +38,7 @@ FREE = (0, "psd", ()), (1, "rate", ())
         (Structure((Lags(2, 2), OU()), (10,), is_even=True), 20, "likelihood delayed"),
         (Structure((Modes(2),), (10,)), 15, "likelihood"),
         (Structure((Box(2),), (10,)), 15, "likelihood"),
+        (Structure((Rational(2, 1),), (9, 4), free=FREE[:1]), 20, "gradient batched"),
     ],
     ids=[
         "mixed starts",
@@ -49,6 +50,7 @@ FREE = (0, "psd", ()), (1, "rate", ())
         "a transfer function",
         "modes",
         "a black box",
+        "low order",
     ],
 )
 def test_drawn_cases(structure, draws, checks):

@@ -2,7 +2,8 @@
 
 The filter (`recursion.py`) carries the covariance less its stationary value, so it needs no Q and a
 step costs O(d²). That difference cancels where the signal is smooth and the noise small. The result
-is then `HAND_OVER`, and the caller turns to the covariance filter.
+is then `HAND_OVER`, and the caller turns to the covariance filter. Float32 has too few digits to
+spare for that, so the filter always runs in float64.
 
 This module decides where the closed form applies and is faster, and how the series are laid out on
 the vector lanes (`segments.py`). `_filters/linear.py` calls it for `log_likelihood`. Under `vmap`,
@@ -12,21 +13,25 @@ the batch becomes further lanes.
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.closed_form.autocovariance import n_states
-from jaxsde._core.closed_form.segments import LaneModels, in_segments, side_by_side, split
-from jaxsde._core.kalman import check_match
-from jaxsde._core.known import known_in, offset
+from jaxsde._core.closed_form.segments import LaneModels, in_segments, side_by_side
+from jaxsde._core.on_lanes import (
+    as_stacks,
+    in_bundles_of_lanes,
+    is_one_stationary_output,
+    lane_rows,
+)
 from jaxsde._core.precision import HAND_OVER
 from jaxsde._core.rows import Rows
+from jaxsde._core.validity import is_rounded
 from jaxsde._models.groups import SHORT, Groups
 from jaxsde._models.linear import System
-from jaxsde._models.series import Series, has_even_steps, steps_of
+from jaxsde._models.series import Series, has_even_steps
 from jaxsde._numerics.xla.fused import can_fuse, fused
 
 # All of these are empirical choices. They decide which route is taken, and so only the speed.
@@ -46,8 +51,6 @@ _SPARSE = 4
 _WIDTH_BY_STATES = {1: 128, 2: 64}
 _WIDTH_UP_TO_8_STATES = 48
 _WIDTH_UP_TO_10_STATES = 32
-# Series run in bundles of a multiple of this many lanes, so that they fill whole vectors.
-_VECTOR_LANES = 4
 
 
 def split_by_closed_form(
@@ -64,36 +67,21 @@ def split_by_closed_form(
         lanes = max(count, _LEAST_WORK * is_traced)
         return n > SHORT and _is_faster(system.blocks, lanes, n, is_constant)
 
-    is_plain = system.n_outputs == 1 and not (system.B.size or system.has_gains)
-    is_plain &= set(system.start) == {"stationary"} and system.F.dtype == jnp.float64
-    stacks = (jax.tree.map(lambda x: x[None], data),) if isinstance(data, Series) else data
-    if not (is_plain and system.blocks and any(map(suits, stacks))):
+    stacks = as_stacks(data)
+    if not (is_one_stationary_output(system) and system.blocks and any(map(suits, stacks))):
         return (), data
     return tuple(filter(suits, stacks)), tuple(x for x in stacks if not suits(x))
 
 
 def in_closed_form(system: System, members: Series) -> Float[Array, ""]:
     """A stack's total log-likelihood, or `HAND_OVER` if another filter is faster or sounder."""
-    count, n = members.y.shape[:2]
-    steps = steps_of(members)
-    check_match(system, jax.tree.map(lambda x: x[0], members))
-    y = members.y.reshape(count, n)
-    mean = system.mean[0]
-    known = known_in(system, members)
-    if known is not None:
-        level = offset(system, known).reshape(count, n)
-        # A NaN would pass for a missing sample, whereas infinity hands over.
-        y = jnp.where(jnp.isnan(level), jnp.inf, y - level)
-        mean = jnp.zeros(())
+    rows, mean, step = lane_rows(system, members)
     is_sound = _has_its_blocks(system) & jnp.isfinite(mean)
     obs_var = jnp.where(is_sound, system.obs_var[0], -1)  # a negative one hands over
     shared = system.F, system.W, system.H[0], obs_var, mean
-    each = (jnp.broadcast_to(x, (count, *jnp.shape(x))) for x in shared)
-    yerr = None if members.yerr is None else members.yerr.reshape(count, n)
-    is_even = steps.ndim == 1
-    step = steps if is_even else None
-    rows = Rows(None, y, yerr, steps=None if is_even else steps)
-    return _kernel(system.blocks)(LaneModels(*each, step), rows).sum()  # type: ignore[call-arg]
+    each = (jnp.broadcast_to(x, (len(rows.y), *jnp.shape(x))) for x in shared)
+    value = _kernel(system.blocks)(LaneModels(*each, step), rows).sum()  # type: ignore[call-arg]
+    return jnp.where(is_rounded(value, jnp.swapaxes(members.y, 0, 1)), HAND_OVER, value)
 
 
 def _has_its_blocks(system: System) -> Bool[Array, ""]:
@@ -133,7 +121,7 @@ def _width(d: int) -> int:
 @functools.cache
 def _kernel(blocks: tuple[int, ...]) -> Callable[..., Float[Array, " lanes"]]:
     """`_of_lanes` as a fused call. The cache lets JAX reuse its trace."""
-    return fused(functools.partial(_of_lanes, blocks), is_lanewise=True)
+    return fused(functools.partial(_of_lanes, blocks), is_lanewise=True, in_double=True)
 
 
 def _of_lanes(blocks: tuple[int, ...], model: LaneModels, rows: Rows) -> Float[Array, " lanes"]:
@@ -147,12 +135,4 @@ def _of_lanes(blocks: tuple[int, ...], model: LaneModels, rows: Rows) -> Float[A
         return lax.map(
             lambda lane: in_segments(blocks, lane[0], lane[1], n_segments), (model, rows)
         )
-    count, width = split(lanes, _width(d), min(_VECTOR_LANES, lanes, _width(d)))
-
-    def bundled(x: Float[Array, "lanes *shape"]) -> Float[Array, "bundles width *shape"]:
-        # Copies of the first lanes fill the last bundle.
-        x = jnp.concatenate([x, x[: count * width - lanes]])
-        return x.reshape(count, width, *x.shape[1:])
-
-    each = functools.partial(side_by_side, blocks)
-    return lax.map(each, jax.tree.map(bundled, (model, rows))).reshape(-1)[:lanes]
+    return in_bundles_of_lanes(functools.partial(side_by_side, blocks), (model, rows), _width(d))

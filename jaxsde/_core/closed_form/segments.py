@@ -41,6 +41,7 @@ from jaxsde._core.closed_form.recursion import (
     filtered,
     filtered_with_steady_gain,
 )
+from jaxsde._core.on_lanes import split
 from jaxsde._core.precision import HAND_OVER
 from jaxsde._core.rows import Rows
 from jaxsde._numerics.loops import jvp_of_varied
@@ -144,18 +145,6 @@ def in_segments(
     runs = jax.tree.map(lambda x: x.reshape(n_runs, width, -1), rows)
     totals = lax.scan(run, (jnp.zeros(d), jnp.zeros((d, d))), runs)[1]
     return _checked(-totals.sum() / 2, autocov, model)[0]
-
-
-def split(n: int, most: int, unit: int = 1) -> tuple[int, int]:
-    """Cover n items with pieces of one size, and return their count and that size.
-
-    The size is a multiple of `unit`, and about `most` at the largest. One that divides n is
-    preferred, since padding copies everything.
-    """
-    sizes = range(most - most % unit, most // 2, -unit)
-    preferred = next((size for size in sizes if n % size == 0), most)
-    count = -(-n // preferred)
-    return count, -(-n // (count * unit)) * unit
 
 
 def _most_rows(blocks: tuple[int, ...], lanes: int) -> int:

@@ -20,7 +20,7 @@ each of its loops one kernel.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -56,17 +56,29 @@ _LARGE_BATCH = 256
 # one member of the batch, since shared arguments are then copied for each member.
 _CHEAP_TO_REPEAT = 8192
 
+
+class _Style(NamedTuple):
+    """The options of `fused`, which each transformation of a call keeps."""
+
+    is_lanewise: bool
+    in_double: bool
+
+
 _call = Primitive("jaxsde_fused")
 _call.multiple_results = True
 
 
-def fused(function: Callable[..., T], is_lanewise: bool = False) -> Callable[..., T]:
+def fused(
+    function: Callable[..., T], is_lanewise: bool = False, in_double: bool = False
+) -> Callable[..., T]:
     """The same function, as one native routine where that is possible.
 
     Args:
         function: it maps pytrees of arrays to pytrees of float arrays, and closes over no tracer.
         is_lanewise: whether all its arguments and results have a leading axis of independent lanes,
             which it vectorises by itself. `vmap` then gives it more lanes, and adds no loop.
+        in_double: compute it and its derivatives in float64, even where its arguments and results
+            are float32. The caller must have checked `can_fuse`.
     """
     jitted = jax.jit(function)
 
@@ -80,9 +92,8 @@ def fused(function: Callable[..., T], is_lanewise: bool = False) -> Callable[...
         if program.jaxpr.effects:  # such as a print, which JAX must see to keep
             return jitted(*args)
         result_structure = program.out_tree
-        results = _call.bind(
-            *leaves, function=flattened(jitted, structure), is_lanewise=is_lanewise
-        )
+        style = _Style(is_lanewise, in_double)
+        results = _call.bind(*leaves, function=flattened(jitted, structure), style=style)
         return jax.tree.unflatten(result_structure, results)
 
     return call
@@ -132,30 +143,30 @@ def _interleaved(function: Flat, batched: Mask) -> Flat:
 
 
 @cached_transformation
-def _eager(function: Flat) -> Flat:
+def _eager(function: Flat, style: _Style) -> Flat:
     """A jitted call of the primitive, for when it is applied outside any `jit`."""
-    return functools.partial(_call.bind, function=function, is_lanewise=False)
+    return functools.partial(_call.bind, function=function, style=style)
 
 
 def _jvp(
-    args: Sequence[Array], tangents: Sequence[Any], *, function: Flat, is_lanewise: bool, **_: Any
+    args: Sequence[Array], tangents: Sequence[Any], *, function: Flat, style: _Style, **_: Any
 ) -> tuple[Any, Any]:
     """The primitive's forward-mode rule, which returns the results and their tangents."""
-    bind = functools.partial(_call.bind, is_lanewise=is_lanewise)
+    bind = functools.partial(_call.bind, style=style)
     result_types = jaxpr_of(function, [*map(jax.typeof, args)]).out_avals
-    return jvp_by_binding(bind, function, args, tangents, result_types, int(is_lanewise))
+    return jvp_by_binding(bind, function, args, tangents, result_types, int(style.is_lanewise))
 
 
 def _transpose(
-    cotangents: Sequence[Any], *args: Any, function: Flat, is_lanewise: bool, **_: Any
+    cotangents: Sequence[Any], *args: Any, function: Flat, style: _Style, **_: Any
 ) -> list[Any]:
     """The primitive's transpose rule."""
-    bind = functools.partial(_call.bind, is_lanewise=is_lanewise)
+    bind = functools.partial(_call.bind, style=style)
     return transpose_by_binding(bind, function, args, cotangents)
 
 
 def _batch(
-    args: Sequence[Array], axes: Sequence[Any], *, function: Flat, is_lanewise: bool, **_: Any
+    args: Sequence[Array], axes: Sequence[Any], *, function: Flat, style: _Style, **_: Any
 ) -> tuple[Any, Any]:
     """The primitive's batching rule, which returns the results and their batch axes.
 
@@ -164,19 +175,21 @@ def _batch(
     """
     batched = tuple(axis is not None for axis in axes)
     args = [jnp.moveaxis(a, axis, 0) if axis else a for a, axis in zip(args, axes, strict=True)]
-    if is_lanewise:
-        results = _with_more_lanes(function, args, batched)
+    if style.is_lanewise:
+        results = _with_more_lanes(function, style, args, batched)
     else:
         is_large = len(selected(args, batched)[0]) >= _LARGE_BATCH
         faster = _interleaved(function, batched) if is_large else None
         function = _mapped(function, batched)
-        results = _call.bind(*args, function=function, is_lanewise=False, faster=faster)
+        results = _call.bind(*args, function=function, style=style, faster=faster)
     return results, [0] * len(results)
 
 
-def _with_more_lanes(function: Flat, args: Sequence[Array], batched: Mask) -> Sequence[Array]:
+def _with_more_lanes(
+    function: Flat, style: _Style, args: Sequence[Array], batched: Mask
+) -> Sequence[Array]:
     """Batch a lanewise function by merging the batch axis into its lanes, or else in a loop."""
-    bind = functools.partial(_call.bind, function=function, is_lanewise=True)
+    bind = functools.partial(_call.bind, function=function, style=style)
     size, lanes = selected(args, batched)[0].shape[:2]
     shapes = [a.shape[is_batched:] for a, is_batched in zip(args, batched, strict=True)]
     if not size or max(map(math.prod, shapes)) > _CHEAP_TO_REPEAT:
@@ -186,6 +199,21 @@ def _with_more_lanes(function: Flat, args: Sequence[Array], batched: Mask) -> Se
     repeated = (jnp.broadcast_to(a, (size, *shape)) for a, shape in zip(args, shapes, strict=True))
     results = bind(*(a.reshape(size * lanes, *a.shape[2:]) for a in repeated))
     return [x.reshape(size, lanes, *x.shape[1:]) for x in results]
+
+
+def _lowered(rule: Flat, context: Any, *operands: Any, style: _Style, **params: Any) -> Any:
+    """Lower the call by `rule`, which is one of the two functions below."""
+    if not style.in_double or jax.enable_x64.value:
+        return mlir.lower_fun(rule)(context, *operands, **params)
+
+    def in_double(*args: Array) -> Sequence[Array]:
+        doubles = (x.astype(jnp.float64) if x.dtype == jnp.float32 else x for x in args)
+        results = zip(rule(*doubles, **params), context.avals_out, strict=True)
+        return [x.astype(wanted.dtype) for x, wanted in results]
+
+    # All transformations are done, so no operation is traced again outside this context.
+    with jax.enable_x64(True):
+        return mlir.lower_fun(in_double)(context, *operands)
 
 
 def _on_accelerator(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
@@ -222,9 +250,9 @@ def _with_hint(*args: Array, function: Flat, faster: Flat | None = None, **_: An
     return hints.as_one_routine(of_filled, selected(args, filled))
 
 
-def _run(*args: Array, function: Flat, **_: Any) -> Sequence[Array]:
+def _run(*args: Array, function: Flat, style: _Style, **_: Any) -> Sequence[Array]:
     with jax.disable_jit(False):  # a program traced earlier may still hold the call
-        return _eager(function)(*args)
+        return _eager(function, style)(*args)
 
 
 _call.def_impl(_run)
@@ -236,5 +264,5 @@ _call.def_abstract_eval(
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 batching.primitive_batchers[_call] = _batch
-mlir.register_lowering(_call, mlir.lower_fun(_on_accelerator))
-mlir.register_lowering(_call, mlir.lower_fun(_on_cpu), platform="cpu")
+mlir.register_lowering(_call, functools.partial(_lowered, _on_accelerator))
+mlir.register_lowering(_call, functools.partial(_lowered, _on_cpu), platform="cpu")
