@@ -30,8 +30,8 @@ Vector = Float[Array, " k"]
 # An ODE solver, called as solver(rates, first_state, settings), with rates(state, time). Its state
 # is a matrix with the ODE's own state in column 0, and any sensitivities beside it. The rates also
 # accept that column alone. It returns the last state, and a vector of notes that have no
-# derivative, such as its step size.
-Solver = Callable[..., tuple[Float[Array, "k width"], Float[Array, " notes"]]]
+# derivative, such as its step size. Any further results are ignored here.
+Solver = Callable[..., tuple]
 
 # On the CPU, the state with its sensitivities is padded to a multiple of so many columns, so that
 # its rows fill whole vector registers.
@@ -71,7 +71,7 @@ def solve_with_sensitivities(
         return rates(z, s, jax.tree.unflatten(structure, leaves))
 
     def solve(settings: Any, z: Vector, *leaves: Array) -> tuple[Vector, Float[Array, " notes"]]:
-        Z, notes = solver(
+        Z, notes, *_ = solver(
             lambda Z, s: by_entries(of_leaves)(Z[:, 0], s, *leaves)[:, None], z[:, None], settings
         )
         return Z[:, 0], notes
@@ -95,7 +95,7 @@ def solve_with_sensitivities(
             return jnp.where(np.arange(width)[None] == 0, value[:, None], sensitivity_rates)
 
         first = jnp.hstack([z[:, None], jnp.eye(k, width - 1, dtype=z.dtype)])
-        Z, notes = solver(augmented_rates, first, settings)
+        Z, notes, *_ = solver(augmented_rates, first, settings)
         z_tangent = jnp.zeros_like(z) if isinstance(tangents[1], SymbolicZero) else tangents[1]
         flat_tangent = jnp.concatenate([z_tangent, terms_tangent])
         last_z = Z[:, 0]

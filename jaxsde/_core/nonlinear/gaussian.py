@@ -23,9 +23,11 @@ K the terms of the update, and Φ the response over the step before it:
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsde._core.nonlinear import skew
@@ -41,8 +43,14 @@ from jaxsde._core.nonlinear.moment_matching import (
 )
 from jaxsde._models.approximations import GaussianFilter
 from jaxsde._numerics.forward_mode import by_jacobian
+from jaxsde._numerics.loops import jvp_of_varied
+from jaxsde._numerics.platform import full_precision
 from jaxsde._numerics.small import factor, matmul, matvec, sandwich
 from jaxsde._numerics.xla.fused import fused
+
+# Forward sensitivities carry a column for each parameter and each moment. Past so many, the adjoint
+# is faster, by measurement.
+_MOST_SENSITIVITIES = 20
 
 # The smoothed means, their covariances, and the covariance of each state with the one before it.
 SmoothedMoments = tuple[Float[Array, "n d"], Float[Array, "n d d"], Float[Array, "steps d d"]]
@@ -85,6 +93,7 @@ def stepped(
     row: PreparedRow,
     is_kept: bool = True,
     is_smoothed: bool = False,
+    by_adjoint: bool = False,
 ) -> tuple[AssumedDensity, PredictAndUpdate]:
     """Predict the state at the row's time, and update it by the row's sample.
 
@@ -92,6 +101,7 @@ def stepped(
         is_kept: return the whole `Update`. Otherwise the result holds only its mean and covariance,
             and reverse mode stores one Jacobian for the update in place of all its intermediates.
         is_smoothed: also integrate the response, which the smoother needs.
+        by_adjoint: differentiate the prediction by `adjoint.py`, which allows only reverse mode.
     """
     options = dynamics.filter
     assert isinstance(options, GaussianFilter)
@@ -101,7 +111,7 @@ def stepped(
     leg = leg._replace(span=jnp.where(belief.fault[0] > 0, 0, leg.span))
     moments = belief.mean, belief.cov, belief.third
     predicted = predicted_moments(
-        vector_field, options, *moments, leg, belief.step_control, is_smoothed
+        vector_field, options, *moments, leg, belief.step_control, is_smoothed, by_adjoint
     )
     update: Any
     arguments = dynamics, predicted.mean, predicted.cov, predicted.third, row
@@ -170,12 +180,53 @@ def signal_of(
     return output._replace(centre=output.centre + row.shift)
 
 
-@fused
+@jax.custom_jvp
 def log_likelihood(
+    dynamics: Dynamics, beginning: InitialMoments, rows: PreparedRow
+) -> Float[Array, ""]:
+    """The log-likelihood. Its derivative comes from forward sensitivities or from the adjoint."""
+    return _with_sensitivities(dynamics, beginning, rows)
+
+
+@functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
+def _by_the_cheaper_mode(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def if_varied(primal: Array, tangent: Any) -> Array | None:
+        return None if isinstance(tangent, SymbolicZero) else primal
+
+    varied = jax.tree.map(if_varied, primals, tangents)
+    d = len(primals[1].mean)
+    n_parameters = sum(x.size for x in jax.tree.leaves((varied[0].vector_field, varied[0].output)))
+    if n_parameters + d * (d + 3) // 2 <= _MOST_SENSITIVITIES:
+        value, tangent = jvp_of_varied(_with_sensitivities, primals, tangents)
+    else:
+        # A derivative rule is traced after its caller's contexts have ended.
+        with full_precision():
+            value, gradient = _by_adjoint(varied, primals)
+        given = (t for t in jax.tree.leaves(tangents) if not isinstance(t, SymbolicZero))
+        terms = zip(jax.tree.leaves(gradient), given, strict=True)
+        tangent = sum((g * t).sum() for g, t in terms)  # type: ignore[assignment]
+    # `voids.py` does this for a model's fields, but cannot reach what its functions close over.
+    return value, tangent * jnp.where(jnp.isnan(value), jnp.nan, 1)
+
+
+@fused
+def _with_sensitivities(
     dynamics: Dynamics, beginning: InitialMoments, rows: PreparedRow
 ) -> Float[Array, ""]:
     def step(belief: AssumedDensity, row: PreparedRow) -> tuple[AssumedDensity, None]:
         return stepped(dynamics, belief, row, is_kept=False)[0], None
+
+    return lax.scan(step, AssumedDensity.first(beginning), rows)[0].total
+
+
+@fused
+@jax.value_and_grad
+def _by_adjoint(varied: tuple, arguments: tuple) -> Float[Array, ""]:
+    """The log-likelihood and its gradient in `varied`: the arguments, with None for those fixed."""
+    dynamics, beginning, rows = eqx.combine(varied, arguments)
+
+    def step(belief: AssumedDensity, row: PreparedRow) -> tuple[AssumedDensity, None]:
+        return stepped(dynamics, belief, row, by_adjoint=True)[0], None
 
     return lax.scan(step, AssumedDensity.first(beginning), rows)[0].total
 

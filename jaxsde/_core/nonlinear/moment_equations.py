@@ -9,11 +9,7 @@ where the expectations are over N(m, P), and A is the drift's statistical slope.
 the smoother, the response Φ to the previous state is carried too: dΦ/dt = A·Φ.
 
 The equations are packed into one vector z, and integrated over the fraction of the leg that has
-passed, from 0 to 1. The solver is the explicit Runge–Kutta pair of orders 5 and 4 in
-
-    J. R. Dormand and P. J. Prince (1980), "A family of embedded Runge-Kutta formulae",
-    Journal of Computational and Applied Mathematics 6(1), 19-26.
-
+passed, from 0 to 1. The solver is Dormand and Prince's Runge–Kutta pair (`tableau.py`).
 It departs from a general ODE solver in four ways:
 
 - Errors are measured in standard deviations of the state, so the tolerance has no units.
@@ -21,7 +17,8 @@ It departs from a general ODE solver in four ways:
   constant. Both help the derivatives in the parameters.
 - The number of substeps has a budget, so that a search soon gives up on stiff parameters.
 - Reverse mode cannot follow a loop of unknown length, so `forward_mode.solve_with_sensitivities`
-  widens z to a matrix: column 0 is the solution, and the others hold its Jacobian.
+  widens z to a matrix: column 0 is the solution, and the others hold its Jacobian. For many
+  parameters, `adjoint.py` has the solver record its substeps on a tape instead.
 
 `gaussian.stepped` calls `predicted_moments` for each leg. The simulation in `paths.py` shares the
 step-size controller, `StepControl`.
@@ -38,28 +35,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.nonlinear import skew
+from jaxsde._core.nonlinear.adjoint import Substep, Tape, solve_with_adjoint
 from jaxsde._core.nonlinear.dynamics import Fault, VectorField, fault_if
 from jaxsde._core.nonlinear.legs import Leg
 from jaxsde._core.nonlinear.moment_matching import expansion
+from jaxsde._core.nonlinear.tableau import ERROR_WEIGHTS, N_STAGES, TABLEAU
 from jaxsde._models.approximations import GaussianFilter
 from jaxsde._numerics.forward_mode import solve_with_sensitivities
 from jaxsde._numerics.small import diagonal, matmul, outer, squared_size
 from jaxsde._numerics.xla.scalars import by_entries
-
-# Butcher's tableau. The last row holds the weights of the solution of order 5.
-_TABLEAU = np.array([
-    [0, 0, 0, 0, 0, 0, 0],
-    [1 / 5, 0, 0, 0, 0, 0, 0],
-    [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
-    [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
-    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
-    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
-    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
-])  # fmt: skip
-# The difference between the weights of the two orders.
-_ERROR_WEIGHTS = np.array(
-    [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
-)
 
 # Each sample adds the first number of substeps to a budget, which holds at most the second. So a
 # long gap can take many substeps, but a model that is stiff throughout soon fails.
@@ -161,16 +145,19 @@ def predicted_moments(
     leg: Leg,
     step_control: StepControl,
     with_response: bool = False,
+    by_adjoint: bool = False,
 ) -> PredictedMoments:
-    """Integrate the moment equations over one leg."""
+    """Integrate the moment equations over one leg. `by_adjoint` allows only reverse mode."""
     d = len(mean)
     z = _packed(mean, cov, third, jnp.eye(d) if with_response else None)
-    solver = functools.partial(
-        _integrated if vector_field.breakpoints is None else _by_pieces, options.tolerance
-    )
+    has_pieces = vector_field.breakpoints is not None
+    solver = functools.partial(_by_pieces if has_pieces else _integrated, options.tolerance)
+    solve: Callable[..., tuple[Array, Array]] = solve_with_sensitivities
+    if by_adjoint:
+        solve = functools.partial(solve_with_adjoint, time_shape=(2,) if has_pieces else ())
     settings = lax.stop_gradient((vector_field, leg, step_control.refilled(vector_field, leg)))
     # The solver's notes are the next step's length, the budget and the fault's code.
-    z, notes = solve_with_sensitivities(
+    z, notes = solve(
         solver, functools.partial(_rates, options, d), z, (vector_field, leg), settings
     )
     return PredictedMoments(*_unpacked(z, d), StepControl(notes[0], notes[1]), notes[2])
@@ -238,6 +225,7 @@ class _SolverState(NamedTuple):
         remaining: the fraction of the leg that is still to be integrated.
         largest: the largest error scale that each state has had on this leg.
         fault: a `Fault` code.
+        tape: the substeps so far, if they are being recorded.
     """
 
     z: Float[Array, "size ..."]
@@ -245,6 +233,11 @@ class _SolverState(NamedTuple):
     step_control: StepControl
     largest: Float[Array, " d"]
     fault: Float[Array, ""]
+    tape: Tape | None = None
+
+
+# The last z, which is NaN after a fault; the notes [next step, budget, fault code]; and any tape.
+_Solution = tuple[Float[Array, "size width"], Float[Array, " 3"], Tape | None]
 
 
 def _by_pieces(
@@ -252,31 +245,31 @@ def _by_pieces(
     rates_at: Callable[[Array, Array], Array],
     z: Float[Array, "size width"],
     settings: tuple[VectorField, Leg, StepControl],
-) -> tuple[Float[Array, "size width"], Float[Array, " 3"]]:
+    tape: Tape | None = None,
+) -> _Solution:
     """Run `_integrated` on each piece of the leg, so that no substep crosses a breakpoint."""
     vector_field, leg, step_control = settings
     breakpoints = vector_field.breakpoints
     assert breakpoints is not None
     first, last = leg.pieces(breakpoints)
 
-    def next_piece(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, z, (step, budget, _) = state
+    def next_piece(state: tuple[Array, _Solution]) -> tuple[Array, _Solution]:
+        number, (z, (step, budget, _), tape) = state
 
-        def rates_in_piece(z: Array, fraction: Array) -> Array:
-            return rates_at(z, jnp.stack([number.astype(fraction.dtype), fraction]))
+        def time_of(fraction: Array) -> Float[Array, " 2"]:
+            return jnp.stack([number.astype(fraction.dtype), fraction])
 
         piece = leg.piece(breakpoints, number)
         step_control = StepControl(step, budget).refilled(vector_field, piece)
-        return number + 1, *_integrated(
-            tolerance, rates_in_piece, z, (vector_field, piece, step_control)
-        )
+        settings = vector_field, piece, step_control
+        return number + 1, _integrated(tolerance, rates_at, z, settings, tape, time_of)
 
-    def goes_on(state: tuple[Array, Array, Array]) -> Bool[Array, ""]:
-        number, _, (_, _, fault) = state
+    def goes_on(state: tuple[Array, _Solution]) -> Bool[Array, ""]:
+        number, (_, (_, _, fault), _) = state
         return (number <= last) & (fault == 0)
 
     notes = jnp.stack([*step_control, 0.0])
-    return lax.while_loop(goes_on, next_piece, (first, z, notes))[1:]
+    return lax.while_loop(goes_on, next_piece, (first, (z, notes, tape)))[1]
 
 
 def _integrated(
@@ -284,21 +277,20 @@ def _integrated(
     rates_at: Callable[[Array, Array], Array],
     z: Float[Array, "size width"],
     settings: tuple[VectorField, Leg, StepControl],
-) -> tuple[Float[Array, "size width"], Float[Array, " 3"]]:
-    """Integrate dz/ds = rates_at(z, s) from s = 0 to 1, with adaptive substeps.
+    tape: Tape | None = None,
+    time_of: Callable[[Array], Array] = lambda s: s,
+) -> _Solution:
+    """Integrate dz/ds = rates_at(z, time_of(s)) from s = 0 to 1, with adaptive substeps.
 
     Only column 0 of z decides the substeps.
-
-    Returns:
-        The last z, which is NaN after a fault, and the notes [next step, budget, fault code].
     """
     vector_field, leg, step_control = settings
     eps = np.finfo(z.dtype).eps
     span = leg.span
     positive = vector_field.positive
-    stages = _TABLEAU[:, :6].astype(z.dtype)
+    stages = TABLEAU[:, :N_STAGES].astype(z.dtype)
     # For each stage: the weights that give the next stage's z, its own time, and its number.
-    tableau = stages[1:], stages[:6].sum(1), np.arange(6)
+    tableau = stages[1:], stages[:N_STAGES].sum(1), np.arange(N_STAGES)
 
     def judged(
         state: _SolverState,
@@ -343,40 +335,40 @@ def _integrated(
 
         def stage(
             carry: tuple[Array, Array], row: tuple[Any, Any, Any]
-        ) -> tuple[tuple[Array, Array], None]:
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             rates, z = carry
             weights, node, index = row
-            rate = rates_at(z, 1 - state.remaining + node * fraction)
+            time = time_of(1 - state.remaining + node * fraction)
+            rate = rates_at(z, time)
             rates = lax.dynamic_update_index_in_dim(
                 rates, rate, index, 0, allow_negative_indices=False
             )
-            return (rates, state.z + increment(weights, rates)), None
+            return (rates, state.z + increment(weights, rates)), (z[:, 0], time)
 
-        no_rates = jnp.zeros((6, *z.shape), z.dtype)
-        (rates, new), _ = lax.scan(stage, (no_rates, state.z), tableau)
+        no_rates = jnp.zeros((N_STAGES, *z.shape), z.dtype)
+        (rates, new), (points, times) = lax.scan(stage, (no_rates, state.z), tableau)
         # The last stage only judges the step, so it needs no derivatives.
         solution_rates = [
             *rates[:, :, 0],
-            rates_at(new[:, :1], 1 - state.remaining + fraction)[:, 0],
+            rates_at(new[:, :1], time_of(1 - state.remaining + fraction))[:, 0],
         ]
         trial = (
             new[:, 0],
             solution_rates[0],
-            increment(_ERROR_WEIGHTS.astype(z.dtype), solution_rates),
+            increment(ERROR_WEIGHTS.astype(z.dtype), solution_rates),
         )
-        before = state._replace(z=state.z[:, 0])
+        before = state._replace(z=state.z[:, 0], tape=None)
         is_accepted, after = by_entries(judged)(*lax.stop_gradient((before, fraction, *trial)))
-        return after._replace(z=jnp.where(is_accepted, new, state.z))
+        tape = state.tape and state.tape.after(Substep(points, times, fraction), is_accepted)
+        return after._replace(z=jnp.where(is_accepted, new, state.z), tape=tape)
 
-    first = _SolverState(
-        z, jnp.where(span > 0, 1.0, 0.0), step_control, jnp.zeros(len(positive)), jnp.zeros(())
-    )
+    remaining = jnp.where(span > 0, 1.0, 0.0)
+    first = _SolverState(z, remaining, step_control, jnp.zeros(len(positive)), jnp.zeros(()), tape)
     state = lax.while_loop(
         lambda state: (state.remaining > 0) & (state.fault == 0), try_step, first
     )
-    return jnp.where(state.fault > 0, jnp.nan, state.z), jnp.stack(
-        [*state.step_control, state.fault]
-    )
+    notes = jnp.stack([*state.step_control, state.fault])
+    return jnp.where(state.fault > 0, jnp.nan, state.z), notes, state.tape
 
 
 def _error_ratio(

@@ -18,6 +18,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxsde._numerics.loops import in_any_lane
 from jaxsde._numerics.platform import is_accelerated
+from jaxsde._numerics.xla.closures import equations_in
 from jaxsde._numerics.xla.entries import (
     LARGEST_ARRAY,
     Entries,
@@ -32,14 +33,17 @@ T = TypeVar("T")
 # Past so many scalar operations, compiling would take too long, and the function is left as it is.
 # It is an empirical choice.
 _MOST_OPERATIONS = 2500
+# A matrix product whose sums have this many terms, as in a neural network, fills the vector units
+# by itself. By entries it would take three times as long, both to compile and to run.
+_WIDE_SUM = 8
 
 
 def by_entries(function: Callable[..., T], is_mapped: bool = False) -> Callable[..., T]:
     """The same function of pytrees, computed entry by entry.
 
     One thing differs: a known 0 times anything is 0, even times NaN or infinity. A large function,
-    or one with a loop, stays as it is. Take derivatives inside `function` and not of the result,
-    so that they are simplified too.
+    or one with a loop or a wide matrix product, stays as it is. Take derivatives inside `function`
+    and not of the result, so that they are simplified too.
 
     Args:
         is_mapped: return its `vmap` over the leading axis of every argument.
@@ -60,6 +64,8 @@ def by_entries(function: Callable[..., T], is_mapped: bool = False) -> Callable[
             return [[jnp.asarray(x, aval.dtype) for x in output.flat] for output, aval in pairs]
 
         try:
+            if not is_mapped and any(map(_is_wide_product, equations_in(closed.jaxpr))):
+                raise UnsuitedError("a wide matrix product")
             scalars = _in_own_branch(jax.jit(mapped(entries)), leaves)
         except UnsuitedError:
             results = mapped(jaxpr_as_fun(closed))(*leaves)
@@ -71,6 +77,13 @@ def by_entries(function: Callable[..., T], is_mapped: bool = False) -> Callable[
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
+
+
+def _is_wide_product(equation: Any) -> bool:
+    if equation.primitive.name != "reduce_sum":
+        return False
+    terms = equation.invars[0].aval
+    return terms.ndim > 1 and any(terms.shape[i] >= _WIDE_SUM for i in equation.params["axes"])
 
 
 def _in_own_branch(function: Callable[..., T], leaves: list[Any]) -> T:
