@@ -1,5 +1,7 @@
 """The traced likelihood of short series, and float32, against a dense Gaussian."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -144,3 +146,19 @@ def test_float32_keeps_its_fast_filter_and_its_digits(n):
     assert value.dtype == gradient.dtype == np.float32
     assert_allclose([value, *gradient], [expected[0], *expected[1]], rtol=1e-4)
     assert np.isnan([rounded[0], *rounded[1]]).all()
+
+
+@pytest.mark.parametrize("form", ["arrays", "a stack", "a list"])
+def test_xla_computes_nothing_from_data_that_a_function_closes_over(form):
+    """It would do so while compiling, a thousand times slower, and leave more large constants."""
+    t, y = np.tile(T, (50, 1)), np.tile(Y, (50, 1))
+    many = list(map(Series, y, t))
+    stack = jax.tree.map(lambda *rows: np.stack(rows), *many)
+    function = {
+        "arrays": lambda x: jax.vmap(lambda t, y: ours(x, t, y, None))(t, y).sum(),
+        "a stack": lambda x: jax.vmap(log_likelihood, (None, 0))(car2(x), stack).sum(),
+        "a list": lambda x: log_likelihood(car2(x), many),
+    }[form]
+    program = jax.jit(function).lower(X).compile().as_text()
+    constants = re.findall(r"= (\w+\[[\d,]*300[\d,]*\])\S* constant\(", program)
+    assert constants == ["f64[300,20]"] * 2

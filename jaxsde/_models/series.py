@@ -21,6 +21,7 @@ from jaxsde._numerics.host import (
     AnyArray,
     aligned_empty,
     as_floats,
+    hidden_from_folding,
     holds_dates,
     is_concrete,
     namespace,
@@ -70,6 +71,7 @@ class Series(eqx.Module):
                 "Give the sample times as t=, or their even step as dt=, but not both."
             )
         t, yerr, u = aligned(y, t, yerr, u)
+        y, t, yerr, u = (x if is_concrete([x]) else hidden_from_folding(x) for x in (y, t, yerr, u))
         y = _checked_values(as_floats(y, "y"))
         yerr = None if yerr is None else _checked_errors(as_floats(yerr, "yerr"), y)
         u = None if u is None else _checked_inputs(as_floats(u, "u"), len(y))

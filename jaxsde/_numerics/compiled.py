@@ -24,7 +24,7 @@ import numpy as np
 
 from jaxsde._numerics.cores import in_background
 from jaxsde._numerics.disk_cache import FOLDER_VARIABLE, Entry, Executable, entry_for
-from jaxsde._numerics.host import is_concrete, is_plain_call
+from jaxsde._numerics.host import hidden_from_folding, is_plain_call
 from jaxsde._numerics.platform import full_precision
 from jaxsde._numerics.xla import hints
 
@@ -37,8 +37,6 @@ _MOST_PROGRAMS = 128
 # runs. Code that is not optimised is several times slower, which a loop over records would feel.
 _FEW_NUMBERS = 500
 _FEW_NUMBERS_IF_RUN_ONCE = 5000
-# XLA takes about a microsecond for each number of each operation that it evaluates while compiling.
-_MOST_FOLDED = 4096
 
 _brief: set[Callable] = set()
 _runs_once = contextvars.ContextVar("runs_once", default=False)
@@ -53,20 +51,11 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: Any) -> T:
         if not is_plain_call(args):
             with full_precision():
-                return jitted(*jax.tree.map(_hidden_if_large, args))
+                return jitted(*jax.tree.map(hidden_from_folding, args))
         signature, arrays = _split(args)
         return _program_for(function, signature, arrays)(arrays)
 
     return call
-
-
-def _hidden_if_large(leaf: Any) -> Any:
-    """Put a large constant behind a barrier, such as data that the caller's `jit` closes over.
-
-    XLA would otherwise evaluate all that depends on it alone while compiling, and very slowly.
-    """
-    is_large = eqx.is_array(leaf) and leaf.size > _MOST_FOLDED and is_concrete(leaf)
-    return jax.lax.optimization_barrier(leaf) if is_large else leaf
 
 
 def brief(function: F) -> F:

@@ -18,6 +18,8 @@ AnyArray: TypeAlias = Any
 
 # In bytes. JAX on the CPU copies a NumPy array unless its address is a multiple of this.
 _ALIGNMENT = 64
+# XLA takes about a microsecond for each number of each operation that it evaluates while compiling.
+_MOST_FOLDED = 4096
 
 # JAX's trace state outside every transformation, even if this module is imported inside one.
 with jax.core.eval_context():
@@ -45,6 +47,19 @@ def is_plain_call(args: Any) -> bool:
         return False
     is_untransformed = get_opaque_trace_state() == _UNTRANSFORMED
     return is_untransformed and jax.sharding.get_abstract_mesh().empty and is_concrete(args)
+
+
+def hidden_from_folding(leaf: Any) -> Any:
+    """Put a leaf behind a barrier if it may be a large constant, such as data in a closure.
+
+    XLA would otherwise evaluate all that depends on it alone while compiling, and very slowly. A
+    traced array may be one too, of any size: `vmap` makes a tracer of each row of a constant.
+    """
+    if isinstance(leaf, jax.core.Tracer):
+        may_be_large = leaf.ndim > 0 and jnp.issubdtype(leaf.dtype, jnp.number)
+    else:
+        may_be_large = isinstance(leaf, jax.Array | np.ndarray) and leaf.size > _MOST_FOLDED
+    return jax.lax.optimization_barrier(leaf) if may_be_large else leaf
 
 
 def namespace(tree: Any) -> ModuleType:

@@ -21,7 +21,8 @@ T = TypeVar("T")
 
 def with_nan_derivatives(result: T, witness: Any, arguments: Any) -> T:
     """`result`, whose derivatives of every order in `arguments` are NaN if `witness` has a NaN."""
-    traced = [x for x in jax.tree.leaves(arguments) if _is_traced_float(x)]
+    # Only sums are passed on, as JAX's custom rules fail on a NumPy array that `vmap` is mapping.
+    traced = [x.sum() for x in jax.tree.leaves(arguments) if _is_traced_float(x)]
     if is_concrete(witness) or not traced:
         return result
     is_void = jnp.isnan(witness).any()
@@ -47,7 +48,7 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     tangent, _, argument_tangents = tangents
     if isinstance(tangent, SymbolicZero):
         tangent = jnp.zeros_like(value)
-    tangent_sum = sum(t.sum() for t in argument_tangents if not isinstance(t, SymbolicZero))
+    tangent_sum = sum(t for t in argument_tangents if not isinstance(t, SymbolicZero))
     # The slope is tied in its turn, which carries the NaN on to the next order.
     slope = _tied(jnp.where(is_void, jnp.nan, 0).astype(value.dtype), is_void, arguments)
     extra = jnp.where(is_void, slope * tangent_sum, 0).astype(value.dtype)
