@@ -65,7 +65,7 @@ def test_a_smooth_signal_with_no_noise_is_handed_over():
 @pytest.mark.slow
 def test_transformations_of_the_closed_form_come_in_any_order():
     def value(x, **how):
-        return log_likelihood(OU(*x), Series(Y[:200], t=T[:200]), **how)
+        return log_likelihood(OU(*x), Series(Y[:300], t=T[:300]), **how)
 
     def total(xs, **how):
         return jax.vmap(lambda x: value(x, **how))(xs).sum()

@@ -47,10 +47,10 @@ def which_filter(
 ) -> str:
     """The name of the filter that gives `log_likelihood` for these arguments.
 
-    It is "closed form", "covariance", "square root" or "parallel" for a linear Gaussian model, and
-    "Gaussian" or "particle" for any other. The likelihood is evaluated, since a filter that loses
-    its digits hands over to the next. In a traced call it is the one that is tried first. For the
-    filter of a fit, see `FitResult.filter`.
+    It is "low order", "closed form", "covariance", "square root" or "parallel" for a linear
+    Gaussian model, and "Gaussian" or "particle" for any other. The likelihood is evaluated, since a
+    filter that loses its digits hands over to the next. In a traced call it is the one that is
+    tried first. For the filter of a fit, see `FitResult.filter`.
 
     Examples:
         >>> model = jaxsde.OU(rate=0.15, psd=5100.0, obs_var=12000.0, mean=920.0)

@@ -3,9 +3,8 @@
 The filter is the celerite-like one of `recursion.py`, whose transitions have closed forms. The
 argument `blocks` always holds the sizes of F's diagonal blocks (`System.blocks`).
 
-A step of the filter has too little arithmetic to fill the processor's vector units, so many
-independent filters run together. `side_by_side` gives each lane a series. `in_segments` cuts one
-series into segments, and gives each lane one of those.
+Many independent filters run together (`on_lanes.py`). `side_by_side` gives each lane a series.
+`in_segments` cuts one series into segments, and gives each lane one of those.
 
 A segment does not know its start until those before it are done. So it is filtered from a
 stationary state plus an unknown offset δ, with a column of the mean for each entry of δ. With
