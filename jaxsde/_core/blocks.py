@@ -41,11 +41,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsde._core import kalman
 from jaxsde._core.covariance import steady_gain
 from jaxsde._core.covariance.steady_gain import BLOCK
-from jaxsde._core.delay.drive import delayed_drive, without_delay
 from jaxsde._core.delay.inputs import inputs_of
 from jaxsde._core.diffuse import DiffuseGLS
 from jaxsde._core.discretize.table import MANY_STATES, tabulate, transitions_from
 from jaxsde._core.discretize.taylor import taylor_expansion
+from jaxsde._core.drives import ready_drive, without_ready_drive
 from jaxsde._core.initial import (
     InitialState,
     reach,
@@ -131,7 +131,7 @@ class PreparedSeries(NamedTuple):
     """A system and a series, prepared for the filter. The rows are not yet cut into blocks.
 
     Attributes:
-        system: with its signals on the series' time axis. Any delay has gone into the rows.
+        system: with its signals on the series' time axis. Delays and impulses are in the rows.
         start: the initial state, without its stationary covariance.
         rows: the data. Their `steps` are None if the steps are even.
         longest: the longest step, which is the step itself if they are even.
@@ -154,8 +154,8 @@ def prepared_series(system: System, series: Series) -> PreparedSeries:
         steps = jnp.where(jnp.arange(len(steps)) < start.last, steps, 0)
     widest = widest_in(system, series)
     u = inputs_of(system, series)
-    drive = delayed_drive(system, series)
-    system, t = on_axis(without_delay(system), series)
+    drive = ready_drive(system, series)
+    system, t = on_axis(without_ready_drive(system), series)
     forcing = kalman.forcing_of(system, series)
     rows = Rows(t, series.y, series.yerr, u, forcing, steps if steps.ndim else None, drive=drive)
     return PreparedSeries(system, start, rows, steps.max(), widest)

@@ -41,6 +41,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsde._core.discretize.taylor import stationary_cov
+from jaxsde._core.drives import first_jump
 from jaxsde._core.kalman import GaussianState
 from jaxsde._core.known import widest_in
 from jaxsde._core.precision import has_well_conditioned_modes
@@ -161,16 +162,19 @@ def given_moments(system: System, series: Series) -> tuple[Float[Array, " d"], F
     """The initial mean, and the covariance beside P∞: that which is given, or left by `W_past`.
 
     The `balanced` states start in equilibrium with the first input u: their mean is the one that
-    makes their rows of F·m + B·u zero.
+    makes their rows of F·m + B·u zero. An impulse has no such equilibrium: the states rest, and
+    then the first one moves them.
     """
     mean = system.initial_mean
     given = system.has_start("given")
     if any(system.balanced):
         pick = jnp.asarray(np.eye(len(mean))[list(system.balanced)], float)
         mean = jnp.where(np.array(system.balanced), 0, mean)
-        drive = system.B @ series.u[0] if system.B.size and series.u is not None else 0
+        is_held = system.B.size and not system.has_impulses
+        drive = system.B @ series.u[0] if is_held and series.u is not None else 0
         drift = pick @ (system.F @ mean + drive)
         mean = mean - pick.T @ solve(pick @ system.F @ pick.T, drift[:, None])[:, 0]
+    mean = mean + first_jump(system, series)
     cov = jnp.where(np.outer(given, given), system.initial_cov, 0)
     if system.W_past is None:
         return mean, cov

@@ -32,7 +32,7 @@ Three things differ from the textbook filter.
 
 The rest of the module prepares the inputs of the linear filters. `check_match` checks a series
 against a system, `measurements_of` makes its `Measurements`, and `transition_of` discretises its
-steps, with the inputs u as further states. Delayed inputs have their drive from `delay/`.
+steps, with the inputs u as further states. Delayed inputs and impulses come from `drives.py`.
 
 The treatment of outputs one at a time is that of Koopman and Durbin (2000), "Fast filtering and
 smoothing for multivariate state space models", Journal of Time Series Analysis 21(3).
@@ -46,8 +46,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsde._core.delay.drive import delayed_drive, without_delay
 from jaxsde._core.discretize.taylor import TaylorExpansion, taylor_expansion, transitions
+from jaxsde._core.drives import ready_drive, without_ready_drive
 from jaxsde._core.known import Known, gains_of, offset
 from jaxsde._errors import InputError
 from jaxsde._models.dates import has_dates
@@ -324,6 +324,8 @@ def forcing_of(system: System, series: Series) -> Float[Array, "n forcing"] | No
         return None
     if system.delay is not None:
         raise InputError("This method cannot drive the state by delayed inputs: use MLE().")
+    if system.has_impulses:
+        raise InputError("This method cannot move the state by impulses: use MLE().")
     if system.hold == "constant":
         return series.u
     steps = jnp.broadcast_to(steps_of(series), len(series.u))[:, None]
@@ -381,9 +383,9 @@ def uneven_block(d: int) -> int:
 
 def transition_of(system: System, series: Series) -> Transition:
     """The transitions over all the steps of a series."""
-    drive = delayed_drive(system, series)
+    drive = ready_drive(system, series)
     if drive is not None:
-        return Transition(*all_step_matrices(without_delay(system), series), drive)
+        return Transition(*all_step_matrices(without_ready_drive(system), series), drive)
     return transition_from(*all_step_matrices(system, series), forcing_of(system, series))
 
 

@@ -30,7 +30,7 @@ class Rows(NamedTuple):
         forcing: the inputs as they drive the state over the step to the next row.
         steps: the time to the next row, unless all steps are equal.
         matrices: A and Q of that step, if they have been worked out already.
-        drive: what delayed inputs add to the state over that step. There is then no `forcing`.
+        drive: what delayed inputs or impulses add over that step. There is then no `forcing`.
     """
 
     t: Float[AnyArray, "*rows"]

@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
 from jaxsde._core.blocks import PreparedSeries, prepared_series
-from jaxsde._core.delay.drive import without_delay
 from jaxsde._core.discretize.taylor import taylor_expansion
+from jaxsde._core.drives import without_ready_drive
 from jaxsde._core.initial import InitialState, with_stationary_cov
 from jaxsde._core.rows import Rows
 from jaxsde._models.groups import SHORT
@@ -95,5 +95,5 @@ def in_bundles(system: System, members: Series) -> Bundles:
     blocks = jax.vmap(lambda series: prepared_series(system, as_uneven(series)))(members)
     per_series = blocks.system.timing, blocks.start, blocks.rows, blocks.widest
     per_series = jax.tree.map(lambda x: x.reshape(len(y) // size, size, *x.shape[1:]), per_series)
-    shared = with_fields(without_delay(system), signals=blocks.system.signals)
+    shared = with_fields(without_ready_drive(system), signals=blocks.system.signals)
     return Bundles(shared, blocks.longest.max(), per_series)

@@ -27,6 +27,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsde._core.causes import cause_of_failure
 from jaxsde._core.closed_form.likelihood import in_closed_form, split_by_closed_form
 from jaxsde._core.covariance.smoother import smoothed_on_covariance
+from jaxsde._core.drives import first_jump
 from jaxsde._core.initial import start_without_stationary_cov
 from jaxsde._core.leave_one_out import Residuals, residuals_of
 from jaxsde._core.likelihood import (
@@ -310,6 +311,7 @@ def _start_like(system: System, series: Series) -> Float[Array, " d"]:
     assert start.waiting is not None and start.first is not None
     row = jnp.where(start.waiting.any(), start.first, 0)
     smoothed = smoother_of(system, series, to_the_end=False).smoothed(pinned=True).mean[row]
+    smoothed -= first_jump(system, series)  # which the simulation adds again
     return jnp.where(system.has_start("diffuse"), smoothed, system.initial_mean)
 
 

@@ -28,6 +28,10 @@ from jaxsde._numerics.host import is_concrete, require_count
 from jaxsde._numerics.small import as_diagonal, diagonal, sandwich
 
 MAX_STATES = 64
+ONLY_THROUGH_B = (
+    "Impulses have no value between rows, so they can act only through B, and at once: leave out "
+    "D, seen_through, any Regression and any Delay."
+)
 _STARTS = ("stationary", "equilibrium", "given", "diffuse")
 
 
@@ -55,7 +59,8 @@ class LinearSDE(Model):
             stationary states start in equilibrium with the first input. With an `initial_mean`,
             give the start "equilibrium" to the states that should still do so.
         hold: whether inputs are "constant" or "linear" between samples, or "none" if they do not
-            drive the state.
+            drive the state. With "impulse", each row's input moves the state at once by B·u, as a
+            dose does, before that row's sample is seen.
         seen_through: for each state, the number of the input that multiplies its column of H, or
             None. A random walk that is seen through an input is a coefficient that drifts.
     """
@@ -144,8 +149,7 @@ class LinearSDE(Model):
         _check_shapes(self)
         _check_start(self)
         _check_gains(self)
-        if self.hold not in ("constant", "linear", *(["none"] if self.B is None else [])):
-            raise InputError(f'hold must be "constant" or "linear", not {self.hold!r}.')
+        _check_hold(self)
         for name in COVARIANCES:
             if getattr(self, name) is not None:
                 require_covariance(getattr(self, name), name)
@@ -209,6 +213,11 @@ class System(eqx.Module):
     @property
     def n_inputs(self) -> int:
         return self.D.shape[-1] - len(self.signals)
+
+    @property
+    def has_impulses(self) -> bool:
+        """Whether the inputs move the state at their rows, and not between them."""
+        return self.hold == "impulse" and self.B.shape[-1] > 0
 
     @property
     def has_gains(self) -> bool:
@@ -302,6 +311,16 @@ def _warn_of_idle_arguments(sde: LinearSDE) -> None:
         warn_of_no_effect("initial_mean", "every state starts in equilibrium")
     if sde.hold == "linear" and sde.B is None and sde.D is None and sde.seen_through is None:
         warn_of_no_effect("hold", "the model has no inputs")
+
+
+def _check_hold(sde: LinearSDE) -> None:
+    if sde.hold not in ("constant", "linear", "impulse", *(["none"] if sde.B is None else [])):
+        raise InputError(f'hold must be "constant", "linear" or "impulse", not {sde.hold!r}.')
+    if sde.hold == "impulse" and sde.B is None:
+        raise InputError("Impulses need a B, which says how far each moves the state.")
+    is_gain = any(column is not None for column in sde.seen_through or ())
+    if sde.hold == "impulse" and (sde.D is not None or is_gain):
+        raise InputError(ONLY_THROUGH_B)
 
 
 def _check_gains(sde: LinearSDE) -> None:

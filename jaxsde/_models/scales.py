@@ -108,6 +108,11 @@ def measure(groups: Groups) -> Scales:
         xp.zeros(0) if m.u is None else xp.where(seen[..., None], m.u**2, 0).sum(axis=(0, 1))
         for m, seen in zip(groups, are_seen, strict=True)
     )
+    input_size = xp.sqrt(input_squares / sum(seen.sum() for seen in are_seen))
+    # Doses often have rows of their own, where nothing is seen.
+    largest_inputs = [xp.abs(m.u).max(axis=(0, 1)) for m in groups if m.u is not None]
+    for stand_in in *largest_inputs, 1:
+        input_size = xp.where(input_size > 0, input_size, stand_in)
     return Scales(
         span=span,
         step=step,
@@ -116,9 +121,7 @@ def measure(groups: Groups) -> Scales:
         mean=mean,
         variance=variance,
         roughness=xp.where(squares > 0, squares / xp.maximum(2 * n_changes, 1), variance),
-        input_size=xp.sqrt(
-            xp.where(input_squares > 0, input_squares / sum(seen.sum() for seen in are_seen), 1)
-        ),
+        input_size=input_size,
     )
 
 

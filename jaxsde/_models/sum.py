@@ -22,11 +22,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsde._errors import InputError
 from jaxsde._models.channels import Channels
-from jaxsde._models.delay import delay_of, with_time_for_each_input
+from jaxsde._models.delay import Delay, delay_of, with_time_for_each_input
 from jaxsde._models.diffuse_levels import absorbing_outputs
 from jaxsde._models.entries import parts_of
 from jaxsde._models.free import entries_of, has_free, is_left_out, is_plain, shape_of
-from jaxsde._models.linear import LinearSDE, System, system_of
+from jaxsde._models.linear import ONLY_THROUGH_B, LinearSDE, System, system_of
 from jaxsde._models.model import Model, parameters, replace
 from jaxsde._models.varying import Varying, resolved, target_of
 from jaxsde._numerics.host import AnyArray
@@ -206,6 +206,10 @@ def _in_common(systems: list[System], parts: Sequence[Model]) -> tuple[int, int,
             "Models that are added must have the same outputs, inputs and hold: add Channels "
             "to give a model of one output to several."
         )
+    is_direct = any(s.n_inputs and s.hold == "none" for s in systems)
+    is_delayed = any(isinstance(part, Delay) for part in parts)
+    if "impulse" in holds and (is_direct or is_delayed):
+        raise InputError(ONLY_THROUGH_B)
     return m, max(inputs, default=0), min(holds, default="none" if inputs else "constant")
 
 

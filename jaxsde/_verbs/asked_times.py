@@ -179,11 +179,13 @@ def _inputs_at(
     previous: Int[AnyArray, " asked"],
     hold: str,
 ) -> Float[AnyArray, "asked inputs"]:
-    """The recorded inputs at the asked times: held, or interpolated if `hold` is "linear"."""
+    """The recorded inputs at the asked times: held, interpolated, or 0 between impulses."""
     xp = namespace((sample_times, t))
     below = xp.maximum(previous, 0)
     above = xp.minimum(previous + 1, len(sample_times) - 1)
     inputs = namespace((inputs, t)).asarray(inputs)
+    if hold == "impulse":
+        return 0 * inputs[below]
     if hold != "linear":
         return inputs[below]
     gap = sample_times[above] - sample_times[below]

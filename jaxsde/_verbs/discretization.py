@@ -27,7 +27,7 @@ from jaxsde._verbs.refusals import raise_if_nan
 class StateSpace(Printable):
     """x[k+1] = A·x[k] + B·u[k] + B_next·u[k+1] + N(0, Q),  y[k] = mean + H·x[k] + D·u[k] + N(0, R).
 
-    `B_next` is 0 unless the inputs are linear between samples.
+    `B_next` is 0 for inputs that are constant between samples, and `B` is 0 for impulses.
     """
 
     A: Float[Array, "d d"]
@@ -101,6 +101,8 @@ def _state_space(model: Model, dt: Float[Array, ""]) -> StateSpace:
     B_next = jnp.zeros((d, k))
     if system.hold == "linear":
         B_next = A[:d, d + k :] / jnp.where(dt > 0, dt, 1)
+    elif system.has_impulses:
+        B = B_next = system.B
     # The slope is (u[k+1] - u[k])/dt, hence B - B_next. Inputs that drive no state get zeros.
     B, B_next = (jnp.pad(x, [(0, 0), (0, system.n_inputs - k)]) for x in (B - B_next, B_next))
     R = system.obs_cov

@@ -45,10 +45,17 @@ def draw_structure(seed):
     kinds = [parts.draw_kind(rng, outputs, k, hold, (4, 2, 1)[count - 1]) for k in driven]
     if outputs == 1 and rng.random() < 0.15:
         kinds.insert(rng.integers(count + 1), parts.White())
+    if seed % 10 == 9:  # by the seed alone, so that the other structures stay as they are
+        kinds = list(map(_with_impulses, kinds))
     is_long = rng.random() < 0.15
     lengths = (LONG,) if is_long else pick(rng, (3,), (8,), (10,), (12,), (12,), (9, 4))
     is_even, has_yerr = is_long or rng.random() < 0.35, not is_long and rng.random() < 0.3
     return Structure(tuple(kinds), lengths, is_even, has_yerr, _draw_free(rng, kinds))
+
+
+def _with_impulses(kind):
+    is_driven = isinstance(kind, parts.Linear) and kind.inputs
+    return dataclasses.replace(kind, hold="impulse", through="B") if is_driven else kind
 
 
 def draw_stationary_structure(seed):

@@ -234,8 +234,8 @@ def _with_switches(rows, delays, hold):
 def delayed(case):
     """With a `Delay` added, and with samples that are drawn anew to suit it."""
     structure, rng = case.structure, np.random.default_rng([case.seed, 2])
-    if not structure.inputs or max(structure.lengths) > 100:
-        raise Unjudged("no inputs, or too many rows")
+    if not structure.inputs or structure.hold == "impulse" or max(structure.lengths) > 100:
+        raise Unjudged("no inputs to delay, or too many rows")
     delays = 10 ** rng.uniform(-2, 0, structure.inputs) * np.ptp(case.rows[0].t)
 
     def sample(mean, sd, output):
@@ -387,6 +387,8 @@ def _stepwise(model, series):
         return (jaxsde.filter_step(model, state, *row),) * 2
 
     blank = jax.tree.map(lambda x: x[:1] if np.ndim(x) else x, series)
+    if system_of(model).has_impulses:  # the first row comes again, and must give its dose once
+        blank = eqx.tree_at(lambda rows: rows.u, blank, 0 * blank.u)
     first = jaxsde.filter_init(model, with_values(blank, blank.y * np.nan))
     states = jax.lax.scan(step, first, (series.t, series.y, series.yerr, series.u))[1]
     innovations = (x.reshape(series.y.shape) for x in (states.innovation, states.innovation_var))
@@ -445,6 +447,7 @@ def _asked(case):
     share = (asked - t[previous]) / np.where(gap > 0, gap, np.inf)
     change = share[:, None] * (rows.u[following] - rows.u[previous])
     inside = rows.u[previous] + change * (case.structure.hold == "linear")
+    inside *= case.structure.hold != "impulse"
     inputs = np.where((asked > t[-1])[:, None], u, inside)
     order, blank = np.argsort(np.r_[t, asked], kind="stable"), np.zeros((5, rows.y.shape[1]))
     pairs = (t, asked), (rows.y, blank * np.nan), (rows.yerr, blank), (rows.u, inputs)
@@ -670,7 +673,7 @@ def _as_nonlinear(case):
     first, *rest = getattr(case.model, "parts", [case.model])
     own = system_of(first)
     is_plain = first.has_state and not (own.signals or own.has_gains or any(own.balanced))
-    if not is_plain or own.hold == "none" or "Channels" in repr(case.model):
+    if not is_plain or own.hold in ("none", "impulse") or "Channels" in repr(case.model):
         return case.model + jaxsde.GaussianFilter()
     L, pivots = factor(own.W)
     sde = jaxsde.NonlinearSDE(

@@ -113,6 +113,8 @@ class System:
     def step(self, dt):
         """A, Q, and the responses to the inputs at the start of a step and at its end."""
         (d, k), (A, Q) = self.B.shape, self.flow(dt)
+        if self.hold == "impulse":
+            return A[:d, :d], Q[:d, :d], zeros(d, k), self.B
         later = A[:d, d + k :] / dt if self.hold == "linear" and dt else zeros(d, k)
         return A[:d, :d], Q[:d, :d], A[:d, d : d + k] - later, later
 
@@ -125,8 +127,10 @@ class System:
         mean = np.where(rests, Decimal(0), self.initial_mean)
         cov = np.where(np.outer(given, given), self.initial_cov, Decimal(0))
         if rests.any():
-            push = (self.F @ mean + self.B @ u)[rests, None]
+            push = (self.F @ mean + self.B @ u * (self.hold != "impulse"))[rests, None]
             mean[rests] = -solve(self.F[np.ix_(rests, rests)], push)[:, 0]
+        if self.hold == "impulse":
+            mean = mean + self.B @ u
         if self.stationary.any():
             cov[np.ix_(*[self.stationary] * 2)] = self.flow_of(self.stationary).stationary()
         return mean, cov

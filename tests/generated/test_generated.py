@@ -15,6 +15,7 @@ from generated.parts import OU, Box, Lags, Linear, Modes, Rational, Walk
 from generated.run import findings
 
 MIXED = Linear(("diffuse", "given", "equilibrium"), 2, 1, "linear", has_initial_mean=True)
+DOSED = Linear(("diffuse", "given", "equilibrium"), 2, 2, "impulse", "B", has_initial_mean=True)
 FREE = (0, "psd", ()), (1, "rate", ())
 
 
@@ -39,6 +40,7 @@ FREE = (0, "psd", ()), (1, "rate", ())
         (Structure((Modes(2),), (10,)), 15, "likelihood"),
         (Structure((Box(2),), (10,)), 15, "likelihood"),
         (Structure((Rational(2, 1),), (9, 4), free=FREE[:1]), 20, "gradient batched"),
+        (Structure((DOSED,), (8,)), 15, "likelihood predicted stepped discretized simulated"),
     ],
     ids=[
         "mixed starts",
@@ -51,6 +53,7 @@ FREE = (0, "psd", ()), (1, "rate", ())
         "modes",
         "a black box",
         "low order",
+        "impulses",
     ],
 )
 def test_drawn_cases(structure, draws, checks):

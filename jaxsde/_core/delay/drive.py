@@ -17,7 +17,6 @@ The drive is also z(tᵢ₊₁ - τ) - Aᵢ·z(tᵢ - τ), where z is the respon
 cheaper, and it cancels if z grows, as for an unstable plant under feedback.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -70,13 +69,6 @@ def delayed_drive(system: System, series: Series) -> Float[Array, "n d"] | None:
 
     drive = jax.vmap(of_input, (1, 0, 1))(system.B, system.delay, forcing).sum(axis=0)
     return jnp.where(is_resolved(system, series).all(), drive, jnp.nan)
-
-
-def without_delay(system: System) -> System:
-    """The system for a filter that is given the delayed inputs and their drive ready-made."""
-    if system.delay is None:
-        return system
-    return dataclasses.replace(system, B=system.B[:, :0], delay=None)
 
 
 def _forcing_at(

@@ -14,7 +14,7 @@ This is the exact gradient of the computed solution, with the substeps held wher
 an adjoint ODE that is solved backwards, it is as stable as the forward pass.
 
 The number of substeps is not known while tracing, so the forward pass stores none of them. The
-backward pass solves each leg again, and records its stages on a `Tape` of fixed length. If the leg
+backward pass solves each leg again, and records its stages on a tape of fixed length. If the leg
 has more substeps than that holds, it is solved once for each tapeful, from the last to the first.
 
 `moment_equations.py` calls `solve_with_adjoint`, and its solver writes to the tape.
@@ -56,14 +56,14 @@ class Substep(NamedTuple):
     length: Float[Array, "*slots"]
 
 
-class Tape(NamedTuple):
+class StageTape(NamedTuple):
     """The last accepted substeps before number `end`, in a ring. A spare slot takes later ones."""
 
     substeps: Substep
     n_accepted: Int[Array, ""]
     end: Int[Array, ""]
 
-    def after(self, substep: Substep, is_accepted: Bool[Array, ""]) -> "Tape":
+    def after(self, substep: Substep, is_accepted: Bool[Array, ""]) -> "StageTape":
         """The tape after a trial substep. The next trial overwrites one that was rejected."""
         slot = jnp.where(self.n_accepted < self.end, self.n_accepted % _TAPE_LENGTH, _TAPE_LENGTH)
 
@@ -73,7 +73,7 @@ class Tape(NamedTuple):
             )
 
         substeps = jax.tree.map(written, self.substeps, substep)
-        return Tape(substeps, self.n_accepted + is_accepted, self.end)
+        return StageTape(substeps, self.n_accepted + is_accepted, self.end)
 
 
 def solve_with_adjoint(
@@ -86,7 +86,7 @@ def solve_with_adjoint(
 ) -> tuple[Vector, Float[Array, " notes"]]:
     """As `forward_mode.solve_with_sensitivities`, but for reverse mode alone.
 
-    The solver must take a `Tape` as a fourth argument, and return it as a third result.
+    The solver must take a `StageTape` as a fourth argument, and return it as a third result.
     `time_shape` is the shape of the time that it gives the rates.
     """
     leaves, structure = jax.tree.flatten(terms)
@@ -94,7 +94,7 @@ def solve_with_adjoint(
     def of_leaves(z: Vector, s: Array, *leaves: Array) -> Vector:
         return rates(z, s, jax.tree.unflatten(structure, leaves))
 
-    def run(settings: Any, z: Vector, leaves: list[Array], tape: Tape | None) -> tuple:
+    def run(settings: Any, z: Vector, leaves: list[Array], tape: StageTape | None) -> tuple:
         def rates_at(Z: Float[Array, "size 1"], s: Array) -> Float[Array, "size 1"]:
             return by_entries(of_leaves)(Z[:, 0], s, *leaves)[:, None]
 
@@ -122,10 +122,10 @@ def solve_with_adjoint(
         def pull_back(point: Vector, s: Array, rate_bar: Vector) -> tuple[Vector, _Varied]:
             return by_entries(pulled_back)(point, s, leaves, rate_bar)
 
-        def recorded(end: Int[Array, ""]) -> Tape:
+        def recorded(end: Int[Array, ""]) -> StageTape:
             shapes = (N_STAGES, len(z)), (N_STAGES, *time_shape), ()
             blank = Substep(*(jnp.zeros((_TAPE_LENGTH + 1, *shape), z.dtype) for shape in shapes))
-            return run(settings, z, leaves, Tape(blank, jnp.zeros_like(end), end))[2]
+            return run(settings, z, leaves, StageTape(blank, jnp.zeros_like(end), end))[2]
 
         last_bar = jnp.zeros_like(z) if isinstance(cotangents[0], SymbolicZero) else cotangents[0]
         bars = last_bar, jax.tree.map(jnp.zeros_like, varied)
@@ -138,7 +138,7 @@ def solve_with_adjoint(
 
 
 def _through_leg(
-    recorded: Callable[[Int[Array, ""]], Tape],
+    recorded: Callable[[Int[Array, ""]], StageTape],
     pull_back: Callable[[Vector, Array, Vector], tuple[Vector, _Varied]],
     bars: tuple[Vector, _Varied],
     has_failed: Bool[Array, ""],

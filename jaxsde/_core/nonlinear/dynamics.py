@@ -227,6 +227,11 @@ def dynamics_of(model: Model) -> Dynamics:
     linear = system_of(linear_model)
     if linear.delay is not None:
         raise InputError(ONLY_LINEAR)
+    if linear.has_impulses:
+        raise InputError(
+            "Impulses are for linear models with Gaussian noise: give each as a short, constant "
+            "input."
+        )
     if roles.nonlinear is not None:
         pairs = zip(parts_of(linear_model).values(), systems_of_parts(linear_model), strict=True)
         sizes = [len(system.F) * part.has_state for part, system in pairs]

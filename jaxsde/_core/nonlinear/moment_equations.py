@@ -35,7 +35,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.nonlinear import skew
-from jaxsde._core.nonlinear.adjoint import Substep, Tape, solve_with_adjoint
+from jaxsde._core.nonlinear.adjoint import StageTape, Substep, solve_with_adjoint
 from jaxsde._core.nonlinear.dynamics import Fault, VectorField, fault_if
 from jaxsde._core.nonlinear.legs import Leg
 from jaxsde._core.nonlinear.moment_matching import expansion
@@ -233,11 +233,11 @@ class _SolverState(NamedTuple):
     step_control: StepControl
     largest: Float[Array, " d"]
     fault: Float[Array, ""]
-    tape: Tape | None = None
+    tape: StageTape | None = None
 
 
 # The last z, which is NaN after a fault; the notes [next step, budget, fault code]; and any tape.
-_Solution = tuple[Float[Array, "size width"], Float[Array, " 3"], Tape | None]
+_Solution = tuple[Float[Array, "size width"], Float[Array, " 3"], StageTape | None]
 
 
 def _by_pieces(
@@ -245,7 +245,7 @@ def _by_pieces(
     rates_at: Callable[[Array, Array], Array],
     z: Float[Array, "size width"],
     settings: tuple[VectorField, Leg, StepControl],
-    tape: Tape | None = None,
+    tape: StageTape | None = None,
 ) -> _Solution:
     """Run `_integrated` on each piece of the leg, so that no substep crosses a breakpoint."""
     vector_field, leg, step_control = settings
@@ -277,7 +277,7 @@ def _integrated(
     rates_at: Callable[[Array, Array], Array],
     z: Float[Array, "size width"],
     settings: tuple[VectorField, Leg, StepControl],
-    tape: Tape | None = None,
+    tape: StageTape | None = None,
     time_of: Callable[[Array], Array] = lambda s: s,
 ) -> _Solution:
     """Integrate dz/ds = rates_at(z, time_of(s)) from s = 0 to 1, with adaptive substeps.

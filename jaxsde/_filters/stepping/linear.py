@@ -24,6 +24,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsde._core import kalman
 from jaxsde._core.diffuse import DiffuseGLS, diffuse_posterior, integrated, log_density, moments
 from jaxsde._core.discretize.taylor import taylor_expansion
+from jaxsde._core.drives import first_jump, ready_drive, without_ready_drive
 from jaxsde._core.initial import given_moments, rounding_scale_of, stationary_part, waiting_states
 from jaxsde._core.kalman import Innovations, Measurements, Transition
 from jaxsde._core.known import known_of
@@ -127,6 +128,7 @@ class KalmanCarry(NamedTuple):
     def first(cls, system: System, pair: Series) -> "KalmanCarry":
         """The carry at the model's initial state, before any sample."""
         mean, cov = given_moments(system, pair)
+        mean -= first_jump(system, pair)  # which the step to the pair's second row brings
         diffuse = system.selector("diffuse").T
         m, d = system.H.shape
         state = kalman.GaussianState(
@@ -274,8 +276,11 @@ def _transition(
     While no sample has been seen (`is_waiting`), diffuse states stay still, as their flat prior is
     placed at the first sample.
     """
+    ready = ready_drive(system, pair)
+    system = without_ready_drive(system)
     A, Q = kalman.step_matrices(taylor_expansion(*kalman.driven_dynamics(system), step), step)
     A, Q, drive, _ = kalman.transition_from(A, Q, kalman.forcing_of(system, pair))
+    drive = drive if ready is None else ready
     moving = ~(is_waiting & waiting_states(system)) if "diffuse" in system.start else None
     return Transition(A, Q, None if drive is None else drive[0], moving)
 
