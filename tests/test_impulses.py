@@ -42,8 +42,8 @@ def test_a_list_of_short_series_and_a_sum():
 
 
 def test_a_forecast_takes_future_doses_and_adds_none_in_the_record():
-    asked = np.array([0.0, 2.5, 15.0, 16.0])
-    u = np.array([0, 0, 10.0, 0])
+    asked = np.array([0.0, 2.5, 14.0, 15.0, 16.0])
+    u = np.array([0, 0, 5.0, 10.0, 0])
     order = np.argsort(np.r_[T, asked], kind="stable")
     expected = level(t=np.r_[T, asked][order], u=np.r_[U, u][order])[np.argsort(order)[len(T) :]]
     assert_allclose(jaxsde.predict(dosed(psd=0.0), SERIES, asked, u=u).mean, expected, rtol=1e-12)
@@ -70,9 +70,9 @@ def test_a_fit_with_no_starts_is_least_squares_and_every_report_works(tmp_path):
     )
     u = np.where(IS_SEEN, 0, 1e6 * U)  # large doses, and only on rows of their own
     y = np.where(IS_SEEN, Y - level() + level(gain=1e-7, u=u), np.nan)
-    result = jaxsde.fit(free, Series(y, t=T, u=u))
+    result = jaxsde.fit(free, Series(y, t=3600 * T, u=u))
     best = least_squares(lambda x: (y - level(x[0], 1e-7 * x[1], u=u))[IS_SEEN], [0.3, 1.0]).x
-    assert_allclose([-result.model.F[0, 0], 1e7 * result.model.B[0, 0]], best, rtol=1e-4)
+    assert_allclose([-3600 * result.model.F[0, 0], 1e7 * result.model.B[0, 0]], best, rtol=1e-4)
     assert "converged" in str(jaxsde.summary(result)).lower()
     assert jaxsde.plot(result).axes
     jaxsde.save_model(result.model, tmp_path / "dosed.json")
@@ -85,6 +85,7 @@ def test_a_fit_with_no_starts_is_least_squares_and_every_report_works(tmp_path):
     [
         (lambda: dosed(D=[[1.0]]), "only through B"),
         (lambda: dosed(seen_through=[0]), "only through B"),
+        (lambda: jaxsde.filter_init(dosed(), mean=0.0, t=0.0, u=5.0), "leave u out"),
         (lambda: LinearSDE([[-1.0]], hold="impulse"), "need a B"),
         (lambda: jaxsde.log_likelihood(dosed() + jaxsde.Regression([1.0]), SERIES), "through B"),
         (lambda: jaxsde.log_likelihood(dosed() + jaxsde.Delay(0.5), SERIES), "any Delay"),

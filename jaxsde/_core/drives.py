@@ -8,7 +8,7 @@ row's sample is seen:
     x(tₖ) = A·x(tₖ₋₁) + B·uₖ + noise.
 
 `kalman.transition_of`, `blocks.py` and `filter_step` call this module, and `initial.py` adds the
-first row's impulse to the start.
+first row's impulse to the start. Whoever makes a new start from that must subtract `first_jump`.
 """
 
 import dataclasses
@@ -29,7 +29,7 @@ def ready_drive(system: System, series: Series) -> Float[Array, "n d"] | None:
 
 
 def without_ready_drive(system: System) -> System:
-    """The system for a filter that is given `ready_drive`, and any delayed inputs."""
+    """The system without B or a delay, whose effects come from `ready_drive` and `inputs_of`."""
     if system.delay is None and not system.has_impulses:
         return system
     return dataclasses.replace(system, B=system.B[:, :0], delay=None)

@@ -318,7 +318,7 @@ def _decorrelated(sample: Measurements, cross: Float[Array, "outputs outputs"]) 
 def forcing_of(system: System, series: Series) -> Float[Array, "n forcing"] | None:
     """The inputs at the start of each step, followed by their slopes if the hold is linear.
 
-    It is None if no input drives the state. Delayed inputs change within a step, and have none.
+    It is None if no input drives the state. Delayed inputs and impulses are refused.
     """
     if series.u is None or not system.B.size:
         return None

@@ -4,7 +4,7 @@
 |---|---|---|---|
 | steady | only the mean | d² | P∞ exceeds the innovations' variance 10¹⁰-fold |
 | modal | P - P∞, in the modes of F | d² | roots nearly repeat, or the signal is very smooth |
-| low order | P, for one or two states | d³ | P exceeds the innovations' variance 10¹¹-fold |
+| low order | P, for one or two states | d³ | the covariance filter does, in a traced call |
 | closed form | P - P∞, in each part's own axes | d² | the signal is very smooth |
 | parallel | whole stretches of the record | d³, in log n rounds | the noise is small |
 | covariance | P | d³ | P exceeds the innovations' variance 10⁸-fold |

@@ -109,7 +109,7 @@ def measure(groups: Groups) -> Scales:
         for m, seen in zip(groups, are_seen, strict=True)
     )
     input_size = xp.sqrt(input_squares / sum(seen.sum() for seen in are_seen))
-    # Doses often have rows of their own, where nothing is seen.
+    # An input may be 0 on every row that is seen, as a dose often is. Its largest size stands in.
     largest_inputs = [xp.abs(m.u).max(axis=(0, 1)) for m in groups if m.u is not None]
     for stand_in in *largest_inputs, 1:
         input_size = xp.where(input_size > 0, input_size, stand_in)

@@ -70,6 +70,8 @@ def merged(model: Model, series: Series, t: Any, u: Any) -> tuple[Series, Int[An
         system = shape_of_system(model)
         recorded = _inputs_at(series.u, sample_times, t, previous, system.hold)
         is_driving = system.B.size > 0 or system.delay is not None
+        if system.has_impulses:  # one may follow the last sample at once, as after a trough
+            is_late = previous == n - 1
         inputs = _with_given(recorded, u, is_early | is_late, is_driving)
     elif u is not None:
         raise InputError("u= gives inputs, but the series has none: leave it out.")

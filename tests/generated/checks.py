@@ -727,6 +727,26 @@ def approximate(case):
             close(f"the covariance of row {i}", ours.cov[i], cov, 1e-3 * np.outer(sd, sd))
 
 
+_by_gaussian_filter = jax.jit(
+    jax.value_and_grad(
+        lambda model, data: jaxsde.log_likelihood(
+            model + jaxsde.GaussianFilter(tolerance=1e-11), data
+        )
+    )
+)
+
+
+def approximate_gradient(case):
+    """From three states on, that is by the adjoint."""
+    if not all(joint.has_density for joint in case.joints) or cancellation(case.joints) > 1e3:
+        raise Unjudged("too hard for a filter on the covariance")
+    if "diffuse" in case.system.start or case.structure.hold == "impulse":
+        raise Unjudged("the filter starts diffuse states in its own way, and takes no impulses")
+    if np.isnan(_by_gaussian_filter(case.model, case.data)[0]):
+        raise Unjudged("too stiff")
+    gradient(case, _by_gaussian_filter)
+
+
 # These compile slowly or need caches cleared, so a run takes them only if it is told to.
 EXTRA = {
     function.__name__: function
@@ -740,5 +760,6 @@ EXTRA = {
         on_accelerator,
         runs,
         approximate,
+        approximate_gradient,
     )
 }

@@ -63,6 +63,13 @@ def test_drawn_cases(structure, draws, checks):
 
 
 @pytest.mark.slow
+def test_drawn_gradients_by_the_adjoint():
+    structure, counts = Structure((Rational(2, 1), OU()), (12,), free=FREE), collections.Counter()
+    assert not list(findings(structure, range(20), ["approximate_gradient"], counts))
+    assert counts["agreed"] >= 8
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("check", ["closed", "scanned", "runs"])
 def test_drawn_cases_on_the_fast_paths(check):
     structure = Structure((Rational(3, 1), OU()), (120,) * 5, free=FREE)

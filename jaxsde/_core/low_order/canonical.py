@@ -53,9 +53,9 @@ Responder = Callable[[Entry], tuple[Vector, Jacobian | None]]
 # So many terms of a series are added in one pass over the lanes. More take longer to compile, and
 # are no faster.
 _TERMS_AT_ONCE = 4
-# Nearly parallel modes cancel in τ and Δ, which may lose this share of their digits. The limit is
-# calibrated by `tests/generated/calibrate.py oblique`.
-_DIGITS_TO_LOSE = 0.66
+# Nearly parallel modes cancel in τ and Δ. These may have this relative error, as calibrated by
+# `tests/generated/calibrate.py oblique`, or in float32 lose half their digits.
+_DRIFT_TOLERANCE = 5e-6
 
 
 class FirstOrder(NamedTuple):
@@ -87,7 +87,7 @@ class FirstOrder(NamedTuple):
 class SecondOrder(NamedTuple):
     """Two states. `drift` is (τ, Δ), `densities` is (q₀, q₁), and the response is (s, δ, ∫s²).
 
-    In its unit of time, neither root may be larger than 1.
+    Time must be scaled so that both eigenvalues of F have a modulus of at most 1.
     """
 
     drift: Vector
@@ -146,7 +146,7 @@ class CanonicalForm(NamedTuple):
         initial_mean: of the canonical states.
         pace: how many of the form's units of time make one of the series'.
         largest: Σ hᵢ²·P∞ᵢᵢ, for the tests of precision. It is NaN if the system has no stationary
-            distribution, or if the form has lost it.
+            distribution, or if τ or Δ has cancelled to rounding.
     """
 
     dynamics: FirstOrder | SecondOrder
@@ -190,7 +190,8 @@ def _of_two_states(F: Matrix, W: Matrix, h: Vector, initial_mean: Vector) -> Can
     # P∞ = (Δ·W + adj F·W·adj Fᵀ)/(-2τΔ).
     scaled_variances = (determinant * W[i][i] + _quadratic(W, adjugate[i]) for i in range(2))
     largest = dot((x * x for x in h), scaled_variances) / (-2 * trace * determinant)
-    least_share = np.finfo(trace.dtype).eps ** _DIGITS_TO_LOSE
+    eps = np.finfo(trace.dtype).eps
+    least_share = min(eps / _DRIFT_TOLERANCE, eps**0.5)
     is_sound = -trace > least_share * abs(F[0][0])
     is_sound &= determinant > least_share * abs(F[0][1] * F[1][0])
     means = dot(h, initial_mean), dot(g, initial_mean)
@@ -211,7 +212,7 @@ def _taylor_series(drift: Vector) -> tuple[Float[Array, "terms lanes"], ...]:
     trace, determinant = drift
 
     def next_terms(terms: Vector, power: Float[Array, ""]) -> tuple[Vector, Vector]:
-        # These five obey linear equations among themselves, and so do their coefficients.
+        # s, s′, s², s·s′ and s′² obey a linear ODE, which gives each coefficient from the last.
         s, slope, square, product, squared_slope = (x / power for x in terms)
         following = (
             slope,

@@ -1,16 +1,17 @@
 """The Kalman filter of a system in canonical form, and its adjoint, with a series on each lane.
 
-The output is the first state plus noise of variance R, so a row does
+The output is the first state plus noise of variance R. With p the first column of P, a row does
 
-    v = y - m₀,    S = P₀₀ + R,    m ← m + P·₀·v/S,    P ← P - P·₀·P₀·/S,
+    v = y - m₀,    S = P₀₀ + R,    m ← m + p·v/S,    P ← P - p·pᵀ/S,
     m ← A·m,    P ← A·P·Aᵀ + Q.
 
-The first row of the updated P is taken as P₀·R/S, in which nothing cancels.
+The updated p is taken as p·R/S, in which nothing cancels.
 
 The adjoint is arranged by hand, because that keeps the program small. The forward pass stores each
 row's state, and its step's response with the Jacobian. The backward pass differentiates one row at
 a time by autodiff, and multiplies by that Jacobian. Both passes are plain JAX code, so higher
-derivatives follow from them. `likelihood.py` calls `filtered`.
+derivatives follow from them. `filtered` has no forward mode of its own: `likelihood.py` calls it
+through `fused`, which builds that from the gradient.
 """
 
 from typing import Any, NamedTuple
@@ -95,32 +96,32 @@ def _forward(model: LowOrderModel, rows: Rows, with_jacobian: bool) -> tuple[Row
     """The sums, and what `_backward` needs to differentiate them."""
     pace = model.form.pace
     respond = model.form.dynamics.responder(with_jacobian)
-    even = None if model.step is None else respond(pace * model.step)
+    shared_response = None if model.step is None else respond(pace * model.step)
 
     def step(carry: tuple[_State, RowSums], row: Rows) -> tuple[tuple[_State, RowSums], tuple]:
         state, sums = carry
-        response = even or respond(pace * row.steps)
+        response = shared_response or respond(pace * row.steps)
         (following, _), added = _one_row(model, state, row, response[0])
         smallest = jnp.minimum(sums.smallest, added.smallest)
         sums = jax.tree.map(jnp.add, sums, added)._replace(smallest=smallest)
-        return (following, sums), (state, None if even else response)
+        return (following, sums), (state, None if shared_response else response)
 
     zero = jnp.zeros_like(pace)
     empty = RowSums(zero, zero, zero, zero, zero + jnp.inf)
     (_, sums), tape = lax.scan(step, (_first_state(model), empty), rows)
-    return sums, (model, rows, even, tape)
+    return sums, (model, rows, shared_response, tape)
 
 
 def _backward(residuals: tuple) -> tuple[LowOrderModel, Rows]:
-    """The gradient of each lane's deviance in its model and its rows. That in x is `x_bar`."""
-    model, rows, even, tape = residuals
+    """The gradient of each lane's deviance in its model and rows. `x_bar` is the gradient in x."""
+    model, rows, shared_response, tape = residuals
     dynamics = model.form.dynamics
     one = jnp.ones_like(model.obs_var)
 
     def step(carry: tuple[LowOrderModel, _State], saved: tuple) -> tuple[tuple, Rows]:
         total, state_bar = carry
-        row, (state, uneven) = saved
-        response, jacobian = even or uneven
+        row, (state, row_response) = saved
+        response, jacobian = shared_response or row_response
         pull_back = jax.vjp(_one_row, model, state, row, response, has_aux=True)[1]
         model_bar, state_bar, row_bar, response_bar = pull_back((state_bar, one))
         drift_bar = tuple(
@@ -129,7 +130,7 @@ def _backward(residuals: tuple) -> tuple[LowOrderModel, Rows]:
         )
         model_bar = _with_drift(model_bar, drift_bar)
         step_bar = model.form.pace * dot(response_bar, dynamics.rates(response))
-        if even:
+        if shared_response:
             model_bar = model_bar._replace(step=step_bar)
         else:
             row_bar = row_bar._replace(steps=step_bar)

@@ -1,12 +1,12 @@
 """Reverse mode through the adaptive solver of the moment equations, by its discrete adjoint.
 
 Forward sensitivities cost in proportion to the number of parameters, which rules out a neural
-drift. The adjoint costs a few evaluations, however many there are. A substep of length h is
+drift. The adjoint costs a few evaluations, whatever that number. A substep of length h is
 
-    Yᵢ = z + h·Σⱼ aᵢⱼ·f(Yⱼ, θ),    i = 1, …, 7,
+    Yᵢ = z + h·Σⱼ aᵢⱼ·kⱼ,    kⱼ = f(Yⱼ, θ),    i = 1, …, 7,
 
 where Y₇ is the new z. Write x̄ for the gradient of the final result in x. Given Ȳ₇, the stages are
-undone from the last to the first:
+undone for j = 6, …, 1:
 
     k̄ⱼ = h·Σᵢ aᵢⱼ·Ȳᵢ,    Ȳⱼ = k̄ⱼ·∂f/∂z(Yⱼ),    θ̄ ← θ̄ + k̄ⱼ·∂f/∂θ(Yⱼ),    and then z̄ = Σ Ȳᵢ.
 
@@ -16,6 +16,7 @@ an adjoint ODE that is solved backwards, it is as stable as the forward pass.
 The number of substeps is not known while tracing, so the forward pass stores none of them. The
 backward pass solves each leg again, and records its stages on a tape of fixed length. If the leg
 has more substeps than that holds, it is solved once for each tapeful, from the last to the first.
+So a gap of n substeps costs about n/128 solutions, which matters from some thousands on.
 
 `moment_equations.py` calls `solve_with_adjoint`, and its solver writes to the tape.
 """
@@ -57,7 +58,7 @@ class Substep(NamedTuple):
 
 
 class StageTape(NamedTuple):
-    """The last accepted substeps before number `end`, in a ring. A spare slot takes later ones."""
+    """The last accepted substeps before number `end`, in a ring. The solver stops at `end`."""
 
     substeps: Substep
     n_accepted: Int[Array, ""]
@@ -65,7 +66,7 @@ class StageTape(NamedTuple):
 
     def after(self, substep: Substep, is_accepted: Bool[Array, ""]) -> "StageTape":
         """The tape after a trial substep. The next trial overwrites one that was rejected."""
-        slot = jnp.where(self.n_accepted < self.end, self.n_accepted % _TAPE_LENGTH, _TAPE_LENGTH)
+        slot = self.n_accepted % _TAPE_LENGTH
 
         def written(slots: Array, value: Array) -> Array:
             return lax.dynamic_update_index_in_dim(
@@ -124,7 +125,7 @@ def solve_with_adjoint(
 
         def recorded(end: Int[Array, ""]) -> StageTape:
             shapes = (N_STAGES, len(z)), (N_STAGES, *time_shape), ()
-            blank = Substep(*(jnp.zeros((_TAPE_LENGTH + 1, *shape), z.dtype) for shape in shapes))
+            blank = Substep(*(jnp.zeros((_TAPE_LENGTH, *shape), z.dtype) for shape in shapes))
             return run(settings, z, leaves, StageTape(blank, jnp.zeros_like(end), end))[2]
 
         last_bar = jnp.zeros_like(z) if isinstance(cotangents[0], SymbolicZero) else cotangents[0]
@@ -148,7 +149,7 @@ def _through_leg(
     def through_tape(state: tuple[Array, Any]) -> tuple[Array, Any]:
         end, bars = state
         tape = recorded(end)
-        end = jnp.minimum(end, tape.n_accepted)
+        end = tape.n_accepted
         n_held = jnp.minimum(end, _TAPE_LENGTH)
 
         def through_substep(n_undone: Int[Array, ""], bars: Any) -> Any:

@@ -222,7 +222,10 @@ def _with_sensitivities(
 @fused
 @jax.value_and_grad
 def _by_adjoint(varied: tuple, arguments: tuple) -> Float[Array, ""]:
-    """The log-likelihood and its gradient in `varied`: the arguments, with None for those fixed."""
+    """The log-likelihood and its gradient in `varied`.
+
+    That is a copy of `arguments`, with None at each leaf that is not differentiated.
+    """
     dynamics, beginning, rows = eqx.combine(varied, arguments)
 
     def step(belief: AssumedDensity, row: PreparedRow) -> tuple[AssumedDensity, None]:

@@ -364,9 +364,12 @@ def _integrated(
 
     remaining = jnp.where(span > 0, 1.0, 0.0)
     first = _SolverState(z, remaining, step_control, jnp.zeros(len(positive)), jnp.zeros(()), tape)
-    state = lax.while_loop(
-        lambda state: (state.remaining > 0) & (state.fault == 0), try_step, first
-    )
+
+    def goes_on(state: _SolverState) -> Bool[Array, ""]:
+        is_wanted = state.tape is None or state.tape.n_accepted < state.tape.end
+        return (state.remaining > 0) & (state.fault == 0) & is_wanted
+
+    state = lax.while_loop(goes_on, try_step, first)
     notes = jnp.stack([*state.step_control, state.fault])
     return jnp.where(state.fault > 0, jnp.nan, state.z), notes, state.tape
 

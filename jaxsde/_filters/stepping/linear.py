@@ -128,7 +128,7 @@ class KalmanCarry(NamedTuple):
     def first(cls, system: System, pair: Series) -> "KalmanCarry":
         """The carry at the model's initial state, before any sample."""
         mean, cov = given_moments(system, pair)
-        mean -= first_jump(system, pair)  # which the step to the pair's second row brings
+        mean -= first_jump(system, pair)  # the first step adds it
         diffuse = system.selector("diffuse").T
         m, d = system.H.shape
         state = kalman.GaussianState(

@@ -31,7 +31,7 @@ from jaxsde._filters.stepping.linear import KalmanCarry
 from jaxsde._filters.stepping.samples import Increments, PreviousRow, StepInnovations
 from jaxsde._models.dates import Origin, TimeKind, earliest, elapsed, origin_at, read_stamps
 from jaxsde._models.entries import parts_of, require_values
-from jaxsde._models.extent import with_record_settings
+from jaxsde._models.extent import shape_of_system, with_record_settings
 from jaxsde._models.linear import System
 from jaxsde._models.model import Model, settings_from_record
 from jaxsde._models.series import Series, origin_of, require_one
@@ -242,6 +242,8 @@ def _with_users_start(
     d = len(state.mean)
     if t is None and u is not None:
         raise InputError("u holds the inputs at the time t: give t too, or leave u out.")
+    if mean is not None and u is not None and shape_of_system(model).has_impulses:
+        raise InputError("mean is the state after any impulse at t: add it there, and leave u out.")
     if mean is None and u is None and _starts_in_equilibrium(model):
         raise InputError(
             "This model starts in equilibrium with its first inputs: give mean too, or t and u."
