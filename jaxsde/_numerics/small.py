@@ -307,7 +307,10 @@ _change_in_axes.defjvps(None, lambda tangent, _, L, P: solve(L, solve(L, tangent
 
 
 def orthogonalised(
-    factors: CovFactors, floors: Float[Array, " d"], noise: Float[Array, "d d"] | None = None
+    factors: CovFactors,
+    floors: Float[Array, " d"],
+    noise: Float[Array, "d d"] | None = None,
+    faint: Float[Array, " d"] | None = None,
 ) -> tuple[LDL, Float[Array, "others d"], CovFactors]:
     """Factor the covariance of the first d rows, by weighted modified Gram–Schmidt.
 
@@ -320,6 +323,8 @@ def orthogonalised(
             the floors of the rows that it combines is set to 0.
         noise: a part of the covariance of those rows that is free of that rounding. The floors do
             not apply to a pivot that it clearly reaches.
+        faint: a pivot up to this size has constant coefficients, whose derivatives would otherwise
+            grow with its reciprocal. `dropped_products` has the derivatives that this leaves out.
 
     Returns:
         The LDLᵀ factors of the first d rows; the coefficients of the other rows' regression on the
@@ -344,7 +349,11 @@ def orthogonalised(
             noise_rounding = _TERM_ROUNDING * eps * (mix * diagonal(noise) * mix).sum()
             floor = jnp.where(reached > noise_rounding, 0, floor)
         size = zeroed(size, size <= floor + rounding + _VANISHED)
-        column = jnp.where(pivot.below, products, 0) * reciprocal_or_zero(size)
+        products = jnp.where(pivot.below, products, 0)
+        if faint is None:
+            column = products * reciprocal_or_zero(size)
+        else:
+            column = _quotients(products, size, size <= pivot.of(faint))
         mixes = mixes - outer(lax.stop_gradient(column), mix)
         return (rows - outer(column, row), mixes), (column + pivot.here, size)
 
@@ -356,28 +365,51 @@ def orthogonalised(
     return LDL(columns.T[:d], pivots), columns.T[d:], CovFactors(rows[d:], weights)
 
 
-def dropped_products(factors: LDL, unreduced: CovFactors) -> Float[Array, "k k"]:
+def _quotients(
+    x: Float[Array, " r"], divisor: Float[Array, ""], is_constant: Bool[Array, ""]
+) -> Float[Array, " r"]:
+    """x/divisor, with no derivative if `is_constant`. The divisor may be 0 only then."""
+    constant = lax.stop_gradient(x) * reciprocal_or_zero(lax.stop_gradient(divisor))
+    return jnp.where(is_constant, constant, x * (1 / jnp.where(is_constant, 1, divisor)))
+
+
+def dropped_products(
+    factors: LDL,
+    unreduced: CovFactors,
+    faint: Float[Array, " k"] | float = 0.0,
+    is_lazy: bool = True,
+) -> Float[Array, "k k"]:
     """Zero in value, with the derivatives that the zero pivots of `factors` have dropped.
 
     Entry (i, j) has the derivative of the covariance between term i, if its pivot is 0, and a later
-    term j. `unreduced` is the covariance from which `factors` were found.
+    term j. `unreduced` is the covariance from which `factors` were found, and `faint` is as in
+    `orthogonalised`.
+
+    If `is_lazy`, the value costs nothing, as only a derivative rule computes anything. JAX drops
+    such a rule when it reverses a loop in arguments that do not reach it, such as the samples. A
+    mixed second derivative in those and in a variance of 0 is then wrong.
     """
-    is_dropped = (factors.pivots == 0)[:, None] & ~np.tri(len(factors.L), dtype=bool)
-    return jnp.where(is_dropped, _change_of_products(factors.L, unreduced), 0)
+    is_dropped = (factors.pivots <= faint)[:, None] & ~np.tri(len(factors.L), dtype=bool)
+    change = _lazy_change_of_products if is_lazy else _change_of_products
+    return jnp.where(is_dropped, change(factors.L, unreduced), 0)
+
+
+def _change_of_products(rows: Float[Array, "k k"], unreduced: CovFactors) -> Float[Array, "k k"]:
+    """Zero in value, with the derivative of L⁻¹·P·L⁻ᵀ, where L is `rows` and P is `unreduced`."""
+    products = unreduced.through(unit_lower_inverse(rows)).cov()
+    return products - lax.stop_gradient(products)
 
 
 @jax.custom_jvp
-def _change_of_products(rows: Float[Array, "k k"], unreduced: CovFactors) -> Float[Array, "k k"]:
-    """Zero in value, with the derivative of L⁻¹·P·L⁻ᵀ, where L is `rows` and P is `unreduced`."""
+def _lazy_change_of_products(
+    rows: Float[Array, "k k"], unreduced: CovFactors
+) -> Float[Array, "k k"]:
     return rows - rows  # under vmap, a constant would lack the lanes that its derivative has
 
 
-@_change_of_products.defjvp
-def _products_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    def products(rows: Array, unreduced: CovFactors) -> Array:
-        return unreduced.through(unit_lower_inverse(rows)).cov()
-
-    return _change_of_products(*primals), jax.jvp(products, primals, tangents)[1]
+# The rule's value must not come from the lazy function: reverse mode over a loop would inline that
+# without its rule, and a second derivative would then see a constant.
+_lazy_change_of_products.defjvp(functools.partial(jax.jvp, _change_of_products))
 
 
 def compressed(factors: CovFactors) -> LDL:
