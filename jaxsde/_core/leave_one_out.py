@@ -39,8 +39,15 @@ from jaxtyping import Array, Float
 
 from jaxsde._core.diffuse import diffuse_posterior
 from jaxsde._core.kalman import Innovations, Measurements, Transition
+from jaxsde._core.square_root.derivatives import differentiable_forward, with_derivatives_of
 from jaxsde._core.square_root.filtering import filtered_from
-from jaxsde._core.square_root.forward import filtering_step, forward, unmixed_inputs
+from jaxsde._core.square_root.forward import (
+    FilterInputs,
+    ForwardPass,
+    filtering_step,
+    forward,
+    unmixed_inputs,
+)
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series
 from jaxsde._numerics.host import AnyArray
@@ -76,11 +83,27 @@ class Residuals(NamedTuple):
 
 def residuals_of(system: System, series: Series) -> Residuals:
     """Run the square-root filter forwards and the disturbance smoother backwards."""
-    inputs = unmixed_inputs(system, series)
-    forward_pass = forward(filtering_step, inputs)
+
+    def for_values(system: System, series: Series) -> Residuals:
+        inputs = unmixed_inputs(system, series)
+        return _residuals_from(forward(filtering_step, inputs), inputs, system, series)
+
+    def for_derivatives(system: System, series: Series) -> Residuals:
+        inputs = unmixed_inputs(system, series)
+        return _residuals_from(differentiable_forward(inputs)[0], inputs, system, series)
+
+    return with_derivatives_of(for_derivatives, for_values)(system, series)
+
+
+def _residuals_from(
+    forward_pass: ForwardPass, inputs: FilterInputs, system: System, series: Series
+) -> Residuals:
     seen = inputs.samples.seen
     filtered = filtered_from(forward_pass, inputs, system, series)
-    innovation = (filtered.innovation / jnp.sqrt(filtered.innovation_var)).reshape(seen.shape)
+    # Reverse mode would spread the NaN of a missing sample, even from a cotangent of 0.
+    is_usable = ~jnp.isnan(filtered.innovation)
+    sd = jnp.sqrt(jnp.where(is_usable, filtered.innovation_var, 1))
+    innovation = (filtered.innovation / sd).reshape(seen.shape)
     u_columns, raw_weight, raw_step_weight, step_columns = _backward(
         inputs.H, inputs.samples, inputs.transition, forward_pass.innovations
     )

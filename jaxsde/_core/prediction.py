@@ -7,7 +7,8 @@ pass of the smoother serves them all. `_filters/linear.py` chooses the smoother 
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,8 @@ from jaxsde._core.delay.inputs import inputs_of
 from jaxsde._core.diffuse import moments
 from jaxsde._core.known import known_at, known_of, loadings, offset, on_axis
 from jaxsde._core.precision import HAND_OVER
-from jaxsde._core.square_root.smoother import smoother_of
+from jaxsde._core.square_root.smoother import SmoothedStates
+from jaxsde._core.square_root.smoother_derivatives import of_smoothed_states
 from jaxsde._models.approximations import Modifier
 from jaxsde._models.channels import Channels
 from jaxsde._models.delay import Delay
@@ -30,10 +32,18 @@ from jaxsde._models.named import WhiteNoise
 from jaxsde._models.series import Series
 from jaxsde._models.sum import systems_of_parts
 from jaxsde._numerics.printing import Printable
-from jaxsde._numerics.small import matvec, sandwich
+from jaxsde._numerics.small import matvec, sandwich, zeroed
 
-# From H at the asked rows to the smoothed mean and covariance of H·x there.
-Moments = Callable[[Float[Array, "asked outputs d"]], tuple[Array, Array]]
+# H at the asked rows, and the smoothed mean and covariance of H·x there.
+_Loadings = Float[Array, "asked outputs d"]
+_Moments = tuple[Float[Array, "asked outputs"], Float[Array, "asked outputs outputs"]]
+
+
+class _Signal(NamedTuple):
+    """offset + H·x, at the asked rows. H is None if no state enters."""
+
+    H: _Loadings | None
+    offset: Float[Array, "#asked outputs"]
 
 
 class Prediction(Printable):
@@ -52,29 +62,34 @@ def has_signal(part: Model) -> bool:
     return type(part) not in (WhiteNoise, Channels, Delay) and not isinstance(part, Modifier)
 
 
-def by_factors(system: System, series: Series, rows: Int[Array, " asked"]) -> Moments:
-    """Smooth with the square-root filter, and return the `Moments` function for these rows."""
-    smoother = smoother_of(system, series)
-    conditional, _ = smoother.conditional_states()
-    gaussians, before = jax.tree.map(lambda x: x[rows], (conditional, smoother.before))
+def by_factors(
+    system: System, series: Series, rows: Int[Array, " asked"], all_H: list[_Loadings]
+) -> list[_Moments]:
+    """For each H, the mean and covariance of H·x at these rows, by the square-root smoother."""
 
-    def moments_of(H: Float[Array, "asked outputs d"]) -> tuple[Array, Array]:
-        mean, cov = jax.vmap(moments, (0, None, 0, 0))(gaussians, smoother.diffuse, before, H)
-        return smoother.nan_if_failed(mean), smoother.nan_if_failed(cov)
+    def at_rows(
+        smoothed: SmoothedStates, rows: Int[Array, " asked"], all_H: list[_Loadings]
+    ) -> list[_Moments]:
+        gaussians, before = jax.tree.map(lambda x: x[rows], (smoothed.states, smoothed.before))
+        of_each_row = jax.vmap(moments, (0, None, 0, 0))
+        results = [of_each_row(gaussians, smoothed.diffuse, before, H) for H in all_H]
+        return jax.tree.map(smoothed.nan_if_failed, results)
 
-    return moments_of
+    return of_smoothed_states(at_rows, system, series, rows, all_H)
 
 
-def by_covariance(system: System, series: Series, rows: Int[Array, " asked"]) -> Moments:
+def by_covariance(
+    system: System, series: Series, rows: Int[Array, " asked"], all_H: list[_Loadings]
+) -> list[_Moments]:
     """As `by_factors`, on the covariance. The means are `HAND_OVER` if it has lost its digits."""
     states = smoothed_on_covariance(system, series)
     is_lost = states.mean[0, 0] == HAND_OVER
 
-    def moments_of(H: Float[Array, "asked outputs d"]) -> tuple[Array, Array]:
+    def moments_of(H: _Loadings) -> _Moments:
         mean = jax.vmap(matvec)(H, states.mean[rows])
         return jnp.where(is_lost, HAND_OVER, mean), jax.vmap(sandwich)(H, states.cov[rows])
 
-    return moments_of
+    return list(map(moments_of, all_H))
 
 
 def predicted(
@@ -82,7 +97,7 @@ def predicted(
     series: Series,
     rows: Int[Array, " asked"],
     by_part: bool,
-    smoother: Callable[[System, Series, Int[Array, " asked"]], Moments],
+    smoother: Callable[[System, Series, Int[Array, " asked"], list[_Loadings]], list[_Moments]],
 ) -> list[Prediction]:
     """The predictions at these rows, starting with that of the whole model.
 
@@ -90,26 +105,34 @@ def predicted(
     mean. `smoother` is `by_factors` or `by_covariance`.
     """
     system = system_of(model)
-    moments_of = smoother(system, series, rows)
     known = known_of(system, series)
     known = None if known is None else jnp.asarray(known)[:, rows]
     H = loadings(system, known, len(rows))
+    signals = [_Signal(H, offset(system, known))]
+    if by_part:
+        signals += _signals_of_parts(model, system, series, rows, H)
+        signals.append(_Signal(None, system.mean[None]))
+    smoothed = iter(smoother(system, series, rows, [x.H for x in signals if x.H is not None]))
+    m = system.n_outputs
+    zeros = jnp.zeros((len(rows), m)), jnp.zeros((len(rows), m, m))
+    predictions = []
+    for signal in signals:
+        mean, cov = zeros if signal.H is None else next(smoothed)
+        predictions.append(shaped_like(series, mean + signal.offset, cov))
+    if not by_part:
+        return predictions
+    # A part with no state has no answer either where the whole has none.
+    has_failed = jnp.isnan(predictions[0].mean).all()
+    return jax.tree.map(lambda x: jnp.where(has_failed, jnp.nan, x), predictions)
 
-    def prediction_of(
-        H: Float[Array, "n outputs d"] | None, shift: Float[Array, "#n outputs"]
-    ) -> Prediction:
-        m = system.n_outputs
-        mean = jnp.zeros((len(rows), m))
-        cov = jnp.zeros((len(rows), m, m))
-        if H is not None:
-            mean, cov = moments_of(H)
-        return shaped_like(series, mean + shift, cov)
 
-    predictions = [prediction_of(H, offset(system, known))]
+def _signals_of_parts(
+    model: Model, system: System, series: Series, rows: Int[Array, " asked"], H: _Loadings
+) -> Iterator[_Signal]:
+    """The signal of each part that `has_signal`, without its mean. `H` is that of the whole."""
     first = 0
     index = np.arange(len(system.F))
-    systems = zip(parts_of(model).values(), systems_of_parts(model), strict=True)
-    for part, part_system in systems if by_part else ():
+    for part, part_system in zip(parts_of(model).values(), systems_of_parts(model), strict=True):
         if not has_signal(part):
             continue
         part_system = dataclasses.replace(part_system, mean=jnp.zeros_like(part_system.mean))
@@ -120,16 +143,8 @@ def predicted(
         )
         end = first + len(part_system.F) * part.has_state
         is_in_part = ((first <= index) & (index < end))[None, None]
-        predictions.append(
-            prediction_of(jnp.where(is_in_part, H, 0) if part.has_state else None, shift)
-        )
+        yield _Signal(jnp.where(is_in_part, H, 0) if part.has_state else None, shift)
         first = end
-    if not by_part:
-        return predictions
-    # A part with no state has no answer either where the whole has none.
-    has_failed = jnp.isnan(predictions[0].mean).all()
-    parts = [*predictions, prediction_of(None, system.mean[None])]
-    return jax.tree.map(lambda x: jnp.where(has_failed, jnp.nan, x), parts)
 
 
 def shaped_like(
@@ -137,5 +152,7 @@ def shaped_like(
 ) -> Prediction:
     """A `Prediction` that has no axes for the outputs if the series' y is a vector."""
     if series.y.ndim == 1:
-        return Prediction(mean[:, 0], jnp.maximum(cov[:, 0, 0], 0))
+        # Rounding can take a variance below 0. `maximum` would halve the derivative at 0.
+        variance = cov[:, 0, 0]
+        return Prediction(mean[:, 0], zeroed(variance, variance < 0))
     return Prediction(mean, cov)

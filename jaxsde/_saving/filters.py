@@ -5,10 +5,12 @@ keys in `KEYS`, and an array as its type, shape and values. Loading finds the cl
 record in the annotations of its parent's fields.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxsde._core.diffuse import DiffuseGLS
 from jaxsde._core.nonlinear.gaussian import AssumedDensity
@@ -74,6 +76,7 @@ def save_filter(state: FilterState, path: FilePath) -> None:
         raise InputError("This takes what filter_init or filter_step returns, outside jit.")
     fields, u, origin, carry = parts_of_state(ready_to_save(state))
     [kind] = (name for name, cls in _KINDS.items() if isinstance(carry, cls))
+    carry = _with_weights(carry, lambda matrix: np.diagonal(matrix, axis1=-2, axis2=-1))
     private = {"u": _to_json(u), "origin": _to_json(origin), "carry": _to_json(carry)}
     FORMAT.write(path, {"kind": kind, "state": _to_json(fields) | private})
 
@@ -83,12 +86,30 @@ def load_filter(path: FilePath) -> FilterState:
     require_float64()
     with FORMAT.loading(path) as saved:
         state = saved["state"]
+        carry = _from_json(state["carry"], _KINDS[saved["kind"]])
         return state_from(
             _from_json(state, PublicFields),
             _from_json(state["u"], np.ndarray),
             _from_json(state["origin"], Origin),
-            _from_json(state["carry"], _KINDS[saved["kind"]]),
+            _with_weights(carry, _as_matrices),
         )
+
+
+def _with_weights(carry: Any, convert: Callable[[np.ndarray], Any]) -> Any:
+    """The carry with its weights converted, if it is a linear filter's.
+
+    That filter holds them as a diagonal matrix, of which the file has only the diagonal.
+    """
+    if not isinstance(carry, KalmanCarry):
+        return carry
+    mean, (rows, weights) = carry.gaussian
+    factors = CovFactors(rows, convert(np.asarray(weights)))
+    return carry._replace(gaussian=FactoredGaussian(mean, factors))
+
+
+def _as_matrices(diagonals: Float[np.ndarray, "*batch w"]) -> Float[jax.Array, "*batch w w"]:
+    is_diagonal = np.eye(diagonals.shape[-1], dtype=bool)
+    return jax.device_put(np.where(is_diagonal, diagonals[..., None], 0))
 
 
 def _to_json(node: Any) -> dict[str, Any]:

@@ -25,6 +25,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from generated.cases import draw_case, draw_stationary_structure, draw_structure
 from generated.checks import CHECKS, EXTRA, Finding, Unjudged
 from generated.fits import FITS
+from generated.slopes import SLOPES
 
 
 def with_rows(structure, n):
@@ -43,7 +44,7 @@ def findings(structure, seeds, names, counts):
                 with warnings.catch_warnings():
                     # The draws include such arguments, and the oracle confirms that they have none.
                     warnings.filterwarnings("ignore", ".* has no effect")
-                    (CHECKS | EXTRA | FITS)[name](case)
+                    (CHECKS | EXTRA | SLOPES | FITS)[name](case)
                 counts["agreed"] += 1
             except Unjudged as reason:
                 counts[str(reason)] += 1
@@ -62,7 +63,7 @@ def main():
     parser.add_argument("--draws", type=int, default=50, help="for each structure")
     parser.add_argument("--first-draw", type=int, default=0)
     parser.add_argument(
-        "--checks", nargs="+", choices=[*CHECKS, *EXTRA, *FITS], default=list(CHECKS)
+        "--checks", nargs="+", choices=[*CHECKS, *EXTRA, *SLOPES, *FITS], default=list(CHECKS)
     )
     parser.add_argument("--share", type=float, default=1, help="the chance of each check")
     parser.add_argument("--rows", type=int, help="in each series: fits want 60 or so")

@@ -14,8 +14,12 @@ L wide and no longer triangular. The prediction has to restore the triangle anyw
 weighted modified Gram–Schmidt to the rows of [A·L, I], with the weights diag(D, Q).
 
 The filter of `forward.py`, the smoother, the factored likelihood of `blocks.py` and the public
-`filter_step` all take this step. The likelihood uses `predict_differentiably`, whose derivatives
-also hold where a pivot is 0.
+`filter_step` all take this step.
+
+A term of no variance has no covariance with any other, but a change of the model can give it some,
+and no derivative of L or of a diagonal D can show that. So `predict_differentiably` makes D a
+matrix, which is diagonal in value and full in its derivatives. The likelihood and `filter_step`
+always use it, and the filter and the smoother do when they are differentiated (`derivatives.py`).
 
 Source: G. J. Bierman (1977), "Factorization Methods for Discrete Sequential Estimation", Academic
 Press.
@@ -45,7 +49,8 @@ from jaxsde._numerics.small import (
 )
 
 # The variance of a state with no noise has decayed once it is below this share of its highest. It
-# is an empirical choice, which decides only the order in which the states are factored.
+# is an empirical choice, which decides only the order in which the states are factored, and
+# whether a derivative is kept in L or in D.
 _DECAYED = 1e-6
 # The rounding that a step leaves in a row of the factors, in units of eps times the row's size.
 _ROUNDING = 4
@@ -102,14 +107,14 @@ def predict(
     left, and so which pivots count as 0.
     """
     transition = transition.held()
-    factors = _predicted_factors(updated, transition.A, transition.Q, before)[0]
+    factors = _predicted_factors(updated, transition.A, transition.Q, before, None)[0]
     return FactoredGaussian(kalman.predict_mean(updated.mean, transition), CovFactors(*factors))
 
 
 def differentiably_factored(state: kalman.GaussianState) -> FactoredGaussian:
     """`factored_from`, with the matrix of weights that `predict_differentiably` carries."""
     identity = jnp.eye(len(state.cov))
-    factors = _with_full_derivatives(factor(state.cov), CovFactors(identity, state.cov))
+    factors = _with_full_derivatives(factor(state.cov), CovFactors(identity, state.cov), 0.0, False)
     return FactoredGaussian(state.mean, factors)
 
 
@@ -122,11 +127,25 @@ def predict_differentiably(
     """`predict`, with derivatives that hold where a variance is 0 or nearly so.
 
     The result's weights are a matrix, and its L need not be triangular. The variance of a state
-    with no noise can decay without limit. Such a state is factored last, since the derivatives of
-    any factors after it would grow with the reciprocal of that variance.
+    with no noise can decay without limit. Such a state is factored last, and its column of L is
+    held constant, since the derivatives of L would grow with the reciprocal of that variance.
 
     Args:
         highest: the highest variance so far of each state that no noise reaches, and 0 for others.
+    """
+    return predict_in_order(updated, transition, before, highest, is_lazy=True)[0]
+
+
+def predict_in_order(
+    updated: FactoredGaussian,
+    transition: Transition,
+    before: FactoredGaussian,
+    highest: Float[Array, " d"],
+    is_lazy: bool = False,
+) -> tuple[FactoredGaussian, Float[Array, "d d"]]:
+    """`predict_differentiably`, and the permutation matrix whose product with L is triangular.
+
+    `is_lazy` is as in `dropped_products`.
     """
     transition = transition.held()
     A, Q, *_ = transition
@@ -138,12 +157,12 @@ def predict_differentiably(
     is_higher = priority[None] > priority[:, None]
     is_ahead = is_higher | (is_earlier & (priority[None] == priority[:, None]))
     permutation = (is_ahead.sum(axis=1)[None] == np.arange(d)[:, None]).astype(A.dtype)
-    permuted = _with_full_derivatives(
-        *_predicted_factors(updated, matmul(permutation, A), sandwich(permutation, Q), before)
+    faint = _DECAYED * matvec(permutation, highest)
+    triangle, wide = _predicted_factors(
+        updated, matmul(permutation, A), sandwich(permutation, Q), before, faint
     )
-    return FactoredGaussian(
-        kalman.predict_mean(updated.mean, transition), permuted.through(permutation.T)
-    )
+    factors = _with_full_derivatives(triangle, wide, faint, is_lazy).through(permutation.T)
+    return FactoredGaussian(kalman.predict_mean(updated.mean, transition), factors), permutation
 
 
 def _predicted_factors(
@@ -151,20 +170,30 @@ def _predicted_factors(
     A: Float[Array, "d d"],
     Q: Float[Array, "d d"],
     before: FactoredGaussian,
+    faint: Float[Array, " d"] | None,
 ) -> tuple[LDL, CovFactors]:
     """A·P·Aᵀ + Q as triangular factors, and as the wide factors that those were made from."""
     wide = updated.factors.through(A).plus(CovFactors(jnp.eye(len(A)), Q))
-    return orthogonalised(wide, rounding(A, before), Q)[0], wide
+    return orthogonalised(wide, rounding(A, before), Q, faint)[0], wide
 
 
-def _with_full_derivatives(factors: LDL, wide: CovFactors) -> CovFactors:
-    """The triangular `factors` of `wide`, with the derivatives that a pivot of 0 drops.
+def _with_full_derivatives(
+    factors: LDL, wide: CovFactors, faint: Float[Array, " d"] | float, is_lazy: bool
+) -> CovFactors:
+    """The triangular `factors` of `wide`, with the derivatives that a pivot up to `faint` drops.
 
-    A term of no variance has no covariance with later terms, but a change of the model can give it
-    some. So the weights become a matrix, whose other entries are 0 but have those derivatives.
+    The weights become a matrix, whose other entries are 0 but have those derivatives.
     """
-    dropped = dropped_products(factors, wide)
+    dropped = dropped_products(factors, wide, faint, is_lazy)
     return CovFactors(factors.L, as_diagonal(factors.pivots) + dropped + dropped.T)
+
+
+def with_terms(predicted: FactoredGaussian) -> FactoredGaussian:
+    """The Gaussian with its d terms as further rows, for an update to condition with the state."""
+    d = len(predicted.mean)
+    rows, weights = predicted.factors
+    factors = CovFactors(jnp.vstack([rows, jnp.eye(d)]), weights)
+    return FactoredGaussian(jnp.pad(predicted.mean, [(0, d), (0, 0)]), factors)
 
 
 def rounding(A: Float[Array, "d d"], before: FactoredGaussian) -> Float[Array, " d"]:

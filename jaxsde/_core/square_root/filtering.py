@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsde._core.diffuse import DiffuseGLS, diffuse_posterior, integrated, moments
 from jaxsde._core.parallel.prefixes import prefixes
+from jaxsde._core.square_root.derivatives import differentiable_forward, with_derivatives_of
 from jaxsde._core.square_root.factored import FactoredGaussian
 from jaxsde._core.square_root.forward import (
     FilterInputs,
@@ -51,10 +52,17 @@ class Filtered(Printable):
 def filter_system(system: System, series: Series, parallel: bool = False) -> Filtered:
     """Run the square-root filter over a series. It is parallel in time if `parallel`."""
     require_room_for_rows(system, series)
-    inputs = filter_inputs_of(system, series)
-    return filtered_from(
-        forward(filtering_step, inputs, parallel), inputs, system, series, parallel
-    )
+
+    def for_values(system: System, series: Series) -> Filtered:
+        inputs = filter_inputs_of(system, series)
+        forward_pass = forward(filtering_step, inputs, parallel)
+        return filtered_from(forward_pass, inputs, system, series, parallel)
+
+    def for_derivatives(system: System, series: Series) -> Filtered:
+        inputs = filter_inputs_of(system, series)
+        return filtered_from(differentiable_forward(inputs)[0], inputs, system, series, parallel)
+
+    return with_derivatives_of(for_derivatives, for_values)(system, series)
 
 
 def filtered_from(
@@ -64,7 +72,7 @@ def filtered_from(
     series: Series,
     parallel: bool = False,
 ) -> Filtered:
-    """The results of a forward pass that ran with `filtering_step`.
+    """The results of a forward pass that has kept the filtered states.
 
     They are all NaN if the log-likelihood is, as when the filter has lost its digits.
     """

@@ -20,7 +20,8 @@ The flat prior of the diffuse states is placed at the first sample seen, so in t
 still before it. The real states do move there. Their distance from the filter's is carried as
 further terms, which the inverse transition takes back row by row.
 
-`smooth`, `predict` and `sample_states` come here by way of `_filters/linear.py`. The EM methods and
+`smooth`, `predict` and `sample_states` come here by way of `_filters/linear.py`, and the first two
+turn to `smoother_derivatives.py` when they are differentiated. The EM methods and
 `nonlinear/engines.py` call it directly. `require_room_for_rows` refuses a series whose results
 would not fit in memory, for the filter and for both smoothers.
 
@@ -76,6 +77,45 @@ class Smoothed(Printable):
     log_likelihood: Float[Array, ""]
 
 
+class SmoothedStates(NamedTuple):
+    """The smoothed states given the diffuse ones, and what it takes to integrate those out.
+
+    Attributes:
+        lag_one: Cov(x[k+1], x[k]).
+        before, diffuse, log_likelihood: as in `SquareRootSmoother`.
+    """
+
+    states: FactoredGaussian
+    lag_one: Float[Array, "steps d d"]
+    before: Float[Array, "n d"]
+    diffuse: DiffusePosterior | None
+    log_likelihood: Float[Array, ""]
+
+    def integrated(self, pinned: bool = False) -> Smoothed:
+        """The smoothed moments, with the diffuse states integrated out.
+
+        A direction of those states is open if no sample tells of it. A state that it moves has an
+        infinite variance, unless `pinned`, which holds such directions where they started.
+        """
+        states, lag_one, before, diffuse, log_likelihood = self
+        if diffuse is not None and pinned:
+            diffuse = diffuse._replace(is_open=jnp.zeros_like(diffuse.is_open))
+        mean, cov = jax.vmap(moments, (0, None, 0))(states, diffuse, before)
+        if diffuse is not None:
+            sensitivity = states.mean[:, :, 1:] @ diffuse.directions
+            lag_one += jnp.einsum(
+                "nia,a,nja->nij", sensitivity[1:], diffuse.variances, sensitivity[:-1]
+            )
+            is_open = jnp.isinf(jnp.diagonal(cov, axis1=1, axis2=2))
+            lag_one = jnp.where(is_open[1:, :, None] & is_open[:-1, None], jnp.inf, lag_one)
+        mean, cov, lag_one = map(self.nan_if_failed, (mean, cov, lag_one))
+        return Smoothed(mean, cov, lag_one, log_likelihood)
+
+    def nan_if_failed(self, result: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The result, or NaN if the filter has failed."""
+        return jnp.where(jnp.isnan(self.log_likelihood), jnp.nan, result)
+
+
 class _BackwardKernel(NamedTuple):
     """The terms of one row given those of a later row, z: gain·z plus an independent `residual`.
 
@@ -118,26 +158,14 @@ class SquareRootSmoother(NamedTuple):
         lag_one = (factors.rows * factors.weights[:, None])[1:] @ jnp.swapaxes(earlier, 1, 2)
         return FactoredGaussian(self.offset + self.loading @ terms.mean, factors), lag_one
 
-    def smoothed(self, parallel: bool = False, pinned: bool = False) -> Smoothed:
-        """The smoothed moments, with the diffuse states integrated out.
-
-        A direction of those states is open if no sample tells of it. A state that it moves has an
-        infinite variance, unless `pinned`, which holds such directions where they started.
-        """
+    def states(self, parallel: bool = False) -> SmoothedStates:
+        """Run the backward pass."""
         states, lag_one = self.conditional_states(parallel)
-        diffuse = self.diffuse
-        if diffuse is not None and pinned:
-            diffuse = diffuse._replace(is_open=jnp.zeros_like(diffuse.is_open))
-        mean, cov = jax.vmap(moments, (0, None, 0))(states, diffuse, self.before)
-        if diffuse is not None:
-            sensitivity = states.mean[:, :, 1:] @ diffuse.directions
-            lag_one += jnp.einsum(
-                "nia,a,nja->nij", sensitivity[1:], diffuse.variances, sensitivity[:-1]
-            )
-            is_open = jnp.isinf(jnp.diagonal(cov, axis1=1, axis2=2))
-            lag_one = jnp.where(is_open[1:, :, None] & is_open[:-1, None], jnp.inf, lag_one)
-        mean, cov, lag_one = map(self.nan_if_failed, (mean, cov, lag_one))
-        return Smoothed(mean, cov, lag_one, self.log_likelihood)
+        return SmoothedStates(states, lag_one, self.before, self.diffuse, self.log_likelihood)
+
+    def smoothed(self, parallel: bool = False, pinned: bool = False) -> Smoothed:
+        """The smoothed moments, as in `SmoothedStates.integrated`."""
+        return self.states(parallel).integrated(pinned)
 
     def draw(self, key: PRNGKeyArray, n_rows: Int[Array, ""]) -> Float[Array, "n d"]:
         """Draw one path. It does not vary along the directions that the samples leave open.
@@ -154,11 +182,8 @@ class SquareRootSmoother(NamedTuple):
             diffuse_noise = lax.dynamic_slice_in_dim(noise, n_rows * terms, columns - 1)
             weights = jnp.append(weights, diffuse.estimate + root @ diffuse_noise)
         path = _drawn_terms(self.kernels, weights, noise[: n * terms].reshape(n, terms))
-        return self.nan_if_failed(self.offset @ weights + (self.loading @ path[..., None])[..., 0])
-
-    def nan_if_failed(self, result: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """The result, or NaN if the filter has failed."""
-        return jnp.where(jnp.isnan(self.log_likelihood), jnp.nan, result)
+        states = self.offset @ weights + (self.loading @ path[..., None])[..., 0]
+        return jnp.where(jnp.isnan(self.log_likelihood), jnp.nan, states)
 
 
 def smoother_of(
@@ -176,23 +201,44 @@ def smoother_of(
     """
     require_room_for_rows(system, series)
     inputs = filter_inputs_of(system, series, to_the_end)
-    rewind = None
-    if "diffuse" in system.start:
-        selector = system.selector("diffuse")
-        steps = steps_of(series)
-        is_waiting = inputs.start.waits(jnp.arange(len(series.y)))
-        F = -selector @ system.F @ selector.T
-        steps = jnp.where(is_waiting, steps, 0) if steps.ndim else steps * is_waiting.any()
-        inverse_A = kalman.matrices_over(F, jnp.zeros_like(F), steps, steps.max())[0]
-        rewind = jnp.where(is_waiting[:, None, None], inverse_A.reshape(-1, *F.shape) @ selector, 0)
+    rewind = rewind_of(system, series, inputs)
     smoother = smoother_from(inputs, parallel, rewind, n_rows)
-    if rewind is not None and rewind.shape[1] > 1:
-        is_lost = _rows_lost(system, inputs, rewind)[:, None, None]
-        smoother = smoother._replace(
-            offset=jnp.where(is_lost, jnp.nan, smoother.offset),
-            loading=jnp.where(is_lost, jnp.nan, smoother.loading),
-        )
-    return smoother._replace(log_likelihood=checked(smoother.log_likelihood, system, series))
+    offset, loading = nan_where_lost((smoother.offset, smoother.loading), system, inputs, rewind)
+    value = checked(smoother.log_likelihood, system, series)
+    return smoother._replace(offset=offset, loading=loading, log_likelihood=value)
+
+
+def rewind_of(system: System, series: Series, inputs: FilterInputs) -> Float[Array, "n k d"] | None:
+    """What picks the diffuse states and takes them one step back, before the first sample seen.
+
+    It is 0 in the other rows, and None if no state is diffuse.
+    """
+    if "diffuse" not in system.start:
+        return None
+    selector = system.selector("diffuse")
+    steps = steps_of(series)
+    is_waiting = inputs.start.waits(jnp.arange(len(series.y)))
+    F = -selector @ system.F @ selector.T
+    steps = jnp.where(is_waiting, steps, 0) if steps.ndim else steps * is_waiting.any()
+    inverse_A = kalman.matrices_over(F, jnp.zeros_like(F), steps, steps.max())[0]
+    return jnp.where(is_waiting[:, None, None], inverse_A.reshape(-1, *F.shape) @ selector, 0)
+
+
+def nan_where_lost(
+    matrices: T, system: System, inputs: FilterInputs, rewind: Float[Array, "n k d"] | None
+) -> T:
+    """These stacks of a matrix for each row, with NaN in the rows that `rewind` cannot reach."""
+    if rewind is None or rewind.shape[1] == 1:
+        return matrices
+    is_lost = _rows_lost(system, inputs, rewind)[:, None, None]
+    return jax.tree.map(lambda x: jnp.where(is_lost, jnp.nan, x), matrices)
+
+
+def loading_of(predicted: FactoredGaussian, inputs: FilterInputs) -> Float[Array, "n d terms"]:
+    """How the state depends on the terms of each row: through L, and then the diffuse states."""
+    selector = inputs.start.state.mean[:, 1:]
+    rows = predicted.factors.rows
+    return jnp.dstack([rows, jnp.broadcast_to(selector, (len(rows), *selector.shape))])
 
 
 def require_room_for_rows(system: System, series: Series) -> None:
@@ -224,24 +270,17 @@ def smoother_from(
     rewind: Float[Array, "n k d"] | None = None,
     n_rows: Int[Array, ""] | None = None,
 ) -> SquareRootSmoother:
-    """`smoother_of`, for a system that is discretised already.
-
-    `rewind` picks the diffuse states and takes them one step back, in the rows before the first
-    sample seen. It is 0 in the other rows, and None if no state is diffuse.
-    """
+    """`smoother_of`, for a system that is discretised already. `rewind` is from `rewind_of`."""
     n = len(inputs.samples.y)
     selector = inputs.start.state.mean[:, 1:]
     is_last = jnp.arange(n) == (n if n_rows is None else n_rows) - 1
     extras = is_last, rewind, None if rewind is None else rewind @ selector
     forward_pass = forward(_smoothing_step, inputs, parallel, extras)
-    loading = jnp.dstack(
-        [forward_pass.predicted.factors.rows, jnp.broadcast_to(selector, (n, *selector.shape))]
-    )
     diffuse = diffuse_posterior(forward_pass.gls(inputs))
     value = forward_pass.log_likelihood(inputs)
     return SquareRootSmoother(
         forward_pass.predicted.mean,
-        loading,
+        loading_of(forward_pass.predicted, inputs),
         forward_pass.kept,
         forward_pass.variances(),
         diffuse,
@@ -259,28 +298,13 @@ def _smoothing_step(
     """The filter's step, with the terms taken along as further rows. It keeps their kernel."""
     is_last, rewind, diffuse_gain = extras
     d = len(predicted.mean)
-    identity = jnp.eye(d)
     held = transition.held()
-    # The first d rows are the state, and the other d are its terms.
-    with_terms = CovFactors(
-        jnp.vstack([predicted.factors.rows, identity]), predicted.factors.weights
-    )
-    augmented = FactoredGaussian(jnp.pad(predicted.mean, [(0, d), (0, 0)]), with_terms)
-    (mean, (rows, weights)), innovations = factored.update(augmented, H, sample)
-    noise_loading = identity if transition.moving is None else identity * transition.moving[None]
-    # The next state and then the present terms, as loadings on the updated terms and on the noise.
-    means = [mean[d:]]
-    on_terms = [matmul(held.A, rows[:d]), rows[d:]]
-    on_noise = [noise_loading, 0 * identity]
-    if rewind is not None:
-        # The real step would have taken the waiting states this far from where they stay.
-        means.append(matmul(rewind, mean[:d] - kalman.predict_mean(mean[:d], transition)))
-        on_terms.append(matmul(rewind, rows[:d] - matmul(transition.A, rows[:d])))
-        on_noise.append(-rewind)
+    updated, innovations = factored.update(factored.with_terms(predicted), H, sample)
+    means, on_terms, on_noise = next_state_and_terms(updated, transition, rewind)
     # Q is split into independent terms first. In a direction that no noise reaches, its rounding
     # would otherwise outweigh a variance that has decayed.
-    joint = CovFactors(jnp.vstack(on_terms), weights).plus(
-        as_terms(transition.Q).through(jnp.vstack(on_noise))
+    joint = CovFactors(on_terms, updated.factors.weights).plus(
+        as_terms(transition.Q).through(on_noise)
     )
     factors, gain, residual = orthogonalised(joint, factored.rounding(held.A, predicted), held.Q)
     # Nothing follows the last step, so the next terms keep their prior.
@@ -290,10 +314,34 @@ def _smoothing_step(
         gain = jnp.hstack([gain, jnp.pad(diffuse_gain, [(d, 0), (0, 0)])])
     kernel = _BackwardKernel(
         jnp.where(is_last, 0, gain),
-        FactoredGaussian(jnp.vstack(means), CovFactors(*compressed(residual))),
+        FactoredGaussian(means, CovFactors(*compressed(residual))),
     )
-    following = FactoredGaussian(kalman.predict_mean(mean[:d], held), CovFactors(*factors))
+    following = FactoredGaussian(kalman.predict_mean(updated.mean[:d], held), CovFactors(*factors))
     return following, innovations, kernel
+
+
+def next_state_and_terms(
+    updated: FactoredGaussian, transition: Transition, rewind: Float[Array, "k d"] | None
+) -> tuple[Float[Array, "terms columns"], Float[Array, "rows w"], Float[Array, "rows d"]]:
+    """The joint law of the next state and of this row's terms, from an update `with_terms`.
+
+    Returns:
+        The mean of the terms. Then, in rows for the next state and for the terms, their loadings on
+        the terms of `updated`, and on the noise of the step.
+    """
+    mean, (rows, _) = updated
+    d = len(mean) // 2
+    identity = jnp.eye(d)
+    noise_loading = identity if transition.moving is None else identity * transition.moving[None]
+    means = [mean[d:]]
+    on_terms = [matmul(transition.held().A, rows[:d]), rows[d:]]
+    on_noise = [noise_loading, 0 * identity]
+    if rewind is not None:
+        # The real step would have taken the waiting states this far from where they stay.
+        means.append(matmul(rewind, mean[:d] - kalman.predict_mean(mean[:d], transition)))
+        on_terms.append(matmul(rewind, rows[:d] - matmul(transition.A, rows[:d])))
+        on_noise.append(-rewind)
+    return jnp.vstack(means), jnp.vstack(on_terms), jnp.vstack(on_noise)
 
 
 def _step_back(kernel: _BackwardKernel, later: FactoredGaussian) -> FactoredGaussian:

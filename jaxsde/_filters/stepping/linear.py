@@ -43,7 +43,7 @@ from jaxsde._models.dates import TimeKind, origin_at
 from jaxsde._models.linear import System
 from jaxsde._models.series import Series, steps_of, times_of
 from jaxsde._numerics.loops import if_wanted, tree_where
-from jaxsde._numerics.small import CovFactors, factor, matmul, sandwich
+from jaxsde._numerics.small import CovFactors, diagonal, matmul, sandwich
 
 # These two are empirical choices for `_widened`. A diffuse state shows in an output once its column
 # of the innovation exceeds the expected rounding by this factor.
@@ -106,7 +106,8 @@ class KalmanCarry(NamedTuple):
     """The linear filter's state between two samples.
 
     Attributes:
-        gaussian: the filtered state, with a column of the mean for each diffuse state.
+        gaussian: the filtered state, with a column of the mean for each diffuse state. Its weights
+            are a diagonal matrix, whose other entries carry derivatives from step to step.
         predicted_variances: the variances before the last update, which set the size of its
             rounding.
         gls: the regression of the innovations on the diffuse states, with their sum of squares.
@@ -132,7 +133,7 @@ class KalmanCarry(NamedTuple):
         state = kalman.GaussianState(
             jnp.hstack([mean[:, None], diffuse]), cov + stationary_part(system)
         )
-        gaussian = factored.factored_from(state)
+        gaussian = factored.differentiably_factored(state)
         # A step adds a term to the factors for each diffuse state and each output. Terms of weight
         # 0 give the first carry the same shapes as all later ones.
         n_spare = diffuse.shape[1] + m
@@ -167,7 +168,8 @@ class KalmanCarry(NamedTuple):
         before = FactoredGaussian(
             old.gaussian.mean, CovFactors(jnp.eye(len(earlier_variances)), earlier_variances)
         )
-        predicted = factored.predict(old.gaussian, transition, before)
+        highest = (diagonal(transition.Q) == 0) * lax.stop_gradient(old.cancellation.largest)
+        predicted = factored.predict_in_order(old.gaussian, transition, before, highest)[0]
         rounding = None
         if "diffuse" in system.start:
             rounding = _diffuse_rounding(system, history, predicted, sample)
@@ -217,7 +219,8 @@ class KalmanCarry(NamedTuple):
         n_spare = len(self.gaussian.factors.weights) - d
         spare = CovFactors(jnp.zeros((d, n_spare)), jnp.zeros(n_spare))
         mean = jnp.pad(edit.mean[:, None], [(0, 0), (0, n_columns - 1)])
-        gaussian = FactoredGaussian(mean, CovFactors(*factor(edit.cov)).plus(spare))
+        factors = factored.differentiably_factored(kalman.GaussianState(mean, edit.cov)).factors
+        gaussian = FactoredGaussian(mean, factors.plus(spare))
         # The sum of squares stays, as the checks of precision read the misfit from it.
         empty = DiffuseGLS.none(n_columns - 1)
         squares = jnp.append(jnp.zeros(n_columns - 1), self.gls.squares)
