@@ -42,6 +42,7 @@ from jaxsde._core.regression import RegressionOptions
 from jaxsde._core.simulation import Simulation, simulate_system
 from jaxsde._core.square_root.filtering import Filtered, filter_system
 from jaxsde._core.square_root.smoother import Smoothed, smoother_of
+from jaxsde._core.square_root.smoother_derivatives import smooth_system
 from jaxsde._filters.base import Filter, Job
 from jaxsde._filters.evaluator import Evaluator, Task
 from jaxsde._filters.general_evaluators import (
@@ -206,7 +207,7 @@ class SquareRootFilter(CovarianceFilter):
         return filter_system(system_of(model), series, self._is_parallel)
 
     def smoothed(self, model: Model, series: Series) -> Smoothed:
-        return smoother_of(system_of(model), series, self._is_parallel).smoothed(self._is_parallel)
+        return smooth_system(system_of(model), series, self._is_parallel)
 
     def predicted(
         self, model: Model, series: Series, rows: Int[Array, " asked"], by_part: bool
