@@ -1,11 +1,13 @@
 """Positive processes that revert to a level, with noise that grows with the state."""
 
+import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from jaxtyping import Array, Float
 
-from jaxsde._models.free import Free, Parameter, as_parameter, require_positive
-from jaxsde._models.model import Coordinate, Model
+from jaxsde._errors import InputError
+from jaxsde._models.free import Free, Parameter, as_parameter, require_positive, shape_of
+from jaxsde._models.model import Coordinate, Model, parameters
 from jaxsde._models.nonlinear import NonlinearSDE
 from jaxsde._models.scales import SIGNAL_VARIANCE, Range, Scales, rate_range, signal_variance_range
 
@@ -26,6 +28,14 @@ class _Reverting(Model):
     def __check_init__(self) -> None:
         # A bound in the default would keep a fit from searching the coordinate in its place.
         require_positive(as_parameter(self.psd, "psd"), "psd", or_zero=True)
+
+    def _require_single(self) -> None:
+        for name, value in parameters(self).items():
+            if math.prod(shape_of(value)) > 1:
+                raise InputError(
+                    f"{name} must be one number, but has shape {shape_of(value)}: use jax.vmap "
+                    "for many models at once."
+                )
 
     def _exponent(self) -> Any:
         """The power of x in the diffusion, which is 1/2 for CIR."""

@@ -9,6 +9,8 @@ numpyro is imported inside the functions, so that importing jaxsde does not load
 """
 
 import dataclasses
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,6 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsde._errors import InputError
 from jaxsde._estimate.fit import fit
 from jaxsde._estimate.methods.mle import MLE
 from jaxsde._estimate.objective.spec import log_prior
@@ -30,6 +33,7 @@ from jaxsde._numerics.memory import require_room
 from jaxsde._numerics.platform import prefers_cpu
 from jaxsde._numerics.printing import record_text
 from jaxsde._trust.bounds import require_priors
+from jaxsde._trust.per_series import per_series_log_likelihoods
 from jaxsde._verbs.likelihood import log_likelihood
 
 # The usual limits for chains that have mixed.
@@ -67,14 +71,57 @@ class Posterior:
         return record_text(self)
 
 
-def observe(name: str, model: Model, series: Data) -> None:
+def observe(name: str, model: Model | Sequence[Model], series: Data) -> None:
     """Inside a numpyro model: add the likelihood of `series` as the site `name`.
 
     Parameters with no likelihood, such as unstable ones, get probability 0.
+
+    With a list of N series, a parameter may have a value for each, along a first axis of length N
+    before its usual shape: (N,) for the `rate` of an `OU`, and (N, p) for the `a` of a `CAR`. The
+    site then has an entry for each series, and may stand inside their `numpyro.plate` or after it.
+    A shape that the model takes as it stands keeps that meaning, so a vector `a` is always shared.
+
+    Args:
+        model: one model, a list with one for each series, or a batch of them from `jax.vmap`.
+        series: one series, a list of any lengths, or a batch from `jax.vmap`.
+
+    Examples:
+        >>> import numpyro
+        >>> from numpyro.distributions import LogNormal
+        >>> many = [jaxsde.Series([0.3, 0.1, -0.2], dt=1.0), jaxsde.Series([1.2, 0.9], dt=1.0)]
+        >>> def hierarchy():
+        ...     typical = numpyro.sample("typical", LogNormal(0.0, 1.0))
+        ...     with numpyro.plate("series", len(many)):
+        ...         rate = numpyro.sample("rate", LogNormal(jax.numpy.log(typical), 0.5))
+        ...         jaxsde.observe("y", jaxsde.OU(rate, psd=1.0, obs_var=0.1, mean=0.0), many)
+        >>> sites = numpyro.handlers.trace(numpyro.handlers.seed(hierarchy, 0)).get_trace()
+        >>> sites["y"]["fn"].batch_shape
+        (2,)
     """
     import numpyro
 
-    numpyro.factor(name, _log_likelihood_or_minus_inf(model, series))
+    values = per_series_log_likelihoods(model, series)
+    if values is None:
+        values = _log_likelihood_or_minus_inf(model, series)
+    with numpyro.handlers.trace() as sites:
+        numpyro.factor(name, jnp.where(jnp.isnan(values), -jnp.inf, values))
+    for site in sites.values():
+        _check_plates(name, site["cond_indep_stack"], values.shape)
+
+
+def _check_plates(name: str, plates: Sequence[Any], shape: tuple[int, ...]) -> None:
+    """Object to a plate that repeats the site, since numpyro would count every copy."""
+    for plate in plates:
+        if plate.size == 1 or (plate.dim == -1 and shape == (plate.size,)):
+            continue
+        message = (
+            f"The plate {plate.name!r} repeats the site {name!r}, so its data count {plate.size} "
+            "times: call observe after the plate, or give the model a value for each series of a "
+            "plate with dim=-1."
+        )
+        if shape:
+            raise InputError(message)
+        warnings.warn(message, stacklevel=3)  # earlier releases accepted this
 
 
 @prefers_cpu
