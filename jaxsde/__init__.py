@@ -38,13 +38,13 @@ from jaxsde._reports.conversions import to_arviz, to_control, to_scipy
 from jaxsde._reports.kalibr import save_kalibr
 from jaxsde._reports.plots import plot
 from jaxsde._reports.sensors import SensorNoise, Vibration, sensor_noise
+from jaxsde._reports.study import MonteCarlo
 from jaxsde._reports.summary import summary
 from jaxsde._saving.filters import load_filter, save_filter
 from jaxsde._saving.models import load_model, save_model
 from jaxsde._saving.searches import load_search, save_search
 from jaxsde._study.catalogue import fit_each
 from jaxsde._study.monte_carlo import monte_carlo
-from jaxsde._study.result import MonteCarlo
 from jaxsde._study.scenarios import Scenario, paper_scenarios
 from jaxsde._trust.bootstrap import Bootstrap, bootstrap
 from jaxsde._trust.bounds import crlb, van_trees

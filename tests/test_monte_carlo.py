@@ -11,7 +11,7 @@ from scipy import stats
 import jaxsde
 from jaxsde import Free, InputError, Status
 from jaxsde._models.entries import all_free, free_entries
-from jaxsde._study import statistics
+from jaxsde._reports import statistics
 from jaxsde._study.runs import mean_nees
 
 TRUTH = jaxsde.OU(rate=2.0, psd=4.0, obs_var=0.1, mean=0.5)

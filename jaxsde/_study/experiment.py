@@ -28,6 +28,7 @@ from jaxsde._models.series import Series, require_one, with_values
 from jaxsde._numerics.compiled import compiled
 from jaxsde._numerics.host import require_count, require_float64, require_key
 from jaxsde._numerics.names import numbered
+from jaxsde._reports.study import TRUTH
 from jaxsde._study.fingerprint import fingerprint
 from jaxsde._study.labels import Labels, labels_of
 from jaxsde._study.memory import bytes_per_run, chunk_size_within
@@ -40,7 +41,6 @@ Methods = Mapping[str, Method] | Sequence[Method] | Method
 # less overhead, and smaller ones share out better among cores and are saved more often.
 CHUNK_SIZE = 25
 MAX_RUNS = 10**8  # a limit that only catches mistaken arguments
-TRUTH = "truth"  # the row of the filter that knows the parameters
 
 
 class Experiment(NamedTuple):

@@ -1,6 +1,6 @@
 """Fit many simulated records with several methods: the public `monte_carlo`.
 
-`experiment.py` checks the arguments, `runs.py` does the work, and `result.py` tabulates it.
+`experiment.py` checks the arguments, `runs.py` does the work, and `result.py` gathers it.
 """
 
 from collections.abc import Sequence

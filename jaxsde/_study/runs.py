@@ -28,6 +28,7 @@ from jaxsde._models.entries import fill, free_entries, free_values
 from jaxsde._models.linearisation import linearisation_of, roles_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, with_values
+from jaxsde._reports.study import Runs
 from jaxsde._reports.traces import weights_of
 from jaxsde._study.experiment import TRUTH, Experiment, Method
 from jaxsde._study.labels import Group, part_order
@@ -36,8 +37,6 @@ from jaxsde._study.team import Team, pooled, share
 from jaxsde._verbs.filtering import kalman_filter
 from jaxsde._verbs.simulation import simulate_model
 
-# Named arrays whose first axis is the run: the fields of `_Score`, and for a method of `_Fit` too.
-Runs = dict[str, Any]
 # What all fits of one method share: the free model, the sampling plan, the method, the kind of
 # key, the exchangeable parts, and the flags `factored` and `parallel`.
 _FitInputs = tuple[Model, Series, Method, str, tuple[Group, ...], bool, bool]

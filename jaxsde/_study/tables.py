@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsde._reports.study import MonteCarlo
 from jaxsde._saving.atomic import csv_text
 from jaxsde._study.paper import ENSEMBLE, KERNELS
-from jaxsde._study.result import MonteCarlo
 from jaxsde._study.store import Versions
 
 FORMAT_VERSION = 1
