@@ -24,7 +24,7 @@ PICTURES = {
     "nonlinear.md": "pendulum.png",
     "many-series.md": "panel.png",
     "tracking.md": "tracked-noise.png",
-    "monte-carlo.md": "rate-estimates.png",
+    "monte-carlo.md": "rate-estimates.png study.png",
     "uncertainty.md": "nile-profiles.png",
 }
 N_COLOURS = 256
@@ -48,11 +48,11 @@ def save_small(source: Path, target: Path) -> None:
 
 
 def draw(page: str) -> None:
-    """Run one guide, and keep its picture."""
-    name = PICTURES[page]
+    """Run one guide, and keep its pictures."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         run_blocks(DOCS / page)
-        save_small(Path(name), DOCS / "images" / name)
+        for name in PICTURES[page].split():
+            save_small(Path(name), DOCS / "images" / name)
 
 
 def main() -> None:

@@ -39,6 +39,8 @@ class MonteCarlo:
         runs: for each method, NumPy arrays with the run first: `estimate` and `standard_error`
             (in the order of `truth`), `status`, `n_evals`, `log_likelihood`, `nees`, `nis`,
             `fresh_nis` and, if the method's trace has `weights` as BO's does, `kernel_weights`.
+            A function also has `error`, the cause of each failure as text. If it returns a model
+            and not a fit, its `standard_error` and `n_evals` are NaN.
         true_filter: the last four for the filter with the true parameters.
     """
 
@@ -54,15 +56,16 @@ class MonteCarlo:
         return len(self.true_filter["nees"])
 
     def __repr__(self) -> str:
-        return f"{self._title()}\n{text_table(*self._cells())}"
+        return "\n".join([*self._heading(), text_table(*self._cells())])
 
     def _repr_html_(self) -> str:
-        return html_table(*self._cells(), [self._title()])
+        return html_table(*self._cells(), self._heading())
 
     def to_pandas(self) -> "DataFrame":
         """One row for each method and run."""
         import pandas as pd
 
+        has_errors = any("error" in runs for runs in self.runs.values())
         tables = [
             pd.DataFrame(
                 {"method": method, "run": np.arange(self.n_runs)}
@@ -71,6 +74,7 @@ class MonteCarlo:
                 | {"status": [Status(code).name for code in runs["status"]]}
                 | {name: runs[name] for name in ("n_evals", "log_likelihood", *_FILTER_SCORES)}
                 | {"regret": self._regret(method)}
+                | ({"error": runs.get("error", "")} if has_errors else {})
             )
             for method, runs in self.runs.items()
         ]
@@ -178,8 +182,13 @@ class MonteCarlo:
             )
         return _table(rows)
 
-    def _title(self) -> str:
-        return f"Monte Carlo study of {self.n_runs:,} runs of {self.n_samples:,} samples"
+    def _heading(self) -> list[str]:
+        """The title, and a line for each function that failed in some runs."""
+        lines = [f"Monte Carlo study of {self.n_runs:,} runs of {self.n_samples:,} samples"]
+        for method, runs in self.runs.items():
+            if cause := first_error(runs):
+                lines.append(f"{method} failed in {(~_has_estimate(runs)).sum():,} runs. {cause}")
+        return lines
 
     def _cells(self) -> tuple[list[list[str]], str]:
         """The cells and column alignments of the summary, or with no method of `consistency`."""
@@ -202,7 +211,16 @@ class MonteCarlo:
     def _column(self, parameter: str) -> str:
         """The name of a parameter's column, with a suffix if another column has that name."""
         taken = {"method", "run", "status", "n_evals", "regret", *self.true_filter}
+        taken |= {"error" for runs in self.runs.values() if "error" in runs}
         return f"{parameter}_estimate" if parameter in taken else parameter
+
+
+def first_error(runs: Runs) -> str:
+    """A sentence on the first run in which a function failed, or "" if there is none."""
+    for run, error in enumerate(runs.get("error", ())):
+        if error:
+            return f"The first was run {run}: {error}"
+    return ""
 
 
 def _has_estimate(runs: Runs) -> Bool[np.ndarray, " runs"]:

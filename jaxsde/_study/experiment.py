@@ -17,7 +17,6 @@ from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 from jaxsde._core.likelihood import HAND_OVER, on_covariance
 from jaxsde._core.parallel.associative import is_worthwhile
 from jaxsde._errors import InputError
-from jaxsde._estimate.fit import checked_method
 from jaxsde._estimate.problem import Method
 from jaxsde._models.entries import all_free, free_entries, require_same_kind, require_values
 from jaxsde._models.extent import with_record_settings, with_settings_of
@@ -30,12 +29,13 @@ from jaxsde._numerics.host import require_count, require_float64, require_key
 from jaxsde._numerics.names import numbered
 from jaxsde._reports.study import TRUTH
 from jaxsde._study.fingerprint import fingerprint
+from jaxsde._study.functions import Estimator, FunctionMethod
 from jaxsde._study.labels import Labels, labels_of
 from jaxsde._study.memory import bytes_per_run, chunk_size_within
 from jaxsde._study.team import Team, require_same
 from jaxsde._verbs.simulation import simulate
 
-Methods = Mapping[str, Method] | Sequence[Method] | Method
+Methods = Mapping[str, Method | Estimator] | Sequence[Method | Estimator] | Method | Estimator
 
 # The default number of runs in a chunk on the CPU. It is an empirical choice: larger chunks have
 # less overhead, and smaller ones share out better among cores and are saved more often.
@@ -55,7 +55,7 @@ class Experiment(NamedTuple):
     truth: Model
     free: Model
     plan: Series  # times, errors and inputs; its values mean nothing
-    methods: dict[str, Method]
+    methods: dict[str, Method | FunctionMethod]
     key_data: UInt32[np.ndarray, " words"]
     key_kind: str
     n_runs: int
@@ -67,6 +67,8 @@ class Experiment(NamedTuple):
     # Digests of the user's files, by row. That of `TRUTH` is the model's.
     sources: Mapping[str, str] = MappingProxyType({})
     model_names: tuple[str, ...] = ()  # the names of the model's parts in the user's files
+    # Whether the last chunk needs its runs beyond `n_runs`, for a longer study to resume it.
+    has_full_chunks: bool = True
 
     @property
     def n_chunks(self) -> int:
@@ -182,19 +184,29 @@ def _keeps_digits_in_parallel(truth: Model, record: Series) -> Bool[Array, ""]:
     return jnp.isfinite(on_covariance(system_of(truth), record, mode="parallel"))
 
 
-def _methods_by_name(methods: Methods) -> dict[str, Method]:
-    """The checked methods by name. Those of a list are named after their classes."""
+def _methods_by_name(methods: Methods) -> dict[str, Method | FunctionMethod]:
+    """The checked methods by name. Those of a list are named after their classes or functions."""
     if isinstance(methods, Mapping):
-        named = dict(methods)
+        named: dict[Any, Any] = dict(methods)
     else:
         listed: list[Any] = list(methods) if isinstance(methods, list | tuple) else [methods]
-        kinds = [type(method).__name__ for method in listed]
+        kinds = [getattr(method, "__name__", type(method).__name__) for method in listed]
         named = dict(zip(numbered(kinds, " "), listed, strict=True))
-    for name, method in named.items():
-        checked_method(method)
+    for name in named:
         if not isinstance(name, str) or name == TRUTH:
             raise InputError(
                 f"A method cannot be named {name!r}: use any text but {TRUTH!r}, which names the "
                 "filter with the true parameters."
             )
-    return named
+    return {name: _checked(name, method) for name, method in named.items()}
+
+
+def _checked(name: str, method: Any) -> Method | FunctionMethod:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, type) or not callable(method):
+        raise InputError(
+            "A method must be MLE(), EnsembleBO(), EM(), SteadyStateMLE(), a jaxsde.Method of your "
+            f"own or a function (series, key) that returns a model, not {method!r:.60}."
+        )
+    return FunctionMethod(name, method)

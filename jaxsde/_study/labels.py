@@ -70,6 +70,14 @@ def labels_of(truth: Model, free: Model) -> Labels:
     return Labels(with_parts(truth, parts), _exchangeable_groups(parts, specs), shift, is_mirrored)
 
 
+def with_pooled_totals(model: Model, free: Model) -> Model:
+    """A sum with its total `obs_var` and `mean` in the parts in which `free` estimates them."""
+    parts = _parts(model)
+    for name in _POOLED:
+        parts, _ = _pooled(parts, _parts(free), name)
+    return with_parts(model, parts)
+
+
 def part_order(estimate: Float[Array, " p"], groups: tuple[Group, ...]) -> Int[Array, " p"]:
     """Indices that sort the exchangeable parts of an estimate as the true parts are sorted.
 

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from jaxsde._estimate.methods.bo import EnsembleBO
-from jaxsde._estimate.problem import Method
 from jaxsde._models.approximations import Particles
 from jaxsde._models.entries import fill, free_entries
 from jaxsde._models.extent import with_record_settings
@@ -43,7 +42,7 @@ def free_bytes(device: jax.Device) -> int | None:
 
 
 def bytes_per_run(
-    model: Model, shape: tuple[int, ...], method: Method | None, parallel: bool = False
+    model: Model, shape: tuple[int, ...], method: object, parallel: bool = False
 ) -> int:
     """A generous estimate of the bytes to simulate, fit and score a `y` of this shape."""
     values = np.ones(len(free_entries(model)))

@@ -3,14 +3,17 @@
 `experiment.py` checks the arguments, `runs.py` does the work, and `result.py` gathers it.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 from jaxtyping import PRNGKeyArray
 
+from jaxsde._estimate.problem import Method
 from jaxsde._models.model import Model
 from jaxsde._numerics.progress import progress_bar
+from jaxsde._reports.study import first_error
 from jaxsde._study.experiment import Methods, experiment
 from jaxsde._study.result import MonteCarlo, collect
 from jaxsde._study.runs import Runs, joined, run_chunks
@@ -41,7 +44,10 @@ def monte_carlo(
     and the devices.
 
     Args:
-        methods: a dict by name, or a list. With none, only the true filter is scored.
+        methods: a dict by name, or a list. With none, only the true filter is scored. Each is a
+            `Method`, or any function `f(series, key)` that returns a model of the truth's kind or
+            the result of `fit`. A function is compiled if JAX can trace it, and is otherwise called
+            for each record. A run in which it raises, or gives NaN or None, counts as failed.
         key: `jax.random.key(0)` by default.
         n, dt, t, yerr, u: the sampling plan, as in `simulate`.
         free: the model that `fit` is given, of the truth's kind. By default every parameter is
@@ -72,13 +78,19 @@ def monte_carlo(
             "parallel": parallel,
         }
         study = experiment(truth, methods, key, **options, **sampling)
+        study = study._replace(has_full_chunks=False)
         chunks = range(study.n_chunks)
         is_shown = progress and team.is_first
         with progress_bar(is_shown, "Studying", len(study.rows) * len(chunks), "chunk") as tick:
-            for row in study.rows:
+            # Functions go first, so that one that returns the wrong thing is refused early.
+            for row in sorted(study.rows, key=lambda x: isinstance(study.methods.get(x), Method)):
                 done = {}
                 for chunk, runs in run_chunks(study, row, chunks, team):
                     done[chunk] = runs
                     tick(len(rows) * len(chunks) + len(done))
                 rows[row] = joined([done[chunk] for chunk in chunks], study.n_runs)
-    return collect(study, rows)
+    result = collect(study, rows)
+    for method, runs in result.runs.items():
+        if all(runs.get("error", [""])):  # more likely a fault in the function than a finding
+            warnings.warn(f"Every run of {method} failed. {first_error(runs)}", stacklevel=2)
+    return result

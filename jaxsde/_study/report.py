@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsde._reports.plots import save_figure
+from jaxsde._reports.study import first_error
 from jaxsde._saving.atomic import write_atomically
 from jaxsde._study import plots, tables
 from jaxsde._study.cases import BOX, Case, bounds_of
@@ -29,7 +30,8 @@ def tabulate(cases: Sequence[Case], chunks: Chunks) -> tuple[Tables, list[str]]:
         else:
             parts.append((case.name, tables.scenario_tables(result, bounds)))
         warnings += [
-            f"{row.n_failed} of {result.n_runs} runs of {row.method} failed in {case.name}."
+            f"{row.n_failed} of {result.n_runs} runs of {row.method} failed in {case.name}. "
+            f"{first_error(result.runs.get(str(row.method), {}))}".rstrip()
             for row in result.consistency().query("n_failed > 0").itertuples()
         ]
     versions = tables.versions_table(_runs_by_version(cases, chunks))

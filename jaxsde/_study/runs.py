@@ -3,7 +3,7 @@
 Each run has three stages, and each stage is one compiled program mapped over runs:
 
 - `_draw` simulates a record with its true states, and a second, fresh record.
-- `_fit` estimates the parameters from the first record.
+- `_fit` estimates the parameters from the first record. For a user's function, `functions.py` does.
 - `_score` filters both records at the estimate, for the log-likelihood and the time averages of
 
     NEES = eᵀ·P⁻¹·e    with e the error of the filtered state, and P its covariance,
@@ -24,14 +24,24 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsde._estimate.fit import fit
-from jaxsde._models.entries import fill, free_entries, free_values
+from jaxsde._estimate.result import Status, has_estimate
+from jaxsde._models.entries import (
+    fill,
+    free_entries,
+    free_values,
+    map_parameters,
+    named_entries,
+    parts_of,
+)
+from jaxsde._models.free import Free, map_entries
 from jaxsde._models.linearisation import linearisation_of, roles_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, with_values
 from jaxsde._reports.study import Runs
 from jaxsde._reports.traces import weights_of
 from jaxsde._study.experiment import TRUTH, Experiment, Method
-from jaxsde._study.labels import Group, part_order
+from jaxsde._study.functions import FunctionMethod, Records
+from jaxsde._study.labels import Group, part_order, with_pooled_totals
 from jaxsde._study.sharding import mesh_for, over_runs
 from jaxsde._study.team import Team, pooled, share
 from jaxsde._verbs.filtering import kalman_filter
@@ -132,6 +142,9 @@ def run_indices(experiment: Experiment, row: str, indices: Int[Any, " runs"], me
     draws = over_runs(_draw, mesh, (truth, plan, key_data, key_kind), indices)
     if row == TRUTH:
         return over_runs(_score, mesh, (truth, plan, None), (None, draws))._asdict()
+    method = experiment.methods[row]
+    if isinstance(method, FunctionMethod):
+        return _runs_of_function(experiment, method, np.asarray(indices), draws, mesh)
     fits = over_runs(_fit, mesh, _fit_inputs(experiment, row), draws)
     shift = experiment.labels.state_shift
     scores = over_runs(_score, mesh, (free, plan, shift), (fits.estimate, draws))
@@ -139,8 +152,63 @@ def run_indices(experiment: Experiment, row: str, indices: Int[Any, " runs"], me
     return {name: values for name, values in fields.items() if values is not None}
 
 
+def _runs_of_function(
+    experiment: Experiment,
+    method: FunctionMethod,
+    indices: Int[np.ndarray, " runs"],
+    draws: _Draw,
+    mesh: Mesh,
+) -> Runs:
+    """The runs of a user's function, with the text of each one's `error`.
+
+    The function need not keep the values that `free` fixes, so its whole model is scored.
+    """
+    free = experiment.free
+    is_wanted = np.isin(np.arange(len(indices)), np.unique(indices, return_index=True)[1])
+    is_wanted &= experiment.has_full_chunks | (indices < experiment.n_runs)
+    records = Records(draws.y, draws.method_key, experiment.key_kind, experiment.plan, free)
+    results, errors = method.estimates(records, is_wanted, mesh)
+
+    blank = map_parameters(lambda parameter: map_entries(lambda _: Free(), parameter), free)
+    is_reported = np.isin(list(named_entries(free)), list(free_entries(free)))
+    entries = _with_totals_as_in(free, blank, results.entries)
+    groups = experiment.labels.groups
+    order = np.asarray(jax.vmap(lambda one: part_order(one, groups))(entries[:, is_reported]))
+    estimate, standard_error = (
+        np.take_along_axis(x[:, is_reported], order, axis=1)
+        for x in (entries, results.standard_errors)
+    )
+    entries[:, is_reported] = estimate
+    shared = blank, experiment.plan, experiment.labels.state_shift
+    scores = jax.device_get(over_runs(_score, mesh, shared, (entries, draws)))
+
+    faults = {
+        "The function's fit has no estimate.": ~has_estimate(results.status),
+        "The function returned a model that is not finite.": ~np.isfinite(entries).all(axis=1),
+        "The function returned a model that has no likelihood.": np.isnan(scores.log_likelihood),
+    }
+    errors = np.where(errors != "", errors, np.select(list(faults.values()), list(faults), ""))
+    has_failed = errors != ""
+    status = np.where(has_failed & has_estimate(results.status), Status.FAILED, results.status)
+    estimate[has_failed] = np.nan
+    standard_error[has_failed] = np.nan
+    scores = jax.tree.map(lambda x: np.where(has_failed, np.nan, x), scores)
+    fits = {"estimate": estimate, "standard_error": standard_error, "status": status}
+    return fits | {"n_evals": results.n_evals, "error": errors} | scores._asdict()
+
+
+def _with_totals_as_in(
+    free: Model, blank: Model, entries: Float[np.ndarray, "runs entries"]
+) -> Float[np.ndarray, "runs entries"]:
+    """A copy of the entries of `blank`, with a sum's means and noises where `free` has them."""
+    if len(parts_of(free)) == 1:
+        return np.array(entries)
+    pooled = (with_pooled_totals(fill(blank, run), free) for run in entries)
+    return np.array([list(named_entries(model).values()) for model in pooled], float)
+
+
 def shapes_of(experiment: Experiment, row: str) -> dict[str, tuple[int, ...]]:
-    """The shape of each array of a chunk, except the optional `kernel_weights`."""
+    """The shape of each array of a chunk, except the optional `kernel_weights` and `error`."""
     size = experiment.chunk_size
     method = experiment.methods.get(row)
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_Score._fields, (size,))
@@ -166,6 +234,7 @@ def joined(chunks: Sequence[Runs], n_runs: int | None) -> Runs:
 
 def _fit_inputs(study: Experiment, row: str) -> _FitInputs:
     method = study.methods[row]
+    assert isinstance(method, Method)
     groups = study.labels.groups
     return study.free, study.plan, method, study.key_kind, groups, study.factored, study.parallel
 

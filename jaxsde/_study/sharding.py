@@ -19,6 +19,13 @@ def mesh_for(n_chunks: int, devices: Sequence[jax.Device] | None = None) -> Mesh
 @eqx.filter_jit
 def over_runs(function: Callable[[Any, Any], Any], mesh: Mesh, shared: Any, each: Any) -> Any:
     """`function(shared, one)` for every run along the first axis of `each`."""
+    return mapped_over_runs(function, mesh, shared, each)
+
+
+def mapped_over_runs(
+    function: Callable[[Any, Any], Any], mesh: Mesh, shared: Any, each: Any
+) -> Any:
+    """`over_runs`, for a caller that compiles it and keeps the program itself."""
     arrays, static = eqx.partition(shared, eqx.is_array)
 
     def on_device(arrays: Any, each: Any) -> Any:

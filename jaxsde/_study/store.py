@@ -35,6 +35,7 @@ from jaxsde._study.versions import Versions, current_versions
 FORMAT = "jaxsde-study-chunk"
 FORMAT_VERSION = 2
 _WEIGHTS = "kernel_weights"
+_ERROR = "error"  # why each run of a user's function failed
 # Relative tolerances for comparing stored numbers with new ones. Both allow only for rounding.
 _SETTINGS_RTOL = 1e-14
 _IDENTITY_RTOL = 1e-9  # looser, as a prior's log densities take more arithmetic
@@ -280,6 +281,9 @@ def _load(
             _, n_iterations, n_kernels = np.shape(document["runs"][_WEIGHTS])
             shapes[_WEIGHTS] = (experiment.chunk_size, n_iterations, n_kernels)
         runs = {name: np.array(document["runs"][name]) for name in shapes}
+        texts = {}
+        if _ERROR in document["runs"]:
+            texts[_ERROR] = np.array(document["runs"][_ERROR], str).reshape(experiment.chunk_size)
     except (ValueError, TypeError, KeyError):
         raise damaged from None
     if edited:
@@ -300,7 +304,7 @@ def _load(
         raise damaged
     if file_version == 1:
         runs["nees"] = np.where(_has_sound_nees(runs, experiment, row), runs["nees"], np.nan)
-    return Chunk(runs, made_by, "identity" in document)
+    return Chunk(runs | texts, made_by, "identity" in document)
 
 
 def _made_by(document: dict[str, Any]) -> Versions:

@@ -27,9 +27,11 @@ from jaxsde._reports.plots import responses
 from jaxsde._reports.plots.holdout import drawn_backtest, drawn_validation
 from jaxsde._reports.plots.modes import modes
 from jaxsde._reports.plots.paths import drawn_paths, paths_of
+from jaxsde._reports.plots.study import drawn_study
 from jaxsde._reports.plots.style import PLAIN_TEXT
 from jaxsde._reports.plots.view import CURVE_POINTS, PlottedOutput
 from jaxsde._reports.sensors import SensorNoise
+from jaxsde._reports.study import MonteCarlo
 from jaxsde._reports.text import printable
 from jaxsde._reports.titles import model_title
 from jaxsde._reports.traces import values_of, weights_of
@@ -91,7 +93,7 @@ _PARTS_MARGIN = 0.7  # for the title and the time axis, in units of `_PART_HEIGH
 
 @prefers_cpu
 def plot(
-    result: FitResult | Track | Validation | Backtest,
+    result: FitResult | Track | Validation | Backtest | MonteCarlo,
     panels: str | Sequence[str] | None = None,
     *,
     index: int = 0,
@@ -105,6 +107,8 @@ def plot(
 
     For a `Track` it draws the samples, with the unlikely ones marked, and each parameter's path.
     For a `Validation` or a `Backtest` it draws the samples, the predictions and their errors.
+    For a `MonteCarlo` it compares the methods, in the panels "estimates", "errors" (RMSE and bias),
+    "regret" and "consistency".
 
     Args:
         panels: one or more of "signal", "parts" (of a sum), "spectrum", "allan", "residuals",
@@ -142,6 +146,10 @@ def plot(
         if panels is not None or sensor:
             raise InputError("This result has one picture: leave out panels and sensor.")
         return _held_out(result, index, output, time_label, value_label)
+    if isinstance(result, MonteCarlo):
+        if index or output is not None or sensor or (time_label, value_label) != ("time", "y"):
+            raise InputError("A study shows no series: leave out index, output, labels and sensor.")
+        return drawn_study(result, panels)
     require_estimate(result)
     chosen = _chosen_panels(result, panels)
     views = _views(result, index, output, time_label, value_label, progress, "parts" in chosen)
