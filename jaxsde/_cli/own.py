@@ -73,6 +73,13 @@ def named(reference: str, base: type) -> Any:
     raise InputError(f"{fault}: {remedy}.")
 
 
+def function_named(reference: str) -> Callable[..., Any] | None:
+    """What FILE.py:NAME stands for, if that can be called and is not a class. Otherwise None."""
+    file, name = _parsed(reference)
+    member = vars(_module(file)).get(name)
+    return member if callable(member) and not isinstance(member, type) else None
+
+
 def class_of(thing: Any) -> type:
     return thing if isinstance(thing, type) else type(thing)
 

@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -16,7 +17,6 @@ from jaxsde._cli.supervisor import run_supervised
 from jaxsde._cli.tables import MAX_ROWS, add_own_argument, load, positive_number
 from jaxsde._cli.terminal import add_progress_arguments, shows_progress, tell, warn
 from jaxsde._errors import InputError
-from jaxsde._estimate.problem import Method
 from jaxsde._models.entries import all_free, free_entries
 from jaxsde._models.model import Model
 from jaxsde._numerics.cores import n_cores
@@ -52,7 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SCENARIO",
         help=f"{', '.join(SCENARIOS)}; {BOX}, which tests the Cramer-Rao bound; or {ALL}",
     )
-    add("--methods", metavar="NAMES", help=f"any of {','.join(METHODS)}, or FILE.py:CLASS")
+    own_methods = "FILE.py:CLASS or FILE.py:FUNCTION"
+    add("--methods", metavar="NAMES", help=f"any of {','.join(METHODS)}, {own_methods}")
     add("--runs", metavar="N", type=whole_number(2, _MOST_RUNS), default=100, help="100 by default")
     add("--seed", metavar="N", type=whole_number(0, MAX_SEED), default=0)
     add(
@@ -216,13 +217,13 @@ def _study_settings(
 ) -> StudySettings:
     """The settings that all cases share, with the methods and digests of the user's code."""
     sources = {TRUTH: own.digest(model_references)} if model_references else {}
-    methods: dict[str, Method] = {}
+    methods: dict[str, Any] = {}  # each a `Method`, or a function from a series to a model
     listed = arguments.methods
     for item in [] if listed is None else own.split(listed, ",", METHODS.__contains__):
         if item in METHODS:
             methods[item] = METHODS[item]
         elif own.is_reference(item):
-            method = own_method(item)
+            method = own.function_named(item) or own_method(item)
             name = item.rpartition(":")[2].strip()
             # The name is that of its files too, and some file systems ignore case.
             if name.lower() in map(str.lower, [TRUTH, *METHODS, *methods]):
