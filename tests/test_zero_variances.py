@@ -197,6 +197,20 @@ def test_a_mixed_derivative_in_the_samples_and_a_variance():
     assert_close(ours, jax.jit(jax.jacfwd(dense_weights))(theta))
 
 
+def test_correlated_noise_of_no_variance():
+    """Two walks, each seen once, have the smoothed mean P·(P + ε·R)⁻¹·y."""
+    P, R, y = np.diag([1.0, 2.0]), np.array([[1.0, 0.8], [0.8, 1.0]]), np.array([0.5, -1.0])
+
+    def moments(size):
+        model = jaxsde.LinearSDE(np.zeros((2, 2)), H=np.eye(2), obs_var=size * R, initial_cov=P)
+        result = jaxsde.smooth(model, jaxsde.Series(y[None], dt=1.0))
+        return result.mean[0], result.cov[0]
+
+    mean, cov = jax.jvp(moments, (0.0,), (1.0,))[1]
+    assert_close(mean, -R @ np.linalg.solve(P, y))
+    assert_close(cov, R)
+
+
 def test_an_exact_sample_gains_the_variance_of_its_noise():
     def variances(obs_var):
         model = jaxsde.OU(0.7, 1.0, obs_var, 0.0)

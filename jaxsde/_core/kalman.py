@@ -56,7 +56,9 @@ from jaxsde._models.series import Series, origin_of, steps_of
 from jaxsde._numerics.host import is_concrete
 from jaxsde._numerics.platform import is_accelerated
 from jaxsde._numerics.small import (
+    CovFactors,
     as_diagonal,
+    dropped_products,
     factor,
     matmul,
     matvec,
@@ -102,6 +104,8 @@ class Measurements(NamedTuple):
         mixing: L⁻¹, where L·D·Lᵀ is the covariance of correlated noise, or else None. Row j is the
             combination of outputs that the filter absorbs in place of output j. It has not been
             applied to `y` and `regressors`: the methods below do that.
+        cross: the covariances between the mixed noises, or None with no mixing. They are 0, but
+            have the derivatives that L cannot show where a noise has no variance.
     """
 
     y: Float[Array, "*n outputs"]
@@ -110,6 +114,7 @@ class Measurements(NamedTuple):
     loading_scales: Float[Array, "*n d"] | None = None
     regressors: Float[Array, "*n outputs k"] | None = None
     mixing: Float[Array, "*n outputs outputs"] | None = None
+    cross: Float[Array, "*n outputs outputs"] | None = None
 
     def loading(self, H: Float[Array, "outputs d"], j: int) -> Float[Array, " d"]:
         """The vector h of output j of one sample, which is 0 if that output is missing."""
@@ -311,8 +316,11 @@ def _decorrelated(sample: Measurements, cross: Float[Array, "outputs outputs"]) 
     `cross` holds the covariances between the noises, with zeros on its diagonal.
     """
     both_seen = sample.seen[:, None] & sample.seen[None]
-    L, pivots = factor(as_diagonal(sample.variance) + jnp.where(both_seen, cross, 0))
-    return sample._replace(variance=pivots, mixing=unit_lower_inverse(L))
+    R = as_diagonal(sample.variance) + jnp.where(both_seen, cross, 0)
+    factors = factor(R)
+    dropped = dropped_products(factors, CovFactors(jnp.eye(len(R)), R))
+    mixing = unit_lower_inverse(factors.L)
+    return sample._replace(variance=factors.pivots, mixing=mixing, cross=dropped + dropped.T)
 
 
 def forcing_of(system: System, series: Series) -> Float[Array, "n forcing"] | None:

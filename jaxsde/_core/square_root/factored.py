@@ -81,6 +81,8 @@ def update(
     states, which are not observed but are conditioned with them. The smoother uses those.
     """
     mean, (rows, weights) = gaussian
+    if weights.ndim == 2 and sample.cross is not None:
+        return update_jointly(gaussian, H, sample)[:2]
     innovations = []
     d = H.shape[1]
     for j in range(len(H)):
@@ -96,6 +98,40 @@ def update(
         innovations.append(Innovations(v, S, gain[:d]))
     updated = FactoredGaussian(mean, CovFactors(rows, weights))
     return updated, jax.tree.map(lambda *x: jnp.stack(x), *innovations)
+
+
+def update_jointly(
+    gaussian: FactoredGaussian, H: Float[Array, "outputs d"], sample: Measurements
+) -> tuple[FactoredGaussian, Innovations, Float[Array, "outputs w"]]:
+    """`update`, with the noises of all outputs as terms from the outset, and as further rows.
+
+    So the derivatives of `Measurements.cross` count. The weights must be a matrix.
+
+    Returns:
+        The results of `update`, and the loadings of the innovations on the updated terms.
+    """
+    m, d = H.shape
+    n_rows, n_columns = gaussian.mean.shape
+    noise = as_diagonal(sample.variance) + (0 if sample.cross is None else sample.cross)
+    mean = jnp.pad(gaussian.mean, [(0, m), (0, 0)])
+    rows, weights = gaussian.factors
+    # A term is the negative of its noise, so that its loading comes out as the gain.
+    factors = CovFactors(jnp.pad(rows, [(0, m), (0, 0)]), weights)
+    rows, weights = factors.plus(CovFactors(-jnp.eye(n_rows + m, m, -n_rows), noise))
+    per_output = []
+    for j in range(m):
+        own_noise = np.eye(m, dtype=H.dtype)[j]
+        h = jnp.concatenate([sample.loading(H, j), jnp.zeros(n_rows - d), own_noise])
+        term_loadings = matvec(rows.T, h)
+        weighted = matvec(weights, term_loadings)
+        S = (term_loadings * weighted).sum()
+        gain = matvec(rows, weighted) / S
+        mean, v = kalman.correct(mean, h, gain, sample.columns(j, n_columns))
+        rows = rows - outer(gain, term_loadings)
+        per_output.append((Innovations(v, S, gain[:d]), term_loadings))
+    innovations, loadings = jax.tree.map(lambda *x: jnp.stack(x), *per_output)
+    updated = FactoredGaussian(mean[:n_rows], CovFactors(rows[:n_rows], weights))
+    return updated, innovations, loadings
 
 
 def predict(

@@ -27,12 +27,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsde._core.diffuse import diffuse_posterior
-from jaxsde._core.kalman import Measurements
 from jaxsde._core.square_root import factored
 from jaxsde._core.square_root.derivatives import differentiable_forward, with_derivatives_of
 from jaxsde._core.square_root.factored import FactoredGaussian
@@ -53,8 +51,6 @@ from jaxsde._numerics.small import (
     CovFactors,
     diagonal,
     matmul,
-    matvec,
-    outer,
     reciprocal_or_zero,
     sandwich,
 )
@@ -141,7 +137,8 @@ def _backward(
     def step(later: _Later, row: tuple) -> tuple[_Later, _SmoothedTerms]:
         predicted, inverse, sample, varying, rewind = row
         transition = inputs.transition.at(varying)
-        updated, (v, S, gains) = factored.update(factored.with_terms(predicted), inputs.H, sample)
+        with_terms = factored.with_terms(predicted)
+        updated, (v, S, _), innovations = factored.update_jointly(with_terms, inputs.H, sample)
         mean, on_terms, on_noise = next_state_and_terms(updated, transition, rewind)
 
         # All that follows is a loading on z, on the sample's noises and on the step's noise.
@@ -150,7 +147,7 @@ def _backward(
         )
         weights = joint.weights
         next_terms = matmul(inverse, joint.rows[:d])
-        innovations = _innovation_loadings(predicted.factors.rows, inputs.H, sample, gains)
+        innovations = jnp.pad(innovations, [(0, 0), (0, d)])
 
         # G, e and C of the module's docstring.
         with_next = matmul(weights, next_terms.T)
@@ -186,23 +183,3 @@ def _backward(
     )
     rows = predicted, inverses, inputs.samples, inputs.transition.varying(), rewind
     return lax.scan(step, after_the_end, rows, reverse=True)[1]
-
-
-def _innovation_loadings(
-    L: Float[Array, "d d"],
-    H: Float[Array, "outputs d"],
-    sample: Measurements,
-    gains: Float[Array, "outputs d"],
-) -> Float[Array, "outputs w"]:
-    """The loadings of a sample's innovations on z, on its noises and on the step's noise.
-
-    As in `factored.update`, the term of an output is the negative of its noise.
-    """
-    m, d = H.shape
-    error = jnp.pad(L, [(0, 0), (0, m + d)])  # of the state, given the outputs so far
-    noise_terms = np.eye(m, 2 * d + m, d, dtype=L.dtype)
-    loadings = []
-    for j in range(m):
-        loadings.append(matvec(error.T, sample.loading(H, j)) - noise_terms[j])
-        error = error - outer(gains[j], loadings[j])
-    return jnp.stack(loadings)
