@@ -199,7 +199,10 @@ class Report(NamedTuple):
 def first_tracker(plan: TrackingPlan, inputs: int) -> Tracker:
     """The tracker before any sample, for a series with this number of inputs."""
     model = plan.space.model(plan.start)
-    lane = MemoryState.first(plan.start, first_carry(model, terms_of(model), plan.origin))
+    carry = first_carry(model, terms_of(model), plan.origin)
+    if isinstance(carry, KalmanCarry):  # its scores only steer, so speed counts for more
+        carry = carry.lean()
+    lane = MemoryState.first(plan.start, carry)
     count = len(plan.memories)
     zero = jnp.zeros(())
     lanes = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)).astype(float), lane)

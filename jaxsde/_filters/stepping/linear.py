@@ -168,8 +168,11 @@ class KalmanCarry(NamedTuple):
         before = FactoredGaussian(
             old.gaussian.mean, CovFactors(jnp.eye(len(earlier_variances)), earlier_variances)
         )
-        highest = (diagonal(transition.Q) == 0) * lax.stop_gradient(old.cancellation.largest)
-        predicted = factored.predict_in_order(old.gaussian, transition, before, highest)[0]
+        if old._is_lean:
+            predicted = factored.predict(old.gaussian, transition, before)
+        else:
+            highest = (diagonal(transition.Q) == 0) * lax.stop_gradient(old.cancellation.largest)
+            predicted = factored.predict_in_order(old.gaussian, transition, before, highest)[0]
         rounding = None
         if "diffuse" in system.start:
             rounding = _diffuse_rounding(system, history, predicted, sample)
@@ -192,7 +195,20 @@ class KalmanCarry(NamedTuple):
         """At the first row, take the start anew from the model, as it may depend on inputs."""
         is_new = jnp.isnan(self.history.began)
         # Before the first row, log_det holds only what the user has added to the log-likelihood.
-        return tree_where(is_new, self.first(system, pair)._replace(log_det=self.log_det), self)
+        first = self.first(system, pair)._replace(log_det=self.log_det)
+        return tree_where(is_new, first.lean() if self._is_lean else first, self)
+
+    def lean(self) -> "KalmanCarry":
+        """The carry with only the diagonal of its weights, which later steps keep so.
+
+        Its derivatives take half the time, but do not hold at a variance of 0. It takes no edits.
+        """
+        mean, (rows, weights) = self.gaussian
+        return self._replace(gaussian=FactoredGaussian(mean, CovFactors(rows, diagonal(weights))))
+
+    @property
+    def _is_lean(self) -> bool:
+        return self.gaussian.factors.weights.ndim == 1
 
     def edited(self, edit: StateEdit) -> "KalmanCarry":
         """Apply a user's edit. A new mean alone keeps the covariance and the diffuse states."""
