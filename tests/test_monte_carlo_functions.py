@@ -184,7 +184,6 @@ def test_parts_in_any_order_with_the_noise_in_any_part_have_no_error():
     assert_close(study.runs["same"]["nees"], study.true_filter["nees"])
 
 
-@pytest.mark.slow
 def test_a_fit_in_a_function_equals_the_method_beside_it():
     def on_host(series, key):
         return jaxsde.fit(OU(obs_var=0.1), jaxsde.Series(np.asarray(series.y), dt=series.dt))

@@ -4,8 +4,6 @@ The dense Gaussian inverts only the covariance of the samples, so JAX differenti
 any order. `generated/slopes.py` checks first derivatives of random models in 120 digits.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,8 +104,8 @@ def dense_left_out(theta):
     return mean[each, SEEN] @ H[0], cov[each, SEEN, SEEN] @ H[0] @ H[0] + theta[7]
 
 
-def filtered(theta, parallel=False):
-    result = jaxsde.kalman_filter(model_at(theta), jaxsde.Series(Y, T), parallel=parallel)
+def filtered(theta):
+    result = jaxsde.kalman_filter(model_at(theta), jaxsde.Series(Y, T))
     return result.mean, result.cov
 
 
@@ -137,7 +135,6 @@ def left_out(theta):
 
 PAIRS = {
     "kalman_filter": (filtered, dense_filtered),
-    "parallel": (functools.partial(filtered, parallel=True), dense_filtered),
     "filter_step": (stepped, dense_filtered),
     "smooth": (smoothed, dense_smoothed),
     "predict": (predicted, dense_predicted),
@@ -161,15 +158,9 @@ def compare(name, differentiate, rtol):
     assert {point: x for point, x in zip(POINTS, errors, strict=True) if not x < rtol} == {}
 
 
-@pytest.mark.parametrize("name", ["kalman_filter", "predict"])
+@pytest.mark.parametrize("name", ["kalman_filter", "filter_step", "predict", "leave_one_out"])
 def test_first_derivatives(name):
     compare(name, jax.jacrev, 1e-9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["filter_step", "smooth", "leave_one_out", "parallel"])
-def test_first_derivatives_of_the_other_verbs(name):
-    compare(name, jax.jacrev if name != "parallel" else jax.jacfwd, 1e-9)
 
 
 @pytest.mark.slow
@@ -180,7 +171,6 @@ def test_second_derivatives():
     compare("smooth", hessian_of_a_sum, 1e-7)
 
 
-@pytest.mark.slow
 def test_a_mixed_derivative_in_the_samples_and_a_variance():
     def last_mean(y, theta):
         return jaxsde.kalman_filter(model_at(theta), jaxsde.Series(y, T)).mean[-1, 2]

@@ -31,7 +31,11 @@ FREE = (0, "psd", ()), (1, "rate", ())
             40,
             "filtered smoothed stepped",
         ),
-        (Structure((Walk(1), OU()), (12,), free=FREE), 20, "gradient bound simulated"),
+        (
+            Structure((Walk(1), OU()), (12,), free=FREE),
+            20,
+            "gradient bound simulated smoothed_slopes",
+        ),
         (Structure((Rational(2, 1),), (640,), is_even=True), 8, "traced derived"),
         (Structure((Rational(2, 1), OU()), (12,), has_yerr=True), 10, "approximate"),
         (Structure((MIXED,), (9, 4), has_yerr=True), 20, "delayed"),
