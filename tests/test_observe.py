@@ -125,7 +125,7 @@ def test_a_plate_that_would_repeat_the_data():
 
 def varying(model, count=3, series=MANY[0]):
     """The names of the fields that are read as having an entry for each series."""
-    paths = [path[-1].name for path, _ in jax.tree.leaves_with_path(model)]
+    paths = [getattr(path[-1], "name", "") for path, _ in jax.tree.leaves_with_path(model)]
     axes = per_series_axes(model, count, series)
     return [name for name, has_axis in zip(paths, axes, strict=True) if has_axis]
 
@@ -151,6 +151,11 @@ THREE_OUTPUTS = Series(np.zeros((4, 3)), dt=1.0)
         (ou(1.0, 0.0) + jaxsde.StudentT(RATES), MANY[0], ["dof"]),
         (jaxsde.CIR(rate=1.0, level=RATES, psd=0.1, obs_var=0.1), MANY[0], ["level"]),
         (jaxsde.VectorOU(-np.eye(3), 1.0, 0.1, MEANS), THREE_OUTPUTS, []),
+        (
+            jaxsde.NonlinearSDE(lambda x, u, t: u - x, RATES, obs_var=0.1, initial_cov=RATES),
+            Series(np.zeros(4), dt=1.0, u=np.ones((4, 3))),
+            [],
+        ),
         (Relaxing(RATES, 1.0), MANY[0], ["tau"]),
         (Relaxing(RATES, RATES), MANY[0], ["tau", "psd"]),
         (Relaxing(RATES, np.ones(2)), MANY[0], ["tau"]),

@@ -31,6 +31,7 @@ from jaxsde._models.entries import parts_of, require_model, require_values, with
 from jaxsde._models.extent import shape_of_system, with_record_settings, with_settings_of
 from jaxsde._models.free import has_free
 from jaxsde._models.groups import Stacks, stacked, unstacked
+from jaxsde._models.linearisation import is_linear
 from jaxsde._models.model import Model, parameters, replace
 from jaxsde._models.series import Data, Series, as_list, origin_of
 from jaxsde._numerics.compiled import compiled
@@ -91,7 +92,7 @@ def _varying_in(part: Model, prefix: str, count: int, series: Series) -> tuple[s
     certain = tuple(name for name in candidates if name in numbers)
     fault = _fault_of(part, series)
     if not fault:
-        if certain:
+        if certain and count > 1:
             warnings.warn(
                 f"{prefix}{certain[0]} is taken as a vector that all the series share, as "
                 f"{type(part).__name__} accepts one. If it has an entry for each, {_REMEDY}.",
@@ -105,6 +106,8 @@ def _varying_in(part: Model, prefix: str, count: int, series: Series) -> tuple[s
         for chosen in itertools.combinations(unknown, size)
     )
     valid = [x for x in choices if x and not _fault_of(_without_axis(part, x), series)]
+    if not valid and not certain and not _has_wrong_ranks(part):
+        return ()
     if not valid:
         raise InputError(
             f"{fault} A parameter that differs between the {count} series needs a first axis of "
@@ -155,7 +158,8 @@ def _outputs_and_inputs(part: Model, n_outputs: int) -> tuple[int, int]:
     if isinstance(part, Modifier):
         return 1, 0
     system = shape_of_system(part)
-    return system.n_outputs, system.n_inputs
+    # A nonlinear model's functions may take any number of inputs.
+    return system.n_outputs, system.n_inputs if is_linear(part) else 0
 
 
 def _without_axis(part: Model, names: Sequence[str]) -> Model:
