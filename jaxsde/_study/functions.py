@@ -218,8 +218,7 @@ def _require_comparable(name: str, model: Any, free: Model) -> None:
 def _have_same_settings(part: Model, spec: Model) -> bool:
     """Whether two parts differ only in their parameters. Traced numbers are taken to agree."""
     bare = [replace(x, dict.fromkeys(parameters(x))) for x in (part, spec)]
-    (ours, structure), (theirs, other_structure) = map(jax.tree.flatten, bare)
-    pairs = zip(ours, theirs, strict=False)
-    return structure == other_structure and all(
+    pairs = zip(*map(jax.tree.leaves, bare), strict=False)
+    return len(set(map(jax.tree.structure, bare))) == 1 and all(
         callable(a) or not is_concrete(a) or np.array_equal(a, b) for a, b in pairs
     )

@@ -146,7 +146,7 @@ def _score(axes: "Axes", study: MonteCarlo, score: str) -> None:
     values = table[score].to_numpy()
     bars = 2 * table[f"{score}_se"].to_numpy()
     axes.errorbar(values, np.arange(len(table)), xerr=bars, fmt="o", color=MODEL, markersize=3.5)
-    for line in np.flatnonzero(np.isnan(values)):
+    for line in np.flatnonzero(np.isnan(values)).tolist():
         place = axes.get_yaxis_transform()
         axes.text(0.02, line, "undefined", transform=place, fontsize=8, verticalalignment="center")
     axes.locator_params(axis="x", nbins=4)
