@@ -32,6 +32,18 @@ def test_nested_batches_are_cut_up_and_put_together(function, expected):
     assert {math.prod(map(int, shape.split("x"))) // 25 for shape in calls} == {27}
 
 
+@pytest.mark.parametrize("n", [31, 34, 70, 127])  # BO's GPs in three dimensions have 34 points
+def test_no_triangular_solve_is_large_enough_to_wake_the_threads_of_openblas(n):
+    A = positive(n=n)
+    with jax.default_device("cpu"):
+        lowered = jax.jit(lapack.inverse_cholesky).lower(A)
+    expected = np.linalg.inv(np.linalg.cholesky(A))
+    np.testing.assert_allclose(lowered.compile()(A), expected, atol=1e-12)
+    solved = re.findall(r"@lapack_dtrsm.*-> \(?tensor<(\d+)x(\d+)xf64>", lowered.as_text())
+    assert sum(int(columns) for _, columns in solved) == n
+    assert max(int(rows) * int(columns) for rows, columns in solved) < 1024
+
+
 @pytest.mark.parametrize(
     "function",
     [lambda A: lapack.eigh(A)[0], lambda A: lapack.eigh(A)[1] ** 2, lapack.inverse_cholesky],

@@ -4,6 +4,8 @@ jaxlib hands a large batch to XLA's thread pool and waits. With a CPU device on 
 pool's threads are the ones that wait, for ever. A small batch runs on the calling thread, so these
 functions cut theirs into small ones. Their derivatives are written out, since JAX cannot take those
 of a batching rule like this one.
+
+OpenBLAS has a pool of its own, which `inverse_cholesky` keeps asleep in the same way.
 """
 
 import math
@@ -22,6 +24,11 @@ T = TypeVar("T")
 # jaxlib uses the pool from 200,000 operations on. This allows 50·n³ for a matrix, which is well
 # above what it reckons for any of these routines.
 _MOST_CUBED_ROWS = 200_000 // 50
+# OpenBLAS wakes its own threads for a triangular solve with more entries than this on its right
+# side. They spin against XLA's, and on a busy machine each solve waits for one to be given a core.
+_MOST_IN_A_PANEL = 1023
+# From here on OpenBLAS uses its threads for the factorisation too, so panels would not avoid them.
+_MOST_ROWS_IN_PANELS = 127
 
 
 def _in_pieces(function: Callable[[Array], T]) -> Callable[[Array], T]:
@@ -93,9 +100,29 @@ def inverse_cholesky(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     def one(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
         L = jnp.linalg.cholesky(A, symmetrize_input=False)
-        return solve_triangular(L, jnp.eye(len(A), dtype=A.dtype), lower=True)
+        return _inverse_of_lower(L)
 
     return _in_pieces(one)(A)
+
+
+def _inverse_of_lower(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L⁻¹, in panels of columns that are too small for OpenBLAS to share among its threads.
+
+    The inverse is lower triangular too, so a panel needs only the rows from its first column on.
+    """
+    n = len(L)
+    if n > _MOST_ROWS_IN_PANELS:
+        return solve_triangular(L, jnp.eye(n, dtype=L.dtype), lower=True)
+    panels = []
+    start = 0
+    while start < n:
+        n_rows = n - start
+        width = min(_MOST_IN_A_PANEL // n_rows, n_rows)
+        columns = jnp.eye(n_rows, width, dtype=L.dtype)
+        panel = solve_triangular(L[start:, start:], columns, lower=True)
+        panels.append(jnp.pad(panel, [(start, 0), (0, 0)]))
+        start += width
+    return jnp.concatenate(panels, axis=1)
 
 
 @inverse_cholesky.defjvp
