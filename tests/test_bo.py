@@ -16,7 +16,8 @@ from scipy import stats
 
 from jaxsde import EnsembleBO
 from jaxsde._errors import InputError
-from jaxsde._optimize import acquisition, bo, gp, warp
+from jaxsde._optimize import acquisition, bo, gp, growing, warp
+from jaxsde._optimize.kernels import build_kernel
 
 L2 = tinygp.kernels.L2Distance()
 PEAK = np.array([0.3, 0.6, 0.8])
@@ -136,21 +137,24 @@ def test_lowers_for_cuda_without_callbacks(x64):
     assert {a.dtype.name for a in exported.out_avals} == {"float64" if x64 else "float32"}
 
 
-def test_gps_and_their_gradients_match_tinygp_despite_padding():
+@pytest.mark.parametrize(
+    ("last", "factor"), [("matern52", 1.0), (0.5 * tinygp.kernels.Matern52(), 0.5)]
+)
+def test_gps_and_their_gradients_match_tinygp_despite_padding(last, factor):
     rng = np.random.default_rng(0)
     points, targets, queries = rng.random((12, 3)), rng.normal(size=12), rng.random((5, 3))
     data = gp.Observations(jnp.asarray(points), jnp.asarray(targets), jnp.arange(12) < 9)
     hyper = gp.Hyperparameters(rng.normal(size=(3, 3, 3)) + 2 * np.eye(3), np.log([0.1, 0.01, 0.2]))
-    given = ["rbf", "matern32", 0.5 * tinygp.kernels.Matern52()]
+    given = ["rbf", "matern32", last]
     expected = [
         tinygp.kernels.ExpSquared(),
         tinygp.kernels.Matern32(distance=L2),
-        0.5 * tinygp.kernels.Matern52(distance=L2),
+        factor * tinygp.kernels.Matern52(distance=L2),
     ]
 
     @jax.jit
     def ours(hyper):
-        kernels = [gp.build_kernel(kernel) for kernel in given]
+        kernels = [build_kernel(kernel) for kernel in given]
         posterior, gradient = gp.condition(kernels, hyper, data)
         return posterior.amplitude, (*gradient, *gp.predict(kernels, posterior, data, queries))
 
@@ -171,6 +175,27 @@ def test_gps_and_their_gradients_match_tinygp_despite_padding():
         assert slope == approx(0, abs=1e-9), "the amplitude is the most likely one"
         for result, reference in zip(results, references, strict=True):
             np.testing.assert_allclose(result[i], reference, rtol=1e-8, atol=1e-10)
+
+
+def test_leaving_out_padding_changes_no_prediction():
+    rng = np.random.default_rng(0)
+    points, targets, queries = rng.random((12, 2)), rng.normal(size=12), rng.random((5, 2))
+    kernels = [build_kernel("matern32"), build_kernel("matern52")]
+    training = gp.init_training(2, 2)
+
+    @jax.jit
+    def both(count):
+        data = gp.Observations(points, targets, jnp.arange(12) < count)
+        short, short_training = growing.fit_seen(count, kernels, training, data)
+        full, full_training = gp.fit(kernels, training, data, isotropic=True)
+        return (
+            (short_training, growing.predict_seen(count, kernels, short, data, queries)),
+            (full_training, gp.predict(kernels, full, data, queries)),
+        )
+
+    for count in range(2, 13):
+        for found, expected in zip(*map(jax.tree.leaves, both(count)), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
 
 
 def test_log_expected_improvement_and_its_slope_match_mpmath():

@@ -28,6 +28,7 @@ A search is `begin`, and then `ask` and `tell` in turn. `maximize` runs that as 
 the steps themselves. At the end, `trace_of` gives the `SearchTrace`, and `chosen_point` the answer.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -38,8 +39,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxsde._errors import InputError
 from jaxsde._numerics.host import AnyArray, namespace, require_count
-from jaxsde._optimize import acquisition, candidates, gp, noisy, warp
+from jaxsde._optimize import acquisition, candidates, gp, growing, noisy, warp
 from jaxsde._optimize.failures import Trials, judge_trials
+from jaxsde._optimize.kernels import build_kernel
 from jaxsde._optimize.settings import Settings
 from jaxsde._optimize.state import BOState, EnsembleForecast
 
@@ -219,8 +221,13 @@ def _propose(
     if local:
         prior_depth += PESSIMISM * (jnp.max(depths, where=present, initial=0.0) - prior_depth)
     data = gp.Observations(state.points[rows], prior_depth - depths, present)
-    kernels = [gp.build_kernel(kernel) for kernel in method.kernels]
-    posterior, training = gp.fit(kernels, state.training, data, isotropic=not local)
+    kernels = [build_kernel(kernel) for kernel in method.kernels]
+    if local:
+        posterior, training = gp.fit(kernels, state.training, data, isotropic=False)
+        predict = functools.partial(gp.predict, kernels, posterior, data)
+    else:
+        posterior, training = growing.fit_seen(count, kernels, state.training, data)
+        predict = functools.partial(growing.predict_seen, count, kernels, posterior, data)
 
     weights = jnp.exp(state.log_weights)
     # The depth that is typical of a good point: the knee, or about 1 once it is warped.
@@ -231,7 +238,7 @@ def _propose(
 
     def score(points: Float[Array, "m dim"]) -> tuple[Float[Array, " m"], Float[Array, "m 2 k"]]:
         """The merit of each candidate, and each GP's mean and variance there."""
-        means, variances = gp.predict(kernels, posterior, data, points)
+        means, variances = predict(points)
         mean, variance = acquisition.mixture_moments(weights, means, variances)
         variance *= VARIANCE_FACTOR if local else 1.0
         log_ei = acquisition.log_expected_improvement(mean, variance, level_to_beat)

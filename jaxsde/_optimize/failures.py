@@ -23,7 +23,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsde._optimize import gp
+from jaxsde._optimize.kernels import squared_distances
 
 # The exact values below are empirical choices. Each trades evaluations that are wasted in a failing
 # region against the risk of giving up a good place.
@@ -72,7 +72,7 @@ class Trials(NamedTuple):
         self, candidates: Float[Array, "m dim"], among: Bool[Array, " n"]
     ) -> Float[Array, " m"]:
         """The distance to the nearest point `among` those chosen, or else the cube's diagonal."""
-        squared = gp.squared_distances(self.points.T, candidates.T)
+        squared = squared_distances(self.points.T, candidates.T)
         dim = candidates.shape[1]
         return jnp.sqrt(jnp.min(squared, axis=0, where=among[:, None], initial=dim))
 
@@ -119,7 +119,7 @@ def _count_runs_nearby(
 
     Two failures are neighbours if either is nearer to the other than to any success. See `REACH`.
     """
-    squared = gp.squared_distances(points.T, points.T)
+    squared = squared_distances(points.T, points.T)
     to_success = jnp.min(squared, axis=1, where=has_succeeded[None], initial=jnp.inf)
     larger = jnp.maximum(to_success[:, None], to_success[None])
     smaller = jnp.minimum(to_success[:, None], to_success[None])

@@ -1,10 +1,10 @@
-"""The Gaussian processes (GPs) of the ensemble: their kernels, hyperparameters and posteriors.
+"""The Gaussian processes (GPs) of the ensemble: their hyperparameters and posteriors.
 
 Each GP has mean 0, and its values at the points x₁ … xₙ have the covariance
 
     amplitude·K,        Kᵢⱼ = k(M·xᵢ, M·xⱼ) + noise·δᵢⱼ,
 
-where k is a tinygp kernel and the matrix M is a learned metric. For targets y and α = K⁻¹y, the
+where k is a kernel (`kernels.py`) and M is a learned metric. For targets y and α = K⁻¹y, the
 marginal likelihood is greatest at amplitude = yᵀα/n, so only M and the noise are searched. With the
 vector κ of kernel values between x and the points, the posterior at x has
 
@@ -17,8 +17,7 @@ slanted ridge.
 
 Arrays carry a leading axis over the kernels, which compiles the linear algebra once for them all.
 
-`bo.py` calls `fit` and `predict`. `noisy.py` and `quadratic_gp.py` share the kernels, and
-`failures.py` the distances.
+`bo.py` calls `fit` and `predict`, in a global search through `growing.py`.
 """
 
 import math
@@ -30,10 +29,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._numerics import lapack
-
-Kernel = Any  # a tinygp kernel; naming its class here would import tinygp with the package
-
-KERNEL_CLASSES = {"rbf": "ExpSquared", "matern32": "Matern32", "matern52": "Matern52"}
+from jaxsde._optimize.kernels import (
+    Kernel,
+    RadialKernel,
+    as_family,
+    kernel_diagonals,
+    kernel_matrices,
+    squared_distances,
+)
 
 # The exact values below are empirical choices.
 
@@ -102,64 +105,21 @@ class Training(NamedTuple):
     adam_state: Any
 
 
-def build_kernel(kernel: str | Kernel) -> Kernel:
-    """The tinygp kernel for a name or an object, on the Euclidean distance.
-
-    tinygp's default is the L1 distance, on which Matérn kernels are not positive definite.
-    """
-    from tinygp import kernels
-
-    if isinstance(kernel, str):
-        kernel = getattr(kernels, KERNEL_CLASSES[kernel])(scale=1.0)
-
-    def is_l1(node: Any) -> bool:
-        return isinstance(node, kernels.L1Distance)
-
-    return jax.tree.map(lambda x: kernels.L2Distance() if is_l1(x) else x, kernel, is_leaf=is_l1)
-
-
-def squared_distances(
-    left: Float[Array, "dim n"], right: Float[Array, "dim m"]
-) -> Float[Array, "n m"]:
-    """The squared distance from each column of `left` to each column of `right`.
-
-    Summing over one coordinate at a time vectorises across the pairs.
-    """
-    squares = [(a[:, None] - b[None, :]) ** 2 for a, b in zip(left, right, strict=True)]
-    return sum(squares[1:], start=squares[0])
-
-
-def kernel_matrices(
-    kernels: Sequence[Kernel],
-    left: Float[Array, "kernels dim n"],
-    right: Float[Array, "kernels dim m"],
-) -> Float[Array, "kernels n m"]:
-    """Each kernel between the columns of its `left` and `right`, which are scaled already."""
-    import tinygp
-
-    # The floor keeps the derivative of the root finite on the diagonal.
-    distances = jnp.sqrt(jax.vmap(squared_distances)(left, right) + jnp.finfo(left.dtype).eps ** 2)
-
-    def matrix(index: int, kernel: Kernel) -> Float[Array, "n m"]:
-        if isinstance(kernel, tinygp.kernels.Stationary) and (
-            type(kernel.distance) is tinygp.kernels.L2Distance
-        ):
-            # Such a kernel sees only the distance, so it need not work each one out again.
-            return jnp.vectorize(lambda r: kernel.evaluate(r, jnp.zeros_like(r)))(distances[index])
-        return kernel(left[index].T, right[index].T)
-
-    return jnp.stack([matrix(*each) for each in enumerate(kernels)]).astype(left.dtype)
-
-
 def _covariances(
     kernels: Sequence[Kernel], hyper: Hyperparameters, data: Observations
 ) -> Float[Array, "kernels n n"]:
     """K for each kernel. Padding gets the identity's rows and columns, so it has no effect."""
     scaled = hyper.metric @ data.points.T[None]
     identity = jnp.eye(len(data.points), dtype=scaled.dtype)[None]
-    noise = jnp.exp(hyper.log_noise)[:, None, None] * identity
-    both_present = data.present[None, :, None] & data.present[None, None, :]
-    return jnp.where(both_present, kernel_matrices(kernels, scaled, scaled) + noise, identity)
+    diagonal = jnp.where(data.present[None], jnp.exp(hyper.log_noise)[:, None], 1.0)
+    matrices = kernel_matrices(kernels, scaled, scaled) * _pair_mask(data)
+    return matrices + diagonal[:, :, None] * identity
+
+
+def _pair_mask(data: Observations) -> Float[Array, "1 n n"]:
+    """1 where both points are present, and else 0. XLA vectorises a product but not a `where`."""
+    present = data.present.astype(data.points.dtype)
+    return present[None, :, None] * present[None, None, :]
 
 
 def _solve(
@@ -186,7 +146,35 @@ def condition(
     posterior = jax.vmap(_solve, in_axes=(0, 0, None))(covariances, hyper, data)
     _, inverse_cholesky, alpha, amplitude = posterior
     alpha_outer = alpha[:, :, None] * (alpha / amplitude[:, None])[:, None, :]
-    return posterior, pull_back((alpha_outer - inverse_cholesky.mT @ inverse_cholesky) / 2)[0]
+    sensitivity = (alpha_outer - inverse_cholesky.mT @ inverse_cholesky) / 2
+    if family := as_family(kernels, covariances.dtype):
+        return posterior, _radial_gradient(family, hyper, data, sensitivity)
+    return posterior, pull_back(sensitivity)[0]
+
+
+def _radial_gradient(
+    family: RadialKernel,
+    hyper: Hyperparameters,
+    data: Observations,
+    sensitivity: Float[Array, "kernels n n"],
+) -> Hyperparameters:
+    """The gradient of Σ Sᵢⱼ·Kᵢⱼ for a symmetric `sensitivity` S, in one pass over the pairs.
+
+    Let k' be the slope with respect to the squared distance, and Wᵢⱼ = Sᵢⱼ·k'ᵢⱼ. Then that for the
+    metric is
+
+        2·M·Σ Wᵢⱼ·(xᵢ - xⱼ)·(xᵢ - xⱼ)ᵀ = 4·M·Xᵀ·(diag(W·1) - W)·X.
+
+    Autodiff would store several arrays of the size of K for each coordinate.
+    """
+    scaled = hyper.metric @ data.points.T[None]
+    slopes = family.slope(jax.vmap(squared_distances)(scaled, scaled))
+    W = sensitivity * slopes * _pair_mask(data)
+    # The two terms cancel where points cluster far from the origin, so it moves to one of them.
+    X = (data.points - data.points[:1])[None]
+    spread = X.mT @ (W.sum(axis=2, keepdims=True) * X - W @ X)
+    trace = jnp.sum(jnp.diagonal(sensitivity, axis1=1, axis2=2), axis=1, where=data.present[None])
+    return Hyperparameters(4 * hyper.metric @ spread, jnp.exp(hyper.log_noise) * trace)
 
 
 def predict(
@@ -199,10 +187,10 @@ def predict(
     metric = posterior.hyperparameters.metric
     scaled = metric @ points.T[None]
     cross = kernel_matrices(kernels, metric @ data.points.T[None], scaled)
-    cross = jnp.where(data.present[None, :, None], cross, 0.0)
-    prior = jnp.stack([kernel(x.T) for kernel, x in zip(kernels, scaled, strict=True)])
+    cross = cross * data.present.astype(cross.dtype)[None, :, None]
+    prior = kernel_diagonals(kernels, scaled)
     explained = jnp.sum((posterior.inverse_cholesky @ cross) ** 2, axis=1)
-    remaining = jnp.maximum(prior.astype(points.dtype) - explained, jnp.finfo(points.dtype).eps)
+    remaining = jnp.maximum(prior - explained, jnp.finfo(points.dtype).eps)
     means = jnp.einsum("kn,knm->km", posterior.coefficients, cross)
     # A GP that could not be factorised claims no knowledge, and leaves the others usable.
     solved = jnp.isfinite(posterior.amplitude)[:, None]

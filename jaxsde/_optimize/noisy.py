@@ -26,8 +26,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsde._numerics import lapack
 from jaxsde._numerics.host import AnyArray
-from jaxsde._optimize import acquisition, gp, quadratic_gp, warp
+from jaxsde._optimize import acquisition, quadratic_gp, warp
 from jaxsde._optimize.failures import Trials
+from jaxsde._optimize.kernels import build_kernel
 from jaxsde._optimize.settings import Settings
 from jaxsde._optimize.state import BOState, EnsembleForecast, NoisyBOState, QuadraticTop
 
@@ -141,7 +142,7 @@ def propose(
     depths = jnp.minimum(gaps[rows] / unit, _CLIFF_DEPTH * depth_cap)
     smoothed_depths = jnp.minimum(smoothed_gaps[rows] / unit, depth_cap)
     samples = quadratic_gp.NoisyEvaluations(u, -depths, smoothed_depths, trials.is_modelled[rows])
-    kernels = list(map(gp.build_kernel, method.kernels))
+    kernels = list(map(build_kernel, method.kernels))
     model = quadratic_gp.fitted(kernels, belief.variances, samples)
 
     def move_uphill(

@@ -32,7 +32,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsde._numerics import lapack
-from jaxsde._optimize import gp
+from jaxsde._optimize.kernels import Kernel, kernel_matrices
 
 # The exact values below are empirical choices.
 
@@ -74,7 +74,7 @@ class NoisyEvaluations(NamedTuple):
 class QuadraticGP(NamedTuple):
     """The GPs conditioned on `samples`. Arrays have a leading axis over the kernels."""
 
-    kernels: Sequence[gp.Kernel]
+    kernels: Sequence[Kernel]
     samples: NoisyEvaluations
     variances: Float[Array, "kernels 3"]  # v₀, v₁ and v₂
     whitening: Float[Array, "kernels n n"]  # L⁻¹, where K = L·Lᵀ
@@ -113,7 +113,7 @@ class QuadraticGP(NamedTuple):
 
 
 def fitted(
-    kernels: Sequence[gp.Kernel], variances: Float[Array, "kernels 3"], samples: NoisyEvaluations
+    kernels: Sequence[Kernel], variances: Float[Array, "kernels 3"], samples: NoisyEvaluations
 ) -> QuadraticGP:
     """The GPs given `samples`, after a few fixed-point steps from these `variances`."""
     u, heights, depths, present = samples
@@ -165,14 +165,14 @@ def _quadratic_covariance(
 
 
 def _stationary_covariance(
-    kernels: Sequence[gp.Kernel], a: Float[Array, "l dim"], b: Float[Array, "m dim"]
+    kernels: Sequence[Kernel], a: Float[Array, "l dim"], b: Float[Array, "m dim"]
 ) -> Float[Array, "kernels l m"]:
     columns = (jnp.broadcast_to(u.T / _LENGTH_SCALE, (len(kernels), *u.T.shape)) for u in (a, b))
-    return gp.kernel_matrices(kernels, *columns)
+    return kernel_matrices(kernels, *columns)
 
 
 def _prior_covariance(
-    kernels: Sequence[gp.Kernel],
+    kernels: Sequence[Kernel],
     variances: Float[Array, "kernels 3"],
     a: Float[Array, "l dim"],
     b: Float[Array, "m dim"],

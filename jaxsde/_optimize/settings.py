@@ -12,14 +12,17 @@ and documents each option. The two classes are separate because `EnsembleBO` is 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxsde._errors import InputError
 from jaxsde._numerics.host import require_count
-from jaxsde._optimize import gp
+from jaxsde._optimize.kernels import NAMED_KERNELS, Kernel, RadialKernel
+
+T = TypeVar("T", bound="Settings")
 
 # An iteration's cost grows with the budget, as its cube where the GPs see every point. The limit is
 # a round number, past which a search is not practical.
@@ -32,7 +35,7 @@ class Settings(eqx.Module):
 
     n_initial: int = eqx.field(static=True)
     n_iterations: int = eqx.field(static=True)
-    kernels: tuple[str | gp.Kernel, ...]
+    kernels: tuple[str | Kernel, ...]
     polish: bool = eqx.field(static=True)
     log_box: bool = eqx.field(static=True)
     warp: bool = eqx.field(static=True)
@@ -44,7 +47,7 @@ class Settings(eqx.Module):
         self,
         n_initial: int = 10,
         n_iterations: int = 60,
-        kernels: str | gp.Kernel | Sequence[str | gp.Kernel] = ("rbf", "matern32", "matern52"),
+        kernels: str | Kernel | Sequence[str | Kernel] = ("rbf", "matern32", "matern52"),
         polish: bool = True,
         log_box: bool = True,
         warp: bool = True,
@@ -72,16 +75,29 @@ class Settings(eqx.Module):
         self.noisy = None if noisy is None else _checked_switch("noisy", noisy)
 
 
+def with_kernels_as_arrays(method: T) -> T:
+    """The same search, with arrays in place of its kernels' names.
+
+    A name is compiled into a program, whereas an array is passed to it. So methods that differ only
+    in which named kernels they use then share one program.
+    """
+    kernels = tuple(
+        jax.tree.map(np.asarray, NAMED_KERNELS[kernel]) if isinstance(kernel, str) else kernel
+        for kernel in method.kernels
+    )
+    return eqx.tree_at(lambda settings: settings.kernels, method, kernels)
+
+
 def _checked_switch(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} is {value!r}. Use True or False.")
     return bool(value)
 
 
-def _checked_kernels(kernels: Any) -> tuple[str | gp.Kernel, ...]:
+def _checked_kernels(kernels: Any) -> tuple[str | Kernel, ...]:
     """One kernel or several as a tuple, each a known name or a tinygp kernel."""
     remedy = (
-        f"Use any of {', '.join(map(repr, gp.KERNEL_CLASSES))}, "
+        f"Use any of {', '.join(map(repr, NAMED_KERNELS))}, "
         "or a tinygp kernel such as tinygp.kernels.Matern52()."
     )
     kernels = tuple(kernels) if isinstance(kernels, list | tuple) else (kernels,)
@@ -89,7 +105,9 @@ def _checked_kernels(kernels: Any) -> tuple[str | gp.Kernel, ...]:
         raise InputError(f"kernels is empty. {remedy}")
     for kernel in kernels:
         if isinstance(kernel, str):
-            known = kernel in gp.KERNEL_CLASSES
+            known = kernel in NAMED_KERNELS
+        elif isinstance(kernel, RadialKernel):
+            known = True
         else:
             import tinygp
 
