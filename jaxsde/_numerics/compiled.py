@@ -45,8 +45,11 @@ _runs_once = contextvars.ContextVar("runs_once", default=False)
 _is_looking_ahead = contextvars.ContextVar("is_looking_ahead", default=False)
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """Decorate an entry point. Arrays among its arguments are traced, and the rest is static."""
+def compiled(function: Callable[..., T], options: hints.Options = ()) -> Callable[..., T]:
+    """Decorate an entry point. Arrays among its arguments are traced, and the rest is static.
+
+    `options` are for the compiler, in addition to those of every entry point.
+    """
     jitted = eqx.filter_jit(function)
 
     @functools.wraps(function)
@@ -55,7 +58,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             with full_precision():
                 return jitted(*jax.tree.map(_hidden_if_large, args))
         signature, arrays = _split(args)
-        return _program_for(function, signature, arrays)(arrays)
+        return _program_for(function, signature, arrays, options)(arrays)
 
     return call
 
@@ -94,19 +97,25 @@ def running_once() -> Iterator[None]:
 class _CompilationBegun(Exception):
     """Stops the work of `compile_ahead` once its first program is compiling."""
 
-    pass
+    def __init__(self, shapes: Any) -> None:
+        self.shapes = shapes
 
 
-def compile_ahead(work: Callable[[], Any]) -> None:
-    """Follow `work` as far as its first program, and leave that compiling in the background."""
+def compile_ahead(work: Callable[[], Any]) -> Any:
+    """Follow `work` as far as its first program, and leave that compiling in the background.
+
+    Returns the shapes of that program's result, or None if it has not been traced.
+    """
     if not is_plain_call(()):
-        return
+        return None
     token = _is_looking_ahead.set(True)
     try:
-        with contextlib.suppress(_CompilationBegun):
-            work()
+        work()
+    except _CompilationBegun as begun:
+        return begun.shapes
     finally:
         _is_looking_ahead.reset(token)
+    return None
 
 
 class Program:
@@ -174,10 +183,12 @@ def _unflattened(arrays: Any, structure: Any, static: tuple) -> Any:
 class _MachineCode:
     """One function for one signature, loaded from disk or being compiled. It holds no argument."""
 
-    def __init__(self, function: Callable, signature: _Signature, arrays: list[Any]) -> None:
+    def __init__(
+        self, function: Callable, signature: _Signature, arrays: list[Any], options: hints.Options
+    ) -> None:
         self._function = function
         self._signature = signature
-        self._options = hints.compiler_options(_is_worth_optimising(function, arrays))
+        self._options = hints.compiler_options(_is_worth_optimising(function, arrays), options)
         self._entry = self._entry_on_disk()
         self.shapes: Any = None  # of the result, once it has been traced
         self.executable: Future[Executable] = Future()
@@ -257,25 +268,28 @@ _memory_lock = threading.Lock()
 _nothing = jax.jit(lambda: None)
 
 
-def _program_for(function: Callable, signature: _Signature, arrays: list[Any]) -> _MachineCode:
+def _program_for(
+    function: Callable, signature: _Signature, arrays: list[Any], options: hints.Options = ()
+) -> _MachineCode:
     """The program from memory, or else a new one, which drops the least recently used."""
     # JAX traces a function anew whenever a setting or a context that it depends on has changed, and
     # after `jax.clear_caches`. So its record of one trace stands for all of those.
     settings = _nothing.trace().jaxpr
-    key = function, signature, os.environ.get(hints.SWITCH), os.environ.get(FOLDER_VARIABLE)
+    environment = os.environ.get(hints.SWITCH), os.environ.get(FOLDER_VARIABLE)
+    key = function, signature, options, environment
     with _memory_lock:
         programs = _in_memory.setdefault(settings, OrderedDict())
         program = programs.get(key)
         if program is not None:
             programs.move_to_end(key)
     if program is None or program.has_failed():
-        program = _MachineCode(function, signature, arrays)
+        program = _MachineCode(function, signature, arrays, options)
         with _memory_lock:
             programs[key] = program
             while len(programs) > _MOST_PROGRAMS:
                 programs.popitem(last=False)
     if _is_looking_ahead.get():
-        raise _CompilationBegun
+        raise _CompilationBegun(program.shapes)
     return program
 
 

@@ -20,6 +20,20 @@ SWITCH = "JAXSDE_FUSE"
 # The versions of jaxlib on which the hint is known to work, and needs no trial.
 _TESTED_VERSIONS = ("0.10.2",)
 
+Options = tuple[tuple[str, Any], ...]
+_LEVEL = "xla_backend_optimization_level"
+# Where the CPU has such vectors, they speed up the Gaussian processes of a batch of searches.
+_WIDEST_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+UNOPTIMISED: Options = ((_LEVEL, 0),)
+# Loops are vectorised, but are neither unrolled far nor divided among threads.
+VECTORISED: Options = (
+    (_LEVEL, 1),
+    _WIDEST_VECTORS,
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+)
+# On a batch of fits, level 2 compiles sooner than the default of 3, and runs as fast.
+OPTIMISED: Options = ((_LEVEL, 2), _WIDEST_VECTORS)
+
 _rejected_options: set[str] = set()
 
 
@@ -55,18 +69,18 @@ def as_one_routine(
     return lax.optimization_barrier(results)[0]
 
 
-def compiler_options(is_optimised: bool) -> dict[str, Any]:
+def compiler_options(is_optimised: bool, further: Options = ()) -> dict[str, Any]:
     """The options for compiling an entry point, with or without optimisation.
 
     They select XLA's older code generator, which takes a third less time, and whose code is as fast
-    here.
+    here. Any of the `further` options that the user has set in `XLA_FLAGS` stays as it is there.
     """
     if not is_switched_on():
         return {}
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if not is_optimised:
-        options["xla_backend_optimization_level"] = 0
-    return options
+    flags = os.environ.get("XLA_FLAGS", "")
+    options |= {name: value for name, value in further if name not in flags}
+    return options if is_optimised else options | dict(UNOPTIMISED)
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
