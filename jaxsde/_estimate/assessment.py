@@ -54,7 +54,7 @@ _LARGEST_VARIANCE_DROP = 100
 
 def assess(search: SearchResult) -> FitResult:
     """Build a fit's result from where its search ended. `fit` adds the series and the method."""
-    objective, optimum, n_evals, peaks, trace, unmapped, noise = search
+    objective, optimum, n_evals, peaks, trace, unmapped, noise, _ = search
     space = objective.space
     spec = objective.spec
     xp = namespace(optimum)

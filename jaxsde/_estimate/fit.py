@@ -92,17 +92,29 @@ def fit(
         raise InputError(f"objective must be a function of (model, series), not {objective!r:.40}.")
     if key is not None:
         require_key(key)
-    groups = check_problem(model, series)
-    model = with_record_settings(model, series)
-    spec = spec_of(model, groups, objective, series, bool(factored))
-    spec = spec._replace(parallel=None if parallel is None else bool(parallel))
-    spec.filters(model, groups, is_traced=False)  # which refuses options that no filter supports
+    model, groups, spec = checked_problem(model, series, objective, factored, parallel)
     if is_on_host((model, groups, method, key)) and not _closes_over_tracer(model, spec):
         result = _on_host(model, groups, spec, method, key, progress)
         warn_of_unmarked_angles(result.model, series)
     else:
         result = fit_traced(model, groups, spec, method, key)
     return with_arguments(result, series, method)
+
+
+def checked_problem(
+    model: Model,
+    series: Data,
+    objective: UserObjective | None,
+    factored: bool,
+    parallel: bool | None,
+) -> tuple[Model, Groups, ObjectiveSpec]:
+    """The suited model, the data in stacks, and what to maximise, from the arguments of `fit`."""
+    groups = check_problem(model, series)
+    model = with_record_settings(model, series)
+    spec = spec_of(model, groups, objective, series, bool(factored))
+    spec = spec._replace(parallel=None if parallel is None else bool(parallel))
+    spec.filters(model, groups, is_traced=False)  # which refuses options that no filter supports
+    return model, groups, spec
 
 
 def fit_from(
@@ -186,7 +198,7 @@ def _on_host(
             finer = objective.more_precise().spec
             spec = spec._replace(lost=finer.lost, factored=finer.factored)
             return _on_host(model, groups, spec, method, key, progress, hint)
-        result = _with_approximation_checked(assess(search), groups, spec)
+        result = with_approximation_checked(assess(search), groups, spec)
         arrays, static = eqx.partition(result, eqx.is_array)
         return eqx.combine(jax.device_put(arrays), static)
 
@@ -196,9 +208,7 @@ def fit_traced(
     model: Model, groups: Groups, spec: ObjectiveSpec, method: Method, key: PRNGKeyArray | None
 ) -> FitResult:
     """Fit a suited model in one compiled program. The result lacks its series and its method."""
-    return _with_approximation_checked(
-        fit_unchecked(model, groups, spec, method, key), groups, spec
-    )
+    return with_approximation_checked(fit_unchecked(model, groups, spec, method, key), groups, spec)
 
 
 @compiled
@@ -209,9 +219,7 @@ def fit_unchecked(
     return assess(_search(method, Problem(model, groups, spec, False), key))
 
 
-def _with_approximation_checked(
-    result: FitResult, groups: Groups, spec: ObjectiveSpec
-) -> FitResult:
+def with_approximation_checked(result: FitResult, groups: Groups, spec: ObjectiveSpec) -> FitResult:
     """The result, with an approximate filter's likelihood checked at the estimate."""
     if spec.filters(result.free, groups, is_traced=True)[0].is_exact:
         return result

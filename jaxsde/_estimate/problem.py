@@ -68,6 +68,8 @@ class SearchResult(NamedTuple):
             discrete EM.
         noise: the standard deviation of the values, if `optimum` is the maximum of a quadratic that
             was fitted to them. Otherwise it is None.
+        polish_due: None, unless `optimum` is a point from which the last local search has yet to
+            run (`two_stages.py`). It then says whether that search may move.
     """
 
     objective: Objective
@@ -77,6 +79,17 @@ class SearchResult(NamedTuple):
     trace: Any = None
     unmapped: Bool[AnyArray, ""] = np.False_
     noise: Float[AnyArray, ""] | None = None
+    polish_due: Bool[AnyArray, ""] | bool | None = None
+
+
+def climbed(search: SearchResult) -> SearchResult:
+    """Run the last local search. It measures the curvature, even if it may take no step."""
+    polish = search.polish_due
+    assert polish is not None
+    stop = StoppingRule(polish * MAX_STEPS, TOLERANCE)
+    optimum = search.objective.maximise(search.optimum.x, stop)
+    n_evals = search.n_evals + polish * optimum.n_evals
+    return search._replace(optimum=optimum, n_evals=n_evals, polish_due=None)
 
 
 class PureProblem(eqx.Module):
@@ -137,6 +150,7 @@ class Problem:
     _recode: bool = True
     _solve: str = "regressors"
     _given: Concentrated | None = None  # set by `unconcentrated`, in place of `concentrate`'s
+    _defers_finish: bool = False  # whether `finish` leaves its local search to `two_stages.py`
 
     @property
     def lower(self) -> Float[AnyArray, " p"]:
@@ -312,15 +326,15 @@ class Problem:
         self._require_point(z, "finish")
         self._require_smooth()
         objective, z = self._concentrated.restored(namespace((z, self._objective.space)).asarray(z))
-        if polish or self._spec.user_objective is None:
-            optimum = objective.maximise(z, StoppingRule(MAX_STEPS if polish else 0, TOLERANCE))
-            n_evals = n_evals + polish * optimum.n_evals
-        else:  # the user's objective may have no gradient at all
-            optimum = Optimum.unevaluated(z)._replace(
-                value=objective.value(z), shortfall=np.zeros(())
-            )
         unmapped = ~namespace(exists).asarray(exists, bool)
-        return SearchResult(objective, optimum, n_evals, _one_peak(len(z)), trace, unmapped)
+        optimum = Optimum.unevaluated(z)
+        search = SearchResult(objective, optimum, n_evals, _one_peak(len(z)), trace, unmapped)
+        if not polish and self._spec.user_objective is not None:  # it may have no gradient at all
+            optimum = optimum._replace(value=objective.value(z), shortfall=np.zeros(()))
+            return search._replace(optimum=optimum)
+        if self._defers_finish:
+            return search._replace(polish_due=np.array(bool(polish)))
+        return climbed(search._replace(polish_due=bool(polish)))
 
     def finish_noisy(
         self,
