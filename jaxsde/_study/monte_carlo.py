@@ -13,7 +13,7 @@ from jaxsde._models.model import Model
 from jaxsde._numerics.progress import progress_bar
 from jaxsde._study.experiment import Methods, experiment
 from jaxsde._study.result import MonteCarlo, collect
-from jaxsde._study.runs import Runs, joined, run_chunks
+from jaxsde._study.runs import Runs, compile_rows_ahead, joined, run_chunks
 from jaxsde._study.team import team_of
 
 
@@ -75,6 +75,7 @@ def monte_carlo(
         chunks = range(study.n_chunks)
         is_shown = progress and team.is_first
         with progress_bar(is_shown, "Studying", len(study.rows) * len(chunks), "chunk") as tick:
+            compile_rows_ahead(study, study.rows, team)
             for row in study.rows:
                 done = {}
                 for chunk, runs in run_chunks(study, row, chunks, team):

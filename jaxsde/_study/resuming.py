@@ -17,7 +17,7 @@ from jaxsde._models.linear import LinearSDE
 from jaxsde._models.linearisation import is_linear
 from jaxsde._study.cases import Case
 from jaxsde._study.experiment import TRUTH
-from jaxsde._study.runs import run_chunks
+from jaxsde._study.runs import compile_rows_ahead, run_chunks
 from jaxsde._study.store import Chunk, load_chunks, save_chunk, stored_chunk_size
 from jaxsde._study.team import Team, from_first
 from jaxsde._study.versions import current_versions
@@ -62,9 +62,15 @@ def complete(cases: Sequence[Case], stored: Chunks, folder: Path, team: Team) ->
         _require_same_system(case, stored, Team(team.own))
         _require_same_priors(case, stored, Team(team.own))
     for name, _, study, *_ in cases:
-        for row in study.rows:
+        missing_by_row = {
+            row: from_first(
+                team, functools.partial(_missing, stored.get((name, row), {}), study.n_chunks)
+            )
+            for row in study.rows
+        }
+        compile_rows_ahead(study, [row for row in study.rows if missing_by_row[row]], team)
+        for row, missing in missing_by_row.items():
             chunks = stored.get((name, row), {})
-            missing = from_first(team, functools.partial(_missing, chunks, study.n_chunks))
             if missing:
                 yield f"{name} {row}"
             for chunk, runs in run_chunks(study, row, missing, team):

@@ -3,7 +3,8 @@
 Each run has three stages, and each stage is one compiled program mapped over runs:
 
 - `_draw` simulates a record with its true states, and a second, fresh record.
-- `_fit` estimates the parameters from the first record.
+- `_fit` estimates the parameters from the first record. For some methods it is two programs,
+  `_search` and `_finish`, of which they share the second.
 - `_score` filters both records at the estimate, for the log-likelihood and the time averages of
 
     NEES = eᵀ·P⁻¹·e    with e the error of the filtered state, and P its covariance,
@@ -13,7 +14,8 @@ A run's random numbers depend only on the study's key and the run's index, not o
 batched. The field names of `_Fit` and `_Score` are keys in stored chunks and in `MonteCarlo.runs`.
 """
 
-from collections.abc import Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,15 +26,22 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsde._estimate.fit import fit
+from jaxsde._estimate.methods.bo import EnsembleBO
+from jaxsde._estimate.problem import SearchResult
+from jaxsde._estimate.result import FitResult
+from jaxsde._estimate.two_stages import finished, has_two_stages, unfinished
 from jaxsde._models.entries import fill, free_entries, free_values
 from jaxsde._models.linearisation import linearisation_of, roles_of
 from jaxsde._models.model import Model
 from jaxsde._models.series import Series, with_values
+from jaxsde._numerics.blas import one_blas_thread
+from jaxsde._optimize.settings import with_kernels_as_arrays
 from jaxsde._reports.traces import weights_of
 from jaxsde._study.experiment import TRUTH, Experiment, Method
 from jaxsde._study.labels import Group, part_order
-from jaxsde._study.sharding import mesh_for, over_runs
+from jaxsde._study.sharding import ahead_of_runs, mesh_for, over_runs
 from jaxsde._study.team import Team, pooled, share
+from jaxsde._study.workload import effort_for
 from jaxsde._verbs.filtering import kalman_filter
 from jaxsde._verbs.simulation import simulate_model
 
@@ -82,8 +91,8 @@ def run_chunks(
 
     The last chunk is full too, so it may hold runs beyond `n_runs`.
     """
-    for finished in pooled(team, _run_local_chunks(experiment, row, share(team, chunks), team)):
-        yield from finished.items()
+    for done in pooled(team, _run_local_chunks(experiment, row, share(team, chunks), team)):
+        yield from done.items()
 
 
 def _run_local_chunks(
@@ -98,9 +107,7 @@ def _run_local_chunks(
         return
     size = experiment.chunk_size
     at_once = experiment.runs_at_once
-    # The mesh is sized for the whole study, however many of its chunks are still missing.
-    n_local_runs = size * len(share(team, range(experiment.n_chunks)))
-    mesh = mesh_for(-(-n_local_runs // at_once), team.own)
+    mesh = _mesh_of(experiment, team)
     indices = (np.array(chunks)[:, None] * size + np.arange(size)).reshape(-1)
     step = mesh.size * at_once
     n_yielded = 0
@@ -108,7 +115,9 @@ def _run_local_chunks(
     for start in range(0, len(indices), step):
         # Spare places repeat runs, so that every call has one shape.
         batch = np.resize(indices[start : start + step], step)
-        pending.append(jax.device_get(run_indices(experiment, row, batch, mesh)))
+        # The runs are the parallel work, and threads of BLAS would only compete with them.
+        with one_blas_thread():
+            pending.append(jax.device_get(run_indices(experiment, row, batch, mesh)))
         completed = chunks[n_yielded : (start + step) // size]
         if completed:
             runs = joined(pending, None)
@@ -120,22 +129,63 @@ def _run_local_chunks(
             n_yielded = n_yielded + len(completed)
 
 
+def _mesh_of(experiment: Experiment, team: Team) -> Mesh:
+    """This process's mesh, sized for the whole study however many chunks are still missing."""
+    n_local_runs = experiment.chunk_size * len(share(team, range(experiment.n_chunks)))
+    return mesh_for(-(-n_local_runs // experiment.runs_at_once), team.own)
+
+
+def compile_rows_ahead(experiment: Experiment, rows: Sequence[str], team: Team) -> None:
+    """Begin to compile the programs of these rows in the background, in the order of their use.
+
+    A study of a few hundred runs spends most of its time in tracing and compiling, and much of that
+    takes only one core. So the next program is traced while others compile.
+    """
+    if set(rows) <= {TRUTH} or not share(team, range(experiment.n_chunks)):
+        return
+    mesh = _mesh_of(experiment, team)
+    indices = np.arange(mesh.size * experiment.runs_at_once)
+    for row in rows:
+        # A method that fails here fails again in its turn, after the rows before it are saved.
+        with contextlib.suppress(Exception):
+            _through_stages(ahead_of_runs, experiment, row, indices, mesh)
+
+
 def _slice_runs(runs: Runs, start: int, stop: int | None) -> Runs:
     return {name: values[start:stop] for name, values in runs.items()}
 
 
 def run_indices(experiment: Experiment, row: str, indices: Int[Any, " runs"], mesh: Mesh) -> Runs:
-    """Draw, fit and score the runs with these indices.
+    """Draw, fit and score the runs with these indices."""
+    return _through_stages(over_runs, experiment, row, indices, mesh)
+
+
+def _through_stages(
+    over: Callable[..., Any],
+    experiment: Experiment,
+    row: str,
+    indices: Int[Any, " runs"],
+    mesh: Mesh,
+) -> Runs:
+    """Pass each stage to `over`, which runs it or only compiles it.
 
     The stages are separate programs, so that all methods share the compiled first and last.
     """
     truth, free, plan, _, key_data, key_kind, *_ = experiment
-    draws = over_runs(_draw, mesh, (truth, plan, key_data, key_kind), indices)
+    effort = effort_for(experiment)
+    draws = over(_draw, mesh, (truth, plan, key_data, key_kind), indices, effort)
     if row == TRUTH:
-        return over_runs(_score, mesh, (truth, plan, None), (None, draws))._asdict()
-    fits = over_runs(_fit, mesh, _fit_inputs(experiment, row), draws)
+        return over(_score, mesh, (truth, plan, None), (None, draws), effort)._asdict()
+    method = experiment.methods[row]
+    inputs = _fit_inputs(experiment, row)
+    if has_two_stages(method):
+        searches, weights = over(_search, mesh, inputs, draws, effort_for(experiment, method))
+        fits = over(_finish, mesh, (free, experiment.labels.groups), searches, effort)
+        fits = fits._replace(kernel_weights=weights)
+    else:
+        fits = over(_fit, mesh, inputs, draws, effort_for(experiment, method))
     shift = experiment.labels.state_shift
-    scores = over_runs(_score, mesh, (free, plan, shift), (fits.estimate, draws))
+    scores = over(_score, mesh, (free, plan, shift), (fits.estimate, draws), effort)
     fields = fits._asdict() | scores._asdict()
     return {name: values for name, values in fields.items() if values is not None}
 
@@ -167,6 +217,9 @@ def joined(chunks: Sequence[Runs], n_runs: int | None) -> Runs:
 
 def _fit_inputs(study: Experiment, row: str) -> _FitInputs:
     method = study.methods[row]
+    # A subclass is left as it is, since it may read the names of its kernels.
+    if isinstance(method, EnsembleBO) and type(method) is EnsembleBO:
+        method = with_kernels_as_arrays(method)
     groups = study.labels.groups
     return study.free, study.plan, method, study.key_kind, groups, study.factored, study.parallel
 
@@ -190,6 +243,25 @@ def _fit(shared: _FitInputs, draw: _Draw) -> _Fit:
     free, plan, method, key_kind, groups, factored, parallel = shared
     key = jax.random.wrap_key_data(draw.method_key, impl=key_kind)
     result = fit(free, with_values(plan, draw.y), method, key, factored=factored, parallel=parallel)
+    return _sorted_fit(result, free, groups)
+
+
+def _search(
+    shared: _FitInputs, draw: _Draw
+) -> tuple[SearchResult, Float[Array, "iterations kernels"] | None]:
+    """The first stage of `_fit`. Its trace is the method's own, so only the weights go on."""
+    free, plan, method, key_kind, _, factored, parallel = shared
+    key = jax.random.wrap_key_data(draw.method_key, impl=key_kind)
+    search = unfinished(free, with_values(plan, draw.y), method, key, factored, parallel)
+    return search._replace(trace=None), weights_of(search.trace)
+
+
+def _finish(shared: tuple[Model, tuple[Group, ...]], search: SearchResult) -> _Fit:
+    """The second stage of `_fit`. `shared` holds the free model and its exchangeable parts."""
+    return _sorted_fit(finished(search), *shared)
+
+
+def _sorted_fit(result: FitResult, free: Model, groups: tuple[Group, ...]) -> _Fit:
     estimate = jnp.asarray(free_values(result.model, free))
     order = part_order(estimate, groups)
     return _Fit(
