@@ -16,7 +16,7 @@ from jaxsde._numerics.progress import progress_bar
 from jaxsde._reports.study import first_error
 from jaxsde._study.experiment import Methods, experiment
 from jaxsde._study.result import MonteCarlo, collect
-from jaxsde._study.runs import Runs, joined, run_chunks
+from jaxsde._study.runs import Runs, compile_rows_ahead, joined, run_chunks
 from jaxsde._study.team import team_of
 
 
@@ -82,6 +82,7 @@ def monte_carlo(
         chunks = range(study.n_chunks)
         is_shown = progress and team.is_first
         with progress_bar(is_shown, "Studying", len(study.rows) * len(chunks), "chunk") as tick:
+            compile_rows_ahead(study, study.rows, team)
             # Functions go first, so that one that returns the wrong thing is refused early.
             for row in sorted(study.rows, key=lambda x: isinstance(study.methods.get(x), Method)):
                 done = {}
