@@ -39,7 +39,7 @@ _Loadings = Float[Array, "asked outputs d"]
 _Moments = tuple[Float[Array, "asked outputs"], Float[Array, "asked outputs outputs"]]
 
 
-class _Signal(NamedTuple):
+class _AffineSignal(NamedTuple):
     """offset + H·x, at the asked rows. H is None if no state enters."""
 
     H: _Loadings | None
@@ -108,10 +108,10 @@ def predicted(
     known = known_of(system, series)
     known = None if known is None else jnp.asarray(known)[:, rows]
     H = loadings(system, known, len(rows))
-    signals = [_Signal(H, offset(system, known))]
+    signals = [_AffineSignal(H, offset(system, known))]
     if by_part:
         signals += _signals_of_parts(model, system, series, rows, H)
-        signals.append(_Signal(None, system.mean[None]))
+        signals.append(_AffineSignal(None, system.mean[None]))
     smoothed = iter(smoother(system, series, rows, [x.H for x in signals if x.H is not None]))
     m = system.n_outputs
     zeros = jnp.zeros((len(rows), m)), jnp.zeros((len(rows), m, m))
@@ -128,7 +128,7 @@ def predicted(
 
 def _signals_of_parts(
     model: Model, system: System, series: Series, rows: Int[Array, " asked"], H: _Loadings
-) -> Iterator[_Signal]:
+) -> Iterator[_AffineSignal]:
     """The signal of each part that `has_signal`, without its mean. `H` is that of the whole."""
     first = 0
     index = np.arange(len(system.F))
@@ -143,7 +143,7 @@ def _signals_of_parts(
         )
         end = first + len(part_system.F) * part.has_state
         is_in_part = ((first <= index) & (index < end))[None, None]
-        yield _Signal(jnp.where(is_in_part, H, 0) if part.has_state else None, shift)
+        yield _AffineSignal(jnp.where(is_in_part, H, 0) if part.has_state else None, shift)
         first = end
 
 

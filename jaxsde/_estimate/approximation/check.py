@@ -55,7 +55,7 @@ _LEAST_COMPARED = 0.5
 _RUNS = 6
 
 
-class _Effort(NamedTuple):
+class _Fineness(NamedTuple):
     """How much finer the substeps of a check are than those of the filter itself.
 
     A function of time can do anything between two substeps, unseen by an error estimate. So where
@@ -73,9 +73,9 @@ class _Effort(NamedTuple):
 
 
 # Each costs a small part of a fit, which takes hundreds of gradients, or a hundred particle runs.
-_FINER_MOMENTS = _Effort(100.0, 256, 2**16)
-_FINER_PARTICLES = _Effort(2.0, 4, 2**12)
-_PLAIN_PARTICLES = _Effort(1.0, 1, 2**8)
+_FINER_MOMENTS = _Fineness(100.0, 256, 2**16)
+_FINER_PARTICLES = _Fineness(2.0, 4, 2**12)
+_PLAIN_PARTICLES = _Fineness(1.0, 1, 2**8)
 
 
 def check_approximation(
@@ -223,7 +223,7 @@ def _check_particles(model: Model, groups: Groups) -> Approximation:
     )
 
 
-def _refinement(dynamics: Dynamics, groups: Groups, effort: _Effort) -> Refinement:
+def _refinement(dynamics: Dynamics, groups: Groups, effort: _Fineness) -> Refinement:
     """The tighter tolerance and the longest substep that this effort means for these data."""
     tightening = jnp.asarray(effort.tightening, float)
     if not _varies_in_time(dynamics):
