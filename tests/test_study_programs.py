@@ -11,7 +11,7 @@ from jaxsde import CAR, EM, MLE, OU, EnsembleBO, Free
 from jaxsde._numerics.xla import hints
 from jaxsde._study import runs
 from jaxsde._study.experiment import experiment
-from jaxsde._study.sharding import Effort, mesh_for, over_runs
+from jaxsde._study.sharding import CompilerEffort, mesh_for, over_runs
 from jaxsde._study.team import Team
 from jaxsde._study.workload import effort_for
 
@@ -98,7 +98,7 @@ def test_blas_has_one_thread_while_runs_are_computed(monkeypatch):
         assert (during["threads"][0], blas_threads()["threads"][0]) == (1, 2)
 
 
-@pytest.mark.parametrize("effort", Effort)
+@pytest.mark.parametrize("effort", CompilerEffort)
 def test_every_effort_maps_the_arrays_and_keeps_the_rest(effort):
     def stage(shared, one):
         return {"sum": shared + one[0].sum(), "name": one[1] + "!"}
@@ -112,11 +112,11 @@ def test_only_a_short_search_in_a_small_study_goes_unoptimised():
     def effort(method, truth=TRUTH, n_runs=100, **plan):
         return effort_for(experiment(truth, [], KEY, n_runs=n_runs, **plan or PLAN), method)
 
-    assert effort(None) is effort(MLE()) is effort(EM.paper()) is Effort.LEAST
-    assert effort(EnsembleBO()) is effort(MLE(n_starts=50)) is Effort.SOME
-    assert effort(MLE(), n_runs=1000) is Effort.FULL
-    assert effort(MLE(), CAR([3.0, 5.0], 1.0, 0.1, 0.0)) is Effort.FULL
-    assert effort(MLE(), t=np.arange(41.0) ** 1.5) is Effort.FULL
+    assert effort(None) is effort(MLE()) is effort(EM.paper()) is CompilerEffort.LEAST
+    assert effort(EnsembleBO()) is effort(MLE(n_starts=50)) is CompilerEffort.SOME
+    assert effort(MLE(), n_runs=1000) is CompilerEffort.FULL
+    assert effort(MLE(), CAR([3.0, 5.0], 1.0, 0.1, 0.0)) is CompilerEffort.FULL
+    assert effort(MLE(), t=np.arange(41.0) ** 1.5) is CompilerEffort.FULL
 
 
 def test_an_option_in_xla_flags_is_not_overridden(monkeypatch):

@@ -19,7 +19,7 @@ _AXIS = "runs"
 Stage = Callable[[Any, Any], Any]  # a function of what all runs share, and of one run's own
 
 
-class Effort(enum.Enum):
+class CompilerEffort(enum.Enum):
     """How much time the CPU's compiler is to spend on a stage. `workload.py` chooses it."""
 
     # The runs go in turn, with no `vmap`, and the code is not optimised. It is ready in less than
@@ -35,7 +35,11 @@ def mesh_for(n_chunks: int, devices: Sequence[jax.Device] | None = None) -> Mesh
 
 
 def over_runs(
-    function: Stage, mesh: Mesh, shared: Any, each: Any, effort: Effort = Effort.FULL
+    function: Stage,
+    mesh: Mesh,
+    shared: Any,
+    each: Any,
+    effort: CompilerEffort = CompilerEffort.FULL,
 ) -> Any:
     """`function(shared, one)` for every run along the first axis of the arrays of `each`.
 
@@ -43,12 +47,16 @@ def over_runs(
     """
     is_on_cpu = mesh.devices.flat[0].platform == "cpu"
     program = _program(effort.value if is_on_cpu else ())
-    results = program(function, mesh, shared, each, is_on_cpu and effort is Effort.LEAST)
+    results = program(function, mesh, shared, each, is_on_cpu and effort is CompilerEffort.LEAST)
     return _placed(results, mesh) if is_concrete(results) else results
 
 
 def ahead_of_runs(
-    function: Stage, mesh: Mesh, shared: Any, each: Any, effort: Effort = Effort.FULL
+    function: Stage,
+    mesh: Mesh,
+    shared: Any,
+    each: Any,
+    effort: CompilerEffort = CompilerEffort.FULL,
 ) -> Any:
     """Begin to compile this call of `over_runs`, and return zeros in the place of its result."""
     shapes = compile_ahead(functools.partial(over_runs, function, mesh, shared, each, effort))

@@ -12,7 +12,7 @@ from jaxsde._estimate.problem import Method
 from jaxsde._models.extent import shape_of_system
 from jaxsde._models.linearisation import is_linear
 from jaxsde._study.experiment import Experiment
-from jaxsde._study.sharding import Effort
+from jaxsde._study.sharding import CompilerEffort
 
 # Up to so many runs, and so many samples in all of them, `EM` is no slower without optimisation.
 # `MLE` is for longer still. Both are empirical choices.
@@ -23,12 +23,12 @@ _FEW_SAMPLES = 200_000
 _SHORT_SEARCHES = (MLE(), REML(), SteadyStateMLE(), EM(), EM.paper())
 
 
-def effort_for(study: Experiment, method: Method | None = None) -> Effort:
+def effort_for(study: Experiment, method: Method | None = None) -> CompilerEffort:
     """The effort for a method's own stage or, with no method, for one that all of them share."""
     if not _is_light(study):
-        return Effort.FULL
+        return CompilerEffort.FULL
     is_short = any(type(method) is type(short) and method == short for short in _SHORT_SEARCHES)
-    return Effort.LEAST if method is None or is_short else Effort.SOME
+    return CompilerEffort.LEAST if method is None or is_short else CompilerEffort.SOME
 
 
 def _is_light(study: Experiment) -> bool:
