@@ -18,8 +18,9 @@ truth = jaxsde.OU(rate=2.0, psd=4.0, obs_var=0.1, mean=0.0)
 plan = dict(n=100, dt=0.05, free=jaxsde.OU(psd=4.0, obs_var=0.1, mean=0.0))
 
 # Its GPs are large enough that a batch of them, given to LAPACK at once, would wait for ever for
-# an idle thread when each of the two threads runs a device.
-method = jaxsde.EnsembleBO.paper(n_initial=40, n_iterations=3, kernels="rbf")
+# an idle thread when each of the two threads runs a device. XLA may round differently for
+# another number of devices, which the all but singular matrices of "rbf" would magnify.
+method = jaxsde.EnsembleBO.paper(n_initial=40, n_iterations=3, kernels="matern32")
 
 def study(**options):
     runs = jaxsde.monte_carlo(truth, {"bo": method}, n_runs=60, **plan, **options).runs["bo"]
