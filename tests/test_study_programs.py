@@ -56,7 +56,7 @@ def test_another_named_kernel_compiles_nothing_and_another_search_only_itself():
     def study(method):
         with compilations.recorded() as names:
             result = jaxsde.monte_carlo(TRUTH, {"m": method}, KEY, n_runs=2, free=BOXED, **PLAN)
-        return result.runs["m"]["estimate"], sum("_sharded" in name for name in names)
+        return result.runs["m"]["estimate"], sum("mapped_over_runs" in name for name in names)
 
     first, _ = study(short_bo("rbf"))
     second, n_compiled = study(short_bo("matern32"))

@@ -447,8 +447,10 @@ def _asked(case):
     share = (asked - t[previous]) / np.where(gap > 0, gap, np.inf)
     change = share[:, None] * (rows.u[following] - rows.u[previous])
     inside = rows.u[previous] + change * (case.structure.hold == "linear")
-    inside *= case.structure.hold != "impulse"
-    inputs = np.where((asked > t[-1])[:, None], u, inside)
+    is_late = asked > t[-1]
+    if case.structure.hold == "impulse":
+        inside, is_late = 0 * inside, asked >= t[-1]
+    inputs = np.where(is_late[:, None], u, inside)
     order, blank = np.argsort(np.r_[t, asked], kind="stable"), np.zeros((5, rows.y.shape[1]))
     pairs = (t, asked), (rows.y, blank * np.nan), (rows.yerr, blank), (rows.u, inputs)
     merged = exact.Rows(*(np.concatenate(pair)[order] for pair in pairs))
