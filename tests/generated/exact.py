@@ -326,7 +326,8 @@ def _law_of_samples(system, rows, size):
     mean, K, X, across = zeros(n, m), zeros(n * m, n * m), [], zeros(len(x), 0)
     for i, dt in enumerate([Decimal(0), *rows.steps()]):
         A, Q, B, B_next = system.step(dt)
-        x, P, flat = A @ x + B @ u[i - 1] + B_next @ u[i], A @ P @ A.T + Q, A @ flat
+        drive = B @ u[i - 1] + B_next @ u[i] if i else 0  # the first law has any first impulse
+        x, P, flat = A @ x + drive, A @ P @ A.T + Q, A @ flat
         across = np.hstack([A @ across, P @ H.T])
         K[i * m : i * m + m, : i * m + m] = H @ across
         mean[i] = H @ x + (system.mean + system.D @ u[i]) / size

@@ -99,6 +99,7 @@ def test_drawn_cases_on_the_fast_paths(check):
         (4202, 8, "parallel_filter"),
         (308, 7, "backtested"),
         (310, 10, "backtested"),
+        (119, 1, "bound"),
     ],
     ids=[
         "exact samples that just fix the diffuse states",
@@ -114,6 +115,7 @@ def test_drawn_cases_on_the_fast_paths(check):
         "confounded states in the parallel scan",
         "a second output that sees only a sum of diffuse states",
         "variances that cancel in a forecast",
+        "a dose at the first row",
     ],
 )
 def test_rare_draws(seed, draw, check):
