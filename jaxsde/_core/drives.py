@@ -8,7 +8,8 @@ row's sample is seen:
     x(tₖ) = A·x(tₖ₋₁) + B·uₖ + noise.
 
 `kalman.transition_of`, `blocks.py` and `filter_step` call this module, and `initial.py` adds the
-first row's impulse to the start. Whoever makes a new start from that must subtract `first_jump`.
+first row's impulse to the start. A mean that is to become a system's `initial_mean` must not hold
+that impulse, or it would count twice: see `initial.moments_before_impulse`.
 """
 
 import dataclasses

@@ -159,6 +159,14 @@ def with_stationary_cov(system: System) -> System:
 
 
 def given_moments(system: System, series: Series) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The mean that the first sample sees, after any impulse, and the covariance beside P∞."""
+    mean, cov = moments_before_impulse(system, series)
+    return mean + first_jump(system, series), cov
+
+
+def moments_before_impulse(
+    system: System, series: Series
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The initial mean, and the covariance beside P∞: that which is given, or left by `W_past`.
 
     The `balanced` states start in equilibrium with the first input u: their mean is the one that
@@ -170,11 +178,10 @@ def given_moments(system: System, series: Series) -> tuple[Float[Array, " d"], F
     if any(system.balanced):
         pick = jnp.asarray(np.eye(len(mean))[list(system.balanced)], float)
         mean = jnp.where(np.array(system.balanced), 0, mean)
-        is_held = system.B.size and not system.has_impulses
-        drive = system.B @ series.u[0] if is_held and series.u is not None else 0
+        is_driven = system.is_driven_between_rows
+        drive = system.B @ series.u[0] if is_driven and series.u is not None else 0
         drift = pick @ (system.F @ mean + drive)
         mean = mean - pick.T @ solve(pick @ system.F @ pick.T, drift[:, None])[:, 0]
-    mean = mean + first_jump(system, series)
     cov = jnp.where(np.outer(given, given), system.initial_cov, 0)
     if system.W_past is None:
         return mean, cov

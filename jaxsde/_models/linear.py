@@ -220,6 +220,11 @@ class System(eqx.Module):
         return self.hold == "impulse" and self.B.shape[-1] > 0
 
     @property
+    def is_driven_between_rows(self) -> bool:
+        """Whether inputs move the state all through a step, as held or linear ones do."""
+        return self.B.size > 0 and not self.has_impulses
+
+    @property
     def has_gains(self) -> bool:
         """Whether H varies from sample to sample."""
         return any(column is not None for column in self.seen_through)

@@ -156,7 +156,7 @@ def compile_rows_ahead(experiment: Experiment, rows: Sequence[str], team: Team) 
     indices = np.arange(mesh.size * experiment.runs_at_once)
     for row in rows:
         if isinstance(experiment.methods.get(row), FunctionMethod):
-            continue  # which would be called, on records of zeros
+            continue  # compiling ahead would call the user's function on records of zeros
         # A method that fails here fails again in its turn, after the rows before it are saved.
         with contextlib.suppress(Exception):
             _through_stages(ahead_of_runs, experiment, row, indices, mesh)

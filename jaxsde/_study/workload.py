@@ -15,7 +15,7 @@ from jaxsde._study.experiment import Experiment
 from jaxsde._study.sharding import CompilerEffort
 
 # Up to so many runs, and so many samples in all of them, `EM` is no slower without optimisation.
-# `MLE` is for longer still. Both are empirical choices.
+# For `MLE` that holds in larger studies too. Both limits are empirical choices.
 _FEW_RUNS = 200
 _FEW_SAMPLES = 200_000
 # These need a few dozen passes of the filter on a simple model. Other options, or a method of the

@@ -20,8 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsde._core import kalman
-from jaxsde._core.drives import first_jump
-from jaxsde._core.initial import given_moments
+from jaxsde._core.initial import moments_before_impulse
 from jaxsde._core.kalman import GaussianState
 from jaxsde._core.parallel.associative import join, one_sample
 from jaxsde._errors import InputError
@@ -51,7 +50,7 @@ def started_in_steady_state(system: System, series: Series) -> System:
     A, Q, *_ = kalman.transition_of(system, series)
     return dataclasses.replace(
         system,
-        initial_mean=given_moments(system, series)[0] - first_jump(system, series),
+        initial_mean=moments_before_impulse(system, series)[0],
         initial_cov=steady_cov(system, A, Q),
         start=("given",) * len(A),
         stationary_cov=None,

@@ -95,7 +95,7 @@ def _is_precise(n_states: int, largest: Float[Array, ""], sums: RowSums) -> Bool
     """The tests that a traced covariance filter makes, for one lane."""
     cancellation = Cancellation(largest[None], sums.smallest[None], sums.level)
     H = jnp.ones((1, 1))
-    if n_states == 1:  # whose update cancels nothing
+    if n_states == 1:  # the update of a single variance loses no digits to cancellation
         has_variances = cancellation.factors_are_precise(H)
     else:
         has_variances = cancellation.covariance_is_precise(H, sums.n_seen, LENIENT)

@@ -15,8 +15,9 @@ an adjoint ODE that is solved backwards, it is as stable as the forward pass.
 
 The number of substeps is not known while tracing, so the forward pass stores none of them. The
 backward pass solves each leg again, and records its stages on a tape of fixed length. If the leg
-has more substeps than that holds, it is solved once for each tapeful, from the last to the first.
-So a gap of n substeps costs about n/128 solutions, which matters from some thousands on.
+has more substeps than that holds, they are undone in groups that fit, from the last to the first,
+and the leg is solved again for each group. So a leg of n substeps is solved about n/128 times,
+which is slow if n is in the thousands.
 
 `moment_equations.py` calls `solve_with_adjoint`, and its solver writes to the tape.
 """
@@ -144,7 +145,7 @@ def _through_leg(
     bars: tuple[Vector, _Varied],
     has_failed: Bool[Array, ""],
 ) -> tuple[Vector, _Varied]:
-    """Carry (z̄, θ̄) from the end of a leg to its start, one tapeful of substeps at a time."""
+    """Carry (z̄, θ̄) from the end of a leg to its start, in groups of substeps that fit the tape."""
 
     def through_tape(state: tuple[Array, Any]) -> tuple[Array, Any]:
         end, bars = state

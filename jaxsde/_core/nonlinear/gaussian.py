@@ -190,13 +190,16 @@ def log_likelihood(
 
 @functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
 def _by_the_cheaper_mode(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The value and its tangent, by forward sensitivities if few are needed, or by the adjoint."""
+
     def if_varied(primal: Array, tangent: Any) -> Array | None:
         return None if isinstance(tangent, SymbolicZero) else primal
 
     varied = jax.tree.map(if_varied, primals, tangents)
     d = len(primals[1].mean)
     n_parameters = sum(x.size for x in jax.tree.leaves((varied[0].vector_field, varied[0].output)))
-    if n_parameters + d * (d + 3) // 2 <= _MOST_SENSITIVITIES:
+    n_moments = d + d * (d + 1) // 2  # the mean, and one triangle of the covariance
+    if n_parameters + n_moments <= _MOST_SENSITIVITIES:
         value, tangent = jvp_of_varied(_with_sensitivities, primals, tangents)
     else:
         # A derivative rule is traced after its caller's contexts have ended.

@@ -207,7 +207,8 @@ def _targets(systems: System, scales: Scales) -> _Targets:
         (np.tile(states, (m, 1)), zero, xp.repeat(sd, d), _OUTPUT_WEIGHT),  # H
         (  # B
             -each_input,
-            each_input * (not systems.has_impulses),  # which are amounts, and not rates
+            # For impulses B·u is a change of state and not a rate, so B has no unit of time.
+            each_input * (not systems.has_impulses),
             xp.tile((explained - sd).mean() - inputs, d)[: len(each_input)],
             1.0,
         ),

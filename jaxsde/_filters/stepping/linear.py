@@ -24,8 +24,13 @@ from jaxtyping import Array, Bool, Float
 from jaxsde._core import kalman
 from jaxsde._core.diffuse import DiffuseGLS, diffuse_posterior, integrated, log_density, moments
 from jaxsde._core.discretize.taylor import taylor_expansion
-from jaxsde._core.drives import first_jump, ready_drive, without_ready_drive
-from jaxsde._core.initial import given_moments, rounding_scale_of, stationary_part, waiting_states
+from jaxsde._core.drives import ready_drive, without_ready_drive
+from jaxsde._core.initial import (
+    moments_before_impulse,
+    rounding_scale_of,
+    stationary_part,
+    waiting_states,
+)
 from jaxsde._core.kalman import Innovations, Measurements, Transition
 from jaxsde._core.known import known_of
 from jaxsde._core.precision import (
@@ -128,8 +133,7 @@ class KalmanCarry(NamedTuple):
     @classmethod
     def first(cls, system: System, pair: Series) -> "KalmanCarry":
         """The carry at the model's initial state, before any sample."""
-        mean, cov = given_moments(system, pair)
-        mean -= first_jump(system, pair)  # the first step adds it
+        mean, cov = moments_before_impulse(system, pair)  # the first step adds the impulse
         diffuse = system.selector("diffuse").T
         m, d = system.H.shape
         state = kalman.GaussianState(

@@ -283,11 +283,7 @@ def _with_users_start(
 def _starts_in_equilibrium(model: Model) -> bool:
     """Whether the model's initial mean depends on its first inputs."""
     system = _system_in(eqx.filter_eval_shape(terms_of, model))
-    return any(system.balanced) and _is_driven_between_rows(system)
-
-
-def _is_driven_between_rows(system: System) -> bool:
-    return system.B.size > 0 and not system.has_impulses
+    return any(system.balanced) and system.is_driven_between_rows
 
 
 def _or_none(u: Any) -> Any:
@@ -306,7 +302,7 @@ def _started(model: Model, state: FilterState) -> FilterState:
 def _bad_steps(terms: System | Dynamics, state: FilterState, t: Any) -> dict[str, Bool[Array, ""]]:
     """Each reason why this model cannot take the state on to time t, and whether it holds."""
     is_nonlinear = isinstance(terms, Dynamics) and terms.vector_field.terms is not None
-    is_driven = is_nonlinear or _is_driven_between_rows(_system_in(terms))
+    is_driven = is_nonlinear or _system_in(terms).is_driven_between_rows
     is_positive = np.array(terms.vector_field.positive) if isinstance(terms, Dynamics) else False
     is_negative = (is_positive & (state.mean < 0)).any()
     return {
